@@ -5,7 +5,7 @@ The names below, and those of `plot` and `gallery`, are the public interface. Al
 
 from . import gallery, plot
 from .data import Ensemble, load
-from .discovery import Discovery, discover
+from .discovery import discover
 from .moments import Assumptions
 from .regression import (
     Regression,
@@ -18,6 +18,7 @@ from .regression import (
     search_supports,
     tune_prior,
 )
+from .results import Discovery
 from .simulation import SPDE, BlowUpError, ConservedNoise, CorrelatedNoise, NodeNoise, WhiteNoise, integrate, simulate
 from .space import Dirichlet, Grid, Neumann, Robin
 from .terms import Library

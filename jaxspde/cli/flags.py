@@ -6,7 +6,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any, NoReturn
 
-from ..discovery.selection import METHODS
+from ..results import METHODS
 from ..simulation.steppers import STEPPERS
 from . import values
 from .setups import example_names

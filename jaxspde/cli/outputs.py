@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..data import Ensemble, atomic_write
-from ..discovery import Discovery
+from ..results import Discovery
 from .terminal import tell
 
 RESULT = "result.json"

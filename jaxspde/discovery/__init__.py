@@ -1,6 +1,5 @@
-"""`discover`, its result, and the diagnostics and forecasts that go with it."""
+"""`discover`: choosing the specification and the terms."""
 
 from .driver import discover
-from .result import Discovery
 
-__all__ = ["Discovery", "discover"]
+__all__ = ["discover"]

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..data import Ensemble
 from ..moments import Assumptions, Basis, Pilot, averaged_products, averaged_regression
+from ..results import Concern, Equation, Findings, Fit
 from ..simulation import NodeNoise
 from . import diagnostics
 from .collinearity import collinear_concerns
@@ -13,7 +14,6 @@ from .noise import continuum_factor
 from .request import Request, Side
 from .screening import check_rows, check_values
 from .selection import Selector, summarize
-from .summary import Concern, Equation, Findings, Fit
 
 _NOTE = "Averaged moments test neither the library nor the residuals, and their intervals ignore the time step's bias."
 

@@ -3,8 +3,8 @@
 import numpy as np
 from jaxtyping import Float
 
+from ..results import Concern
 from .request import Side
-from .summary import Concern
 
 _TOLERANCE = 1e-12
 _LEAST_SHARE = 1e-4

@@ -8,10 +8,10 @@ from jaxtyping import Float
 
 from ..data import Ensemble
 from ..moments import Residuals
+from ..results import Concern, Equation, Fit, ResidualProfile
 from ..simulation import is_implicit
 from ..terms import halo_of, linear_part, parse_term
 from .noise import standardized
-from .summary import Concern, Equation, Fit, ResidualProfile
 
 _FEW_FRAMES = 10
 _CLEAR_WINNER = 0.7

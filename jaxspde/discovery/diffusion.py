@@ -10,6 +10,7 @@ from scipy.special import softmax
 
 from ..moments import EXPLICIT, Balance, Hypothesis, PooledMoments, Residuals, Sums, Trial, swamping_variance
 from ..regression import Regression, SpikeSlab, conditional
+from ..results.forecast import principal_directions
 from .drift import INTERVAL_SHARE, DriftFit
 from .request import ONE, Side
 from .selection import Choice, Gaussian, Selector
@@ -171,14 +172,3 @@ def with_drift_uncertainty(
             covariance = covariance + np.outer(shift, shift)
         estimates[j] = Gaussian(estimates[j].mean, covariance)
     return estimates
-
-
-def principal_directions(covariance: Float[np.ndarray, "terms terms"]) -> Float[np.ndarray, "directions terms"]:
-    """Rows L with LᵀL the covariance, at any scale of the terms."""
-    sd = np.sqrt(np.diag(covariance))
-    kept = np.flatnonzero(sd > 0)
-    values, vectors = np.linalg.eigh(covariance[np.ix_(kept, kept)] / np.outer(sd[kept], sd[kept]))
-    vectors = vectors * np.where(vectors[:1] < 0, -1, 1)  # rounding alone can flip their signs
-    directions = np.zeros((len(kept), len(sd)))
-    directions[:, kept] = np.sqrt(values.clip(0))[:, None] * vectors.T * sd[kept]
-    return directions

@@ -10,13 +10,13 @@ from threadpoolctl import threadpool_limits
 from ..data import Ensemble
 from ..moments import Assumptions
 from ..regression import SpikeSlab
+from ..results import Discovery
 from ..terms import Library
 from . import diagnostics
 from .averaged import discover_averaged
 from .candidates import default_library
 from .pooled import discover_pooled
 from .request import build_request
-from .result import Discovery
 from .screening import check_shape
 from .selection import Selector
 

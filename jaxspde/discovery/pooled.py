@@ -10,6 +10,7 @@ from jax.sharding import Mesh
 
 from ..data import Ensemble
 from ..moments import Assumptions, Basis, Instruments, Pilot, Treatment, decide, steps_between, sweep
+from ..results import Concern, Equation, Findings
 from ..simulation import NodeNoise, WhiteNoise
 from ..terms import Term, halo_of, parse_term
 from . import diagnostics
@@ -22,7 +23,6 @@ from .probing import Gap, missing_terms, with_all_the_data
 from .request import Request
 from .screening import check_pilot_rows, check_values
 from .selection import Selector, blend, summarize
-from .summary import Concern, Equation, Findings
 
 
 class _Attempt(NamedTuple):

@@ -8,13 +8,13 @@ import numpy as np
 
 from ..moments import Assumptions, Instruments, Pilot, PooledMoments, Sums, Treatment, decide
 from ..regression import Regression, conditional
+from ..results import Concern
 from ..terms import Term
 from .collinearity import dependent_terms
 from .drift import Allowance, first_look, fit_drift
 from .field_fit import FieldFit
 from .request import Side
 from .selection import Choice, Selector
-from .summary import Concern
 
 _SURE = 0.99
 

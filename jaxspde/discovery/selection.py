@@ -10,10 +10,9 @@ from jaxtyping import Bool, Float, PRNGKeyArray
 from scipy.special import softmax
 
 from ..regression import Mixture, Regression, SpikeSlab, conditional, fit_gibbs, fit_sindy, fit_vb, search_supports
+from ..results import METHODS, Fit, Rival
 from .request import Side
-from .summary import Fit, Rival
 
-METHODS = ("vb", "gibbs", "sindy")
 _MOST_RIVALS = 5
 _LEAST_RIVAL = 0.01
 _LARGEST_R_HAT = 1.1

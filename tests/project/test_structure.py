@@ -12,7 +12,8 @@ import pytest
 import jaxspde
 
 PACKAGE = Path(jaxspde.__file__).parent
-LAYERS = ["space", "terms", "data", "simulation", "gallery", "regression", "moments", "plot", "discovery", "cli"]
+LAYERS = ["space", "terms", "data", "simulation", "gallery", "regression", "moments", "plot"]
+LAYERS += ["results", "discovery", "cli"]
 SIGNATURES = Path(__file__).with_name("signatures.txt")
 
 

@@ -13,7 +13,7 @@ from ..moments import Assumptions
 from ..regression import Regression
 from ..simulation import SPDE
 from ..space import BoundaryLike, Grid
-from . import figures, forecast, report, saving
+from . import figures, forecast, printing, saving
 from .summary import Concern, Equation, Fit
 
 
@@ -133,7 +133,7 @@ class Discovery:
 
     def to_latex(self) -> str:
         """The equations with their sds as LaTeX maths, without dollar signs."""
-        return report.latex(self.equations)
+        return printing.latex(self.equations)
 
     def to_dict(self) -> dict[str, Any]:
         """Everything, as plain JSON values."""
@@ -156,13 +156,13 @@ class Discovery:
         return cls.from_dict(saving.read_json(path))
 
     def __repr__(self) -> str:
-        return report.text(self.equations, self._remarks(), self.warnings)
+        return printing.text(self.equations, self._remarks(), self.warnings)
 
     def _repr_markdown_(self) -> str:
-        return report.markdown(self.equations, self._remarks(), self.warnings)
+        return printing.markdown(self.equations, self._remarks(), self.warnings)
 
     def _repr_latex_(self) -> str:
         return f"$${self.to_latex()}$$"
 
     def _remarks(self) -> list[str]:
-        return [*report.assumed(self.method, self.moments, self.assumptions, self.equations, self.units), *self.notes]
+        return [*printing.assumed(self.method, self.moments, self.assumptions, self.equations, self.units), *self.notes]

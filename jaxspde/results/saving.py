@@ -14,11 +14,11 @@ from ..regression import Regression
 from ..simulation import noise_from_dict, noise_to_dict
 from ..space import grid_from_dict, grid_to_dict
 from ..terms import Library, check_field_name
-from .selection import METHODS
-from .summary import Concern, Equation, Fit, ResidualProfile, Rival
+from .summary import METHODS, Concern, Equation, Fit, LagProfile, NoiseSpectrum, ResidualProfile, Rival
 
 FORMAT = 1
 _LARGEST_FILE = 2**30
+_OPTIONAL_ASSUMPTIONS = ("lag", "background")
 _SIDES = ("drift", "diffusion")
 
 
@@ -56,12 +56,13 @@ def _equation_to_dict(equation: Equation) -> dict[str, Any]:
         "discrepancy": float(equation.discrepancy),
         "posterior": {side: _posterior_to_dict(getattr(equation, side)) for side in _SIDES},
         "residuals": equation._residuals and equation._residuals._asdict(),
+        **{key: part._asdict() for key in ("lags", "spectrum") if (part := getattr(equation, key))},
     }
 
 
 def to_dict(parts: Mapping[str, Any]) -> dict[str, Any]:
     """From the attributes of a `Discovery`."""
-    assumed = vars(parts["assumptions"])
+    assumed = {k: v for k, v in vars(parts["assumptions"]).items() if v is not None or k not in _OPTIONAL_ASSUMPTIONS}
     return {
         "format": FORMAT,
         "equations": {name: _equation_to_dict(equation) for name, equation in parts["equations"].items()},
@@ -106,6 +107,11 @@ def _fit_from_dict(terms: Mapping[str, Any], posterior: Mapping[str, Any]) -> Fi
     )
 
 
+def _lags_from_dict(saved: Mapping[str, Any]) -> LagProfile:
+    mean, sd = (_numbers(saved[key]).tolist() for key in ("mean", "sd"))
+    return LagProfile(list(map(int, saved["lags"])), list(map(str, saved["terms"])), mean, sd)
+
+
 def _equation_from_dict(name: str, saved: Mapping[str, Any]) -> Equation:
     check_field_name(name)
     drift, diffusion = (_fit_from_dict(saved[side], saved["posterior"][side]) for side in _SIDES)
@@ -119,6 +125,10 @@ def _equation_from_dict(name: str, saved: Mapping[str, Any]) -> Equation:
         time_rules={rule: float(weight) for rule, weight in saved["time_rules"].items()},
         discrepancy=float(saved["discrepancy"]),
         _residuals=profile and ResidualProfile(**{key: _numbers(value).tolist() for key, value in profile.items()}),
+        lags=_lags_from_dict(saved["lags"]) if "lags" in saved else None,
+        spectrum=NoiseSpectrum(*(_numbers(saved["spectrum"][key]).tolist() for key in NoiseSpectrum._fields))
+        if "spectrum" in saved
+        else None,
     )
 
 

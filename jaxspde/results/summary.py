@@ -11,6 +11,8 @@ from ..moments import Assumptions
 from ..regression import Regression
 from ..simulation import NodeNoise, Noise
 
+METHODS = ("vb", "gibbs", "sindy")
+
 
 class Concern(NamedTuple):
     """A reason to distrust a result: a fixed code, and a message with the cause and the remedy."""
@@ -66,6 +68,24 @@ class ResidualProfile(NamedTuple):
     fastest_rate: float
 
 
+class LagProfile(NamedTuple):
+    """The selected terms' coefficients and sds, [lag][term], with instruments from each lag that was tried."""
+
+    lags: list[int]
+    terms: list[str]
+    mean: list[list[float]]
+    sd: list[list[float]]
+
+
+class NoiseSpectrum(NamedTuple):
+    """The noise's power in unit time against angular wavenumber, in continuum units: measured, its sd, and fitted."""
+
+    wavenumbers: list[float]
+    power: list[float]
+    sd: list[float]
+    fitted: list[float]
+
+
 @dataclass(frozen=True, eq=False)
 class Equation:
     """What was found for one field.
@@ -78,6 +98,8 @@ class Equation:
         measurement_sd: The sd of the sensor noise.
         time_rules: The probability of each way that the data may have been stepped.
         discrepancy: The misfit, as a share of the drift's size, that selection put down to an inexact library.
+        lags: The drift's coefficients against the instruments' lag, where that was measured.
+        spectrum: The noise's power against wavenumber, likewise.
     """
 
     drift: Fit
@@ -88,6 +110,8 @@ class Equation:
     time_rules: Mapping[str, float] = field(default_factory=lambda: {"explicit": 1.0})
     discrepancy: float = 0.0
     _residuals: ResidualProfile | None = field(default=None, repr=False)
+    lags: LagProfile | None = field(default=None, repr=False)
+    spectrum: NoiseSpectrum | None = field(default=None, repr=False)
 
 
 class Findings(NamedTuple):

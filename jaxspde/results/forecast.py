@@ -8,12 +8,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray
 
 from ..data import Ensemble
 from ..simulation import SPDE, simulate
 from ..space import BoundaryLike, Grid, Open
-from .diffusion import principal_directions
 from .summary import Equation, Fit
 
 # The drift's fastest rate times the solver's step. The exponential stepper is exact in the stiff, linear part.
@@ -30,6 +29,17 @@ def model_of(equations: Mapping[str, Equation], key: PRNGKeyArray | None = None,
     ]
     drift, diffusion = (dict(zip(equations, sides[start::2], strict=True)) for start in (0, 1))
     return SPDE(drift, diffusion, {name: equation.noise for name, equation in equations.items()})
+
+
+def principal_directions(covariance: Float[np.ndarray, "terms terms"]) -> Float[np.ndarray, "directions terms"]:
+    """Rows L with LᵀL the covariance, at any scale of the terms."""
+    sd = np.sqrt(np.diag(covariance))
+    kept = np.flatnonzero(sd > 0)
+    values, vectors = np.linalg.eigh(covariance[np.ix_(kept, kept)] / np.outer(sd[kept], sd[kept]))
+    vectors = vectors * np.where(vectors[:1] < 0, -1, 1)  # rounding alone can flip their signs
+    directions = np.zeros((len(kept), len(sd)))
+    directions[:, kept] = np.sqrt(values.clip(0))[:, None] * vectors.T * sd[kept]
+    return directions
 
 
 def _draw(fit: Fit, key: PRNGKeyArray, runs: int) -> dict[str, Any]:
