@@ -1,0 +1,17 @@
+"""What `discover` returns: its parts, and how it prints, saves and forecasts."""
+
+from .result import Discovery
+from .summary import METHODS, Concern, Equation, Findings, Fit, LagProfile, NoiseSpectrum, ResidualProfile, Rival
+
+__all__ = [
+    "METHODS",
+    "Concern",
+    "Discovery",
+    "Equation",
+    "Findings",
+    "Fit",
+    "LagProfile",
+    "NoiseSpectrum",
+    "ResidualProfile",
+    "Rival",
+]
