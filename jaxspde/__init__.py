@@ -19,7 +19,17 @@ from .regression import (
     tune_prior,
 )
 from .results import Discovery
-from .simulation import SPDE, BlowUpError, ConservedNoise, CorrelatedNoise, NodeNoise, WhiteNoise, integrate, simulate
+from .simulation import (
+    SPDE,
+    BlowUpError,
+    Camera,
+    ConservedNoise,
+    CorrelatedNoise,
+    NodeNoise,
+    WhiteNoise,
+    integrate,
+    simulate,
+)
 from .space import Dirichlet, Grid, Neumann, Robin
 from .terms import Library
 
@@ -27,6 +37,7 @@ __all__ = [
     "SPDE",
     "Assumptions",
     "BlowUpError",
+    "Camera",
     "ConservedNoise",
     "CorrelatedNoise",
     "Dirichlet",

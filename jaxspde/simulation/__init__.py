@@ -1,5 +1,6 @@
 """Stochastic PDEs, their noises, and the solver."""
 
+from .camera import Camera
 from .core import Paths
 from .driver import integrate, simulate
 from .failures import BlowUpError
@@ -10,6 +11,7 @@ from .noise import ConservedNoise, CorrelatedNoise, NodeNoise, Noise, WhiteNoise
 __all__ = [
     "SPDE",
     "BlowUpError",
+    "Camera",
     "ConservedNoise",
     "CorrelatedNoise",
     "NodeNoise",
