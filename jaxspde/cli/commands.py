@@ -8,6 +8,7 @@ import jax
 
 from .. import discovery, simulation
 from ..data import Ensemble, describe, load
+from ..results import Discovery
 from ..space import Open
 from ..terms import check_terms, parse_term
 from . import outputs, values
@@ -80,7 +81,7 @@ def simulate(args: Namespace) -> None:
 
 def predict(args: Namespace) -> None:
     outputs.check_archive(args.out, args.start)
-    found = discovery.Discovery.load(args.result / outputs.RESULT if args.result.is_dir() else args.result)
+    found = Discovery.load(args.result / outputs.RESULT if args.result.is_dir() else args.result)
     if args.boundary is None and any(isinstance(wall, Open) for walls in found.grid.boundary for wall in walls):
         raise ValueError("The data had open edges, where a forecast needs a rule. Give one, as in --boundary neumann.")
     start = resolve_start(Namespace(**vars(args), dt=found.dt), found.model, found.grid, Start(None, found.t0, {}))
