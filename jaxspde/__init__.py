@@ -4,8 +4,9 @@ The names below, and those of `plot` and `gallery`, are the public interface. Al
 """
 
 from . import gallery, plot
-from .data import Ensemble, load
+from .data import Ensemble
 from .discovery import discover
+from .io import load
 from .moments import Assumptions
 from .regression import (
     Regression,

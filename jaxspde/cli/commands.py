@@ -7,7 +7,8 @@ from typing import Any
 import jax
 
 from .. import discovery, simulation
-from ..data import Ensemble, describe, load
+from ..data import Ensemble
+from ..io import describe, load
 from ..results import Discovery
 from ..space import Open
 from ..terms import check_terms, parse_term

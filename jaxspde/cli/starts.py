@@ -13,9 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ..data import Ensemble, load
+from ..data import Ensemble
 from ..data.errors import reading
 from ..data.limits import check_memory
+from ..io import load
 from ..simulation import SPDE
 from ..space import Grid
 from ..terms import Term, check_terms, evaluate, parse_term

@@ -1,9 +1,7 @@
-"""Recordings of fields: the `Ensemble` that holds them, and the files they come from and go to."""
+"""Recordings of fields: the `Ensemble` that holds them, lazy arrays, and the formats that jaxspde writes."""
 
 from .atomic import atomic_write
-from .description import describe
 from .ensemble import Ensemble
-from .loading import load
 from .store import Store
 
-__all__ = ["Ensemble", "Store", "atomic_write", "describe", "load"]
+__all__ = ["Ensemble", "Store", "atomic_write"]

@@ -12,11 +12,12 @@ from jaxtyping import ArrayLike, Float
 
 from ..space import Grid
 from . import lazy
-from .dates import Clock, elapsed, is_temporal
+from .arguments import check_spacing, checked_times, checked_units, even_times
 from .endpoint import repeated_axes
 from .export import build_dataset, write_archive
 from .fields import drop_last_nodes, is_traced, prepare_fields
 from .header import Header
+from .subsets import Picks, held_out, picked, subset
 
 
 @jax.tree_util.register_pytree_node_class
@@ -72,10 +73,10 @@ class Ensemble:
         fields = prepare_fields(u, inputs, mask, notes)
         _, frames, *space = next(iter(fields.values())).shape
         if times is None:
-            times = _even_times(dt, frames)
+            times = even_times(dt, frames)
         elif dt is not None:
             raise ValueError("Pass either dt= (even steps) or times= (the time of each frame), not both.")
-        _check_spacing(dx, tuple(space))
+        check_spacing(dx, tuple(space))
         grid = Grid(tuple(space), boundary=boundary, dx=dx, origin=origin)
         evolving = [array for name, array in fields.items() if name not in inputs]
         if axes := repeated_axes(evolving, grid.periodic, endpoint, notes):
@@ -121,8 +122,8 @@ class Ensemble:
                 f"The data has shape {shape}, but on this grid it must be [realization, time, *{grid.shape}]. "
                 "For a single run, pass u[None]."
             )
-        self._times, clock = _checked_times(times, shape[1])
-        units = _checked_units(units, ["t", *"xyz"[: grid.ndim], *fields])
+        self._times, clock = checked_times(times, shape[1])
+        units = checked_units(units, ["t", *"xyz"[: grid.ndim], *fields])
         if clock:
             units["t"] = clock.unit
         self._header = Header(tuple(fields), inputs, tuple(sorted(units.items())), tuple(notes), clock=clock)
@@ -192,13 +193,41 @@ class Ensemble:
     def read(
         self, runs: slice = slice(None), frames: slice = slice(None)
     ) -> dict[str, Float[np.ndarray, "runs frames *space"]]:
-        """A slab of every field as float32 or float64, NaN where missing. It may be a view: do not write to it."""
+        """A slab of every field as float32 or float64, NaN where missing. It may be a view: do not write to it.
+
+        Several threads may read at once.
+        """
         if not (isinstance(runs, slice) and isinstance(frames, slice)):
             raise TypeError(f"read takes two slices, such as slice(0, 1), not {runs!r} and {frames!r}.")
         return {
             name: np.asarray(lazy.take(array, (runs, frames)), lazy.real_dtype(array.dtype))
             for name, array in self.fields.items()
         }
+
+    def __getitem__(self, key: Picks | tuple[Picks, slice | int]) -> Self:
+        """`data[runs, frames]`: a part, with its own times. Nothing is read or copied, and an integer keeps its axis.
+
+        >>> Ensemble(np.ones((4, 9, 8)), dt=0.5, dx=1)[[0, 3], 4::2].times
+        array([2., 3., 4.])
+        """
+        runs, frames = picked(key, self.realizations, self.frames)
+        arrays = tuple(subset(array, runs, frames) for array in self._arrays)
+        return self.tree_unflatten(self._header, (arrays, self._grid, self.times[frames]))
+
+    __iter__ = None  # or Python would iterate through __getitem__, and an ensemble would pass for a list of runs
+
+    def split(self, share: float) -> tuple[Self, Self]:
+        """`(train, test)`, where `test` is the last `share` of the runs. Nothing is read or copied.
+
+        If either part would get less than one run, `test` is the last `share` of the frames instead.
+
+        >>> [part.realizations for part in Ensemble(np.ones((8, 20, 5)), dt=1, dx=1).split(0.25)]
+        [6, 2]
+        >>> [part.frames for part in Ensemble(np.ones((1, 20, 5)), dt=1, dx=1).split(0.25)]
+        [15, 5]
+        """
+        train, test = held_out(share, self.realizations, self.frames)
+        return self[train], self[test]
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write an .npz file, atomically, that `load(path)` reads back whole.
@@ -245,67 +274,3 @@ class Ensemble:
 
 def _count(number: int, noun: str) -> str:
     return f"{number} {noun}{'' if number == 1 else 's'}"
-
-
-def _even_times(dt: Any, frames: int) -> Any:
-    if dt is None:
-        raise ValueError("The time step is missing. Pass dt= (1 to count in frames), or times= if steps are uneven.")
-    if np.ndim(dt):
-        raise ValueError(f"dt= must be one number, not shape {np.shape(dt)}. Pass the time of each frame as times=.")
-    if is_traced(dt):
-        return jnp.arange(frames, dtype=jnp.result_type(dt, float)) * dt
-    if not is_temporal(np.asarray(dt)):
-        if np.asarray(dt).dtype.kind not in "fiu":
-            raise TypeError(f"dt= must be a number, not {dt!r}.")
-        if not 0 < (dt := float(dt)) < np.inf:
-            raise ValueError(f"dt must be positive and finite, not {dt:g}. It is the time from one frame to the next.")
-    return np.arange(frames) * dt
-
-
-def _checked_times(times: Any, frames: int) -> tuple[Any, Clock | None]:
-    times = jnp.asarray(times) if is_traced(times) else np.asarray(times)
-    if times.shape != (frames,):
-        raise ValueError(
-            f"times= has shape {times.shape}, but the data [realization, time, *space] has {frames} frames. "
-            "Give one time for each frame, and check the order of the axes."
-        )
-    if is_traced(times):
-        return times, None
-    times, clock = elapsed(times) if is_temporal(times) else (times, None)
-    if times.dtype.kind not in "fiu":
-        raise TypeError(f"times= must be numbers, dates or durations, not {times.dtype}.")
-    times = times.astype(np.float64)
-    good = np.isfinite(times) & np.append(True, times[1:] > times[:-1])
-    if not good.all():
-        frame = int(np.argmin(good))
-        after = f", after {times[frame - 1]:g}" if frame else ""
-        raise ValueError(
-            f"Times must be finite and increase, but frame {frame} is at {times[frame]:g}{after}. "
-            "Sort the frames and drop any that repeat."
-        )
-    return times, clock
-
-
-def _check_spacing(dx: Any, space: tuple[int, ...]) -> None:
-    if dx is None:
-        raise ValueError("The distance between nodes is missing. Pass dx= (1 to count in nodes or pixels).")
-    count = len(dx) if isinstance(dx, list | tuple) else np.size(dx)
-    if count > 3:
-        raise ValueError(
-            f"dx= takes one spacing for each axis, not {count} values: uneven spacing in x is not supported. "
-            "Pass x[1] - x[0] if the nodes are even; otherwise interpolate onto an even grid first."
-        )
-    if count > len(space):
-        raise ValueError(
-            f"dx= has {count} values, but the data [realization, time, *space] has space shape {space}. "
-            "For a single run [time, *space], pass u[None]."
-        )
-
-
-def _checked_units(units: Mapping[str, str] | None, known: list[str]) -> dict[str, str]:
-    units = {} if units is None else units
-    if not isinstance(units, Mapping) or not all(isinstance(unit, str) for unit in units.values()):
-        raise TypeError(f'units= must be a dict of text, such as {{"t": "s", "x": "mm"}}, not {units!r}.')
-    if unknown := [key for key in units if key not in known]:
-        raise ValueError(f"units= names {unknown}, but the axes and fields are {known}.")
-    return dict(units)

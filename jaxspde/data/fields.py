@@ -103,9 +103,10 @@ def _check_rank(name: str, shape: tuple[int, ...]) -> None:
 
 def _as_array(value: Any, name: str, is_input: bool, notes: list[str]) -> Any:
     if isinstance(value, list | tuple) and value and not is_traced(value):
-        runs = [_as_array(run if hasattr(run, "shape") else np.asarray(run), name, is_input, notes) for run in value]
+        runs = [_as_array(run if hasattr(run, "shape") else _stacked(run), name, is_input, notes) for run in value]
         if len(runs[0].shape) > 1:
             return _join_runs(runs, name, notes)
+        value = _stacked(value)
     if hasattr(value, "dims") and hasattr(value, "coords"):
         raise TypeError("An xarray object names its own axes, in any order: pass it to load(...), not Ensemble(...).")
     if isinstance(value, str) or hasattr(value, "__fspath__"):
@@ -121,7 +122,18 @@ def _as_array(value: Any, name: str, is_input: bool, notes: list[str]) -> Any:
             return value.data
         dtype = value.dtype if value.dtype.kind == "c" else lazy.real_dtype(value.dtype)
         return _settle(lazy.transformed(lazy.as_lazy(value), np.asarray, dtype), [value])
-    return value
+    return value if is_traced(value) else lazy.thread_safe(value)
+
+
+def _stacked(nested: Any) -> np.ndarray:
+    """Nested lists as one array. np.asarray would drop the masks of the frames in them."""
+    if not _holds_masks(nested):
+        return np.asarray(nested)
+    return np.ma.stack([_stacked(part) for part in nested]) if isinstance(nested, list | tuple) else nested
+
+
+def _holds_masks(nested: Any) -> bool:
+    return any(map(_holds_masks, nested)) if isinstance(nested, list | tuple) else np.ma.isMaskedArray(nested)
 
 
 def _join_runs(runs: list[Any], name: str, notes: list[str]) -> Any:

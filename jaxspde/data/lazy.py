@@ -1,6 +1,7 @@
 """Arrays that are read a slab at a time, and views of them that copy nothing until then."""
 
 import math
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,6 +13,11 @@ from .limits import SLAB_BYTES, check_memory
 from .mapped import copy_out, shared_mapping
 
 Index = tuple[slice, ...]
+
+# One lock for all arrays, since the state that netCDF4 and its like share between threads is the whole library's.
+LIBRARY_LOCK = threading.RLock()
+# These guard their own reads. dask must not be locked: its worker threads may read our arrays in turn.
+_THREAD_SAFE = ("dask", "h5py", "zarr")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -112,6 +118,21 @@ def as_lazy(array: Any) -> LazyArray:
         np.dtype(array.dtype),
         lambda index: take(array, index[:2])[(slice(None),) * len(index[:2]) + index[2:]],
     )
+
+
+def thread_safe(array: Any) -> Any:
+    """`array` if threads may share it, and else a view that lets in one at a time and asks for its shape only once."""
+    if isinstance(array, np.ndarray | np.generic | jax.Array | LazyArray):
+        return array
+    if type(array).__module__.partition(".")[0] in _THREAD_SAFE:
+        return array
+    view = as_lazy(array)
+
+    def read(index: Index) -> np.ndarray:
+        with LIBRARY_LOCK:
+            return np.array(view.read(index))  # a copy, in case the source fills the same buffer again
+
+    return LazyArray(view.shape, view.dtype, read)
 
 
 def slabs(shape: tuple[int, ...]) -> Iterator[Index]:

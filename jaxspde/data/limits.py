@@ -65,7 +65,7 @@ def check_claim(claimed: int, stored: int, what: str) -> None:
 
 def check_disk(needed: int, path: Path) -> None:
     """Refuse to start writing `path` if its disk has too little room."""
-    free = shutil.disk_usage(path.parent).free
+    free = shutil.disk_usage(path if path.is_dir() else path.parent).free
     if needed > free:
         raise ValueError(
             f"'{path}' needs {format_bytes(needed)}, and its disk has {format_bytes(free)} free. "

@@ -3,8 +3,6 @@
 import json
 import math
 import os
-import secrets
-import shutil
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self
@@ -14,7 +12,7 @@ from jaxtyping import ArrayLike, Float
 
 from ..space import Grid
 from . import lazy, npy
-from .atomic import atomic_write
+from .atomic import DRAFTS, atomic_write
 from .ensemble import Ensemble
 from .errors import reading
 from .export import TIMES_FILE
@@ -60,15 +58,18 @@ class Store:
         layout = Ensemble.on_grid(dict.fromkeys(names, blank), grid, times, inputs=inputs)
         identity = {"signature": signature, "fields": list(names), "shape": list(shape), "dtype": blank.dtype.str}
         if not (path / PROGRESS_FILE).is_file():
-            _create(path, layout, {**identity, "run": 0, "frame": 0, "finished": False})
+            _claim(path, layout, {**identity, "run": 0, "frame": 0, "finished": False})
         with reading(f"'{path}'"):
             state = json.loads((path / PROGRESS_FILE).read_bytes())
             same = all(state[key] == value for key, value in identity.items())
+            begun = state["run"] or state["frame"] or state["finished"]
         if not same:
             raise ValueError(
                 f"'{path}' holds another simulation: its model, key, start or size differ from this one's. "
                 "Repeat the original call to resume it, or choose another folder, or delete this one."
             )
+        if not begun:
+            _lay_out(path, layout)
         return cls(path, names)
 
     @property
@@ -112,30 +113,30 @@ class Store:
         self._state |= changes
 
 
-def _create(path: Path, layout: Ensemble, state: dict[str, Any]) -> None:
-    if path.exists() and (not path.is_dir() or any(path.iterdir())):
+def _claim(path: Path, layout: Ensemble, state: dict[str, Any]) -> None:
+    """The record of progress comes first, so that whatever a kill leaves behind can be resumed.
+
+    A folder that exists is filled, never replaced: it may be the working folder, a link or a mount point.
+    """
+    if path.exists() and (not path.is_dir() or not all(file.match(DRAFTS) for file in path.iterdir())):
         raise ValueError(f"'{path}' exists and was not written by jaxspde. Give a new or an empty folder.")
     path.parent.mkdir(parents=True, exist_ok=True)
     check_disk(sum(map(lazy.nbytes, layout.fields.values())), path)
-    # Built aside and renamed, so that a kill leaves no folder that can be neither resumed nor created.
-    draft = path.with_name(f".{secrets.token_hex(8)}.partial")
-    draft.mkdir()
-    try:
-        for name, target in field_files(draft, list(layout.fields)).items():
-            array = layout.fields[name]
-            with target.open("wb") as file:
-                npy.write_header(file, array.shape, array.dtype)
-                file.truncate(file.tell() + array.nbytes)
-        np.save(draft / TIMES_FILE, layout.times)
-        (draft / HEADER_FILE).write_text(encode_header(layout._header, layout.grid))
-        (draft / PROGRESS_FILE).write_text(json.dumps(state) + "\n")
-        for member in draft.iterdir():
-            _flush(member)
-        if path.exists():
-            path.rmdir()
-        draft.rename(path)
-    finally:
-        shutil.rmtree(draft, ignore_errors=True)
+    path.mkdir(exist_ok=True)
+    with atomic_write(path / PROGRESS_FILE) as temporary:
+        temporary.write_text(json.dumps(state) + "\n")
+
+
+def _lay_out(path: Path, layout: Ensemble) -> None:
+    for name, target in field_files(path, list(layout.fields)).items():
+        array = layout.fields[name]
+        with target.open("wb") as file:
+            npy.write_header(file, array.shape, array.dtype)
+            file.truncate(file.tell() + array.nbytes)
+    np.save(path / TIMES_FILE, layout.times)
+    _flush(path / TIMES_FILE)
+    with atomic_write(path / HEADER_FILE) as temporary:
+        temporary.write_text(encode_header(layout._header, layout.grid))
 
 
 def _flush(path: Path) -> None:

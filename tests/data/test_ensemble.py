@@ -1,3 +1,6 @@
+import time
+from concurrent.futures import ThreadPoolExecutor
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -197,3 +200,64 @@ def test_lazy_views_index_like_numpy(order, flips, data):
     view, expected = lazy.windowed(lazy.rearranged(lazy.as_lazy(U), order), window), U.transpose(order)[window]
     key = tuple(data.draw(st.slices(size) | st.integers(-size, size - 1)) for size in expected.shape)
     np.testing.assert_array_equal(view[key], expected[key], strict=True)
+
+
+def test_lists_of_masked_frames_keep_their_masks():
+    frames = [[np.ma.masked_less(frame, 0) for frame in run] for run in U]
+    np.testing.assert_array_equal(Ensemble(frames, **STEPS).read()["u"], np.where(U < 0, np.nan, U))
+    frames[0][0] = [1.0] * 9 + [np.ma.masked]
+    np.testing.assert_array_equal(Ensemble(frames, **STEPS).read()["u"][0, 0], [1] * 9 + [np.nan])
+
+
+def test_arrays_that_share_a_file_position_can_be_read_from_threads():
+    class Seeking(Counted):
+        def __getitem__(self, index):
+            Seeking.position = self, index
+            time.sleep(0.002)
+            source, index = Seeking.position
+            return source.array[index]
+
+    data = Ensemble({"u": Seeking(U), "v": Seeking(-U)}, **STEPS)
+    with ThreadPoolExecutor(7) as pool:
+        blocks = list(pool.map(lambda frame: data.read(frames=slice(frame, frame + 1)), range(7)))
+    np.testing.assert_array_equal(np.concatenate([block["u"] - block["v"] for block in blocks], 1), 2 * U)
+
+
+@pytest.mark.parametrize("wrap", [np.asarray, Counted])
+@given(st.slices(3) | st.lists(st.integers(-3, 2), min_size=1, max_size=4), st.slices(7))
+def test_a_part_holds_what_numpy_would_pick(wrap, runs, frames):
+    times, dead = np.arange(7.0) ** 2, np.arange(10) == 4
+    options = {"inputs": "f", "mask": dead, "units": {"t": "s"}, "boundary": "neumann"}
+    data = Ensemble({"u": wrap(U), "f": U[0]}, times=times, dx=1, **options)
+    expected = np.where(dead, np.nan, U)[runs][:, frames]
+    if not expected.size or (frames.step or 1) < 0:
+        with pytest.raises(ValueError, match=r"at least one|backwards"):
+            data[runs, frames]
+        return
+    part = data[runs, frames]
+    np.testing.assert_array_equal(part.read()["u"], expected)
+    np.testing.assert_array_equal(part.times, times[frames])
+    assert (part.grid, part.inputs, part.units) == (data.grid, ("f",), {"t": "s"})
+
+
+@pytest.mark.parametrize("share, runs, frames", [(1 / 3, (2, 1), (7, 7)), (0.3, (3, 3), (5, 2))])
+def test_a_split_is_by_runs_or_else_by_frames_and_reads_nothing(share, runs, frames):
+    source = Counted(U)
+    train, test = Ensemble(source, **STEPS).split(share)
+    assert ((train.realizations, test.realizations), (train.frames, test.frames)) == (runs, frames)
+    assert source.values_read == 0
+    np.testing.assert_array_equal(train.read()["u"], U[: runs[0], : frames[0]])
+    np.testing.assert_array_equal(test.read()["u"], U[-runs[1] :, -frames[1] :])
+    assert test.times[-1] == pytest.approx(0.6)
+
+
+def test_parts_are_views_and_bad_ones_are_refused():
+    data = Ensemble(U, **STEPS)
+    assert np.shares_memory(data[-1].fields["u"], U[2]) and data[1, 2].fields["u"].shape == (1, 1, 10)
+    np.testing.assert_allclose(jax.jit(lambda data: data[1:, ::2].fields["u"])(data), U[1:, ::2], rtol=1e-6)
+    for key, error in ((3, IndexError), ((0, 0, 0), IndexError), ("u", TypeError), ((0, [1, 2]), TypeError)):
+        with pytest.raises(error):
+            data[key]
+    for share, message in ((25, "between 0 and 1"), (0.05, "without a time step")):
+        with pytest.raises(ValueError, match=message):
+            data.split(share)

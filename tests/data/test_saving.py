@@ -7,7 +7,8 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from jaxspde.data import Ensemble, Store, atomic_write, describe, lazy, load, npy, saved
+from jaxspde.data import Ensemble, Store, atomic_write, lazy, npy, saved
+from jaxspde.io import describe, load
 from jaxspde.space import Dirichlet, Grid
 
 SAMPLES = Path(__file__).parent / "samples"
@@ -129,3 +130,21 @@ def test_a_store_that_cannot_fit_is_not_begun(monkeypatch):
     with pytest.raises(ValueError, match="100 B free"):
         open_store()
     assert not list(Path().iterdir())
+
+
+def test_a_store_in_the_working_folder_leaves_that_folder_in_place():
+    before = Path.cwd().stat().st_ino
+    store = Store.open(".", names=["u"], shape=U.shape, dtype=U.dtype, grid=GRID, times=TIMES, signature="a")
+    store.write(0, 0, {"u": U})
+    store.finish()
+    assert Path.cwd().stat().st_ino == before
+    np.testing.assert_array_equal(load(".").read()["u"], U)
+
+
+def test_a_store_that_was_killed_while_it_was_laid_out_starts_again():
+    open_store()
+    Path("runs/0_u.npy").write_bytes(b"")
+    Path("runs/ensemble.json").unlink()
+    store = open_store()
+    store.write(0, 0, {"u": U})
+    np.testing.assert_array_equal(store.finish().read()["u"], U)

@@ -12,7 +12,7 @@ import pytest
 import jaxspde
 
 PACKAGE = Path(jaxspde.__file__).parent
-LAYERS = ["space", "terms", "data", "simulation", "gallery", "regression", "moments", "plot"]
+LAYERS = ["space", "terms", "data", "io", "simulation", "gallery", "regression", "moments", "plot"]
 LAYERS += ["results", "discovery", "cli"]
 SIGNATURES = Path(__file__).with_name("signatures.txt")
 

@@ -9,7 +9,7 @@ import zarr
 from scale import problem
 
 import jaxspde
-from jaxspde.data import loading, recording
+from jaxspde.io import loading, recording
 
 CHUNKS = (5, 24, 16)  # out of step with the slabs and the windows
 

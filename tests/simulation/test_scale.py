@@ -15,7 +15,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxspde.data import load
+from jaxspde.io import load
 from jaxspde.simulation import SPDE, BlowUpError, replay, simulate, storage, tiles
 from jaxspde.space import Grid
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..errors import listing
+from ...data.errors import listing
 from .cells import is_datum, moment, number
 
 

@@ -4,8 +4,8 @@ import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxspde.data import describe, load, loading
-from jaxspde.data.spacing import unround
+from jaxspde.io import describe, load, loading
+from jaxspde.io.spacing import unround
 
 U = np.random.default_rng(0).normal(size=(12, 20))
 X, T = np.arange(20) / 3, np.arange(12) / 30

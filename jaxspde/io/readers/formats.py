@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from ...data.ensemble import Ensemble
+from ...data.errors import reading
+from ...data.lazy import Index, LazyArray
+from ...data.limits import check_claim
+from ...data.saved import open_saved
 from ..catalog import Catalog
-from ..ensemble import Ensemble
-from ..errors import reading
-from ..lazy import Index, LazyArray
-from ..limits import check_claim
 from ..names import natural_order
-from ..saved import open_saved
 from .hdf5 import read_hdf5
 from .labelled import is_xarray, read_xarray
 from .matlab import read_matlab

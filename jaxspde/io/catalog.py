@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from ..data.errors import listing
+from ..data.header import Header
+from ..data.lazy import LazyArray, take
 from ..space import Grid
-from .errors import listing
-from .header import Header
-from .lazy import LazyArray, take
 
 
 @dataclass(frozen=True)

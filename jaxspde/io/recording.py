@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from . import lazy
+from ..data import lazy
+from ..data.errors import listing, option
+from ..data.limits import SMALL_BYTES, check_shape
 from .axes import Axis, resolve_axes
 from .catalog import Catalog, Variable
 from .coordinates import Coordinate, read_coordinate
-from .errors import listing, option
-from .limits import SMALL_BYTES, check_shape
 from .names import RUN, SPACE, TIME, split_unit
 from .request import Request
 from .selection import select_fields

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from ...data.ensemble import Ensemble
+from ...data.export import HEADER_ATTRIBUTE
+from ...data.header import decode_header
+from ...data.lazy import LazyArray, as_lazy
 from ..catalog import Catalog, Variable, sliceable
-from ..ensemble import Ensemble
-from ..export import HEADER_ATTRIBUTE
-from ..header import decode_header
-from ..lazy import LazyArray, as_lazy
 
 _PLACEHOLDER = re.compile(r"(phony_)?dim_\d+")
 

@@ -10,8 +10,8 @@ from itertools import pairwise, zip_longest
 from pathlib import Path
 from typing import NamedTuple
 
+from ...data.limits import MAX_TEXT_BYTES, check_memory, format_bytes
 from ..catalog import Catalog
-from ..limits import MAX_TEXT_BYTES, check_memory, format_bytes
 from ..names import role_of
 from .cells import MISSING, decimal_mark, is_datum
 from .matrix import is_wide, read_matrix

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from ...data.errors import require
+from ...data.lazy import Index, LazyArray
 from ..catalog import Catalog, Variable
-from ..errors import require
-from ..lazy import Index, LazyArray
 from .netcdf import read_netcdf
 
 _STEPS = ("dt", "dx", "dy", "dz")

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from ..data.ensemble import Ensemble
+from ..data.errors import listing
 from .catalog import Catalog, Variable
-from .ensemble import Ensemble
-from .errors import listing
 from .loading import record
 from .readers import Table, expand_sources, open_source
 from .recording import Recording

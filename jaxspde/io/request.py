@@ -6,8 +6,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from ..data.errors import listing, option
 from ..terms import check_field_name
-from .errors import listing, option
 from .names import ROLES, bare, find, natural_order, replicate_stem, role_of
 
 

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from . import lazy
-from .ensemble import Ensemble
-from .errors import listing
-from .limits import SMALL_BYTES
+from ..data import lazy
+from ..data.ensemble import Ensemble
+from ..data.errors import listing
+from ..data.limits import SMALL_BYTES
 from .pivot import pivot
 from .readers import Table, catalog_of, expand_sources, open_source
 from .recording import Recording, build_recording, join_recordings

@@ -3,8 +3,8 @@
 import zipfile
 from pathlib import Path
 
+from ...data.npy import open_member, open_npy
 from ..catalog import Catalog, Variable
-from ..npy import open_member, open_npy
 
 
 def read_npy(path: Path) -> Catalog:

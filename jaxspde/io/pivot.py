@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..data.errors import listing, option
 from .catalog import Catalog, Variable, sliceable
-from .errors import listing, option
 from .names import ROLES, RUN, SPACE, TIME, find, natural_order, replicate_stem, role_of, split_unit
 from .readers import Table
 from .request import Entry, Request, expand, lookup

@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
+from ..data.errors import listing, option
 from .catalog import Catalog, Variable
-from .errors import listing, option
 from .names import ROLES, RUN, SPACE, TIME, find, role_of
 from .request import Entry
 

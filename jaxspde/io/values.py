@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from . import lazy
+from ..data import lazy
 from .catalog import Variable
 
 # NetCDF leaves this wherever a float variable was never written, and xarray does not mask it.

@@ -4,8 +4,8 @@ import contextlib
 from pathlib import Path
 from typing import Any
 
+from ...data.errors import require
 from ..catalog import Catalog
-from ..errors import require
 from .labelled import read_xarray
 
 

@@ -4,12 +4,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..data.dates import Clock, elapsed, is_temporal
+from ..data.errors import listing, option
+from ..data.lazy import nbytes
+from ..data.limits import SMALL_BYTES
 from .axes import Axis
 from .catalog import Catalog, Variable
-from .dates import Clock, elapsed, is_temporal
-from .errors import listing, option
-from .lazy import nbytes
-from .limits import SMALL_BYTES
 from .names import SPACE, TIME, bare, role_of, split_unit
 from .request import lookup
 from .spacing import is_even, unround

@@ -3,8 +3,8 @@
 from pathlib import Path
 from typing import Any
 
+from ...data.errors import require
 from ..catalog import Catalog, Variable, sliceable
-from ..errors import require
 from .netcdf import catalog_of_groups
 
 

@@ -1,7 +1,7 @@
 """Which of a file's variables are the fields."""
 
+from ..data.errors import listing, option
 from .catalog import Catalog
-from .errors import listing, option
 from .names import bare, role_of
 from .request import Choice, Entry, Request, expand, name_fields
 

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxspde.data import describe, load
+from jaxspde.io import describe, load
 
 U = np.random.default_rng(0).normal(size=(2, 6, 7)).round(4)
 X, T = 1 + 0.5 * np.arange(7), 0.25 * np.arange(6)

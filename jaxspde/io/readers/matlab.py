@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from ...data.errors import require
+from ...data.lazy import rearranged, transformed
+from ...data.limits import check_claim, check_memory
 from ..catalog import Catalog, Variable, sliceable
-from ..errors import require
-from ..lazy import rearranged, transformed
-from ..limits import check_claim, check_memory
 from .hdf5 import dataset_array, datasets_of
 from .matlab_check import check_elements
 

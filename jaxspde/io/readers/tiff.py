@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from ...data.errors import require
+from ...data.lazy import Index, LazyArray, lengths, rearranged, windowed
+from ...data.mapped import mapped_reader
 from ..catalog import Catalog, Variable
-from ..errors import require
-from ..lazy import Index, LazyArray, lengths, rearranged, windowed
-from ..mapped import mapped_reader
 
 # tifffile's letters: I and Q are pages of unknown meaning, S and C are colours and channels.
 _USUAL_AXES = {"TYX": "tyx", "IYX": "tyx", "QYX": "tyx", "TZYX": "tzyx"}

@@ -11,7 +11,8 @@ import tifffile
 import xarray as xr
 import zarr
 
-from jaxspde.data import describe, lazy, load, loading, mapped, npy
+from jaxspde.data import lazy, mapped, npy
+from jaxspde.io import describe, load, loading
 
 U = np.random.default_rng(0).normal(size=(3, 7, 10))
 X, T = 1 + 0.5 * np.arange(10), 0.1 * np.arange(7)
