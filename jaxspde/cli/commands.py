@@ -17,7 +17,8 @@ from .setups import resolve_setup
 from .starts import Start, resolve_start
 from .terminal import show, tell
 
-_READING = ("variable", "axes", "boundary", "dt", "dx", "inputs", "missing", "endpoint")
+_READING: tuple[str, ...] = ("variable", "axes", "boundary", "dt", "dx", "inputs", "missing", "endpoint")
+_READING += ("index", "sheet", "decimal", "dates")
 
 
 def _reading(args: Namespace) -> dict[str, Any]:

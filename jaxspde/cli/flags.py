@@ -67,7 +67,7 @@ def _add_boundary(group: Any, remark: str) -> None:
 
 
 def _add_reading(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("files", metavar="FILE", nargs="+", help="a recording, or several with one run each")
+    parser.add_argument("files", metavar="FILE", nargs="+", help="a recording, or files or folders of frames or runs")
     group = parser.add_argument_group("reading (needed only where the file leaves doubt)")
     _add_layout(group)
     _add_boundary(group, "default: open, which assumes nothing")
@@ -76,6 +76,11 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     _add(group, "--inputs", "NAMES", "further variables that are known, such as a forcing, and get no equation")
     _add(group, "--missing", "VALUES", "stored values that mean no data, or none", values.missing)
     _add(group, "--endpoint", "yes|no", "whether the last node of a periodic axis repeats the first", values.endpoint)
+    about = "whether the first column of a bare matrix is the coordinate of its rows"
+    group.add_argument("--index", action=argparse.BooleanOptionalAction, help=about)
+    _add(group, "--sheet", "SHEET", "the sheet of a workbook, by name or counted from 0")
+    _add(group, "--decimal", "MARK", "the decimal mark of a table: . or ,")
+    _add(group, "--dates", "ORDER", "how a table's times are written: dmy, mdy, ymd, or a format such as %%M:%%S")
 
 
 def _add_discover(parser: argparse.ArgumentParser) -> None:

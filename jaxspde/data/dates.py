@@ -1,8 +1,7 @@
 """Dates and durations as plain numbers, with what is needed to turn them back."""
 
 from dataclasses import dataclass
-from datetime import UTC, datetime, timedelta
-from typing import Any
+from datetime import datetime, timedelta
 
 import numpy as np
 
@@ -33,7 +32,12 @@ def elapsed(values: np.ndarray, unit: str = "seconds") -> tuple[np.ndarray, Cloc
         seconds = np.array([(value - start).total_seconds() for value in values])
         return seconds / SECONDS_IN[unit], Clock(unit, start.isoformat(), start.calendar)
     if values.dtype.kind == "O":
-        values = np.array([_to_numpy(value) for value in values])
+        import pandas as pd
+
+        durations = isinstance(values.flat[0], timedelta)
+        values = (
+            pd.to_timedelta(values) if durations else pd.to_datetime(values, utc=True).tz_convert(None)
+        ).to_numpy()
     if values.dtype.kind == "m":
         return values / np.timedelta64(1, "s") / SECONDS_IN[unit], Clock(unit)
     # Months and years have no fixed length in seconds until they are dates.
@@ -41,9 +45,3 @@ def elapsed(values: np.ndarray, unit: str = "seconds") -> tuple[np.ndarray, Cloc
     seconds = (values - values.min()) / np.timedelta64(1, "s")
     epoch = np.datetime_as_string(values.min())
     return seconds / SECONDS_IN[unit], Clock(unit, epoch.rstrip("0").rstrip(".") if "." in epoch else str(epoch))
-
-
-def _to_numpy(value: Any) -> np.datetime64 | np.timedelta64:
-    if isinstance(value, timedelta):
-        return np.timedelta64(value)
-    return np.datetime64(value.astimezone(UTC).replace(tzinfo=None) if value.tzinfo else value)

@@ -1,10 +1,24 @@
 """Messages that read well both in Python and at the command line."""
 
+import dis
+import errno
 import importlib
+import os
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
+
+# Failures of the system, which say nothing about what a file holds.
+_SYSTEM_REMEDIES = {
+    errno.ENOENT: "It was moved or deleted. Data on disk must stay in place while it is used.",
+    errno.EAGAIN: "Another program has locked it. Close it there first.",
+    errno.EMFILE: "Close other files, or raise the limit on open files.",
+    errno.EIO: "Check its disk or its network share.",
+    errno.ESTALE: "Check its network share.",
+}
+_OUT_OF_MEMORY = re.compile(r"(?i)memory allocation|out of memory|not enough memory|(cannot|unable to) allocate memory")
+_NOT_SUPPORTED = re.compile(r"(?i)required filter|plugin|undefined filter|unknown codec|codec not available")
 
 
 def option(name: str, value: str) -> str:
@@ -13,9 +27,11 @@ def option(name: str, value: str) -> str:
     >>> print(option("axes", "x,t"))
     axes="x,t" (--axes x,t)
     """
-    if name in ("dt", "dx"):
+    if name == "index":
+        return f"index={value} (--{'' if value == 'True' else 'no-'}index)"
+    if name in ("dt", "dx", "missing"):
         return f"{name}={value} (--{name} {value})"
-    word = value if re.fullmatch(r"[\w,=+./-]+", value) else f'"{value}"'
+    word = value if re.fullmatch(r"[\w,=+./%:-]+", value) else f'"{value}"'
     return f'{name}="{value}" (--{name} {word})'
 
 
@@ -37,7 +53,7 @@ def require(module: str, purpose: str) -> Any:
 
 @contextmanager
 def reading(source: str) -> Iterator[None]:
-    """Turn whatever a file library raises on a damaged file into one ValueError. Our own messages pass through."""
+    """Turn whatever a file library raises into one ValueError that names the cause. Our own messages pass through."""
     try:
         yield
     except (ImportError, PermissionError):
@@ -45,15 +61,29 @@ def reading(source: str) -> Iterator[None]:
     except Exception as error:
         if isinstance(error, ValueError) and _raised_here(error):
             raise
-        detail = " ".join(str(error).split())[:200] or type(error).__name__
-        raise ValueError(
-            f"{source} cannot be read: it is truncated, corrupt or still being written ({detail}). "
-            "Write or copy it again."
-        ) from error
+        raise ValueError(f"{source} cannot be read: {_cause(error)}") from error
+
+
+def _cause(error: Exception) -> str:
+    detail = " ".join(str(error).split())[:200] or type(error).__name__
+    code = error.errno if isinstance(error, OSError) else None
+    if isinstance(error, MemoryError) or code == errno.ENOMEM or _OUT_OF_MEMORY.search(detail):
+        return (
+            f"it needs more memory than is free ({detail}). Allow more, or convert it to a format that stays on disk, "
+            "such as .npy or HDF5."
+        )
+    if code in _SYSTEM_REMEDIES:
+        return f"{os.strerror(code).lower()}. {_SYSTEM_REMEDIES[code]}"
+    if isinstance(error, NotImplementedError) or _NOT_SUPPORTED.search(detail):
+        return f"it uses a compression or a feature that the reader lacks ({detail}). Save it again without that."
+    return f"it is truncated, corrupt or still being written ({detail}). Write or copy it again."
 
 
 def _raised_here(error: BaseException) -> bool:
     trace = error.__traceback__
     while trace and trace.tb_next:
         trace = trace.tb_next
-    return trace is not None and trace.tb_frame.f_globals.get("__name__", "").startswith("jaxspde.")
+    if trace is None or not trace.tb_frame.f_globals.get("__name__", "").startswith("jaxspde."):
+        return False
+    # An error of compiled code, such as a failed reshape, also ends in our frame, but not at a raise statement.
+    return dis.opname[trace.tb_frame.f_code.co_code[trace.tb_lasti]] == "RAISE_VARARGS"

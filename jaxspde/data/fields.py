@@ -66,6 +66,12 @@ def real_part(array: Any, name: str, notes: list[str]) -> Any:
     return lazy.transformed(lazy.as_lazy(array), partial(checked, largest=largest), lazy.real_dtype(array.dtype))
 
 
+def is_nearly_real(array: Any) -> bool:
+    """Whether `real_part` takes this complex field. One on disk is judged by a few frames."""
+    values = lazy.take(array, ()) if lazy.in_memory(array) else lazy.sample(array)
+    return _largest(values.imag) <= IMAGINARY_TOLERANCE * _largest(values.real)
+
+
 def drop_last_nodes(array: Any, axes: list[int]) -> Any:
     """`array` without the last node of each of the space axes `axes`."""
     window = tuple(slice(-1 if axis - 2 in axes else None) for axis in range(len(array.shape)))

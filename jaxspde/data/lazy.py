@@ -2,7 +2,7 @@
 
 import math
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -167,6 +167,34 @@ def windowed(array: LazyArray, window: Index) -> LazyArray:
         return array[tuple(as_slice(indices[s]) for indices, s in zip(kept, index, strict=True))]
 
     return LazyArray(tuple(map(len, kept)), array.dtype, read)
+
+
+def reordered(array: LazyArray, order: np.ndarray, axis: int) -> LazyArray:
+    """`np.take(array, order, axis)` of [realization, time, *space]."""
+
+    def read(index: Index) -> np.ndarray:
+        wanted = order[index[axis]]
+        # Frames that lie far apart are read apart; nodes are read together, since a frame fits in memory.
+        stretches = np.split(wanted, np.flatnonzero(np.abs(np.diff(wanted)) > 1) + 1) if axis < 2 else [wanted]
+        blocks = []
+        for stretch in stretches:
+            span = slice(int(stretch.min()), int(stretch.max()) + 1, 1)
+            blocks.append(array.read((*index[:axis], span, *index[axis + 1 :])).take(stretch - span.start, axis))
+        return np.concatenate(blocks, axis)
+
+    return LazyArray((*array.shape[:axis], len(order), *array.shape[axis + 1 :]), array.dtype, read)
+
+
+def by_frame(shape: tuple[int, ...], dtype: Any, frames: Callable[[range], Iterable[Any]]) -> LazyArray:
+    """An array whose entries along its first axis are decoded one at a time, by `frames(numbers)`."""
+
+    def read(index: Index) -> np.ndarray:
+        out = np.empty(lengths(index), dtype)
+        for row, frame in zip(range(len(out)), frames(range(shape[0])[index[0]]), strict=True):
+            out[row] = frame[index[1:]]
+        return out
+
+    return LazyArray(shape, np.dtype(dtype), read)
 
 
 def rearranged(array: LazyArray, order: Sequence[int | None]) -> LazyArray:

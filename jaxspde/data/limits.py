@@ -3,6 +3,7 @@
 import math
 import os
 import shutil
+from contextlib import suppress
 from pathlib import Path
 
 MAX_FRAMES = 10**8
@@ -23,15 +24,21 @@ def format_bytes(count: float) -> str:
 
 
 def memory_bytes() -> float:
-    """The machine's memory, or its container's if that is less. Infinite where the system does not tell."""
+    """The machine's memory, or less under a container's or a process's cap. Infinite where the system does not tell."""
     try:
-        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+        limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
     except (AttributeError, ValueError, OSError):
         return math.inf
-    try:
-        return min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return total
+    for cap in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        with suppress(OSError, ValueError):
+            limits.append(int(Path(cap).read_text()))
+    with suppress(ImportError, OSError, ValueError):
+        import resource
+
+        if (addresses := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+            used = int(Path("/proc/self/statm").read_text().split()[0]) * os.sysconf("SC_PAGE_SIZE")
+            limits.append(max(0, addresses - used))
+    return min(limits)
 
 
 def check_shape(shape: tuple[int, ...]) -> None:
@@ -49,7 +56,7 @@ def check_memory(needed: int, what: str, remedy: str) -> None:
     """Refuse to hold `what` in memory if it would not fit."""
     if needed > memory_bytes():
         raise ValueError(
-            f"{what} needs {format_bytes(needed)} of memory, and this machine has {format_bytes(memory_bytes())}. "
+            f"{what} needs {format_bytes(needed)} of memory, and only {format_bytes(memory_bytes())} is to be had. "
             f"{remedy}"
         )
 

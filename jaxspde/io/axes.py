@@ -23,7 +23,8 @@ def resolve_axes(catalog: Catalog, name: str, entries: tuple[Entry, ...], notes:
     dims = variable.dims or ()
     layout = ", ".join(f"{d}: {n}" for d, n in zip(dims, variable.shape, strict=True)) if dims else ""
     what = f"'{name}' in {catalog.source} has " + (f"the axes ({layout})" if dims else f"shape {variable.shape}")
-    roles: list[str | None] = [_role_of_dim(catalog, dim) for dim in dims] or [None] * len(variable.shape)
+    roles: list[str | None] = [role_of_variable(dim, catalog.variables.get(dim)) for dim in dims]
+    roles = roles or [None] * len(variable.shape)
     named: dict[int, str] = {}
     if dims and entries and (any(e.key for e in entries) or not all(e.name in ROLES for e in entries)):
         roles, named = _by_name(catalog, variable, entries, roles, what)
@@ -42,6 +43,8 @@ def resolve_axes(catalog: Catalog, name: str, entries: tuple[Entry, ...], notes:
     axes = _collect(variable, roles, named)
     if not set(SPACE) & set(axes):
         raise ValueError(f"{what}, with a single node in space. A PDE needs a field over at least one space axis.")
+    if variable.usual_axes and variable.usual_axes[axes[TIME].position] in ("x", "y"):
+        notes.append(f"As asked, time runs across the picture in {catalog.source}, as in a kymograph.")
     if not entries and any(role and (not dims or dims[at] != role) for at, role in enumerate(roles)):
         notes.append(f"{what}, which was read as ({', '.join(role or '1' for role in roles)}).")
     return axes
@@ -56,15 +59,16 @@ def _collect(variable: Variable, roles: list[str | None], named: dict[int, str])
     return axes
 
 
-def _role_of_dim(catalog: Catalog, dim: str) -> str | None:
-    coordinate = catalog.variables.get(dim)
-    if coordinate is not None:
-        if (letter := str(coordinate.attrs.get("axis", "")).lower()) in ROLES:
-            return letter
-        if coordinate.array.dtype.kind in "Mm" or " since " in str(coordinate.attrs.get("units", "")):
-            return TIME
-        return role_of(dim) or role_of(str(coordinate.attrs.get("standard_name", "")))
-    return role_of(dim)
+def role_of_variable(name: str, variable: Variable | None) -> str | None:
+    """The axis that a coordinate stands for, by its attributes or else by its name."""
+    if variable is None:
+        return role_of(name)
+    if (letter := str(variable.attrs.get("axis", "")).lower()) in ROLES:
+        return letter
+    if variable.is_temporal:
+        return TIME
+    compass = {"degrees_east": "x", "degrees_north": "y"}.get(str(variable.attrs.get("units")))
+    return role_of(name) or role_of(str(variable.attrs.get("standard_name", ""))) or compass
 
 
 def _by_name(
@@ -106,7 +110,7 @@ def _by_position(
     if len(entries) != len(positions):
         raise ValueError(
             f"{what}, but {len(entries)} axes were named. Name each, in the file's order, from {listing(ROLES)}. "
-            "A file holds whole runs, so frames saved as separate files must be stacked first."
+            "For a folder or a glob with one frame a file, name t and then the axes of a frame."
         )
     roles: list[str | None] = [None] * len(variable.shape)
     named = {}
@@ -141,9 +145,11 @@ def _question(catalog: Catalog, variable: Variable, roles: list[str | None], wha
     if len(variable.extents) < 2 or len(variable.extents) > len(ROLES):
         return f"{what}, but a field needs time and one to three space axes. The file holds {catalog.contents()}."
     if None not in roles and TIME not in roles:
-        problem = "none of them is time (each file is a whole run)"
+        problem = "none of them is time. If it is one frame of a film, give the folder or a glob of all the frames"
     else:
         problem = "the axes given do not say what each is" if was_told else "nothing says which axis is which"
+    if variable.usual_axes == ("y", "x") and TIME not in roles:
+        return f"{what}, and {problem}. If its rows are times, as in a kymograph, pass {option('axes', 't,x')}."
     unique = [role if roles.count(role) == 1 else None for role in roles]
     spare = [role for role in (TIME, "x", RUN, "y", "z") if role not in unique]
     count = len(variable.extents)
@@ -151,6 +157,6 @@ def _question(catalog: Catalog, variable: Variable, roles: list[str | None], wha
     if TIME not in example or not any(unique):
         example = [TIME, "x"] if count == 2 else list(ROLES[:count])
     return (
-        f"{what}, and {problem}. Name them in the file's order, from {listing(ROLES)}: "
+        f"{what}, and {problem}. Name the axes in the file's order, from {listing(ROLES)}: "
         f"for example {option('axes', ','.join(example))}."
     )

@@ -1,8 +1,9 @@
 """What a reader reports: the arrays that a source holds, with whatever it says about them."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,15 +13,25 @@ from ..data.lazy import LazyArray, take
 from ..space import Grid
 
 
+class Step(NamedTuple):
+    """A pixel size or a frame interval that a format declares."""
+
+    size: float
+    unit: str | None = None
+
+
 @dataclass(frozen=True)
 class Variable:
-    """An array as stored. `dims` are the file's names for its axes; `usual_axes` is what its format's custom is."""
+    """An array as stored."""
 
     array: LazyArray
-    dims: tuple[str, ...] | None = None
+    dims: tuple[str, ...] | None = None  # the file's names for its axes
     attrs: Mapping[str, Any] = field(default_factory=dict)
     is_coordinate: bool = False
-    usual_axes: tuple[str, ...] | None = None
+    usual_axes: tuple[str, ...] | None = None  # what the axes are by the format's custom
+    spacings: Mapping[int, Step] = field(default_factory=dict)  # by stored axis, should it be a space axis
+    calibration: Callable[[np.ndarray], np.ndarray] | None = None  # from stored numbers to values
+    is_secondary: bool = False  # read only when named: one colour of a picture, or a second name for an array
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -35,20 +46,30 @@ class Variable:
     def is_numeric(self) -> bool:
         return self.array.dtype.kind in "biufc"
 
+    @property
+    def is_temporal(self) -> bool:
+        """Whether its type or its unit is that of a date."""
+        return self.array.dtype.kind in "Mm" or " since " in str(self.attrs.get("units", ""))
+
 
 @dataclass
 class Catalog:
-    """`source` names the file in messages. `saved` is set when jaxspde wrote it."""
+    """The variables of one source."""
 
-    source: str
+    source: str  # names the file in messages
     kind: str
     variables: dict[str, Variable]
     attrs: Mapping[str, Any] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
-    saved: tuple[Header, Grid] | None = None
+    saved: tuple[Header, Grid] | None = None  # set when jaxspde wrote it
+    interval: Step | None = None  # between frames
+    ticks: np.ndarray | None = None  # each frame's time in intervals, where some frames are absent
+    linked: frozenset[Path] = frozenset()  # other files that hold some of its data
+    unreadable: dict[str, str] = field(default_factory=dict)  # what is wrong, by name
 
     def contents(self) -> str:
-        return listing(f"{name} {variable.shape}" for name, variable in self.variables.items())
+        described = [f"{name} {variable.shape}" for name, variable in self.variables.items()]
+        return listing([*(f"{name} ({problem})" for name, problem in self.unreadable.items()), *described])
 
 
 def sliceable(array: Any) -> LazyArray:

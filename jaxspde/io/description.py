@@ -1,6 +1,7 @@
 """A report on what a source holds, and on what `load` would make of it."""
 
 import textwrap
+from collections import Counter, defaultdict
 from typing import Any
 
 import numpy as np
@@ -8,10 +9,11 @@ import numpy as np
 from ..data.ensemble import Ensemble
 from ..data.errors import listing
 from .catalog import Catalog, Variable
-from .loading import record
-from .readers import Table, expand_sources, open_source
+from .readers import Table, open_source
 from .recording import Recording
 from .request import Request
+from .runs import read_runs
+from .sources import expand_sources
 
 _MOST_ROWS = 60
 _MOST_VALUES = 10**6
@@ -30,13 +32,13 @@ def describe(source: Any) -> str:
       'sol' in 'run.npz' has shape (32, 11), which was read as (x, t).
     """
     sources = expand_sources(source)
-    opened = open_source(sources[0])
-    lines = [f"{len(sources)} files, one run each. The first is:"] if len(sources) > 1 else []
+    opened = open_source(sources.items[0], Request())
+    lines = [f"{len(sources.items)} files. The first is:"] if len(sources.items) > 1 else []
     if isinstance(opened, Ensemble):
-        return "\n".join([*lines, f"'{sources[0].name}': saved by jaxspde", repr(opened)])
+        return "\n".join([*lines, f"'{sources.items[0].name}': saved by jaxspde", repr(opened)])
     lines += _table_lines(opened) if isinstance(opened, Table) else _catalog_lines(opened)
     try:
-        lines += _plan(record(opened, Request()))
+        lines += _plan(next(read_runs(sources, opened, Request(), defaultdict(Counter))))
     except ValueError as error:
         lines.append(textwrap.fill(f"To load it: {error}", 110, subsequent_indent="  ", break_on_hyphens=False))
     # Names come from the file, and must not reach a terminal as control codes.
@@ -45,6 +47,7 @@ def describe(source: Any) -> str:
 
 def _catalog_lines(catalog: Catalog) -> list[str]:
     rows = [[name, _layout(v), str(v.array.dtype), _content(v)] for name, v in catalog.variables.items()]
+    rows += [[name, "", "", problem] for name, problem in catalog.unreadable.items()]
     return [f"{catalog.source}: {catalog.kind}", *_aligned(rows)]
 
 
@@ -68,7 +71,7 @@ def _content(variable: Variable) -> str:
 
 def _table_lines(table: Table) -> list[str]:
     rows = []
-    for name, cells in table.columns.items():
+    for name, cells in table.cells.items():
         try:
             values = np.unique(table.numbers(name))
             values = values[~np.isnan(values)]
@@ -77,7 +80,7 @@ def _table_lines(table: Table) -> list[str]:
         except ValueError:
             distinct = dict.fromkeys(cells)
             rows.append([name, "text", f"{len(distinct)} distinct", listing(distinct, 3)])
-    return [f"{table.source}: table of {len(table.lines)} rows", *_aligned(rows)]
+    return [f"{table.source}: table of {len(table.cells)} rows", *_aligned(rows)]
 
 
 def _aligned(rows: list[list[str]]) -> list[str]:

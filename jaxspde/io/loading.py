@@ -1,19 +1,21 @@
 """`load`: from a file, several files or an xarray object to an `Ensemble`."""
 
-from collections.abc import Mapping, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from ..data import lazy
-from ..data.ensemble import Ensemble
+from ..data import Ensemble, lazy
 from ..data.errors import listing
+from ..data.fields import is_nearly_real
 from ..data.limits import SMALL_BYTES
-from .pivot import pivot
-from .readers import Table, catalog_of, expand_sources, open_source
-from .recording import Recording, build_recording, join_recordings
+from .readers import open_source
+from .recording import Losses, Recording, join_recordings
 from .request import Request, parse_axes, parse_entries
-from .values import without_usual_fills
+from .runs import read_runs
+from .sources import expand_sources
+from .values import loss_notes, without_usual_fills
 
 
 def load(
@@ -27,16 +29,21 @@ def load(
     inputs: str | Sequence[str] | Mapping[str, str] = (),
     missing: float | Sequence[float] | None = None,
     endpoint: bool | Sequence[bool] | None = None,
+    index: bool | None = None,
+    sheet: str | int | None = None,
+    decimal: str | None = None,
+    dates: str | None = None,
 ) -> Ensemble:
-    """Read an `Ensemble` from MATLAB, NumPy, HDF5, NetCDF, Zarr, TIFF, CSV or TSV files, or from xarray.
+    """Read an `Ensemble` from arrays (MATLAB, NumPy, HDF5, NetCDF, Zarr, VTK, xarray), films, pictures or tables.
 
     What the source leaves ambiguous is an error that lists what it holds. What was decided is in the result's `notes`.
     Data over 64 MiB stays on disk, where its format allows.
 
     Args:
-        source: A path; a list or glob of paths with one run each; or an xarray Dataset or DataArray.
+        source: A path; a folder, list or glob of files with one frame or one run each; or an xarray object.
         variable: What to read. One name becomes the field "u", several are several fields, and "u=a,v=b" or a dict
             renames them. "a+b" are replicates of one field, as are table columns such as "Dens1,Dens2".
+            A complex variable is two fields: the real part, then the imaginary.
         axes: The file's order, such as "x,t,realization", from realization, t, x, y and z. For a table or for
             named dimensions, their names: "x=Position,t=Time".
         boundary: As for `Ensemble`. By default "open", or what a saved ensemble holds.
@@ -46,6 +53,12 @@ def load(
         missing: Stored values that mean "no data", besides those that the file declares. By default the likes of
             -9999 do, if they lie far outside the other values.
         endpoint: As for `Ensemble`.
+        index: Whether the first column of a bare matrix is the coordinate of its rows. By default it holds values,
+            and is refused if it looks like a coordinate.
+        sheet: The sheet of a workbook, by name or counted from 0. By default the only one with a table.
+        decimal: The decimal mark of a table, "." or ",", where numbers such as 1.250 leave it open.
+        dates: How a table's times are written, where they leave it open: "dmy", "mdy", "ymd", or a format of
+            `datetime.strptime`, such as "%M:%S".
 
     >>> import numpy as np
     >>> np.savez("run.npz", sol=np.ones((32, 11)), x=0.5 * np.arange(32), t=np.linspace(0, 1, 11))
@@ -61,46 +74,69 @@ def load(
         dt,
         dx,
         None if missing is None else tuple(np.asarray(missing, np.float64).ravel()),
+        index,
+        sheet,
+        decimal,
+        dates,
     )
     sources = expand_sources(source)
-    recordings = []
-    for each in sources:
-        opened = open_source(each)
-        if isinstance(opened, Ensemble):
-            if len(sources) == 1 and boundary is None and not endpoint and dt is dx is None and request == Request():
-                return opened
-            opened = catalog_of(opened, f"'{each.name}'")
-        recordings.append(record(opened, request))
+    first = open_source(sources.items[0], request)
+    as_saved = len(sources.items) == 1 and boundary is None and not endpoint and dt is dx is None
+    if isinstance(first, Ensemble) and as_saved and request == Request():
+        return first
+    losses: Losses = defaultdict(Counter)
+    recordings = list(read_runs(sources, first, request, losses))
     recording = recordings[0]
     if len(recordings) > 1:
         recording = join_recordings(recordings)
         recording.notes.append(f"The runs are from {listing((r.source for r in recordings), 3)}.")
-    return _to_ensemble(recording, boundary, endpoint, find_fills=missing is None)
+    recording.notes.extend(sources.notes)
+    return _to_ensemble(recording, losses, boundary, endpoint, find_fills=missing is None)
 
 
-def record(opened: Any, request: Request) -> Recording:
-    """Apply the request to a catalog or a table."""
-    return build_recording(*pivot(opened, request)) if isinstance(opened, Table) else build_recording(opened, request)
+def _split_complex(fields: dict[str, Any], notes: list[str]) -> dict[str, dict[str, Any]]:
+    """The real fields that each field becomes. `Ensemble` drops an imaginary part that is only rounding."""
+    parts = {}
+    for name, array in fields.items():
+        if array.dtype.kind != "c" or is_nearly_real(array):
+            parts[name] = {name: array}
+            continue
+        names = ("u", "v") if name == "u" and "v" not in fields else (f"{name}re", f"{name}im")
+        if taken := fields.keys() & set(names) - {name}:
+            raise ValueError(f"The parts of the complex '{name}' are called {listing(names)}. Rename {listing(taken)}.")
+        notes.append(f"The complex field became two: {names[0]} is its real part, and {names[1]} its imaginary part.")
+        parts[name] = {names[0]: _part(array, np.real), names[1]: _part(array, np.imag)}
+    return parts
+
+
+def _part(array: Any, take: Callable[[np.ndarray], np.ndarray]) -> Any:
+    def part(block: np.ndarray) -> np.ndarray:
+        return np.where(np.isnan(block), np.nan, take(block))
+
+    return part(array) if isinstance(array, np.ndarray) else lazy.transformed(array, part, lazy.real_dtype(array.dtype))
 
 
 def _to_ensemble(
-    recording: Recording, boundary: Any, endpoint: bool | Sequence[bool] | None, find_fills: bool
+    recording: Recording, losses: Losses, boundary: Any, endpoint: bool | Sequence[bool] | None, find_fills: bool
 ) -> Ensemble:
     notes = list(recording.notes)
     fields = {}
     for name, view in recording.fields.items():
-        array = np.require(view, requirements=["C", "W"]) if lazy.nbytes(view) <= SMALL_BYTES else view
+        is_small = lazy.nbytes(view) <= SMALL_BYTES
+        array = np.require(view, requirements=["C", "W"]) if is_small else view
         fields[name] = without_usual_fills(array, name, notes) if find_fills and not recording.boundary else array
+        notes += loss_notes(name, losses[name], is_small)
+    parts = _split_complex(fields, notes)
     if boundary is None and recording.boundary:
         boundary, endpoint = recording.boundary, endpoint or False
     ensemble = Ensemble(
-        fields,
+        {name: array for part in parts.values() for name, array in part.items()},
         times=recording.time.values,
         dx=[coordinate.step for coordinate in recording.space],
         origin=[coordinate.values[0] for coordinate in recording.space],
         boundary="open" if boundary is None else boundary,
-        inputs=recording.inputs,
-        units=recording.units,
+        inputs=[name for given in recording.inputs for name in parts[given]],
+        units={name: unit for key, unit in recording.units.items() for name in parts.get(key, [key])},
         endpoint=endpoint,
     )
     return ensemble._annotated(notes=(*notes, *ensemble.notes), dims=recording.dims, clock=recording.time.clock)

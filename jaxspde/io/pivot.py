@@ -1,6 +1,7 @@
 """From a long table, with one row for each time and position, to arrays."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -10,29 +11,24 @@ from .catalog import Catalog, Variable, sliceable
 from .names import ROLES, RUN, SPACE, TIME, find, natural_order, replicate_stem, role_of, split_unit
 from .readers import Table
 from .request import Entry, Request, expand, lookup
+from .spacing import levels
 
 # Rows that fill less of their grid than this are scattered points, not a grid with gaps.
 _LEAST_FILLED = 0.1
 
 
-def pivot(table: Table, request: Request) -> tuple[Catalog, Request]:
-    """The requested columns as arrays over named dimensions, and the request restated for them."""
-    notes = list(table.notes)
+def pivot(table: Table, request: Request, timed: bool = True) -> tuple[Catalog, Request]:
+    """The requested columns as arrays over named dimensions, and the request restated for them.
+
+    A table that is not `timed` is one frame, and any time that it states becomes a single number.
+    """
+    table = replace(table, notes=(notes := list(table.notes)))
     variables = _group_replicates(table, request.variables, notes)
-    fields = {entry.key for entry in variables}
-    wanted = [*variables, *(entry for entry in request.inputs if entry.name not in fields)]
-    used = [name for entry in wanted for name in _columns(table, entry.name)]
-    axes = _axis_columns(table, request.axes, used)
-    labels: dict[str, np.ndarray] = {}
-    codes: dict[str, np.ndarray] = {}
-    for role in (RUN, TIME, *SPACE):
-        # A column called y is as often the measured value, so it is an axis only if rows need it to differ.
-        needed = role not in ("y", "z") or any(role in (e.key, role_of(e.name)) for e in request.axes)
-        if role in axes and (needed or len(labels) < 2 + (RUN in axes) or _first_repeat(list(codes.values()))):
-            labels[axes[role]], codes[axes[role]] = _levels(table, axes[role], role)
-    axes = {role: name for role, name in axes.items() if name in labels}
+    used = _value_columns(table, variables, request)
+    offered = _axis_columns(table, request.axes, used, timed)
+    axes, labels, codes = _index(table, offered, request)
     if not variables:
-        variables = _only_values(table, [*labels, *used])
+        variables = _only_values(table, [*labels, *used, *table.positions, *(table.date_and_clock() or ())])
         used += _columns(table, variables[0].name)
     shape = tuple(map(len, labels.values()))
     _check_grid(table, codes, shape, notes)
@@ -41,14 +37,64 @@ def pivot(table: Table, request: Request) -> tuple[Catalog, Request]:
         array = np.full(shape, np.nan)
         array[tuple(codes.values())] = table.numbers(name)
         arrays[name] = Variable(sliceable(array), tuple(labels))
+    if TIME in axes and not timed:
+        arrays[axes[TIME]] = replace(arrays[axes[TIME]], attrs={"axis": "T", "units": split_unit(axes[TIME])[1]})
     if not request.axes:
         notes.append("The axes are " + ", ".join(f"{role} = '{name}'" for role, name in axes.items()) + ".")
-    restated = replace(request, variables=variables, axes=tuple(Entry(*pair) for pair in axes.items()))
-    return Catalog(table.source, "table", arrays, notes=notes), restated
+    entries = tuple(Entry(role, name) for role, name in axes.items() if timed or len(labels[name]) > 1)
+    return Catalog(table.source, "table", arrays, notes=notes), replace(request, variables=variables, axes=entries)
+
+
+def holds_one_time(table: Table, request: Request) -> bool:
+    """Whether the table is a single frame: it has positions, and no time that varies."""
+    used = _value_columns(table, _group_replicates(table, request.variables, []), request)
+    with suppress(ValueError):
+        clock = _axis_columns(table, request.axes, used, timed=True)[TIME]
+        if table.cells[clock].nunique() > 1 and split_unit(clock)[0] != "T":  # which may be a temperature
+            return False
+    try:
+        axes = _axis_columns(table, request.axes, used, timed=False)
+    except ValueError:
+        return False
+    return not table.cells.duplicated(list(axes.values())).any()
+
+
+def _value_columns(table: Table, variables: tuple[Entry, ...], request: Request) -> list[str]:
+    fields = {entry.key for entry in variables}
+    wanted = [*variables, *(entry for entry in request.inputs if entry.name not in fields)]
+    return [name for entry in wanted for name in _columns(table, entry.name)]
+
+
+def _index(
+    table: Table, offered: dict[str, str], request: Request
+) -> tuple[dict[str, str], dict[str, np.ndarray], dict[str, np.ndarray]]:
+    """The columns that are axes, by role; and by column, their distinct values and which of them each row has."""
+    import pandas as pd
+
+    found = {role: _levels(table, name, role) for role, name in offered.items() if role in (RUN, "x")}
+
+    stamps = [table.cells[name].factorize()[0] for name in (offered.get(TIME), *(table.date_and_clock() or ())) if name]
+    for role in filter(offered.__contains__, SPACE[1:]):
+        # A column called y is as often the measured value, so it is an axis only if rows need it to differ.
+        is_named = offered[role] in table.positions or any(role in (e.key, role_of(e.name)) for e in request.axes)
+        if is_named or not found.keys() & set(SPACE) or _first_repeat([*stamps, *(c for _, c in found.values())]):
+            found[role] = _levels(table, offered[role], role)
+    if TIME in offered:
+        sensors = (
+            pd.DataFrame({role: codes for role, (_, codes) in found.items()}).groupby(list(found)).ngroup().to_numpy()
+        )
+        times = table.times_in(offered[TIME], sensors, found[RUN][1] if RUN in found else None)
+        found[TIME] = np.unique(times, return_inverse=True)
+    axes = {role: name for role, name in offered.items() if role in found}
+    return (
+        axes,
+        {name: found[role][0] for role, name in axes.items()},
+        {name: found[role][1] for role, name in axes.items()},
+    )
 
 
 def _columns(table: Table, wanted: str) -> list[str]:
-    return expand(wanted, list(table.columns), table.source, table.contents())
+    return expand(wanted, table.names, table.source, table.contents())
 
 
 def _are_replicates(names: list[str]) -> bool:
@@ -74,9 +120,9 @@ def _group_replicates(table: Table, entries: tuple[Entry, ...], notes: list[str]
     return tuple(Entry(key, "+".join(names)) for key, names in groups)
 
 
-def _axis_columns(table: Table, entries: tuple[Entry, ...], values: list[str]) -> dict[str, str]:
+def _axis_columns(table: Table, entries: tuple[Entry, ...], values: list[str], timed: bool) -> dict[str, str]:
     """The column of each axis: as requested, and else by its name."""
-    columns = [name for name in table.columns if name not in values]
+    columns = [name for name in table.names if name not in values]
     axes: dict[str, str] = {}
     unknown = []
     for key, wanted in entries:
@@ -90,13 +136,21 @@ def _axis_columns(table: Table, entries: tuple[Entry, ...], values: list[str]) -
             unknown.append(name)
         else:
             axes[role] = name
+    if not axes.keys() & set(SPACE):
+        axes |= dict(zip(SPACE, table.positions, strict=False))
+        unknown = [name for name in unknown if name not in table.positions]
+    pair = table.date_and_clock()
     for role in ROLES:
-        found = [name for name in columns if role_of(name) == role and name not in (*axes.values(), *unknown)]
+        free = [name for name in columns if name not in (*axes.values(), *unknown) and not (pair and name == pair[0])]
+        found = [name for name in free if role_of(name) == role]
+        if role == TIME:
+            found = found or ([] if unknown else [name for name in free if table.holds_times(name)])
+            found = [name for name in found if timed or table.cells[name].nunique() == 1]
         found = [name for name in found if split_unit(name)[0] in (role, "time")] or found
         found = [name for name in found if split_unit(name)[0].lower() not in ("t", "frame", "step")] or found
         if role not in axes and len(found) == 1 and not (role in SPACE and unknown and not axes.keys() & set(SPACE)):
             axes[role] = found[0]
-    lacking = [TIME] * (TIME not in axes) + ["x"] * (not axes.keys() & set(SPACE))
+    lacking = [TIME] * (timed and TIME not in axes) + ["x"] * (not axes.keys() & set(SPACE))
     if len(unknown) == len(lacking) == 1:
         axes[lacking[0]] = unknown[0]
     elif unknown or lacking:
@@ -109,7 +163,7 @@ def _axis_columns(table: Table, entries: tuple[Entry, ...], values: list[str]) -
 
 
 def _only_values(table: Table, taken: list[str]) -> tuple[Entry, ...]:
-    names = [name for name in table.columns if name not in taken and table.holds_values(name)]
+    names = [name for name in table.names if name not in taken and table.holds_values(name)]
     if len(names) == 1 or _are_replicates(names):
         return (Entry(None, "+".join(sorted(names, key=natural_order))),)
     if not names:
@@ -126,30 +180,34 @@ def _only_values(table: Table, taken: list[str]) -> tuple[Entry, ...]:
 def _levels(table: Table, name: str, role: str) -> tuple[np.ndarray, np.ndarray]:
     """The distinct values of an axis, in order, and which of them each row has."""
     if role != RUN:
-        return np.unique(table.coordinate(name), return_inverse=True)
-    cells = [cell.casefold() for cell in table.columns[name]]
-    if "" in cells:
-        raise ValueError(f"Line {table.lines[cells.index('')]} of {table.source} has no '{name}'. Fill it in.")
-    order = {label: code for code, label in enumerate(sorted(set(cells), key=natural_order))}
-    return np.arange(len(order)), np.array([order[cell] for cell in cells])
+        return levels(table.positions_in(name))
+    cells = table.cells[name].str.casefold()
+    if (cells == "").any():
+        raise ValueError(f"Line {cells.index[cells == ''][0]} of {table.source} has no '{name}'. Fill it in.")
+    order = {label: code for code, label in enumerate(sorted(cells.unique(), key=natural_order))}
+    return np.arange(len(order)), cells.map(order).to_numpy(int)
 
 
 def _first_repeat(codes: list[np.ndarray]) -> tuple[int, int] | None:
     """Two rows with the same place on every axis."""
-    order = np.lexsort(codes)
-    same = np.flatnonzero(np.all(np.diff(np.array(codes)[:, order]) == 0, axis=0))
-    return (order[same[0]], order[same[0] + 1]) if same.size else None
+    import pandas as pd
+
+    places = pd.DataFrame(dict(enumerate(codes)))
+    if not (repeats := places.duplicated()).any():
+        return None
+    return int((places == places.loc[repeats.idxmax()]).all(axis=1).idxmax()), int(repeats.idxmax())
 
 
 def _check_grid(table: Table, codes: dict[str, np.ndarray], shape: tuple[int, ...], notes: list[str]) -> None:
     if repeat := _first_repeat(list(codes.values())):
-        place = " and ".join(f"{name} = {table.columns[name][repeat[0]]}" for name in codes)
+        place = " and ".join(f"{name} = {table.cells[name].iloc[repeat[0]]}" for name in codes)
+        first, second = table.cells.index[list(repeat)]
         raise ValueError(
-            f"Lines {table.lines[repeat[0]]} and {table.lines[repeat[1]]} of {table.source} both have {place}. "
+            f"Lines {first} and {second} of {table.source} both have {place}. "
             f"If a column tells runs apart, name it with {option('axes', 'realization=COLUMN')}; "
             "otherwise remove the repeat, or save the coordinates with more digits."
         )
-    rows, cells = len(table.lines), math.prod(shape)
+    rows, cells = len(table.cells), math.prod(shape)
     if rows < _LEAST_FILLED * cells:
         counts = " and ".join(f"{size} values of {name}" for name, size in zip(codes, shape, strict=True))
         raise ValueError(

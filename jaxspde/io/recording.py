@@ -1,5 +1,6 @@
 """One source's fields in our axis order, still unread, and how the recordings of several files are joined."""
 
+from collections import Counter, defaultdict
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from ..data import lazy
 from ..data.errors import listing, option
-from ..data.limits import SMALL_BYTES, check_shape
+from ..data.limits import check_shape
 from .axes import Axis, resolve_axes
 from .catalog import Catalog, Variable
 from .coordinates import Coordinate, read_coordinate
@@ -32,7 +33,11 @@ class Recording:
     boundary: Any = None
 
 
-def build_recording(catalog: Catalog, request: Request) -> Recording:
+Losses = defaultdict[str, Counter[str]]
+
+
+def build_recording(catalog: Catalog, request: Request, losses: Losses) -> Recording:
+    """Apply the request. `losses` counts, by field, the values that turn out to be missing once they are read."""
     notes = list(catalog.notes)
     sources, inputs = select_fields(catalog, request, notes)
     leader = next(variables[0] for name, variables in sources.items() if name not in inputs)
@@ -47,12 +52,12 @@ def build_recording(catalog: Catalog, request: Request) -> Recording:
         for role, step in zip((TIME, *space), steps, strict=True)
     ]
 
-    def arrange(name: str, is_input: bool) -> lazy.LazyArray:
+    def arrange(name: str, field: str) -> lazy.LazyArray:
         variable = catalog.variables[name]
-        order = _order(name, variable, leader, catalog.variables[leader], axes, is_input)
-        return _sorted(lazy.rearranged(decoded(variable, request.missing or ()), order), coordinates, name)
+        order = _order(name, variable, leader, catalog.variables[leader], axes, field in inputs)
+        return _sorted(lazy.rearranged(decoded(variable, request.missing or (), losses[field]), order), coordinates)
 
-    fields = {name: _join([arrange(v, name in inputs) for v in variables]) for name, variables in sources.items()}
+    fields = {name: _join([arrange(v, name) for v in variables]) for name, variables in sources.items()}
     shape = next(array.shape for name, array in fields.items() if name not in inputs)
     for name, array in fields.items():
         if len(array) != shape[0] and (name not in inputs or len(array) != 1):
@@ -61,6 +66,8 @@ def build_recording(catalog: Catalog, request: Request) -> Recording:
     units = {role: coordinate.unit for role, coordinate in zip((TIME, *SPACE), coordinates, strict=False)}
     for name, (first, *_) in sources.items():
         units[name] = catalog.variables[first].attrs.get("units") or split_unit(first)[1]
+    if len(lengths := {units[role] for role in SPACE if units.get(role)}) > 1 and "degree" not in str(lengths):
+        notes.append("The space axes have different units, and nothing was converted.")
     recording = Recording(
         catalog.source,
         fields,
@@ -158,7 +165,7 @@ def _order(
     return order
 
 
-def _sorted(array: lazy.LazyArray, coordinates: list[Coordinate], name: str) -> lazy.LazyArray:
+def _sorted(array: lazy.LazyArray, coordinates: list[Coordinate]) -> lazy.LazyArray:
     for axis, coordinate in enumerate(coordinates, 1):
         if array.shape[axis] == 1:
             continue
@@ -166,19 +173,16 @@ def _sorted(array: lazy.LazyArray, coordinates: list[Coordinate], name: str) -> 
             if coordinate.order.step:
                 window = tuple(coordinate.order if a == axis else slice(None) for a in range(array.ndim))
                 array = lazy.windowed(array, window)
-        elif lazy.nbytes(array) <= SMALL_BYTES:
-            array = lazy.as_lazy(np.take(np.asarray(array), coordinate.order, axis))
         else:
-            raise ValueError(
-                f"The coordinate {'txyz'[axis - 1]} of '{name}' is out of order, and the data is too large to sort "
-                "in memory. Sort it first, with xarray's sortby for example."
-            )
+            array = lazy.reordered(array, coordinate.order, axis)
     return array
 
 
 def _dims(axes: dict[str, Axis], space: list[str], fields: list[str]) -> tuple[str, ...]:
     """The file's names for the axes, for `to_xarray` to give back."""
-    dims = tuple(split_unit(axes[role].dim or role)[0] if role in axes else role for role in (RUN, TIME, *space))
+    dims = tuple(
+        split_unit(axes[role].dim or role)[0].split("/")[-1] if role in axes else role for role in (RUN, TIME, *space)
+    )
     return dims if axes[TIME].dim and len({*dims, *fields}) == len(dims) + len(fields) else ()
 
 

@@ -10,6 +10,8 @@ from ..data.errors import listing, option
 from ..terms import check_field_name
 from .names import ROLES, bare, find, natural_order, replicate_stem, role_of
 
+DATE_ORDERS = ("dmy", "mdy", "ymd")
+
 
 class Entry(NamedTuple):
     """`key=name`, or a bare `name`."""
@@ -26,6 +28,20 @@ class Request:
     dt: Any = None
     dx: Any = None
     missing: tuple[float, ...] | None = None
+    index: bool | None = None
+    sheet: str | int | None = None
+    decimal: str | None = None
+    dates: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.index not in (None, True, False):
+            raise TypeError(f"index= is True if the first column is a coordinate, or False, not {self.index!r}.")
+        if self.decimal not in (None, ".", ","):
+            raise ValueError(f'The decimal mark is "." or ",", not {self.decimal!r}.')
+        if self.dates not in (None, *DATE_ORDERS) and not (isinstance(self.dates, str) and "%" in self.dates):
+            raise ValueError(
+                f'Dates are in the order {listing(DATE_ORDERS)}, or in a format such as "%H:%M", not {self.dates!r}.'
+            )
 
 
 def parse_entries(value: Any, argument: str) -> tuple[Entry, ...]:

@@ -36,10 +36,11 @@ def select_fields(catalog: Catalog, request: Request, notes: list[str]) -> tuple
 
 def candidates(catalog: Catalog) -> list[str]:
     """The variables that could be a field: numbers over two or more axes, and not coordinates."""
-    arrays = {n: v for n, v in catalog.variables.items() if v.is_numeric and len(v.extents) > 1 and not v.is_coordinate}
+    arrays = [n for n, v in catalog.variables.items() if v.is_numeric and len(v.extents) > 1]
+    arrays = [n for n in arrays if not (catalog.variables[n].is_coordinate or catalog.variables[n].is_secondary)]
     # Arrays called X and T beside another one are what meshgrid makes, but T alone is a temperature.
     meshes = [name for name in arrays if role_of(name) in ("t", "x", "y", "z") and len(bare(name)) <= 2]
-    return [name for name in arrays if name not in meshes] if 1 < len(meshes) < len(arrays) else list(arrays)
+    return [name for name in arrays if name not in meshes] if 1 < len(meshes) < len(arrays) else arrays
 
 
 def _only_candidate(catalog: Catalog, inputs: list[str]) -> str:

@@ -1,11 +1,13 @@
 """Recovering even steps from coordinates that were rounded when they were saved."""
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 Vector = Float[np.ndarray, " n"]
 
+JITTER = 0.01  # nodes this close to an even grid, as a share of its step, are taken to lie on it
 _EXACT = 1e-9  # of a step
+_SAME = 1e-4  # of the widest step
 _MOST_DIGITS = 10
 
 
@@ -13,6 +15,18 @@ def is_even(values: Vector, tolerance: float = _EXACT) -> bool:
     """Whether increasing `values` lie on a line, to `tolerance` of a step or to float64 rounding."""
     line, step = np.linspace(values[0], values[-1], len(values), retstep=True)
     return len(values) < 3 or np.abs(values - line).max() <= tolerance * step + 4 * np.spacing(np.abs(values).max())
+
+
+def levels(values: Vector) -> tuple[Vector, Int[np.ndarray, " n"]]:
+    """The distinct values in order, and which of them each value is. A mesh's rounding errors make no new ones.
+
+    >>> levels(np.array([0.3, 0.1, 0.1 + 0.2]))
+    (array([0.1, 0.3]), array([1, 0, 1]))
+    """
+    distinct, codes = np.unique(values, return_inverse=True)
+    gaps = np.diff(distinct)
+    is_new = np.append(True, gaps > _SAME * np.max(gaps, initial=0))
+    return distinct[is_new], (np.cumsum(is_new) - 1)[codes]
 
 
 def unround(values: Vector, allow_gaps: bool = False) -> Vector | None:

@@ -1,5 +1,6 @@
 """From stored numbers to physical values: fill values, valid ranges, scale and offset."""
 
+from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,6 +9,8 @@ import numpy as np
 from ..data import lazy
 from .catalog import Variable
 
+PACKING_KEYS = ("scale_factor", "add_offset")
+VALID_KEYS = ("valid_range", "valid_min", "valid_max")
 # NetCDF leaves this wherever a float variable was never written, and xarray does not mask it.
 _NETCDF_FILL = 9.969209968386869e36
 _USUAL_FILLS = (-999, -999.9, -999.99, -9999, -9999.9, -99999, -999999, -32767, -32768, 9999, 99999, 999999)
@@ -16,44 +19,68 @@ _USUAL_HUGE_FILLS = (1e20, 1e30, 1e35, 1e36, 1e38, -1e20, -1e30, -1e34, _NETCDF_
 _FAR = 3
 
 
-def decoded(variable: Variable, missing: tuple[float, ...] = ()) -> lazy.LazyArray:
-    """The variable as floats, by the CF conventions. Fill values and valid ranges refer to the stored numbers."""
+def decoded(variable: Variable, missing: tuple[float, ...] = (), lost: Counter[str] | None = None) -> lazy.LazyArray:
+    """The variable as floats, by the CF conventions. Fill values and valid ranges refer to the stored numbers.
+
+    As values are read, `lost` counts those that become missing, by the reason.
+    """
     attrs, stored = variable.attrs, variable.array.dtype
-    if stored.kind == "c":
-        return variable.array
     fills = np.concatenate([_numbers(attrs, "_FillValue"), _numbers(attrs, "missing_value"), missing])
-    fills = fills[~np.isnan(fills)]
+    fills = np.unique(fills[~np.isnan(fills)])
     with np.errstate(over="ignore"):
-        fills = fills.astype(stored) if stored.kind == "f" else fills
-    scale, offset = (next(iter(_numbers(attrs, key)), None) for key in ("scale_factor", "add_offset"))
-    bounds = _numbers(attrs, "valid_range")
-    low = max([-np.inf, *bounds[:1], *_numbers(attrs, "valid_min")])
-    high = min([np.inf, *bounds[1:], *_numbers(attrs, "valid_max")])
+        fills = fills.astype(stored) if stored.kind in "fc" else fills
+    scale, offset = (next(iter(_numbers(attrs, key)), None) for key in PACKING_KEYS)
     packed = scale is not None or offset is not None
-    # Against the convention, many packed files give their valid range as floats in physical units.
-    physical_range = stored.kind != "f" and any(
-        np.asarray(attrs.get(key, 0)).dtype.kind == "f" for key in ("valid_range", "valid_min", "valid_max")
-    )
     unsigned = stored.kind == "i" and str(attrs.get("_Unsigned")).lower() == "true"
-    if unsigned:
-        low, high = (
-            b % 2 ** (8 * stored.itemsize) if np.isfinite(b) and not physical_range else b for b in (low, high)
-        )
-    dtype = np.dtype(np.float64) if packed else lazy.real_dtype(stored)
+    low, high, physical_range = _valid_range(attrs, stored, unsigned)
+    bounded = np.isfinite([low, high]).any() and stored.kind != "c"
+    dtype = np.dtype(np.float64) if packed or variable.calibration else lazy.real_dtype(stored)
+    dtype = np.result_type(dtype, np.complex64) if stored.kind == "c" else dtype
 
     def decode(block: np.ndarray) -> np.ndarray:
-        absent = np.isin(block, fills)
-        block = block.astype(f"u{stored.itemsize}") if unsigned else block
-        values = block.astype(dtype)
+        counts = block.astype(f"u{stored.itemsize}") if unsigned else block
+        values = counts.astype(dtype)
         if packed:
             values = values * (1 if scale is None else scale) + (offset or 0)
-        if np.isfinite([low, high]).any():
-            ranged = values if physical_range else block
-            absent |= (ranged < float(low)) | (ranged > float(high))
+        if variable.calibration:
+            values = variable.calibration(values)
+        reasons = {f"equal the fill value {fill.real:g}": (block == fill) | (counts == fill) for fill in fills}
+        if bounded:
+            ranged = values if physical_range else counts
+            reasons[f"lie outside the file's valid range, {low:g} to {high:g},"] = (ranged < low) | (ranged > high)
+        absent = np.zeros(block.shape, bool)
+        for reason, hit in reasons.items():
+            if lost is not None:
+                lost[reason] += int(np.count_nonzero(hit & ~absent))
+            absent |= hit
         return np.where(absent, np.nan, values)
 
-    plain = not (fills.size or packed or unsigned or np.isfinite([low, high]).any())
+    plain = not (fills.size or packed or unsigned or bounded or variable.calibration)
     return lazy.transformed(variable.array, np.asarray if plain else decode, dtype)
+
+
+def _valid_range(attrs: Mapping[str, Any], stored: np.dtype, unsigned: bool) -> tuple[float, float, bool]:
+    """Its ends, and whether they are physical values: against the convention, many packed files give them so."""
+    bounds = _numbers(attrs, "valid_range")
+    ends = [
+        max([-np.inf, *bounds[:1], *_numbers(attrs, "valid_min")]),
+        min([np.inf, *bounds[1:], *_numbers(attrs, "valid_max")]),
+    ]
+    physical = stored.kind != "f" and any(np.asarray(attrs.get(key, 0)).dtype.kind == "f" for key in VALID_KEYS)
+    if unsigned and not physical:
+        ends = [end % 2 ** (8 * stored.itemsize) if np.isfinite(end) else end for end in ends]
+    return float(ends[0]), float(ends[1]), physical
+
+
+def loss_notes(name: str, lost: Counter[str], is_whole: bool) -> list[str]:
+    """What `decoded` has counted, on reading the whole of a field or a few of its frames."""
+    if is_whole:
+        return [f"In '{name}', {count:,} values {why} and count as missing." for why, count in lost.items() if count]
+    return [
+        f"In '{name}', values that {why} count as missing: {count:,} in the few frames read so far."
+        for why, count in lost.items()
+        if count or "range" in why
+    ]
 
 
 def without_usual_fills(array: Any, name: str, notes: list[str]) -> Any:
@@ -77,9 +104,10 @@ def without_usual_fills(array: Any, name: str, notes: list[str]) -> Any:
     floor = 0 if low >= 0 else low - margin  # in counts and densities, any negative one stands out
     fills = usual[(usual < np.float64(floor)) | (usual > np.float64(high + margin))]
     if found := np.intersect1d(seen[is_usual], fills).tolist():
+        count = f"{np.isin(seen, fills).sum():,} times" + ("" if seen is array else " in a few frames")
         notes.append(
             f"In '{name}', {' and '.join(f'{fill:g}' for fill in found)} lies far outside the other values and was "
-            "taken as missing. Pass missing=() to keep it."
+            f"taken as missing, {count}. Pass missing=() to keep it."
         )
 
     def blank(block: np.ndarray) -> np.ndarray:

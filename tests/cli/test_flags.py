@@ -10,6 +10,7 @@ from jaxspde.cli import values
 from jaxspde.cli.flags import parse
 
 READING = "--variable --axes --boundary --dt --dx --inputs --missing --endpoint"
+READING += " --index --no-index --sheet --decimal --dates"
 START = "--start --variable --axes --frame --inputs"
 RUNS = "--steps --boundary --stepper --realizations --seed --out"
 FLAGS = {

@@ -240,7 +240,7 @@ def test_pickles_are_never_opened():
 
 @pytest.mark.parametrize(
     "name, content, message",
-    [("a.npy", b"", "empty"), ("a.xlsx", b"cells", "as CSV"), ("a.bin", bytes(range(256)), "does not read")],
+    [("a.npy", b"", "empty"), ("a.ods", b"cells", "or CSV"), ("a.bin", bytes(range(256)), "does not read")],
 )
 def test_other_files_are_refused(name, content, message):
     Path(name).write_bytes(content)

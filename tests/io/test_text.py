@@ -143,7 +143,7 @@ def test_matrices(content, options):
         (TIMED, "first column .* like a coordinate"),
         (BARE, "--axes"),
         (HEADER, "no table of numbers"),
-        ("t,x,u\n01/02/2024,0,1\n01/02/2024,1,1\n", "only one way"),
+        ("t,x,u\n01/02/2024,0,1\n01/03/2024,1,1\n", "only one way"),
         ('t,x,u\n0,0,"1,234"\n0,1,"2,345"\n', "decimal comma or a thousands separator"),
         ("t,x,u\n" + "".join(f"{n},{n * 7 % 50},1\n" for n in range(50)), "do not lie on a grid"),
     ],

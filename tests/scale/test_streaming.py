@@ -9,7 +9,7 @@ import zarr
 from scale import problem
 
 import jaxspde
-from jaxspde.io import loading, recording
+from jaxspde.io import loading
 
 CHUNKS = (5, 24, 16)  # out of step with the slabs and the windows
 
@@ -62,8 +62,7 @@ def test_the_streamed_answer_is_the_true_equation(expected):
 
 @pytest.mark.parametrize("source", [memory_mapped, npy, hdf5, zarr_folder, dask_xarray, replayed, stored])
 def test_every_source_gives_the_answer_from_memory(source, paths, expected, monkeypatch):
-    for module in (loading, recording):  # they would read so small a file at once
-        monkeypatch.setattr(module, "SMALL_BYTES", 0)
+    monkeypatch.setattr(loading, "SMALL_BYTES", 0)  # or it would read so small a file at once
     data = source(paths)
     assert type(data.fields["u"]) is not np.ndarray or not data.fields["u"].flags.owndata
     problem.assert_same(problem.discover(data), expected)

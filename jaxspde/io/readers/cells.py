@@ -1,8 +1,10 @@
-"""The cells of a text table as numbers and times, however a spreadsheet spelled them."""
+"""The cells of a table as numbers, however a spreadsheet spelled them."""
 
 import re
-from collections.abc import Iterable
-from datetime import datetime, timedelta
+from collections.abc import Iterable, Sequence
+
+from ...data.errors import option
+from ..timestamps import CLOCK, DATE
 
 MISSING = frozenset(
     ["", "-", "--", "–", "—", "?", ".", "na", "n/a", "n.a.", "nan", "-nan", "nd", "null", "none", "missing", "<na>"]
@@ -13,10 +15,6 @@ _GROUPED = {
     mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:[{other} '’\u00a0\u202f]\d{{3}})+(?:\{mark}\d*)?")
     for mark, other in (".,", ",.")
 }
-_CLOCK = re.compile(r"(\d+):([0-5]\d):([0-5]\d(?:[.,]\d+)?)")
-_DATE_LIKE = re.compile(
-    r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}\b.*|\d+:\d\d.*|\d{4}-\d\d-\d\dT.*|\d\d?[ -][A-Za-z]{3,9}[ -]\d{2,4}\b.*"
-)
 
 
 def number(cell: str, mark: str) -> float | None:
@@ -33,28 +31,40 @@ def number(cell: str, mark: str) -> float | None:
     return float(re.sub("[dD]", "e", cell.replace(",", "."))) if _NUMBER[mark].fullmatch(cell) else None
 
 
+def is_time(cell: str) -> bool:
+    return bool(DATE.fullmatch(cell) or CLOCK.match(cell))
+
+
 def is_datum(cell: str) -> bool:
     """Whether `cell` is a number, a date or a mark for a missing value, and so no label."""
-    return number(cell, ".") is not None or number(cell, ",") is not None or bool(_DATE_LIKE.fullmatch(cell))
+    return number(cell, ".") is not None or number(cell, ",") is not None or is_time(cell)
 
 
-def decimal_mark(cells: Iterable[str]) -> str | None:
-    """The mark of the first cell that only one mark explains. None if there are only the likes of 1,234."""
-    doubtful = False
+def evident_mark(cells: Iterable[str]) -> str | None:
+    """The decimal mark of the first cell that only one mark explains."""
     for cell in cells:
         if "," in cell or "." in cell:
             dot, comma = (number(cell, mark) is not None for mark in ".,")
             if dot != comma:
                 return "." if dot else ","
-            doubtful |= dot and "," in cell
-    return None if doubtful else "."
+    return None
 
 
-def moment(cell: str) -> datetime | timedelta | None:
-    """An ISO 8601 date, or hours:minutes:seconds. Other spellings do not say which part is which."""
-    if match := _CLOCK.fullmatch(cell):
-        return timedelta(hours=int(match[1]), minutes=int(match[2]), seconds=float(match[3].replace(",", ".")))
-    try:
-        return datetime.fromisoformat(re.sub(r"^(\d{4})/(\d\d)/", r"\1-\2-", cell))
-    except ValueError:
-        return None
+def usual_mark(columns: Iterable[Sequence[str]], delimiter: str, source: str) -> str:
+    """The mark of a table whose only marks stand before three digits, as in 1.250, where they may part thousands.
+
+    Semicolons go with a decimal comma, and commas with a point. Otherwise a column such as 950, 1.050 leaves doubt.
+    """
+    usual = "," if delimiter == ";" else "."
+    for column in columns:
+        marked = [cell for cell in column if ("." in cell or "," in cell) and number(cell, usual) is not None]
+        marked = [cell for cell in marked if cell.lower() not in MISSING]
+        unusual = [cell for cell in marked if usual not in cell]
+        is_mixed = delimiter != "," and any(cell.lstrip("+-0").isdecimal() for cell in column)
+        if doubtful := unusual or (marked if is_mixed else []):
+            kind = "point" if "." in doubtful[0] else "comma"
+            raise ValueError(
+                f"In {source}, numbers such as {doubtful[0]} could have a decimal {kind} or a thousands separator. "
+                f"Name the decimal mark: {option('decimal', '.')} or {option('decimal', ',')}."
+            )
+    return usual

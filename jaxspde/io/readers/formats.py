@@ -1,7 +1,6 @@
-"""Finding the files, and choosing a reader by what each begins with."""
+"""Choosing a reader by what a file begins with, and guarding what it reports."""
 
-import glob
-import os
+import re
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -9,111 +8,118 @@ from typing import Any
 
 import numpy as np
 
-from ...data.ensemble import Ensemble
+from ...data import Ensemble
 from ...data.errors import reading
-from ...data.lazy import Index, LazyArray
+from ...data.lazy import Index, LazyArray, transformed
 from ...data.limits import check_claim
 from ...data.saved import open_saved
 from ..catalog import Catalog
-from ..names import natural_order
+from ..request import Request
 from .hdf5 import read_hdf5
+from .images import read_image
 from .labelled import is_xarray, read_xarray
 from .matlab import read_matlab
 from .netcdf import read_netcdf
 from .numpy_files import read_npy, read_npz
 from .table import Table
-from .text import read_text
+from .text import is_text, read_text
 from .tiff import read_tiff
-from .zarr_folder import is_zarr, read_zarr
+from .video import read_video
+from .vtk_files import read_vtk
+from .workbook import is_workbook, read_workbook
+from .zarr_folder import read_zarr
 
-Reader = Callable[[Path], Catalog | Table]
+Opened = Catalog | Table | Ensemble
+Reader = Callable[..., Catalog | Table]
 
-_HDF5 = b"\x89HDF\r\n\x1a\n"
-# The reader, the first bytes of its files, and their suffixes.
-_FORMATS: list[tuple[Reader, tuple[bytes, ...], tuple[str, ...]]] = [
-    (read_npy, (b"\x93NUMPY",), (".npy",)),
-    (read_npz, (b"PK\x03\x04",), (".npz",)),
-    (read_matlab, (b"MATLAB 5.0 MAT", b"MATLAB 7.3 MAT"), (".mat",)),
-    (read_netcdf, (b"CDF\x01", b"CDF\x02", b"CDF\x05"), (".nc", ".nc4", ".cdf")),
-    (read_hdf5, (_HDF5,), (".h5", ".hdf5", ".hdf", ".he5")),
-    (read_tiff, (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"), (".tif", ".tiff")),
-]
+_HDF5 = rb"\x89HDF\r\n\x1a\n"
+# Each reader, with a pattern of the bytes that its files begin with.
+_SIGNATURES: dict[Reader, bytes] = {
+    read_npy: rb"\x93NUMPY",
+    read_npz: rb"PK\x03\x04",
+    read_matlab: rb"MATLAB \d\.\d MAT|.{124}(\0[\x01\x02]IM|[\x01\x02]\0MI)|# Created by Octave",
+    read_netcdf: rb"CDF[\x01\x02\x05]",
+    read_hdf5: rb"(|.{512}|.{1024}|.{2048})" + _HDF5,
+    read_tiff: rb"II[*+]\0|MM\0[*+]",
+    read_image: rb"\x89PNG|\xff\xd8\xff|GIF8[79]a|BM.{4}\0{4}|RIFF.{4}WEBP|P[1-6]\n(#[^\n]*\n)*\d+\s+\d+\s",
+    read_video: rb"RIFF.{4}AVI |\0.{3}(ftyp|moov|mdat|wide|free)|\x1a\x45\xdf\xa3",
+    read_vtk: rb"# vtk DataFile|\s*(<\?xml[^>]*>\s*)?(<!--.*?-->\s*)?<VTKFile",
+}
+_START_BYTES = 4096
+_TAKE_REQUEST = (read_text, read_workbook, read_tiff)
 _NOT_READ = {
-    (".xlsx", ".xlsm", ".xls", ".ods"): "is a spreadsheet. Save the sheet as CSV.",
+    (".ods", ".xlsb", ".numbers"): "is a kind of spreadsheet that jaxspde does not read. Save it as .xlsx or CSV.",
     (".pkl", ".pickle", ".pt", ".pth"): "is a pickle, which is unsafe to read. Save its arrays with np.savez.",
     (".gz", ".bz2", ".xz", ".zip", ".tar"): "is compressed. Unpack it first.",
-    (".json",): "is JSON, not a recording. The formats are MATLAB, NumPy, HDF5, NetCDF, Zarr, TIFF, CSV and TSV.",
+    (".json",): "is JSON, not a recording. Save the arrays with np.savez, or as a table.",
 }
+_FORMATS = "MATLAB, NumPy, HDF5, NetCDF, Zarr, VTK, TIFF, PNG, JPEG, GIF, MP4, AVI, Excel and text tables"
+_COMPLEX_PARTS = (("real", "imag"), ("r", "i"), ("re", "im"))
 
 
-def expand_sources(source: Any) -> list[Any]:
-    """Existing paths and xarray objects, from one of them, a glob, or a list of those."""
-    if is_xarray(source):
-        return [source]
-    if isinstance(source, str | os.PathLike):
-        path = Path(source).expanduser()
-        if path.exists():
-            return [path.absolute()]
-        if matches := sorted(glob.glob(str(path), recursive=True), key=natural_order):
-            return [Path(match).absolute() for match in matches]
-        problem = "No file matches" if glob.escape(str(source)) != str(source) else "There is no file"
-        raise FileNotFoundError(f"{problem} '{source}'. Check the name; relative paths start at {Path.cwd()}.")
-    if hasattr(source, "shape") or isinstance(source, dict | bytes) or not np.iterable(source):
-        raise TypeError(
-            f"load takes paths or xarray objects, not {type(source).__name__}. For arrays, use Ensemble(u, dt=, dx=)."
-        )
-    sources = [each for item in source for each in expand_sources(item)]
-    paths = [each.resolve() for each in sources if isinstance(each, Path)]
-    if not sources:
-        raise ValueError("The list of files is empty. Check the pattern that made it.")
-    if len(set(paths)) < len(paths):
-        twice = next(path for path in paths if paths.count(path) > 1)
-        raise ValueError(f"'{twice.name}' is given twice, and would count as two independent runs. List it once.")
-    return sources
-
-
-def open_source(source: Any) -> Catalog | Table | Ensemble:
+def open_source(source: Any, request: Request) -> Opened:
     """What one path or xarray object holds. Damage found now or on a later read is a ValueError."""
     if is_xarray(source):
         return read_xarray(source, f"the {type(source).__name__}")
+    with reading(f"'{source.name}'"):
+        source.stat()
     if not (source.is_dir() or source.is_file()):
         raise ValueError(f"'{source}' is a pipe or a device, but data is read more than once. Save it to a file.")
     if (saved := open_saved(source)) is not None:
         return saved
     with reading(f"'{source.name}'"):
-        opened = _reader(source)(source)
+        reader = _reader(source)
+        opened = reader(source, request) if reader in _TAKE_REQUEST else reader(source)
     if isinstance(opened, Catalog):
-        stored = _stored_bytes(source)
+        stored = sum(map(_stored_bytes, {source, *opened.linked}))
         for name, variable in opened.variables.items():
-            check_claim(variable.array.size * variable.array.dtype.itemsize, stored, f"'{name}' in {opened.source}")
-            opened.variables[name] = replace(variable, array=_guarded(variable.array, opened.source))
+            if reader not in (read_image, read_video):  # their frames were counted, and a still scene packs very small
+                check_claim(variable.array.size * variable.array.dtype.itemsize, stored, f"'{name}' in {opened.source}")
+            opened.variables[name] = replace(variable, array=_guarded(_as_complex(variable.array), opened.source))
     return opened
 
 
 def _reader(path: Path) -> Reader:
     if path.is_dir():
-        if is_zarr(path):
-            return read_zarr
-        raise ValueError(f"'{path.name}' is a folder, but not Zarr. For one run a file, give '{path.name}/*.SUFFIX'.")
+        return read_zarr
     with path.open("rb") as file:
-        start = file.read(16)
+        start = file.read(_START_BYTES)
     suffix = path.suffix.lower()
     if not start:
         raise ValueError(f"'{path.name}' is empty. Write or copy it again.")
     for suffixes, problem in _NOT_READ.items():
         if suffix in suffixes:
             raise ValueError(f"'{path.name}' {problem}")
-    by_start = [reader for reader, starts, _ in _FORMATS if start.startswith(starts)]
-    by_suffix = [reader for reader, _, suffixes in _FORMATS if suffix in suffixes]
-    if start.startswith(_HDF5) and by_suffix == [read_netcdf]:  # NetCDF-4 is HDF5 with conventions
+    if is_workbook(path, start):
+        return read_workbook
+    if re.match(_HDF5, start) and suffix in (".nc", ".nc4", ".cdf"):  # NetCDF-4 is HDF5 with conventions
         return read_netcdf
-    return (*by_start, *by_suffix, read_text)[0]
+    for reader, signature in _SIGNATURES.items():
+        if re.match(signature, start, re.DOTALL):
+            return reader
+    if is_text(start):
+        return read_text
+    if suffix == ".mat" and 0 in start[:4]:  # version 4 has no signature
+        return read_matlab
+    raise ValueError(
+        f"'{path.name}' is in a format that jaxspde does not read: it begins with {start[:8]!r}. "
+        f"Convert it to one of {_FORMATS}."
+    )
 
 
 def _stored_bytes(path: Path) -> int:
     if path.is_file():
         return path.stat().st_size
     return sum(file.stat().st_size for file in path.rglob("*") if file.is_file())
+
+
+def _as_complex(array: LazyArray) -> LazyArray:
+    """HDF5 and NetCDF keep complex numbers as pairs."""
+    if tuple(name.lower() for name in array.dtype.names or ()) not in _COMPLEX_PARTS:
+        return array
+    real, imaginary = array.dtype.names or ()
+    dtype = np.result_type(array.dtype[real], np.complex64)
+    return transformed(array, lambda block: block[real] + 1j * block[imaginary], dtype)
 
 
 def _guarded(array: LazyArray, source: str) -> LazyArray:

@@ -1,20 +1,31 @@
-"""HDF5, through h5py. Dimension labels and scales name the axes."""
+"""HDF5, through h5py. Links and virtual datasets are followed, and dimension labels and scales name the axes."""
 
+import math
+from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ...data.errors import require
-from ...data.lazy import Index, LazyArray
+from ...data.lazy import Index, LazyArray, real_dtype
+from ...data.limits import check_shape
 from ..catalog import Catalog, Variable
+from ..values import PACKING_KEYS, VALID_KEYS
 from .netcdf import read_netcdf
 
 _STEPS = ("dt", "dx", "dy", "dz")
 # Only these are read, since h5py raises on some kinds of attribute.
 _CONVENTIONS = (
-    *("units", "axis", "standard_name", "scale_factor", "add_offset", "_Unsigned"),
-    *("_FillValue", "missing_value", "valid_range", "valid_min", "valid_max"),
+    "units",
+    "axis",
+    "standard_name",
+    "_Unsigned",
+    "_FillValue",
+    "missing_value",
+    *PACKING_KEYS,
+    *VALID_KEYS,
 )
 
 
@@ -22,21 +33,59 @@ def read_hdf5(path: Path) -> Catalog:
     h5py = require("h5py", "Reading HDF5")
     with h5py.File(path, "r") as file:
         if "_NCProperties" not in file.attrs:
-            variables = {name: _variable(path, dataset) for name, dataset in datasets_of(file).items()}
-            return Catalog(f"'{path.name}'", "HDF5", variables, _attributes(file))
+            return _catalog(path, file)
     return read_netcdf(path)
 
 
-def datasets_of(file: Any) -> dict[str, Any]:
-    """Every dataset in every group, by its path."""
-    names: list[str] = []
-    file.visit(names.append)
-    return {name: file[name] for name in names if getattr(file[name], "shape", None) is not None}
+def _catalog(path: Path, file: Any) -> Catalog:
+    catalog = Catalog(f"'{path.name}'", "HDF5", {}, _attributes(file))
+    datasets = datasets_of(file, catalog.unreadable)
+    first_names: dict[Any, str] = {}
+    for name, dataset in datasets.items():
+        first_names.setdefault(dataset, name)
+    linked = set()
+    for name, dataset in datasets.items():
+        holders = list(_holders(dataset))
+        if absent := [f"{inside} in {holder.name}" for holder, inside in holders if not _holds(holder, inside)]:
+            # HDF5 would give the fill value in its place, without a word.
+            catalog.unreadable[name] = f"made of {absent[0]}, which is absent"
+            continue
+        variable = _variable(path, name, dataset, first_names, catalog.notes)
+        catalog.variables[name] = replace(variable, is_secondary=first_names[dataset] != name)
+        linked |= {Path(dataset.file.filename).resolve(), *(holder.resolve() for holder, _ in holders)}
+    catalog.notes += [f"'{name}' was left out: it is {problem}." for name, problem in catalog.unreadable.items()]
+    return replace(catalog, linked=frozenset(linked - {path.resolve()}))
 
 
-def dataset_array(path: Path, dataset: Any) -> LazyArray:
+def datasets_of(file: Any, broken: dict[str, str]) -> dict[str, Any]:
+    """Every dataset by its path, those behind links last. Links that lead nowhere are entered in `broken`."""
+    h5py = require("h5py", "Reading HDF5")
+    datasets, seen = {}, set()
+    direct = [("", file)]
+    linked: list[tuple[str, Any]] = []
+    while direct or linked:
+        name, node = (direct or linked).pop(0)
+        if isinstance(node, h5py.Dataset) and node.shape is not None:
+            datasets[name] = node
+        elif isinstance(node, h5py.Group) and node not in seen:
+            seen.add(node)
+            for key in node:
+                link, inner = node.get(key, getlink=True), f"{name}/{key}".lstrip("/")
+                if isinstance(link, h5py.HardLink):
+                    direct.append((inner, node[key]))
+                    continue
+                try:
+                    linked.append((inner, node[key]))
+                except (KeyError, OSError, RuntimeError):
+                    broken[inner] = (
+                        f"a link to {link.path} in {getattr(link, 'filename', 'this file')}, which is absent"
+                    )
+    return datasets
+
+
+def dataset_array(path: Path, name: str, dataset: Any) -> LazyArray:
     """Each read opens the file anew, so that no lock or descriptor outlives it."""
-    h5py, name = require("h5py", "Reading HDF5"), dataset.name
+    h5py = require("h5py", "Reading HDF5")
 
     def read(index: Index) -> np.ndarray:
         with h5py.File(path, "r") as file:
@@ -45,15 +94,61 @@ def dataset_array(path: Path, dataset: Any) -> LazyArray:
     return LazyArray(dataset.shape, dataset.dtype, read)
 
 
-def _variable(path: Path, dataset: Any) -> Variable:
+def _holders(dataset: Any) -> Iterator[tuple[Path, str]]:
+    """The file and the dataset behind each part of a virtual dataset, looked for where HDF5 looks."""
+    own = Path(dataset.file.filename)
+    sources = dataset.virtual_sources() if dataset.is_virtual else ()
+    for name, inside in dict.fromkeys((source.file_name, source.dset_name) for source in sources):
+        if "%b" not in name + inside:  # a pattern takes whichever files there are
+            places = [own] if name == "." else [own.parent / name, own.parent / Path(name).name, Path(name)]
+            yield next(filter(Path.is_file, places), places[0]), inside
+
+
+def _holds(path: Path, name: str) -> bool:
+    if not path.is_file():
+        return False
+    with require("h5py", "Reading HDF5").File(path, "r") as file:
+        return name in file
+
+
+def _without_gaps(array: LazyArray, dataset: Any, what: str, notes: list[str]) -> LazyArray:
+    """A virtual dataset with NaN in the frames, rows and columns that no source fills."""
+    h5s = require("h5py", "Reading HDF5").h5s
+    check_shape((1, max(array.shape, default=1) or 1))
+    filled = [np.zeros(size, bool) for size in array.shape]
+    for space in (source.vspace for source in dataset.virtual_sources()):
+        if space.get_select_type() != h5s.SEL_HYPERSLABS or not space.is_regular_hyperslab():
+            return array
+        for marks, start, stride, count, block in zip(filled, *space.get_regular_hyperslab(), strict=True):
+            offsets = np.arange(len(marks)) - start
+            blocks, within = (0, offsets) if count == 1 else np.divmod(offsets, stride)
+            marks |= (offsets >= 0) & (blocks < count) & (within < block)
+    if not (gaps := array.size - math.prod(int(marks.sum()) for marks in filled)):
+        return array
+    notes.append(f"In the virtual dataset {what}, {gaps:,} values have no source and count as missing.")
+
+    def read(index: Index) -> np.ndarray:
+        block = np.array(array.read(index), real_dtype(array.dtype))
+        for axis, marks in enumerate(filled):
+            np.moveaxis(block, axis, 0)[~marks[index[axis]]] = np.nan
+        return block
+
+    return LazyArray(array.shape, real_dtype(array.dtype), read)
+
+
+def _variable(path: Path, name: str, dataset: Any, first_names: dict[Any, str], notes: list[str]) -> Variable:
     steps = {key: value for key, value in _attributes(dataset.parent).items() if key in _STEPS}
-    attrs = steps | _attributes(dataset)
-    # HDF5 returns its fill value for whatever was never written. The default, 0, cannot be told from data.
-    if dataset.dtype.kind in "fiu" and dataset.fillvalue != 0:
-        attrs.setdefault("_FillValue", dataset.fillvalue)
-    dims = tuple(dim[0].name.lstrip("/") if len(dim) else dim.label for dim in dataset.dims)
+    attrs, array = steps | _attributes(dataset), dataset_array(path, name, dataset)
+    if dataset.dtype.kind in "fiu":
+        # HDF5 returns its fill value for whatever was never written. The default, 0, cannot be told from data.
+        if dataset.fillvalue != 0:
+            attrs.setdefault("_FillValue", dataset.fillvalue)
+        elif dataset.is_virtual:
+            array = _without_gaps(array, dataset, f"'{name}'", notes)
+    # A scale that lies in another file, with no link to it from this one, gives its name but no values.
+    dims = [first_names.get(dim[0]) or dim[0].name.lstrip("/") if len(dim) else dim.label for dim in dataset.dims]
     named = tuple(dim or f"axis {number}" for number, dim in enumerate(dims)) if any(dims) else None
-    return Variable(dataset_array(path, dataset), named, attrs, dataset.is_scale)
+    return Variable(array, named, attrs, dataset.is_scale)
 
 
 def _attributes(node: Any) -> dict[str, Any]:

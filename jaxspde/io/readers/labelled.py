@@ -1,7 +1,7 @@
 """xarray objects, and ensembles seen in the same way: variables over named dimensions."""
 
-import re
 import sys
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -9,10 +9,10 @@ import numpy as np
 from ...data.ensemble import Ensemble
 from ...data.export import HEADER_ATTRIBUTE
 from ...data.header import decode_header
-from ...data.lazy import LazyArray, as_lazy
+from ...data.lazy import LIBRARY_LOCK, Index, LazyArray, as_lazy
 from ..catalog import Catalog, Variable, sliceable
-
-_PLACEHOLDER = re.compile(r"(phony_)?dim_\d+")
+from ..values import PACKING_KEYS, VALID_KEYS
+from .conventions import default_fill, named_dims
 
 
 def is_xarray(source: Any) -> bool:
@@ -20,7 +20,7 @@ def is_xarray(source: Any) -> bool:
     return xarray is not None and isinstance(source, xarray.Dataset | xarray.DataArray)
 
 
-def read_xarray(source: Any, name: str, kind: str = "xarray") -> Catalog:
+def read_xarray(source: Any, name: str) -> Catalog:
     dataset = source if hasattr(source, "data_vars") else source.to_dataset(name=_array_name(source))
     bounds = {v.attrs.get("bounds") or v.encoding.get("bounds") for v in dataset.variables.values()}
     variables = {
@@ -28,7 +28,7 @@ def read_xarray(source: Any, name: str, kind: str = "xarray") -> Catalog:
         for key, variable in dataset.variables.items()
     }
     saved = decode_header(dataset.attrs[HEADER_ATTRIBUTE], name) if HEADER_ATTRIBUTE in dataset.attrs else None
-    return Catalog(name, kind, variables, dataset.attrs, saved=saved)
+    return Catalog(name, "xarray", variables, dataset.attrs, saved=saved)
 
 
 def catalog_of(ensemble: Ensemble, name: str) -> Catalog:
@@ -49,13 +49,46 @@ def _array_name(array: Any) -> Any:
 
 
 def _variable(variable: Any, is_coordinate: bool) -> Variable:
-    attrs = dict(variable.attrs)
-    if "units" in variable.encoding:  # where xarray keeps "days since ..." once it has decoded the dates
-        attrs.setdefault("units", variable.encoding["units"])
-    if variable.encoding.keys() & {"scale_factor", "add_offset"}:
-        # xarray has unpacked the values, but left their valid range as it was stored.
-        attrs = {key: value for key, value in attrs.items() if not key.startswith("valid_")}
     dtype = variable.dtype if isinstance(variable.dtype, np.dtype) else np.dtype(object)
-    array = LazyArray(variable.shape, dtype, lambda index: np.asarray(variable[index].to_numpy(), dtype))
-    dims = tuple(map(str, variable.dims))
-    return Variable(array, None if all(map(_PLACEHOLDER.fullmatch, dims)) else dims, attrs, is_coordinate)
+
+    def read(index: Index) -> np.ndarray:
+        # xarray's own lock does not know of the files that we have open.
+        with nullcontext() if variable.chunks else LIBRARY_LOCK:
+            return np.asarray(variable[index].to_numpy(), dtype)
+
+    return Variable(
+        LazyArray(variable.shape, dtype, read), named_dims(variable.dims), _attributes(variable), is_coordinate
+    )
+
+
+def _attributes(variable: Any) -> dict[str, Any]:
+    """Those that describe the values as they now are."""
+    attrs, encoding = dict(variable.attrs), variable.encoding
+    if "units" in encoding:  # where xarray keeps "days since ..." once it has decoded the dates
+        attrs.setdefault("units", encoding["units"])
+    if "dtype" not in encoding:
+        # Arithmetic drops the encoding but keeps the attributes, and an anomaly does not lie in the old range.
+        return {key: value for key, value in attrs.items() if key not in VALID_KEYS}
+    stored = np.dtype(encoding["dtype"])
+    declared = (attrs.keys() | encoding.keys()) & {"_FillValue", "_Unsigned"}
+    unwritten = default_fill(stored) if "zlib" in encoding or str(encoding.get("source")).endswith(".nc") else None
+    if unwritten is not None and not declared:
+        attrs["_FillValue"] = _unpacked(np.array(unwritten, stored), encoding)
+    stale = {key: np.asarray(attrs.pop(key)) for key in VALID_KEYS if key in attrs}
+    for key, value in stale.items():
+        if value.dtype.kind in "iu" or stored.kind == "f":
+            value = _unpacked(value, encoding)
+            if encoding.get("scale_factor", 1) < 0:
+                key, value = {"valid_min": "valid_max", "valid_max": "valid_min"}.get(key, key), np.flip(value)
+        attrs[key] = value
+    return attrs
+
+
+def _unpacked(stored: np.ndarray, encoding: dict[str, Any]) -> np.ndarray:
+    """Stored numbers, through the same arithmetic that xarray gave the values."""
+    packing = {key: encoding[key] for key in (*PACKING_KEYS, "_Unsigned") if key in encoding}
+    if not packing or stored.dtype.kind not in "fiu":
+        return stored
+    xarray = sys.modules["xarray"]
+    packed = xarray.Dataset({"values": ("n", np.ravel(stored).astype(encoding["dtype"]), packing)})
+    return xarray.decode_cf(packed)["values"].to_numpy()

@@ -3,46 +3,71 @@
 import math
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
 from ...data.errors import require
-from ...data.lazy import rearranged, transformed
+from ...data.lazy import rearranged
 from ...data.limits import check_claim, check_memory
 from ..catalog import Catalog, Variable, sliceable
 from .hdf5 import dataset_array, datasets_of
 from .matlab_check import check_elements
 
-_NOT_NUMBERS = (b"char", b"cell", b"string")
+_NUMERIC_CLASSES = (
+    b"double",
+    b"single",
+    b"logical",
+    *(b"%sint%d" % (u, n) for u in (b"", b"u") for n in (8, 16, 32, 64)),
+)
 
 
 def read_matlab(path: Path) -> Catalog:
-    with path.open("rb") as file:
-        start = file.read(16)
-    if start.startswith(b"# Created by Oct"):
-        raise ValueError(f"'{path.name}' is in Octave's text format. Save it with `save -v7`.")
-    if start.startswith(b"MATLAB 7.3"):
-        return Catalog(f"'{path.name}'", "MATLAB v7.3", _read_v73(path))
-    return Catalog(f"'{path.name}'", "MATLAB v5", _read_v5(path))
-
-
-def _read_v5(path: Path) -> dict[str, Variable]:
-    """This format cannot be read in part."""
     import scipy.io
 
-    check_elements(path)
-    dense = [(name, shape) for name, shape, kind in scipy.io.whosmat(path, appendmat=False) if kind != "sparse"]
-    claimed = 8 * sum(math.prod(shape) for _, shape in dense)
-    check_claim(claimed, path.stat().st_size, f"'{path.name}'")
-    check_memory(claimed, f"'{path.name}'", "Save it with -v7.3, which can be streamed.")
-    contents = scipy.io.loadmat(path, appendmat=False, variable_names=[name for name, _ in dense])
-    arrays = (pair for name, _ in dense if not name.startswith("__") for pair in _flatten(name, contents[name]))
-    return {name: Variable(sliceable(array)) for name, array in arrays}
+    with path.open("rb") as file:
+        start = file.read(128)
+    if start.startswith(b"# Created by Oct"):
+        raise ValueError(f"'{path.name}' is in Octave's text format. Save it with `save -v7`.")
+    if start.startswith(b"MATLAB") and len(start) < 128:
+        raise EOFError("it ends inside its header")
+    # The text of the header is free, and some writers of v7.3 leave "5.0" in it.
+    version = scipy.io.matlab.matfile_version(path, appendmat=False)[0]
+    if version == 2:
+        return Catalog(f"'{path.name}'", "MATLAB v7.3", _read_v73(path))
+    return Catalog(f"'{path.name}'", "MATLAB v5" if version else "MATLAB v4", _read_whole(path, version))
+
+
+def _read_whole(path: Path, version: int) -> dict[str, Variable]:
+    """These versions cannot be read in part."""
+    import scipy.io
+
+    size, remedy = path.stat().st_size, "Save it with -v7.3, which can be streamed."
+    check_memory(2 * size, f"'{path.name}'", remedy)
+    inflated = check_elements(path)
+    with path.open("rb") as file:
+        parts = [part for name, part in scipy.io.matlab.varmats_from_mat(file) if name] if version else [file]
+        listed = [entry for part in parts for entry in _listed(part) if entry[2] != "sparse"]
+    del parts
+    claimed = max(inflated, 8 * sum(math.prod(shape) for _, shape, _ in listed))
+    check_claim(claimed, size, f"'{path.name}'")
+    check_memory(claimed, f"'{path.name}'", remedy)
+    names = [name for name, _, _ in listed if not name.startswith("__")]
+    contents = scipy.io.loadmat(path, appendmat=False, variable_names=names)
+    return {name: Variable(sliceable(array)) for key in names for name, array in _flatten(key, contents[key])}
+
+
+def _listed(part: IO[bytes]) -> list[tuple[str, tuple[int, ...], str]]:
+    import scipy.io
+
+    try:
+        return scipy.io.whosmat(part)
+    except TypeError:  # a string, a table or another object, which has no shape
+        return []
 
 
 def _flatten(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
-    if not isinstance(value, np.ndarray):
+    if type(value) is not np.ndarray:  # SciPy has subclasses for objects and functions
         return
     if value.dtype.names and value.size == 1:
         for field in value.dtype.names:
@@ -58,14 +83,12 @@ def _read_v73(path: Path) -> dict[str, Variable]:
     h5py = require("h5py", "Reading MATLAB v7.3")
     variables = {}
     with h5py.File(path, "r") as file:
-        for name, dataset in datasets_of(file).items():
-            attrs = dataset.attrs
-            if name.startswith("#") or attrs.get("MATLAB_class") in _NOT_NUMBERS or attrs.get("MATLAB_empty"):
-                continue
-            # MATLAB is column-major, so HDF5 lists its axes backwards.
-            array = rearranged(dataset_array(path, dataset), range(dataset.ndim)[::-1])
-            if array.dtype.names == ("real", "imag"):
-                dtype = np.result_type(array.dtype["real"], np.complex64)
-                array = transformed(array, lambda block: block["real"] + 1j * block["imag"], dtype)
-            variables[name.replace("/", ".")] = Variable(array)
+        for name, dataset in datasets_of(file, {}).items():
+            kind = dataset.attrs.get("MATLAB_class", b"double")
+            is_numeric = (kind.encode() if isinstance(kind, str) else kind) in _NUMERIC_CLASSES
+            is_part = name.startswith("#") or "MATLAB_sparse" in dataset.parent.attrs
+            if is_numeric and not is_part and not dataset.attrs.get("MATLAB_empty"):
+                # MATLAB is column-major, so HDF5 lists its axes backwards.
+                array = rearranged(dataset_array(path, name, dataset), range(dataset.ndim)[::-1])
+                variables[name.replace("/", ".")] = Variable(array)
     return variables

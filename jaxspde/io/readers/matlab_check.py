@@ -15,15 +15,20 @@ _COMPLEX_FLAG = 0x800
 _PIECE_BYTES = 2**16
 
 
-def check_elements(path: Path) -> None:
-    """Raise unless the file's elements nest properly, have known types and pass their checksums."""
+def check_elements(path: Path) -> int:
+    """Raise unless the file's elements nest properly, have known types and pass their checksums.
+
+    Returns the size of the compressed ones, once inflated.
+    """
+    inflated: list[int] = []
     with path.open("rb") as file:
         order = {b"IM": "<", b"MI": ">"}.get(file.read(_HEADER_BYTES)[-2:])
         if order:  # otherwise it is version 4 or no MATLAB file, and SciPy says which
-            _types_until(file, path.stat().st_size, order)
+            _types_until(file, path.stat().st_size, order, inflated)
+    return sum(inflated)
 
 
-def _types_until(file: IO[bytes], end: int, order: str) -> list[int]:
+def _types_until(file: IO[bytes], end: int, order: str, inflated: list[int]) -> list[int]:
     types = []
     while file.tell() < end:
         kind, size = struct.unpack(order + "II", file.read(8))
@@ -33,9 +38,9 @@ def _types_until(file: IO[bytes], end: int, order: str) -> list[int]:
         if stop > end:
             raise EOFError("an element runs past its end")
         if kind == _COMPRESSED:
-            _check_stream(file, stop)
+            inflated.append(_inflated_bytes(file, stop))
         elif kind == _MATRIX and size:
-            _check_matrix(file, stop, order)
+            _check_matrix(file, stop, order, inflated)
         elif kind not in _PLAIN_TYPES | {_MATRIX}:
             raise OSError(f"an element has the unknown type {kind}")
         file.seek(stop if kind == _COMPRESSED else stop + -size % 8)
@@ -43,10 +48,10 @@ def _types_until(file: IO[bytes], end: int, order: str) -> list[int]:
     return types
 
 
-def _check_matrix(file: IO[bytes], end: int, order: str) -> None:
+def _check_matrix(file: IO[bytes], end: int, order: str, inflated: list[int]) -> None:
     flags, shape_kind, shape_bytes = struct.unpack(order + "8xI4xII", file.read(24))
     file.seek(-8, os.SEEK_CUR)
-    types = _types_until(file, end, order)
+    types = _types_until(file, end, order, inflated)
     # Its shape, its name, two index vectors if sparse, its values, and their imaginary part if it has one.
     parts = 3 + 2 * (flags & 0xFF == _SPARSE_CLASS) + bool(flags & _COMPLEX_FLAG)
     whole = (shape_kind >> 16 or shape_bytes) >= 4 and len(types) >= parts and _PLAIN_TYPES.issuperset(types)
@@ -54,9 +59,10 @@ def _check_matrix(file: IO[bytes], end: int, order: str) -> None:
         raise OSError("an array lacks some of its parts")
 
 
-def _check_stream(file: IO[bytes], end: int) -> None:
+def _inflated_bytes(file: IO[bytes], end: int) -> int:
     stream = zlib.decompressobj()
-    for start in range(file.tell(), end, _PIECE_BYTES):
-        stream.decompress(file.read(min(_PIECE_BYTES, end - start)))
+    pieces = (file.read(min(_PIECE_BYTES, end - start)) for start in range(file.tell(), end, _PIECE_BYTES))
+    size = sum(len(stream.decompress(piece)) for piece in pieces)
     if not stream.eof:
         raise EOFError("a compressed array ends early")
+    return size

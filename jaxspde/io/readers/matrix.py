@@ -1,118 +1,134 @@
-"""A text matrix: bare, or with its coordinates in the first row and column."""
+"""A matrix of text or cells: bare, or with its coordinates in the first row and column."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 
+from ...data.errors import option
+from ...data.lazy import rearranged, windowed
 from ..catalog import Catalog, Variable, sliceable
-from ..names import role_of
-from ..spacing import is_even, unround
-from .cells import is_datum, moment, number
+from ..names import SPACE, role_of
+from .cells import is_datum, is_time, number
 from .table import Table
+from .unlabelled import checked_values, is_sorted
 
-_LABEL = re.compile(r"(.*?)([+-]?\d[\d.,]*(?:[eE][+-]?\d+)?)(\D*)")
-_LEAST_TO_JUDGE = 5
-
-
-def is_wide(labels: list[str]) -> bool:
-    """Whether a header labels positions or times (0.5, x=0.5, 12 h, x7) and not quantities."""
-    return all(label and is_datum(label) for label in labels[1:]) or (
-        len(labels) > 3 and _shared(labels[1:]) is not None
-    )
+_LABEL = re.compile(r"(.*?)([+-]?\d[\d.,]*(?:[eE][+-]?\d+)?(?:/[1-9]\d*)?)(\D*)")
+_FRACTION = re.compile(r"([+-]?\d+)/([1-9]\d*)")
 
 
-def read_matrix(table: Table, labels: list[str] | None) -> Catalog:
-    first_row = [cells[0] for cells in table.columns.values()]
-    if labels is None and not first_row[0] and _is_sorted([number(cell, table.mark) for cell in first_row[1:]]):
-        labels, table = first_row, _without_first_row(table)
-    if labels is None or _shared(labels):
-        return _catalog(table, {"matrix": Variable(sliceable(_bare(table, labels is not None)))})
-    first, *others = table.columns
+def is_wide(table: Table, labels: list[str]) -> bool:
+    """Whether a header labels positions or times (0.5, 1/12, x=0.5, 12 h, x7) and not quantities."""
+    across = labels[_leading(table) :]
+    return all(map(_is_coordinate, across)) or (len(across) > 2 and _shared(across) is not None)
+
+
+def read_matrix(table: Table, labels: list[str] | None, index: bool | None) -> Catalog:
+    """`index` is the user's word on whether the first column is a coordinate."""
+    first_row = list(table.cells.iloc[0])
+    has_corner = not first_row[0] or all(map(is_time, first_row))
+    if labels is None and has_corner and len(table.cells) > 1 and is_sorted(_across(table, first_row[1:])[2]):
+        labels, table = first_row, replace(table, cells=table.cells.iloc[1:])
+    first, leading = table.names[0], _leading(table)
+    if labels is not None:  # the header shows whether its first label is one of the series
+        index = bool(index or not (_shared(labels) or all(map(_is_coordinate, labels))))
+    elif table.holds_times(first):
+        index = True
+    leading = leading if index else 0
+    values = np.stack([table.numbers(name) for name in table.names[leading:]], axis=1)
+    if labels is None:
+        values = checked_values(table, values, index)
+        table = replace(table, cells=table.cells.iloc[-len(values) :])
+    name, unit, across = _across(table, labels[leading:]) if labels else ("", "", None)
+    corner = labels[leading - 1] if labels and leading and not _shared(labels) else ""
     # A corner such as "t\x" names both axes; one such as "time" names the first column.
-    corner = [part.strip() for part in re.split(r"[\\/|]", labels[0])]
-    rows, columns = corner if len(corner) == 2 and all(map(role_of, corner)) else (labels[0] or "rows", "")
-    name, unit, across = _column_coordinate(labels[1:], table.mark)
-    columns = columns or name or "columns"
-    if across is not None and across.dtype == float and not _is_sorted(list(across)):
-        raise ValueError(
-            f"The first row of {table.source} starts with the text {labels[0]!r}, but its numbers are not in order, as "
-            "coordinates would be. If it is a header, sort the columns; if it holds values, correct that cell."
-        )
+    parts = [part.strip() for part in re.split(r"[\\/|]", corner)]
+    rows, columns = parts if len(parts) == 2 and all(map(role_of, parts)) else (corner or "rows", name or "columns")
+    if across is None and not leading:
+        return Catalog(table.source, "matrix", {"matrix": Variable(sliceable(values))}, notes=table.notes)
     if rows == columns:
         raise ValueError(f"Both the rows and the columns of {table.source} are labelled '{rows}'. Correct the header.")
-    variables = {
-        "matrix": Variable(sliceable(np.stack([table.numbers(n) for n in others], axis=1)), (rows, columns)),
-        rows: Variable(sliceable(table.coordinate(first)), (rows,), is_coordinate=True),
-    }
-    if across is not None:
+    variables = {"matrix": Variable(sliceable(values), (rows, columns))}
+    if leading:
+        along = table.positions_in(first) if role_of(rows) in SPACE else table.times_in(first)
+        variables[rows] = Variable(sliceable(along), (rows,), is_coordinate=True)
+    if across is not None and labels:
+        _check_header(table, labels, across, role_of(rows))
         variables[columns] = Variable(sliceable(across), (columns,), {"units": unit}, is_coordinate=True)
-    return _catalog(table, variables)
+    return Catalog(table.source, "matrix", variables, notes=table.notes)
 
 
-def _catalog(table: Table, variables: dict[str, Variable]) -> Catalog:
-    return Catalog(table.source, "text matrix", variables, notes=table.notes)
+def with_index(catalog: Catalog) -> Catalog:
+    """The catalog with the first column of each bare matrix made the coordinate of its rows."""
+    bare = [n for n, v in catalog.variables.items() if len(v.extents) == len(v.shape) == 2 and not v.dims]
+    if not bare and catalog.kind != "matrix":
+        raise ValueError(
+            f"{option('index', 'True')} is for a bare matrix, but {catalog.source} holds {catalog.contents()}."
+        )
+    variables = dict(catalog.variables)
+    for name in bare:
+        matrix, rows = variables[name], f"first column of {name}"
+        column = rearranged(windowed(matrix.array, (slice(None), slice(1))), [0])
+        variables[name] = replace(
+            matrix, array=windowed(matrix.array, (slice(None), slice(1, None))), dims=(rows, "columns")
+        )
+        variables[rows] = Variable(column, (rows,), is_coordinate=True)
+    return replace(catalog, variables=variables)
 
 
-def _without_first_row(table: Table) -> Table:
-    columns = {name: cells[1:] for name, cells in table.columns.items()}
-    return Table(table.source, columns, table.lines[1:], table.mark, table.notes)
+def _leading(table: Table) -> int:
+    """How many columns the rows' coordinate takes: two, if a date stands beside a clock."""
+    return 2 if len(table.names) > 2 and set(table.date_and_clock() or ()) == set(table.names[:2]) else 1
+
+
+def _is_coordinate(label: str) -> bool:
+    return bool(label and (is_datum(label) or _FRACTION.fullmatch(label)))
 
 
 def _shared(labels: list[str]) -> tuple[str, list[str], str] | None:
     """The prefix and suffix that all labels share, and the number that each has between them."""
     matches = [match for label in labels if (match := _LABEL.fullmatch(label))]
-    if len(matches) < len(labels) or len({(match[1], match[3]) for match in matches}) > 1:
+    if len(matches) < len(labels) or len({(match[1], match[3]) for match in matches}) != 1:
         return None
     return matches[0][1], [match[2] for match in matches], matches[0][3]
 
 
-def _column_coordinate(labels: list[str], mark: str) -> tuple[str, str, np.ndarray | None]:
+def _across(table: Table, labels: list[str]) -> tuple[str, str, np.ndarray | None]:
     """The name, unit and values of the columns' coordinate. Labels such as x7 only count, and give none."""
+    import pandas as pd
+
+    if labels and all(map(_is_coordinate, labels)):
+        header = replace(
+            table, cells=pd.DataFrame({"the header": labels}, [table.cells.index[0] - 1] * len(labels), dtype=object)
+        )
+        if header.holds_times("the header") or (
+            "%" in (table.dates or "") and "/" in labels[0] and not table.holds_times(table.names[0])
+        ):
+            return "", "", header.times_in("the header")
     prefix, cells, suffix = _shared(labels) or ("", labels, "")
-    name = prefix.rstrip(" =:_")
-    if name and not prefix.rstrip().endswith(("=", ":")):
+    name = prefix.rstrip(" =:_(")
+    if name and not prefix.rstrip(" (").endswith(("=", ":")):
         return "", "", None
-    for read in (lambda cell: number(cell, mark), lambda cell: number(cell, ","), moment):
-        if None not in (values := [read(cell) for cell in cells]):
+    for mark in (table.mark, ",", "."):
+        values = [int(m[1]) / int(m[2]) if (m := _FRACTION.fullmatch(cell)) else number(cell, mark) for cell in cells]
+        if None not in values:
             return name, suffix.strip(" ()[]"), np.array(values)
     return "", "", None
 
 
-def _is_sorted(values: list[float | None]) -> bool:
-    steps = np.diff(np.array(values, np.float64))
-    return bool(np.all(steps > 0) or np.all(steps < 0))
-
-
-def _is_ramp(values: np.ndarray) -> bool:
-    return len(values) >= _LEAST_TO_JUDGE and _is_sorted(list(values)) and is_even(np.sort(values), 0.25)
-
-
-def _bare(table: Table, labelled: bool) -> np.ndarray:
-    """The values, unless they look as if unlabelled coordinates were among them."""
-    values = np.stack([table.numbers(name) for name in table.columns], axis=1)
-    if labelled or min(values.shape) < 2:
-        return values
-    if np.array_equal(values[0], np.arange(values.shape[1])) and values.shape[1] > 2 and not _is_ramp(values[1]):
-        if any("." in cells[0] or "," in cells[0] for cells in table.columns.values()):
-            raise ValueError(_unlabelled(table, "row"))
-        table.notes.append(f"The first row of {table.source} only numbers the columns, and was skipped.")
-        values = values[1:]
-    counts = [len(np.unique(column)) for column in values.T[:2]]
-    if values.shape[1] <= 8 and min(counts) > 1 and counts[0] * counts[1] == len(np.unique(values[:, :2], axis=0)):
-        raise ValueError(f"{table.source} looks like a long table with no header. Add a first line such as t,x,u.")
-    for side, lines in (("column", values.T), ("row", values)):
-        if _is_exact_ramp(lines[0, 1:]) and not _is_ramp(lines[1, 1:]):
-            raise ValueError(_unlabelled(table, side))
-    return values
-
-
-def _is_exact_ramp(values: np.ndarray) -> bool:
-    return _is_ramp(values) and (is_even(np.sort(values), 1e-6) or unround(np.sort(values)) is not None)
-
-
-def _unlabelled(table: Table, side: str) -> str:
-    return (
-        f"The first {side} of {table.source} rises evenly, like a coordinate, but has no label. If it is one, start "
-        "the file with a line such as t,0,0.5,1 (the rows' axis, then each column's coordinate). If it holds values, "
-        "start the file with a line of labels such as u1,u2,u3."
-    )
+def _check_header(table: Table, labels: list[str], across: np.ndarray, down: str | None) -> None:
+    if across.dtype != float:
+        return
+    fractions = [match for label in labels[-len(across) :] if (match := _FRACTION.fullmatch(label))]
+    if down in SPACE and len(fractions) == len(across) and all(0 < int(n) <= 31 for m in fractions for n in m.groups()):
+        raise ValueError(
+            f"The times in the header of {table.source}, such as {labels[-1]}, could be fractions or days. For "
+            f"days, pass {option('dates', '%d/%m')} or {option('dates', '%m/%d')}; write fractions as decimals."
+        )
+    if fractions:
+        table.notes.append(f"Labels such as {fractions[0][0]} in {table.source} were read as fractions.")
+    if not is_sorted(across):
+        raise ValueError(
+            f"The first row of {table.source} starts with the text {labels[0]!r}, but its numbers are not in order, as "
+            "coordinates would be. If it is a header, sort the columns; if it holds values, correct that cell."
+        )

@@ -1,62 +1,74 @@
-"""NetCDF, through xarray and netCDF4."""
+"""NetCDF, through netCDF4. Values are left as stored, for `decoded` to unpack."""
 
-import contextlib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ...data.errors import require
-from ..catalog import Catalog
-from .labelled import read_xarray
+from ...data.lazy import LIBRARY_LOCK, Index, LazyArray
+from ..catalog import Catalog, Variable
+from .conventions import default_fill, labelled_catalog, named_dims
 
 
 def read_netcdf(path: Path) -> Catalog:
-    xarray, netcdf4 = require("xarray", "Reading NetCDF"), require("netCDF4", "Reading NetCDF")
-    # Left undecoded, because xarray's decoding ignores valid ranges and NetCDF's default fill values.
-    options = {"decode_cf": False, "cache": False, "create_default_indexes": False}
-    groups = xarray.open_groups(path, engine="netcdf4", **options)
-    try:
-        _check_complete(path, groups["/"])
-        for variable in (v for group in groups.values() for v in group.variables.values()):
-            if variable.dtype.kind in "fiu" and variable.dtype.itemsize > 1 and "_Unsigned" not in variable.attrs:
-                variable.attrs.setdefault("_FillValue", netcdf4.default_fillvals[variable.dtype.str[1:]])
-        return catalog_of_groups(groups, f"'{path.name}'", "NetCDF")
-    finally:
-        for group in groups.values():
-            group.close()  # xarray reopens the file when it is read
+    netcdf4 = require("netCDF4", "Reading NetCDF")
+    with LIBRARY_LOCK, netcdf4.Dataset(path) as file:
+        variables = {_path_of(variable): _variable(path, variable) for variable in _variables_in(file)}
+        attrs, form = _attributes(file), file.data_model
+    if form.startswith("NETCDF3"):
+        _check_complete(path, variables)
+    return labelled_catalog(f"'{path.name}'", "NetCDF", variables, attrs)
 
 
-def catalog_of_groups(groups: dict[str, Any], source: str, kind: str) -> Catalog:
-    """Undecoded xarray Datasets by group path, as one catalog with the dates decoded."""
-    catalog = read_xarray(_with_dates(groups["/"]), source, kind)
-    for path, group in groups.items():
-        if prefix := path.strip("/"):
-            local = {name: f"{prefix}/{name}" for name in group.variables}
-            catalog.variables |= read_xarray(_with_dates(group).rename(local), source, kind).variables
-    return catalog
+def _variables_in(group: Any) -> Iterator[Any]:
+    yield from group.variables.values()
+    for child in group.groups.values():
+        yield from _variables_in(child)
 
 
-def _with_dates(dataset: Any) -> Any:
-    xarray = require("xarray", "Reading dates")
-    auxiliary = {name for v in dataset.variables.values() for name in str(v.attrs.get("coordinates", "")).split()}
-    dataset = dataset.set_coords(auxiliary & dataset.variables.keys())
-    for name, variable in list(dataset.variables.items()):
-        if variable.ndim == 1 and " since " in str(variable.attrs.get("units", "")):
-            # "months since" and the like are no dates to xarray; they stay the numbers that they are.
-            with contextlib.suppress(ValueError, OverflowError):
-                dates = xarray.decode_cf(xarray.Dataset({"dates": variable.to_base_variable()}))["dates"].variable
-                dataset = dataset.assign_coords({name: dates.load()})
-    return dataset
+def _path_of(node: Any) -> str:
+    """Of a variable, or of a dimension, which belongs to the nearest group that defines it."""
+    return f"{node.group().path}/{node.name}".lstrip("/")
 
 
-def _check_complete(path: Path, dataset: Any) -> None:
+def _attributes(node: Any) -> dict[str, Any]:
+    return {name: node.getncattr(name) for name in node.ncattrs()}
+
+
+def _variable(path: Path, stored: Any) -> Variable:
+    netcdf4, name = require("netCDF4", "Reading NetCDF"), _path_of(stored)
+    dtype = np.dtype(object if isinstance(stored.datatype, netcdf4.VLType) else stored.dtype)
+    attrs = _attributes(stored)
+    if "_Unsigned" not in attrs and (fill := default_fill(dtype)) is not None:
+        attrs.setdefault("_FillValue", fill)
+
+    def read(index: Index) -> np.ndarray:
+        # Each read opens the file anew, so that no descriptor outlives it.
+        with LIBRARY_LOCK, netcdf4.Dataset(path) as file:
+            file[name].set_auto_maskandscale(False)
+            file[name].set_auto_chartostring(False)
+            return np.asarray(file[name][index or ...], dtype)
+
+    return Variable(LazyArray(stored.shape, dtype, read), named_dims(map(_path_of, stored.get_dims())), attrs)
+
+
+def _check_complete(path: Path, variables: dict[str, Variable]) -> None:
     """The NetCDF library reads the lost end of a classic file as zeros, without a word."""
-    with path.open("rb") as file:
-        start = file.read(4)
-    if start.startswith(b"CDF") and dataset.nbytes > path.stat().st_size:
+    if sum(v.array.size * v.array.dtype.itemsize for v in variables.values()) > path.stat().st_size:
         raise EOFError("it is shorter than its variables")
-    if start in (b"CDF\x01", b"CDF\x02"):
-        import scipy.io
+    import scipy.io
 
-        # Mapping every variable fails if even the last byte is absent, and reads nothing.
-        with path.open("rb") as file:
-            scipy.io.netcdf_file(file, mmap=True).close()
+    class Mapped(scipy.io.netcdf_file):
+        """SciPy makes each of the file's attributes its own, where one called mode or fp would replace its state."""
+
+        def _read_att_array(self) -> dict[str, Any]:
+            super()._read_att_array()
+            return {}
+
+    with path.open("rb") as file:
+        if file.read(4) in (b"CDF\x01", b"CDF\x02"):
+            file.seek(0)
+            # Mapping every variable fails if even the last byte is absent, and reads nothing.
+            Mapped(file, mmap=True).close()

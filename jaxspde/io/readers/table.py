@@ -1,66 +1,123 @@
 """Named columns of text, converted only when they are used."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ...data.errors import listing
-from .cells import is_datum, moment, number
+from ..names import split_unit
+from ..timestamps import CLOCK, DATE, integer_dates, past_midnight, read_clocks, read_dates
+from .cells import is_time, number
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_CLOCK_UNITS = {
+    "hh:mm": "%H:%M",
+    "h:mm": "%H:%M",
+    "h:min": "%H:%M",
+    "mm:ss": "%M:%S",
+    "m:ss": "%M:%S",
+    "min:s": "%M:%S",
+}
 
 
 @dataclass(frozen=True)
 class Table:
-    """`lines` holds each row's line in the file, and `mark` is the decimal mark."""
+    """The index of `cells` is each row's line in the file."""
 
     source: str
-    columns: dict[str, Sequence[str]]
-    lines: list[int]
-    mark: str
+    cells: "pd.DataFrame"
+    mark: str  # the decimal mark
     notes: list[str]
+    dates: str | None = None  # how the user says that times are written
+    positions: tuple[str, ...] = ()  # the columns of x, y and z, where the format fixes them
+
+    @property
+    def names(self) -> list[str]:
+        return list(self.cells.columns)
 
     def contents(self) -> str:
-        return f"the columns {listing(self.columns)}"
+        return f"the columns {listing(self.names)}"
 
     def holds_values(self, name: str) -> bool:
         """Whether a column is mostly numbers, and is not the row index that pandas and R write."""
-        cells = [cell for cell in self.columns[name][:1000] if cell]
+        cells = [cell for cell in self.cells[name].iloc[:1000] if cell]
         numeric = sum(number(cell, self.mark) is not None for cell in cells)
         return 2 * numeric > len(cells) and not name.startswith(("Unnamed: ", "(column 1)"))
 
+    def holds_times(self, name: str) -> bool:
+        first = self.cells[name].iloc[0]
+        return is_time(first) and number(first, self.mark) is None
+
     def numbers(self, name: str) -> np.ndarray:
         """The column as float64, with NaN where it is missing."""
-        cells = self.columns[name]
-        if self.mark == "." and "_" not in "".join(cells):
+        cells = self.cells[name]
+        if self.mark == "." and "_" not in "".join(cells.to_numpy()):
             try:
-                return np.array(cells, np.float64)
+                return cells.to_numpy().astype(np.float64)
             except ValueError:
                 pass
-        values = [number(cell, self.mark) for cell in cells]
-        if None in values:
-            row = values.index(None)
-            other = number(cells[row], "," if self.mark == "." else ".") is not None
+        values = {cell: number(cell, self.mark) for cell in cells.unique()}
+        if (odd := next((cell for cell, value in values.items() if value is None), None)) is not None:
+            other = number(odd, "," if self.mark == "." else ".") is not None
             hint = f"Other cells have '{self.mark}' as the decimal mark" if other else "Leave missing values empty"
-            raise ValueError(f"{self._place(name, row)}, which is not a number. {hint}; correct or remove it.")
-        return np.array(values, np.float64)
+            raise ValueError(f"{self._place(name, odd)}, which is not a number. {hint}; correct or remove it.")
+        return cells.map(values).to_numpy(np.float64)
 
-    def coordinate(self, name: str) -> np.ndarray:
-        """The column as numbers, dates or durations, none of them missing."""
-        cells = self.columns[name]
-        if number(cells[0], self.mark) is None and is_datum(cells[0]) and number(cells[0], ",") is None:
-            moments = [moment(cell) for cell in cells]
-            kinds = [m is not None and (type(m), getattr(m, "tzinfo", None) is None) for m in moments]
-            if odd := [row for row, kind in enumerate(kinds) if not kind or kind != kinds[0]]:
-                raise ValueError(
-                    f"{self._place(name, odd[0])}, which is not a time that can be read in only one way. "
-                    "Write all of them as numbers, as 2024-01-31 13:45:00, or as 13:45:00."
-                )
-            return np.array(moments, object)
+    def positions_in(self, name: str) -> np.ndarray:
+        """The column as numbers, none of them missing."""
         values = self.numbers(name)
         if not np.isfinite(values).all():
-            row = int(np.argmin(np.isfinite(values)))
-            raise ValueError(f"{self._place(name, row)}, but every row needs its coordinates. Fill it in or remove it.")
+            cell = self.cells[name].iloc[np.argmin(np.isfinite(values))]
+            raise ValueError(
+                f"{self._place(name, cell)}, but every row needs its coordinates. Fill it in or remove it."
+            )
         return values
 
-    def _place(self, name: str, row: int) -> str:
-        return f"Line {self.lines[row]} of {self.source} has {self.columns[name][row][:40]!r} under '{name}'"
+    def times_in(self, name: str, sensors: np.ndarray | None = None, runs: np.ndarray | None = None) -> np.ndarray:
+        """The column as numbers, dates or durations. `sensors` and `runs` number the series that each row is of."""
+        whole = np.zeros(len(self.cells), int)
+        how = self.dates
+        if (pair := self.date_and_clock()) and name in pair:
+            day, name, how = *pair, "%H:%M"
+            # A date that is the same throughout a run only says when that run began.
+            if self.cells[day].groupby(whole if runs is None else runs).nunique().max() > 1:
+                days = self._times(day, self.dates or (None if self.holds_times(day) else "%Y%m%d"))
+                return days + self._times(name, how)
+        values = self._times(name, how)
+        if CLOCK.fullmatch(self.cells[name].iloc[0]):
+            return past_midnight(values, whole if sensors is None else sensors, self.notes)
+        return values
+
+    def date_and_clock(self) -> tuple[str, str] | None:
+        """A column of days and one of times of day, which together give the time."""
+        first = self.cells.iloc[0]
+        clocks = [name for name, cell in first.items() if CLOCK.fullmatch(cell)]
+        if len(clocks) != 1:
+            return None
+        days = [name for name, cell in first.items() if _is_day(cell)]
+        return (days[0], clocks[0]) if len(days) == 1 else None
+
+    def _times(self, name: str, how: str | None) -> np.ndarray:
+        import pandas as pd
+
+        if not self.holds_times(name) and "%" not in (how or ""):
+            return self.positions_in(name)
+        codes, distinct = self.cells[name].factorize()
+        cells, place = pd.Series(distinct, dtype=object), partial(self._place, name)
+        if CLOCK.fullmatch(cells.iloc[0]):
+            return read_clocks(cells, how or _CLOCK_UNITS.get(str(split_unit(name)[1]).lower()), place)[codes]
+        return read_dates(cells, how, place, self.notes)[codes]
+
+    def _place(self, name: str, cell: str) -> str:
+        line = self.cells.index[self.cells[name].to_numpy() == cell][0]
+        return f"Line {line} of {self.source} has {cell[:40]!r} under '{name}'"
+
+
+def _is_day(cell: str) -> bool:
+    if len(cell) == 8 and cell.isdecimal():
+        return integer_dates(np.array([int(cell)])) is not None
+    return bool(DATE.fullmatch(cell)) and ":" not in cell

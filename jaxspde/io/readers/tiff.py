@@ -5,47 +5,64 @@ import math
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ...data.errors import require
-from ...data.lazy import Index, LazyArray, lengths, rearranged, windowed
+from ...data.lazy import Index, LazyArray, lengths
+from ...data.limits import check_memory
 from ...data.mapped import mapped_reader
 from ..catalog import Catalog, Variable
+from ..request import Request
+from .colour import GREY_NOTE, channels, colour_variables
+from .tiff_calibration import calibration_of
 
 # tifffile's letters: I and Q are pages of unknown meaning, S and C are colours and channels.
-_USUAL_AXES = {"TYX": "tyx", "IYX": "tyx", "QYX": "tyx", "TZYX": "tzyx"}
+_USUAL_AXES = {"YX": "yx", "TYX": "tyx", "IYX": "tyx", "QYX": "tyx", "TZYX": "tzyx"}
 _MOST_CHANNELS = 16
 _BUILT_IN_COMPRESSIONS = (1, 8, 32946, 32773, 34925)  # none, deflate (twice), PackBits, LZMA
+_COLOUR = (2, 6)  # the photometric codes of RGB and YCbCr
 
 
-def read_tiff(path: Path) -> Catalog:
+def read_tiff(path: Path, request: Request) -> Catalog:
     tifffile = require("tifffile", "Reading TIFF")
+    catalog = Catalog(f"'{path.name}'", "TIFF", {})
     with _complaints_raised(), tifffile.TiffFile(path) as file:
         stacks = file.series
-        pages = [stack[0] for stack in stacks]
+        if not stacks:
+            raise EOFError("it holds no image")
         # Frames appended one at a time come back as a series each.
-        if len(stacks) > 1 and {(s.axes, s.shape, s.dtype) for s in stacks} == {("YX", pages[0].shape, pages[0].dtype)}:
-            shape = (len(pages), *pages[0].shape)
-            arrays = {"image": (_paged(file, pages, shape), "IYX")}
+        layouts = {(stack.axes, stack.shape, stack.dtype) for stack in stacks}
+        if len(stacks) > 1 and len(layouts) == 1 and stacks[0].axes in ("YX", "YXS"):
+            pages = [stack[0] for stack in stacks]
+            arrays = [(_paged(pages, (len(pages), *stacks[0].shape)), "I" + stacks[0].axes)]
         else:
-            names = ["image"] if len(stacks) == 1 else [f"series{number}" for number in range(len(stacks))]
-            arrays = {name: (_array(path, file, stack), stack.axes) for name, stack in zip(names, stacks, strict=True)}
-        attrs = _calibration(file)
-    variables: dict[str, Variable] = {}
-    for name, (array, letters) in arrays.items():
-        variables |= _channels(name, array, letters)
-    return Catalog(f"'{path.name}'", "TIFF", variables, attrs)
+            arrays = [(_array(path, stack), stack.axes) for stack in stacks]
+        for number, (array, letters) in enumerate(arrays):
+            name, page = "image" if len(arrays) == 1 else f"series{number}", stacks[number].keyframe
+            known = calibration_of(file, page, number, catalog.notes)
+            spacings = {letters.index(letter): step for letter, step in known.spacings.items() if letter in letters}
+            variable = Variable(array, attrs=known.attrs, spacings=spacings, calibration=known.function)
+            catalog.variables |= _fields(name, variable, letters, page.photometric in _COLOUR, request, catalog.notes)
+            if len(arrays) == 1 and known.times:
+                catalog.variables["time"] = known.times
+            catalog.interval = catalog.interval or known.interval
+        others = {Path(p.parent.filehandle.path) for s in stacks if s.is_multifile for p in s if p is not None}
+    return replace(catalog, linked=frozenset(others - {path.resolve()}))
 
 
 @contextmanager
 def _complaints_raised() -> Iterator[None]:
     """tifffile only logs a broken chain of pages, and goes on with those that it found."""
     complaints: list[str] = []
+    thread = threading.get_ident()
 
     def intercept(record: logging.LogRecord) -> bool:
+        if record.thread != thread:
+            return True
         if record.levelno >= logging.ERROR and "TiffTag" not in record.getMessage():
             complaints.append(record.getMessage())
         return False
@@ -60,18 +77,18 @@ def _complaints_raised() -> Iterator[None]:
         raise EOFError(complaints[0])
 
 
-def _array(path: Path, file: Any, stack: Any) -> LazyArray:
-    if stack.dataoffset is None:
-        return _paged(file, list(stack), stack.shape)
+def _array(path: Path, stack: Any) -> LazyArray:
+    if stack.is_multifile or stack.dataoffset is None:
+        return _paged(list(stack), stack.shape)
     if stack.dataoffset + stack.nbytes > path.stat().st_size:
         raise EOFError("it is shorter than its images")
-    dtype = stack.dtype.newbyteorder(file.byteorder)
+    dtype = stack.dtype.newbyteorder(stack.parent.byteorder)
     return LazyArray(stack.shape, dtype, mapped_reader(path, stack.dataoffset, stack.shape, dtype))
 
 
-def _paged(file: Any, pages: list[Any], shape: tuple[int, ...]) -> LazyArray:
+def _paged(pages: list[Any], shape: tuple[int, ...]) -> LazyArray:
     """Decode only the pages that are asked for."""
-    if any(p is None or max(np.add(p.dataoffsets, p.databytecounts)) > file.filehandle.size for p in pages):
+    if any(p is None or max(np.add(p.dataoffsets, p.databytecounts)) > p.parent.filehandle.size for p in pages):
         raise EOFError("some of its pages are absent")
     if pages[0].compression not in _BUILT_IN_COMPRESSIONS:
         require("imagecodecs", "Reading a TIFF with this compression")
@@ -79,39 +96,39 @@ def _paged(file: Any, pages: list[Any], shape: tuple[int, ...]) -> LazyArray:
     numbers = np.arange(len(pages)).reshape(shape[:outer])
     dtype, lock = pages[0].dtype, threading.Lock()
 
+    check_memory(2 * pages[0].nbytes, f"A page of '{pages[0].parent.filename}'", "Crop or bin it.")
+
+    def decode(page: Any, window: Index) -> np.ndarray:
+        page.parent.filehandle.open()
+        try:
+            return page.asarray().reshape(shape[outer:])[window].copy()
+        finally:
+            page.parent.filehandle.close()
+
     def read(index: Index) -> np.ndarray:
         with lock:
-            file.filehandle.open()
-            try:
-                wanted = np.ravel(numbers[index[:outer]])
-                images = [pages[number].asarray().reshape(shape[outer:])[index[outer:]].copy() for number in wanted]
-            finally:
-                file.filehandle.close()
+            images = [decode(pages[number], index[outer:]) for number in np.ravel(numbers[index[:outer]])]
         return np.reshape(images, lengths(index))
 
     return LazyArray(shape, dtype, read)
 
 
-def _channels(name: str, array: LazyArray, letters: str) -> dict[str, Variable]:
-    """One variable for each colour or channel."""
-    at = max(letters.find("S"), letters.find("C"))
-    if at < 0 or array.ndim < 4 or array.shape[at] > _MOST_CHANNELS:
-        usual = _USUAL_AXES.get(letters)
-        return {name: Variable(array, usual_axes=tuple(usual) if usual else None)}
-    variables: dict[str, Variable] = {}
-    rest = [axis for axis in range(array.ndim) if axis != at]
-    for channel in range(array.shape[at]):
-        window = tuple(slice(channel, channel + 1) if axis == at else slice(None) for axis in range(array.ndim))
-        label = f"{'' if name == 'image' else name}channel{channel}"
-        variables |= _channels(label, rearranged(windowed(array, window), rest), letters[:at] + letters[at + 1 :])
-    return variables
-
-
-def _calibration(file: Any) -> dict[str, float]:
-    """ImageJ's frame interval and pixel size. The resolution of any other TIFF is for printers."""
-    imagej = file.imagej_metadata or {}
-    steps = {"dt": imagej.get("finterval")}
-    if imagej.get("unit", "pixel") not in ("pixel", "pixels"):
-        across, down = file.pages.first.resolution
-        steps |= {"dx": 1 / across, "dy": 1 / down, "dz": imagej.get("spacing")}
-    return {name: step for name, step in steps.items() if step}
+def _fields(
+    name: str, variable: Variable, letters: str, is_colour: bool, request: Request, notes: list[str]
+) -> dict[str, Variable]:
+    """One variable for each channel, and for colour its grey as well."""
+    at = letters.find("C") if "C" in letters else letters.find("S")
+    is_colour = is_colour and at == letters.find("S")
+    # Programs store a short stack of frames as the planes or channels of one picture, unless they are told otherwise.
+    may_be_stack = len(letters) == 3 and not (is_colour and (at == 2 or not request.axes))
+    is_asked_for = any(entry.name.lower().startswith("channel") for entry in request.variables)
+    if at < 0 or variable.shape[at] > _MOST_CHANNELS or (may_be_stack and not is_asked_for):
+        return {name: replace(variable, usual_axes=tuple(_USUAL_AXES.get(letters, "")) or None)}
+    rest = letters[:at] + letters[at + 1 :]
+    if is_colour:
+        notes.extend({GREY_NOTE} - set(notes))
+        parts = colour_variables(name, variable, at)
+    else:
+        parts = {f"{name.removeprefix('image')}channel{n}": part for n, part in enumerate(channels(variable, at))}
+    fields = [_fields(label, part, rest, "S" in rest, request, notes) for label, part in parts.items()]
+    return {label: field for group in fields for label, field in group.items()}

@@ -1,0 +1,154 @@
+"""Files that hold one frame each, as one catalog. A file is opened again when its frame is read."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from ..data import lazy
+from .axes import role_of_variable
+from .catalog import Catalog, Variable, sliceable
+from .finding import values_of
+from .names import RUN, SPACE, TIME, bare, role_of
+from .request import Entry, Request
+from .values import PACKING_KEYS, decoded
+
+Opener = Callable[[Path], Catalog]
+
+
+def timed_request(request: Request) -> Request:
+    """The request for a stack of frames, whose first axis is time wherever the user has put it."""
+    if not request.axes:
+        return request
+    others = [entry for entry in request.axes if (entry.key or role_of(entry.name)) != TIME]
+    others = [entry for entry in others if entry.key or role_of(entry.name) != RUN]
+    return replace(request, axes=(Entry(None, TIME), *others))
+
+
+def with_time_axis(frame: Catalog, count: int) -> Catalog:
+    """The catalog that `count` files like this one make, with every frame the same."""
+    variables = {name: v for name, v in frame.variables.items() if role_of_variable(name, v) != TIME or v.extents}
+    for name in _changing(frame):
+        one = _untimed(frame, name)
+        usual = one.usual_axes or (("x",) if len(one.shape) == 1 else None)
+        variables[name] = replace(
+            one,
+            array=lazy.broadcast(one.array, (count, *one.shape)),
+            dims=one.dims and (TIME, *one.dims),
+            usual_axes=usual and (TIME, *usual),
+            spacings={axis + 1: step for axis, step in one.spacings.items()},
+        )
+    return replace(frame, variables=variables)
+
+
+def stack_frames(paths: list[Path], first: Catalog, open_frame: Opener) -> Catalog:
+    """The frames one after another, with their own times if they have any."""
+    grid = _grid(first)
+
+    def checked(path: Path) -> Catalog:
+        frame = open_frame(path)
+        _check_alike(first, grid, frame)
+        return frame
+
+    catalog, last = with_time_axis(first, len(paths)), checked(paths[-1])
+    for name in _changing(first):
+        layout = catalog.variables[name]
+        catalog.variables[name] = _stacked(layout, last.variables.get(name, layout), name, paths, checked)
+    catalog.source = f"the series {first.source} to '{paths[-1].name}'"
+    catalog.notes = [f"The {len(paths):,} files from {first.source} to '{paths[-1].name}' are one frame each."]
+    catalog.notes += first.notes
+    clock = _clock(first)
+    # A picture is judged by its header, at once. Any other file may have to be read whole, so two stand for all.
+    is_cheap = all(variable.usual_axes for variable in first.variables.values()) and "matrix" not in first.variables
+    stamps = [_stamp(checked(path), clock) for path in paths] if clock or is_cheap else []
+    if clock and len(np.unique(times := np.concatenate(stamps))) > 1:
+        attrs = {"units": first.variables[clock].attrs.get("units")}
+        catalog.variables[TIME] = Variable(sliceable(times), (TIME,), attrs, is_coordinate=True)
+    return catalog
+
+
+def _changing(frame: Catalog) -> list[str]:
+    """The variables that differ from frame to frame: all but coordinates and single numbers."""
+    arrays = {n: v for n, v in frame.variables.items() if v.is_numeric and v.extents and not v.is_coordinate}
+    if pictures := [name for name, variable in arrays.items() if len(variable.extents) > 1]:
+        return pictures
+    others = [name for name in arrays if role_of(name) not in SPACE]
+    return others or [name for name in arrays if role_of(name) != "x"]
+
+
+def _untimed(frame: Catalog, name: str) -> Variable:
+    """The variable without its axes of length 1, among them any time axis of its own."""
+    variable = frame.variables[name]
+    kept = [axis for axis, size in enumerate(variable.shape) if size != 1]
+    return replace(
+        variable,
+        array=lazy.rearranged(variable.array, kept),
+        dims=variable.dims and tuple(variable.dims[axis] for axis in kept),
+        usual_axes=variable.usual_axes and tuple(variable.usual_axes[axis] for axis in kept),
+        spacings={kept.index(axis): step for axis, step in variable.spacings.items() if axis in kept},
+    )
+
+
+def _stacked(layout: Variable, last: Variable, name: str, paths: list[Path], open_frame: Opener) -> Variable:
+    """Each file may be packed in its own way, so packed values are decoded file by file."""
+    is_packed = bool(layout.calibration or layout.attrs.keys() & {*PACKING_KEYS, "_Unsigned"})
+
+    def frames(numbers: range) -> Iterator[lazy.LazyArray]:
+        for number in numbers:
+            frame = open_frame(paths[number])
+            if name not in frame.variables:
+                raise ValueError(
+                    f"{frame.source} has no '{name}', as the first frame has. It holds {frame.contents()}."
+                )
+            yield decoded(_untimed(frame, name)) if is_packed else _untimed(frame, name).array
+
+    # The first frame of a solver may be stored in a plainer type than the rest.
+    array = lazy.by_frame(layout.shape, np.result_type(decoded(layout).dtype, decoded(last).dtype), frames)
+    attrs = {"units": layout.attrs.get("units")} if is_packed else layout.attrs
+    return replace(layout, array=array, attrs=attrs, calibration=None)
+
+
+def _grid(frame: Catalog) -> dict[str, np.ndarray]:
+    changing = _changing(frame)
+    vectors = {n: v for n, v in frame.variables.items() if len(v.extents) == 1 and n not in changing}
+    vectors = {n: v for n, v in vectors.items() if v.is_numeric and (v.is_coordinate or role_of(n) in SPACE)}
+    return {name: np.asarray(vector.array) for name, vector in vectors.items()}
+
+
+def _check_alike(first: Catalog, grid: dict[str, np.ndarray], frame: Catalog) -> None:
+    def pixels(variable: Variable) -> tuple[object, ...]:
+        depth = variable.array.dtype.itemsize if variable.array.dtype.kind == "u" else None
+        return variable.extents, depth, variable.spacings
+
+    own = _grid(frame)
+    fields = [name for name in _changing(first) if not first.variables[name].is_secondary]
+    if any(
+        name not in frame.variables or frame.variables[name].extents != first.variables[name].extents for name in fields
+    ):
+        problem = f"holds {frame.contents()}, but {first.source} holds {first.contents()}"
+    elif any(pixels(frame.variables[name]) != pixels(first.variables[name]) for name in fields):
+        problem = f"has another bit depth or pixel size than {first.source}"
+    elif any(
+        n not in own or own[n].shape != x.shape or np.abs(own[n] - x).max() > 0.01 * np.ptp(x) / x.size
+        for n, x in grid.items()
+    ):
+        problem = f"has other coordinates than {first.source}"
+    else:
+        return
+    raise ValueError(f"{frame.source} {problem}. The frames of a film must agree; leave it out, or resample it.")
+
+
+def _clock(frame: Catalog) -> str | None:
+    """The single number or date that is the frame's time. A count of steps is none, nor a temperature T."""
+    names = [n for n, v in frame.variables.items() if not v.extents and role_of_variable(n, v) == TIME]
+    names = [n for n in names if bare(n) != "T" and bare(n).lower().rstrip("s") not in ("step", "frame")]
+    return next((name for name in names if values_of(frame.variables[name]) is not None), None)
+
+
+def _stamp(frame: Catalog, clock: str | None) -> np.ndarray:
+    if clock is None:
+        return np.empty(0)
+    if clock not in frame.variables or (value := values_of(frame.variables[clock])) is None:
+        raise ValueError(f"{frame.source} has no '{clock}', but the first frame has. Correct it, or leave it out.")
+    return value

@@ -1,0 +1,77 @@
+"""The order of frames, from the numbers in their files' names."""
+
+import os
+import re
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+
+from ..data.errors import listing
+
+_DECIMAL, _WHOLE = re.compile(r"([0-9]+(?:\.[0-9]+)?(?:[eE][+-][0-9]+)?)"), re.compile(r"([0-9]+)")
+_FRAME_NAME = re.compile(r"(?i)(?<![a-z])(f|frames?|t|time|step|snap|snapshot|img|image)[ _=.-]*[0-9]")
+# A counter that skips in no more than this share of its steps has lost frames. Any other only gives their order.
+_MOST_SKIPS = 0.2
+
+
+def are_named_as_frames(paths: list[Path]) -> bool:
+    """Whether the names count frames, as in frame_007 or u_t=0.5, and differ in nothing else."""
+    return all(_FRAME_NAME.search(path.stem) for path in paths) and len({_without_count(p.stem) for p in paths}) == 1
+
+
+def _without_count(stem: str) -> str:
+    return re.sub(_FRAME_NAME.pattern + r"[0-9.]*", "", stem)
+
+
+def number_frames(paths: list[Path], in_given_order: bool, notes: list[str]) -> tuple[list[Path], np.ndarray | None]:
+    """The files in order, and the number of each from 0 if some are absent.
+
+    Names that follow no one pattern keep their order: the list's if `in_given_order`, and else the natural one.
+    """
+    folder = os.path.commonpath([path.parent for path in paths])
+    names = [str(path.relative_to(folder).with_suffix("")) for path in paths]
+    for number in (_DECIMAL, _WHOLE):  # 0.25 comes before 0.5, but 1.10 beside 1.1 is a counter
+        parts = [number.split(name) for name in names]
+        keys = [tuple(map(float, part[1::2])) for part in parts]
+        if len(set(keys)) == len(keys):
+            break
+    patterns = Counter("*".join(part[::2]) for part in parts)
+    if len(patterns) > 1:
+        if not in_given_order and max(patterns.values()) > 1:
+            raise ValueError(
+                f"The files are not one series of frames: their names follow {listing(patterns, 4)}. "
+                f"Give a glob of one series, such as '{patterns.most_common(1)[0][0]}{paths[0].suffix}', or a list."
+            )
+        return paths, None
+    order = sorted(range(len(paths)), key=keys.__getitem__)
+    if in_given_order and (moved := sum(at != place for place, at in enumerate(order))):
+        notes.append(f"The files were put in the order of their numbers, which moved {moved:,} of them.")
+    counters = np.array(keys)[order]
+    varying = [at for at in range(counters.shape[1]) if np.ptp(counters[:, at])]
+    if len(varying) > 1:
+        _check_one_counter(counters[:, varying], "".join(parts[0][2 * varying[0] + 2 : 2 * varying[-1] + 1 : 2]), names)
+    return [paths[at] for at in order], _ticks(counters[:, varying[0]], notes) if len(varying) == 1 else None
+
+
+def _check_one_counter(counters: np.ndarray, between: str, names: list[str]) -> None:
+    """The numbers of a date turn over together. Those of c0_t0, c0_t1, c1_t0, c1_t1 count different things."""
+    outer, inner = len(np.unique(counters[:, 0])), len(np.unique(counters[:, 1:], axis=0))
+    if outer * inner == len(counters) and re.search(r"(?![Thm]\b)[^\W\d_]|_t", between):
+        raise ValueError(
+            f"The files {listing(names, 3)} are numbered by two counters, and only one can be time. "
+            "Give a glob that fixes the other, or put the frames of each run in a folder of their own."
+        )
+
+
+def _ticks(counter: np.ndarray, notes: list[str]) -> np.ndarray | None:
+    steps = np.diff(counter)
+    multiples = steps / (steps.min() or np.nan)
+    if np.allclose(multiples, 1, rtol=0.1):
+        return None
+    if np.allclose(multiples, np.rint(multiples)) and np.mean(multiples > 1.5) <= _MOST_SKIPS:
+        ticks = np.append(0, np.cumsum(np.rint(multiples)))
+        notes.append(f"By the files' numbers, {ticks[-1] + 1 - len(ticks):,.0f} frames are absent; time skips them.")
+        return ticks
+    notes.append("The numbers in the files' names rise unevenly. They gave the frames' order, but not their times.")
+    return None

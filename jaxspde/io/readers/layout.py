@@ -1,0 +1,146 @@
+"""From rows of cells, of a text file or a sheet, to a table: where the header and the data are."""
+
+from collections import Counter
+from itertools import chain, pairwise, zip_longest
+from typing import NamedTuple
+
+import numpy as np
+
+from ...data.errors import listing
+from ..catalog import Catalog
+from ..names import role_of
+from ..request import Request
+from .cells import MISSING, evident_mark, is_datum, usual_mark
+from .matrix import is_wide, read_matrix
+from .snapshots import melted
+from .table import Table
+
+_COMMENT = ("#", "%", "//")
+SAMPLE_ROWS = 50
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+    @property
+    def labels(self) -> set[int]:
+        return {at for at, cell in enumerate(self.cells) if not is_datum(cell)}
+
+    @property
+    def filled(self) -> int:
+        return sum(map(bool, self.cells))
+
+    @property
+    def has_numbers(self) -> bool:
+        return any(is_datum(cell) and cell.lower() not in MISSING for cell in self.cells)
+
+    @property
+    def is_comment(self) -> bool:
+        return self.cells[0].startswith(_COMMENT) and not is_datum(self.cells[0])
+
+
+def usual_rows(rows: list[Row]) -> list[Row]:
+    """The last rows that are full of numbers, which show what a row of data looks like. Empty if there is no table."""
+    tail = [row for row in rows[-2 * SAMPLE_ROWS :] if row.filled - len(row.labels) > 1 and not row.is_comment]
+    return tail[len(tail) // 2 :]
+
+
+def usual_width(tail: list[Row]) -> int:
+    return Counter(len(row.cells) for row in tail).most_common(1)[0][0]
+
+
+def read_rows(
+    rows: list[Row], source: str, request: Request, notes: list[str], delimiter: str, length_unit: str | None = None
+) -> Catalog | Table:
+    """A matrix as a catalog, or a long table."""
+    import pandas as pd
+
+    header, body = _layout(rows, source, notes)
+    grid = np.array([row.cells for row in body], object)
+    filled = np.flatnonzero((grid != "").any(axis=0) | (np.array(header or "") != ""))
+    kept = slice(filled[0], filled[-1] + 1)
+    if not header and (skipped := grid.shape[1] - (kept.stop - kept.start)):
+        notes.append(f"{skipped} empty column(s) at the edge of {source} were skipped. Write missing values as NaN.")
+    grid = grid[:, kept]
+    mark = request.decimal or evident_mark(chain(grid.flat, header or ())) or usual_mark(grid.T, delimiter, source)
+    labels = ["".join(c if c.isprintable() else " " for c in label) for label in header[kept]] if header else None
+    names = [label or f"(column {number})" for number, label in enumerate(labels or [""] * grid.shape[1], 1)]
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise ValueError(f"{source} has several columns called '{repeated[0]}'. Give each its own name.")
+    table = Table(source, pd.DataFrame(grid, [row.line for row in body], names, object), mark, notes, request.dates)
+    table = melted(table, length_unit) if labels else table
+    if labels and (table.positions or not (request.index or is_wide(table, labels))):
+        return table
+    return read_matrix(table, labels, request.index)
+
+
+def _layout(rows: list[Row], source: str, notes: list[str]) -> tuple[list[str] | None, list[Row]]:
+    """The header, if there is one, and the rows of data. Titles, comments and footnotes are left out."""
+    if not (tail := usual_rows(rows)):
+        raise ValueError(f"{source} holds no table of numbers at its end. Remove whatever follows the data.")
+    width = usual_width(tail)
+    labelled = Counter(at for row in tail for at in row.labels)
+    text_columns = {at for at, count in labelled.items() if 2 * count > len(tail)}
+    needed = min(width, max(row.filled for row in tail))
+
+    def is_names(row: Row) -> bool:
+        return len(row.labels) == row.filled >= max(2, needed - 1)
+
+    def starts_data(at: int) -> bool:
+        row = rows[at]
+        if row.is_comment or row.filled - len(row.labels) < 2:
+            return False
+        return row.labels <= text_columns or (at > 0 and is_names(rows[at - 1]) and row.has_numbers)
+
+    start = next(filter(starts_data, range(len(rows))), rows.index(tail[0]))
+    while start and not rows[start - 1].labels:  # rows of data that are mostly blank
+        start -= 1
+    if start and is_names(rows[start - 1]) and "-" in rows[start].cells and not rows[start].has_numbers:
+        start += 1  # a row of units, with a dash for each column that has none
+    header = _header(rows[:start], width, needed, source)
+    end = rows.index(tail[-1], max(start, len(rows) - 2 * SAMPLE_ROWS)) + 1
+    end += sum(len(row.labels) < row.filled and not row.is_comment for row in rows[end : end + 1])
+    body = [row for row in rows[start:end] if not row.is_comment and row.cells != header]
+    used = max(len(_trimmed(cells)) for cells in [*(row.cells[:width] for row in tail), *filter(None, [header])])
+    for row in body:
+        if len(row.cells) < used or any(row.cells[width:]):
+            raise ValueError(
+                f"Line {row.line} of {source} has {len(row.cells)} cells where the other rows have {width}. "
+                "The file is truncated or the line is damaged; complete or remove it."
+            )
+        row.cells[:] = (row.cells + [""] * width)[:width]
+    if not header and (empty := sum(b.line - a.line - 1 for a, b in pairwise(body))):
+        notes.append(f"{empty} empty row(s) in {source} were skipped. A row of missing values must be written as NaN.")
+    outside = [row for row in (*rows[:start], *rows[end:]) if row.has_numbers and not row.is_comment]
+    if lines := [str(row.line) for row in outside if row.cells != (header or [])[: len(row.cells)]]:
+        notes.append(f"{len(lines)} line(s) of {source} hold numbers but lie outside its table: {listing(lines, 5)}.")
+    return header, body
+
+
+def _header(above: list[Row], width: int, filled: int, source: str) -> list[str] | None:
+    """The last full row above the data, or the last two if they are names and then units."""
+    full = [row for row in above if row.filled >= max(2, filled - 1)]
+    full = [row for row in full if not row.is_comment] or [row for row in full if row.filled == filled][-1:]
+    if not full:
+        return None
+    names = full[-1].cells
+    if len(full) > 1 and len(full[-2].labels) == filled and _are_units(full[-2].cells, names):
+        units = [unit.strip("()[]-") for unit in names]
+        names = [f"{n} ({u})" if u else n for n, u in zip_longest(full[-2].cells, units, fillvalue="")]
+    if len(_trimmed(names)) > width or len(names) < filled:
+        if len(names) < filled and not any(map(role_of, names)) and len(full[-1].labels) == full[-1].filled:
+            return None  # a title that happens to hold the delimiter
+        raise ValueError(
+            f"The header on line {full[-1].line} of {source} has {len(names)} names, but the rows have {width} cells. "
+            "Give each column one name; if decimals are commas, separate cells with semicolons."
+        )
+    return ([names[0].lstrip("#%/ "), *names[1:]] + [""] * width)[:width]
+
+
+def _are_units(upper: list[str], lower: list[str]) -> bool:
+    return "-" in lower or sum(map(bool, map(role_of, upper))) > sum(map(bool, map(role_of, lower)))
+
+
+def _trimmed(cells: list[str]) -> list[str]:
+    return cells[: max(at for at, cell in enumerate(cells) if cell) + 1]

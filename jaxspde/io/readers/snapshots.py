@@ -1,0 +1,50 @@
+"""Tables with a row for each point and a column for each time, as COMSOL exports them: x, y, T (K) @ t=0.5, …"""
+
+import re
+from dataclasses import replace
+
+from ..names import SPACE, role_of, split_unit
+from .table import Table
+
+_SNAPSHOT = re.compile(
+    r"(?:(?P<name>.+?) @ (?:\d+: )?|)(?P<before>.*[,;] )?"
+    r"(?i:t|time)=(?P<time>[^\s;]+?)(?: (?P<unit>\w+))?(?P<after>[,;] .*)?"
+)
+
+
+def melted(table: Table, length_unit: str | None) -> Table:
+    """The same values as a long table, or else `table` itself. Positions are given the file's unit of length."""
+    import pandas as pd
+
+    names = table.names
+    snapshots = {name: match for name in names if (match := _SNAPSHOT.fullmatch(name))}
+    leading = names[: len(names) - len(snapshots)]
+    is_named = any(match["name"] for match in snapshots.values())
+    are_points = 0 < len(leading) <= len(SPACE) and (
+        is_named or (len(leading) > 1 and set(map(role_of, leading)) <= set(SPACE))
+    )
+    if not snapshots or snapshots.keys() & set(leading) or not are_points:
+        spatial = [name for name in names if role_of(name) in SPACE]
+        return replace(table, cells=table.cells.rename(columns=_with_unit(spatial, length_unit)))
+    if len(settings := {(match["before"] or "") + (match["after"] or "") for match in snapshots.values()}) > 1:
+        first, second, *_ = sorted(setting.strip(",; ") for setting in settings)
+        raise ValueError(f"{table.source} holds a sweep, with {first} and {second}. Export one setting a file.")
+    # A node on the border between two domains is listed once for each.
+    cells = table.cells.drop_duplicates()
+    if repeats := len(table.cells) - len(cells):
+        table.notes.append(f"{repeats:,} rows of {table.source} repeat an earlier one exactly, and were dropped.")
+    by_time: dict[str, dict[str, str]] = {}
+    for label, match in snapshots.items():
+        by_time.setdefault(match["time"], {})[label] = match["name"] or "value"
+    unit = next(iter(snapshots.values()))["unit"]
+    clock = f"time ({unit})" if unit else "time"
+    frames = [cells[[*leading, *own]].rename(columns=own).assign(**{clock: time}) for time, own in by_time.items()]
+    renamed = _with_unit(leading, length_unit)
+    roles = [role_of(name) for name in leading]
+    positions = sorted(leading, key=lambda name: str(role_of(name))) if set(roles) <= set(SPACE) else leading
+    long = pd.concat(frames).fillna("").astype(object).rename(columns=renamed)
+    return replace(table, cells=long, positions=tuple(renamed.get(name, name) for name in positions))
+
+
+def _with_unit(names: list[str], unit: str | None) -> dict[str, str]:
+    return {name: f"{name} ({unit})" for name in names if unit and not split_unit(name)[1]}

@@ -1,0 +1,100 @@
+"""What ImageJ, OME and GDAL say about the pixels of a TIFF. The resolution of any other TIFF is for printers."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+from xml.etree import ElementTree
+
+import numpy as np
+
+from ..catalog import Step, Variable, sliceable
+
+_GDAL_NODATA = 42113
+_UNCALIBRATED = 20
+# ImageJ's curves from pixel to value, by its number for them; c holds the coefficients.
+_CURVES: dict[int, Callable[[np.ndarray, list[float]], np.ndarray]] = {
+    **dict.fromkeys(range(4), np.polynomial.polynomial.polyval),
+    4: lambda x, c: c[0] * np.exp(c[1] * x),
+    5: lambda x, c: c[0] * x ** c[1],
+    6: lambda x, c: c[0] * np.log(c[1] * x),
+    7: lambda x, c: c[3] + (c[0] - c[3]) / (1 + (x / c[2]) ** c[1]),
+}
+_COEFFICIENTS = (2, 3, 4, 5, 2, 2, 2, 4)
+
+
+@dataclass
+class Calibration:
+    """`spacings` are by tifffile's letter for the axis, and `function` takes stored numbers to values."""
+
+    spacings: dict[str, Step] = field(default_factory=dict)
+    interval: Step | None = None
+    times: Variable | None = None
+    attrs: dict[str, Any] = field(default_factory=dict)
+    function: Callable[[np.ndarray], np.ndarray] | None = None
+
+
+def calibration_of(file: Any, page: Any, series: int, notes: list[str]) -> Calibration:
+    known = _ome(file.ome_metadata, series) if file.is_ome else _imagej(file.imagej_metadata or {}, page, notes)
+    if (no_data := page.tags.valueof(_GDAL_NODATA)) not in (None, ""):
+        known.attrs["_FillValue"] = str(no_data).replace(",", ".")
+    return known
+
+
+def _step(size: Any, unit: Any) -> Step | None:
+    if size is None or not 0 < float(size) < np.inf:
+        return None
+    return Step(float(size), _unescaped(unit))
+
+
+def _unescaped(text: Any) -> str:
+    r"""ImageJ writes µ as \u00B5."""
+    return re.sub(r"\\u([0-9A-Fa-f]{4})", lambda match: chr(int(match[1], 16)), str(text))
+
+
+def _imagej(metadata: dict[str, Any], page: Any, notes: list[str]) -> Calibration:
+    """ImageJ leaves out what has its default value: seconds, and a z step of 1."""
+    known = Calibration(interval=_step(metadata.get("finterval"), metadata.get("tunit", "s")))
+    if (unit := metadata.get("unit", "pixel")) not in ("pixel", "pixels", ""):
+        across, down = (1 / count if count else None for count in page.resolution)
+        sizes = {"X": across, "Y": down, "Z": abs(metadata.get("spacing", 1))}
+        steps = {letter: _step(size, metadata.get(f"{letter.lower()}unit", unit)) for letter, size in sizes.items()}
+        known.spacings = {letter: step for letter, step in steps.items() if step}
+    curve = metadata.get("cf", _UNCALIBRATED) if page.dtype.kind != "f" else _UNCALIBRATED
+    if curve in _CURVES:
+        coefficients = [float(metadata.get(f"c{number}", 0)) for number in range(_COEFFICIENTS[curve])]
+
+        def function(pixels: np.ndarray) -> np.ndarray:
+            with np.errstate(all="ignore"):
+                values = _CURVES[curve](pixels, coefficients)
+            return np.where(
+                (pixels == 0) & bool(metadata.get("zeroclip")), 0, np.where(np.isinf(values), np.nan, values)
+            )
+
+        known.function = function
+        notes.append("ImageJ's calibration of the values was applied.")
+    elif curve != _UNCALIBRATED:
+        notes.append(f"The values are raw: ImageJ's calibration curve {curve} is not read. Convert to 32-bit there.")
+        return known
+    if metadata.get("vunit", "Gray Value") != "Gray Value":
+        known.attrs["units"] = _unescaped(metadata["vunit"])
+    return known
+
+
+def _ome(description: str, series: int) -> Calibration:
+    images = ElementTree.fromstring(description).findall("{*}Image/{*}Pixels")
+    if series >= len(images):
+        return Calibration()
+    pixels = images[series]
+    steps = {a: _step(pixels.get(f"PhysicalSize{a}"), pixels.get(f"PhysicalSize{a}Unit", "µm")) for a in "XYZ"}
+    known = Calibration(
+        {letter: step for letter, step in steps.items() if step},
+        _step(pixels.get("TimeIncrement"), pixels.get("TimeIncrementUnit", "s")),
+    )
+    planes = [
+        p for p in pixels.findall("{*}Plane") if p.get("DeltaT") and p.get("TheZ", "0") == p.get("TheC", "0") == "0"
+    ]
+    times = np.array([float(p.attrib["DeltaT"]) for p in sorted(planes, key=lambda plane: int(plane.get("TheT", 0)))])
+    if known.interval is None and len(times) == int(pixels.get("SizeT", 1)) and np.all(np.diff(times) > 0):
+        known.times = Variable(sliceable(times), attrs={"units": planes[0].get("DeltaTUnit", "s")}, is_coordinate=True)
+    return known

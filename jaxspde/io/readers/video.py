@@ -1,0 +1,106 @@
+"""MP4, MOV, AVI and Matroska, through FFmpeg's libraries. Frames are counted without decoding, and sought by time."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import dropwhile, islice
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...data.errors import require
+from ...data.lazy import LazyArray, by_frame
+from ...data.limits import check_memory
+from ..catalog import Catalog, Variable
+from .colour import GREY_NOTE, colour_variables
+from .images import add_playback_times
+
+# FFmpeg also opens playlists, which can point anywhere.
+_OPTIONS = {"format_whitelist": "mov,avi,matroska", "protocol_whitelist": "file"}
+_BYTES_PER_PIXEL = 64  # a decoder keeps several frames
+
+
+class _Timeline(NamedTuple):
+    """The time stamp of each frame as shown, and the numbers of the frames where decoding can start."""
+
+    stamps: np.ndarray
+    starts: np.ndarray
+
+
+def read_video(path: Path) -> Catalog:
+    with _stream(path) as stream:
+        codec = stream.codec_context
+        if codec.format is None or not codec.width:
+            raise EOFError("none of its frames can be decoded")
+        check_memory(_BYTES_PER_PIXEL * codec.width * codec.height, f"A frame of '{path.name}'", "Crop or bin it.")
+        size, pixels, tick = (codec.height, codec.width), codec.format, float(stream.time_base)
+        timeline = _timeline(stream)
+    is_deep = pixels.components[0].bits > 8
+
+    def film(form: str, *colours: int) -> LazyArray:
+        shape = (len(timeline.stamps), *size, *colours)
+        return by_frame(shape, "u2" if is_deep else "u1", lambda numbers: _frames(path, timeline, numbers, form, size))
+
+    luma = film("gray16le" if is_deep else "gray")
+    catalog = Catalog(f"'{path.name}'", "video", {"image": Variable(luma, usual_axes=("t", "y", "x"))})
+    if pixels.has_palette or len(pixels.components) > 2:
+        colours = Variable(film("rgb48le" if is_deep else "rgb24", 3), usual_axes=("t", "y", "x", "colour"))
+        is_rgb = pixels.is_rgb or pixels.has_palette
+        catalog.variables = colour_variables("image", colours, 3, None if is_rgb else luma)
+        own = "Colour is read as the film's own luma, at full range; channel0 to channel2 are R, G and B."
+        catalog.notes.append(GREY_NOTE if is_rgb else own)
+    add_playback_times(catalog, (timeline.stamps - timeline.stamps[0]) * tick)
+    return catalog
+
+
+@contextmanager
+def _stream(path: Path) -> Iterator[Any]:
+    av = require("av", "Reading video")
+    with av.open(f"file:{path}", container_options=_OPTIONS) as container:
+        if not container.streams.video:
+            raise ValueError(f"'{path.name}' holds no video, only sound or data. Give the film itself.")
+        if container.streams.video[0].codec_context is None:
+            raise NotImplementedError("its codec is unknown")
+        yield container.streams.video[0]
+
+
+def _timeline(stream: Any) -> _Timeline:
+    is_avi = stream.container.format.name == "avi"
+    stamps, keys, stored = [], [], 0
+    for packet in stream.container.demux(stream):
+        if packet.is_corrupt:
+            raise EOFError("a frame is cut short")
+        stored += packet.size > 0
+        if packet.size and not packet.is_discard:  # a cut made without re-encoding keeps frames that are not shown
+            stamps.append(packet.dts if is_avi or packet.pts is None else packet.pts)
+            keys.append(packet.is_keyframe)
+    # An AVI counts the frames that the camera dropped, too.
+    if not stamps or (max(stamps) - min(stamps) + 1 if is_avi else stored) < stream.frames:
+        raise EOFError(f"it has {stored} of its {stream.frames} frames")
+    order = np.argsort(stamps, kind="stable")
+    # An AVI stamps frames as they are stored. Where they are shown in another order, only counting finds them.
+    can_seek = not (is_avi and stream.codec_context.has_b_frames) and len(set(stamps)) == len(stamps)
+    return _Timeline(np.array(stamps)[order], np.union1d([0], np.flatnonzero(np.array(keys)[order] & can_seek)))
+
+
+def _frames(path: Path, timeline: _Timeline, numbers: range, form: str, size: tuple[int, int]) -> Iterator[np.ndarray]:
+    with _stream(path) as stream:
+        decoder, position = stream.container.decode(stream), 0
+        for number in numbers:
+            start = timeline.starts[np.searchsorted(timeline.starts, number, side="right") - 1]
+            if start > position:
+                decoder, position = _decoder_from(stream, int(timeline.stamps[start])), start
+            frame = next(islice(decoder, number - position, None), None)
+            position = number + 1
+            if frame is None or frame.is_corrupt:
+                raise EOFError(f"frame {number} cannot be decoded")
+            if (frame.height, frame.width) != size:
+                raise ValueError(
+                    f"The frames of '{path.name}' change their size at frame {number}. Cut the film there."
+                )
+            yield frame.to_ndarray(format=form)
+
+
+def _decoder_from(stream: Any, stamp: int) -> Iterator[Any]:
+    stream.container.seek(stamp, stream=stream)
+    return dropwhile(lambda frame: frame.pts < stamp, stream.container.decode(stream))

@@ -1,0 +1,159 @@
+"""Excel workbooks, through openpyxl and xlrd. A sheet is read as the text file that it looks like."""
+
+import io
+import re
+import warnings
+import zipfile
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import closing
+from dataclasses import replace
+from datetime import date, datetime, time, timedelta
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from ...data.errors import listing, option, require
+from ...data.limits import MAX_TEXT_BYTES, check_memory, format_bytes
+from ..catalog import Catalog
+from ..request import Request, lookup
+from .cells import evident_mark, usual_mark
+from .layout import Row, read_rows, usual_rows
+from .table import Table
+from .text import INVISIBLE
+
+Sheet = Callable[[], Iterable[Iterable[Any]]]
+
+_OLE = b"\xd0\xcf\x11\xe0"  # the container of .xls, and of any workbook with a password
+_MOST_CELLS = MAX_TEXT_BYTES // 8  # as many as the largest text file holds
+_BYTES_PER_CELL = 200
+_XML_PER_CELL = 32
+_DAY_ZERO = datetime(1899, 12, 31)
+
+
+def is_workbook(path: Path, start: bytes) -> bool:
+    if start.startswith(b"PK\x03\x04"):
+        return path.suffix.lower() in (".xlsx", ".xlsm", ".xls") or b"[Content_Types].xml" in start
+    return start.startswith(_OLE) and path.suffix.lower().startswith(".xls")
+
+
+def read_workbook(path: Path, request: Request) -> Catalog | Table:
+    with path.open("rb") as file, warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # openpyxl warns of each style and extension that it skips
+        sheets = _xls_sheets(path) if file.read(4) == _OLE else _xlsx_sheets(path, file)
+        names = list(sheets) if request.sheet is None else [_chosen(request.sheet, list(sheets), path)]
+        tables = {name: cells for name in names if usual_rows(_rows(cells := _cells(sheets[name], path), "."))}
+    if not tables:
+        raise ValueError(f"'{path.name}' holds no table of numbers with two or more columns, in {listing(names)}.")
+    if len(tables) > 1:
+        raise ValueError(
+            f"'{path.name}' has tables in the sheets {listing(tables)}. Choose one, as in "
+            f"{option('sheet', next(iter(tables)))}."
+        )
+    ((name, cells),) = tables.items()
+    source = f"'{path.name}'" if len(sheets) == 1 else f"the sheet '{name}' of '{path.name}'"
+    # Only numbers that were typed as text have a decimal mark; the others are spelt to match.
+    typed = [cell.strip(INVISIBLE) for row in cells for cell in row if isinstance(cell, str)]
+    mark = request.decimal or evident_mark(typed) or usual_mark([typed], "\t", source)
+    notes = [f"Of the sheets of '{path.name}', only '{name}' holds a table."] if len(names) > 1 else []
+    return read_rows(_rows(cells, mark), source, replace(request, decimal=mark), notes, "\t")
+
+
+def _chosen(sheet: str | int, names: list[str], path: Path) -> str:
+    if sheet not in names and str(sheet).isdecimal() and int(sheet) < len(names):
+        return names[int(sheet)]
+    return lookup(str(sheet), names, f"'{path.name}'", f"the sheets {listing(names)}")
+
+
+def _xlsx_sheets(path: Path, file: Any) -> dict[str, Sheet]:
+    openpyxl = require("openpyxl", "Reading Excel workbooks")
+    with zipfile.ZipFile(file) as archive:
+        size = sum(member.file_size for member in archive.infolist() if member.filename.endswith(".xml"))
+    if size > _XML_PER_CELL * _MOST_CELLS:
+        raise ValueError(
+            f"'{path.name}' unpacks to {format_bytes(size)}, past the limit for a table. Convert it to HDF5."
+        )
+    check_memory(_BYTES_PER_CELL * size // _XML_PER_CELL, f"Reading '{path.name}'", "Convert it to .npy or HDF5.")
+
+    def rows(name: str, results: bool) -> Iterator[tuple[Any, ...]]:
+        with closing(openpyxl.load_workbook(file, read_only=True, data_only=results, keep_links=False)) as book:
+            book[name].reset_dimensions()  # many writers state them wrongly
+            yield from book[name].iter_rows(values_only=True)
+
+    def sheet(name: str) -> list[list[Any]]:
+        cells = _cells(partial(rows, name, False), path)
+        formulas = [(n, j) for n, row in enumerate(cells) for j, cell in enumerate(row) if _is_formula(cell)]
+        if formulas:
+            cells = _cells(partial(rows, name, True), path)
+            if not any(n < len(cells) and j < len(cells[n]) and cells[n][j] is not None for n, j in formulas):
+                raise ValueError(
+                    f"The formula in row {formulas[0][0] + 1} of '{path.name}' has no saved result. "
+                    "Open the workbook in a spreadsheet program, and save it."
+                )
+        return cells
+
+    with closing(openpyxl.load_workbook(file, read_only=True, keep_links=False)) as book:
+        return {own.title: partial(sheet, own.title) for own in book.worksheets}
+
+
+def _is_formula(cell: Any) -> bool:
+    return cell.startswith("=") if isinstance(cell, str) else type(cell).__name__.endswith("Formula")
+
+
+def _xls_sheets(path: Path) -> dict[str, Sheet]:
+    xlrd = require("xlrd", "Reading .xls workbooks")
+    check_memory(_BYTES_PER_CELL * path.stat().st_size // 6, f"Reading '{path.name}'", "Convert it to .npy or HDF5.")
+    try:
+        book = xlrd.open_workbook(path, logfile=io.StringIO(), ragged_rows=True)
+    except xlrd.XLRDError as error:
+        if not re.search("encrypted|find workbook", str(error)):
+            raise
+        raise ValueError(f"'{path.name}' is protected by a password. Save a copy without one.") from None
+
+    def value(cell: Any) -> Any:
+        if cell.ctype == xlrd.XL_CELL_DATE:
+            return timedelta(cell.value) if cell.value < 61 else xlrd.xldate_as_datetime(cell.value, book.datemode)
+        if cell.ctype == xlrd.XL_CELL_ERROR:
+            return xlrd.error_text_from_code[cell.value]
+        return bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else cell.value
+
+    return {
+        own.name: partial(lambda sheet: (map(value, row) for row in sheet.get_rows()), own) for own in book.sheets()
+    }
+
+
+def _cells(sheet: Sheet, path: Path) -> list[list[Any]]:
+    """The rows without their empty ends. One stray cell far away makes a sheet huge."""
+    rows: list[list[Any]] = []
+    width = filled = 0
+    for cells in sheet():
+        row = list(cells)
+        while row and row[-1] in (None, ""):
+            row.pop()
+        rows.append(row)
+        width, filled = max(width, len(row)), filled + bool(row)
+        if width * filled > _MOST_CELLS or len(rows) > _MOST_CELLS // 16:
+            raise ValueError(f"A sheet of '{path.name}' spans more than {_MOST_CELLS:,} cells. Delete stray ones.")
+    return rows
+
+
+def _rows(cells: list[list[Any]], mark: str) -> list[Row]:
+    width = max(map(len, cells), default=0)
+    rows = (
+        Row(line, [_text(cell, mark) for cell in row] + [""] * (width - len(row)))
+        for line, row in enumerate(cells, 1)
+        if row
+    )
+    return [row for row in rows if any(row.cells)]
+
+
+def _text(cell: Any, mark: str) -> str:
+    if isinstance(cell, datetime) and cell < datetime(1900, 3, 1):  # a clock that ran past 24 hours
+        cell = cell - _DAY_ZERO
+    if isinstance(cell, timedelta):
+        minutes, seconds = divmod(round(cell.total_seconds(), 3), 60)
+        return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:06.3f}"
+    if isinstance(cell, date | time):
+        return cell.isoformat().removesuffix("T00:00:00")
+    if isinstance(cell, float):
+        return repr(cell).removesuffix(".0").replace(".", mark)
+    return "" if cell is None else str(cell).strip(INVISIBLE)

@@ -1,0 +1,102 @@
+"""Whether the files are runs or frames, and the recording of each run."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import groupby
+from pathlib import Path
+from typing import Any
+
+from ..data import Ensemble
+from ..data.errors import option
+from .axes import resolve_axes
+from .catalog import Catalog
+from .frames import stack_frames, timed_request, with_time_axis
+from .names import TIME
+from .numbering import are_named_as_frames, number_frames
+from .pivot import holds_one_time, pivot
+from .readers import Opened, Table, catalog_of, open_source, with_index
+from .recording import Losses, Recording, build_recording
+from .request import Request
+from .selection import select_fields
+from .sources import Sources
+
+
+def read_runs(sources: Sources, first: Opened, request: Request, losses: Losses) -> Iterator[Recording]:
+    """A recording for each file, or for each folder of frames. `first` is the first source, opened."""
+    items = sources.items
+    if isinstance(first, Catalog):
+        items = [items[0], *(item for item in items[1:] if not (first.linked and _resolved(item) in first.linked))]
+    if len(items) > 1 and all(isinstance(item, Path) for item in items) and not isinstance(first, Ensemble):
+        as_pictures = sources.is_folder or are_named_as_frames(items)
+        if _is_frame(first, request, as_pictures):
+            for paths in _by_folder(items):
+                yield _film(
+                    paths, request, losses, as_pictures, in_given_order=not (sources.is_folder or sources.is_pattern)
+                )
+            return
+    for item in items:
+        opened = first if item is items[0] else open_source(item, request)
+        opened = catalog_of(opened, f"'{item.name}'") if isinstance(opened, Ensemble) else opened
+        yield build_recording(*_as_arrays(opened, request), losses)
+
+
+def _resolved(item: Any) -> Path | None:
+    return item.resolve() if isinstance(item, Path) else None
+
+
+def _as_arrays(opened: Catalog | Table, request: Request, timed: bool = True) -> tuple[Catalog, Request]:
+    if isinstance(opened, Table):
+        return pivot(opened, request, timed)
+    return with_index(opened) if request.index else opened, request
+
+
+def _as_frame(opened: Catalog | Table, request: Request, as_picture: bool) -> tuple[Catalog, Request]:
+    catalog, request = _as_arrays(opened, request, timed=False)
+    matrix = catalog.variables.get("matrix")
+    if as_picture and matrix and not matrix.dims and len(matrix.extents) == 2:
+        catalog = replace(catalog, variables={"matrix": replace(matrix, usual_axes=("y", "x"))})
+    return catalog, timed_request(request)
+
+
+def _is_frame(first: Catalog | Table, request: Request, as_picture: bool) -> bool:
+    """A file is a frame if its time axis has one point, or if its axes make sense only with time added."""
+    if isinstance(first, Table):
+        return holds_one_time(first, request)
+    try:
+        return _time_axis(*_as_arrays(first, request))[1] == 1
+    except ValueError as error:
+        catalog, request = _as_frame(first, request, as_picture)
+        try:
+            return _time_axis(with_time_axis(catalog, 2), request)[0] == 0
+        except ValueError:
+            if request.axes or len(catalog.variables) > 1:
+                raise error from None
+            raise ValueError(f"{error} If each file is a frame, put t first: {option('axes', 't,y,x')}.") from None
+
+
+def _time_axis(catalog: Catalog, request: Request) -> tuple[int, int]:
+    """Its position and its length."""
+    fields, inputs = select_fields(catalog, request, [])
+    leader = next(variables[0] for name, variables in fields.items() if name not in inputs)
+    axis = resolve_axes(catalog, leader, request.axes, [])[TIME]
+    return axis.position, axis.size
+
+
+def _by_folder(paths: list[Path]) -> list[list[Path]]:
+    """Each folder is a run, unless folders hold one file each, as some solvers write a folder a step."""
+    runs = [list(run) for _, run in groupby(paths, lambda path: path.parent)]
+    return runs if min(map(len, runs)) > 1 else [paths]
+
+
+def _film(paths: list[Path], request: Request, losses: Losses, as_pictures: bool, in_given_order: bool) -> Recording:
+    def open_frame(path: Path) -> tuple[Catalog, Request]:
+        opened = open_source(path, request)
+        if isinstance(opened, Ensemble):
+            raise ValueError(f"'{path.name}' is a saved ensemble, but the other files are frames. Leave it out.")
+        return _as_frame(opened, request, as_pictures)
+
+    notes: list[str] = []
+    paths, ticks = number_frames(paths, in_given_order, notes)
+    first, restated = open_frame(paths[0])
+    catalog = stack_frames(paths, first, lambda path: open_frame(path)[0])
+    return build_recording(replace(catalog, ticks=ticks, notes=[*catalog.notes, *notes]), restated, losses)

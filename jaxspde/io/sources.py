@@ -1,0 +1,83 @@
+"""From what `load` is given to the files that it means."""
+
+import glob
+import os
+from collections import Counter
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..data.errors import listing
+from ..data.header import HEADER_FILE
+from .names import natural_order
+from .readers import is_xarray, is_zarr
+
+_FOLDER_DEPTH = 2  # a folder of runs, each a folder of frames
+
+
+@dataclass
+class Sources:
+    """Existing paths and xarray objects, and how they were given."""
+
+    items: list[Any] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    is_folder: bool = False
+    is_pattern: bool = False
+
+
+def expand_sources(source: Any) -> Sources:
+    """The sources behind a path, a folder, a glob, an xarray object, or a list of those."""
+    sources = Sources()
+    _collect(source, sources)
+    if not sources.items:
+        raise ValueError("The list of files is empty. Check the pattern that made it.")
+    paths = Counter(each.resolve() for each in sources.items if isinstance(each, Path))
+    if twice := [path for path, count in paths.items() if count > 1]:
+        raise ValueError(f"'{twice[0].name}' is given twice, and would count as two runs or frames. List it once.")
+    return sources
+
+
+def _collect(source: Any, sources: Sources) -> None:
+    if is_xarray(source):
+        sources.items.append(source)
+    elif isinstance(source, str | os.PathLike):
+        path = Path(source).expanduser()
+        matches = [str(path)] if path.exists() else sorted(glob.glob(str(path), recursive=True), key=natural_order)
+        if not matches:
+            problem = "No file matches" if glob.escape(str(source)) != str(source) else "There is no file"
+            raise FileNotFoundError(f"{problem} '{source}'. Check the name; relative paths start at {Path.cwd()}.")
+        sources.is_pattern |= not path.exists()
+        for match in matches:
+            _add(Path(match).absolute(), sources, _FOLDER_DEPTH)
+    elif hasattr(source, "shape") or isinstance(source, dict | bytes) or not np.iterable(source):
+        raise TypeError(
+            f"load takes paths or xarray objects, not {type(source).__name__}. For arrays, use Ensemble(u, dt=, dx=)."
+        )
+    else:
+        for item in source:
+            _collect(item, sources)
+
+
+def _add(path: Path, sources: Sources, depth: int) -> None:
+    """A folder stands for its files of the commonest kind, since logs and thumbnails lie among frames."""
+    if not path.is_dir() or is_zarr(path) or (path / HEADER_FILE).is_file():
+        sources.items.append(path)
+        return
+    entries = sorted(
+        (e for e in path.iterdir() if not e.name.startswith((".", "~$"))), key=lambda e: natural_order(e.name)
+    )
+    kinds = {entry: "/" if entry.is_dir() else entry.suffix.lower() for entry in entries}
+    counts = Counter(kinds.values()).most_common(2)
+    if not counts or not depth or (len(counts) > 1 and counts[0][1] == counts[1][1]):
+        raise ValueError(
+            f"The folder '{path.name}' holds {listing((entry.name for entry in entries), 4)}, and no one series of "
+            f"frames or runs. Name a file, or give a glob such as '{path.name}/*.png'."
+        )
+    if others := [entry.name for entry in entries if kinds[entry] != counts[0][0]]:
+        sources.notes.append(f"In '{path.name}', {len(others)} of another kind were left out: {listing(others, 3)}.")
+    sources.is_folder = True
+    for entry in entries:
+        if kinds[entry] == counts[0][0]:
+            _add(entry, sources, depth - 1)

@@ -1,0 +1,173 @@
+"""Dates and clock times as people write them. pandas parses them; this decides whether they have one reading."""
+
+import re
+import warnings
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..data.errors import option
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+CLOCK = re.compile(r"(\d{1,6}):([0-5]\d)(?::([0-5]\d))?([.,]\d+)?(?: ?([AaPp])\.?[Mm]\.?)?")
+_NUMERIC_DATE = re.compile(r"(\d{1,4})([-/.])(\d{1,2})\2(\d{1,4})(?:(?:,? +|T|_)(.+))?")
+_MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_SPELT_DATE = re.compile(
+    rf"(?:[A-Za-z]{{3,9}},? )?(?:\d\d?\.?[ -]{_MONTH}[ -]|{_MONTH} \d\d?,? )(?:\d{{4}}|\d\d)(?:,? +\d.*)?"
+    rf"|{_MONTH}[ -]\d{{4}}|\d{{4}}-{_MONTH}-\d\d?(?: +\d.*)?|(?:19|20)\d\d-\d\d|\d{{8}}[T ]\d\d.*"
+)
+DATE = re.compile(f"{_NUMERIC_DATE.pattern}|{_SPELT_DATE.pattern}")
+_ZONE = r":\d\d(?:\.\d+)? ?(?:Z|UTC|GMT|[+-]\d\d(?::?\d\d)?)$"
+_DAY = np.timedelta64(24, "h")
+
+Place = Callable[[str], str]  # from a cell to where it first stands, for messages
+
+
+def read_dates(cells: "pd.Series", how: str | None, place: Place, notes: list[str]) -> np.ndarray:
+    """Distinct cells as datetime64, in UTC if they name a zone. `how` is the user's order or format."""
+    import pandas as pd
+
+    if how and "%" in how:
+        return _checked(
+            pd.to_datetime(cells, format=how, utc=True, errors="coerce"), cells, place, f"is not in the format {how}"
+        )
+    zoned = cells.str.contains(_ZONE)
+    if zoned.nunique() > 1:
+        odd = cells[zoned != zoned.iloc[0]].iloc[0]
+        raise ValueError(f"{place(odd)}, but only some of the times name their zone. Write all in the same way.")
+    readings = {order: _reading(cells, order) for order in _orders(cells, how)}
+    complete = {order: dates for order, dates in readings.items() if dates.notna().all()}
+    if not complete:
+        return _checked(
+            min(readings.values(), key=lambda dates: dates.isna().sum()), cells, place, "is not a date like the others"
+        )
+    # 13/03/24, 14/03/24 are two days in March, and not the same day of two years.
+    complete = {order: dates for order, dates in complete.items() if not _is_yearly(dates)} or complete
+    (order, dates), *others = complete.items()
+    if any(not (other - other.iloc[0]).equals(dates - dates.iloc[0]) for _, other in others):
+        spelt = " or ".join(option("dates", order) for order in complete)
+        raise ValueError(
+            f"{place(cells.iloc[-1])}, and these dates cannot be read in only one way. "
+            f"Give the order of day, month and year: {spelt}."
+        )
+    if any(not other.equals(dates) for _, other in others):
+        notes.append(f"Whether {cells.iloc[0]} starts with the day is open, so times are counted from the first frame.")
+        return (dates - dates.min()).to_numpy()
+    if order != "ymd" and not how:
+        notes.append(f"Dates such as {cells.iloc[0]} were read with the {'day' if order == 'dmy' else 'month'} first.")
+    return dates.dt.tz_convert(None).to_numpy()
+
+
+def _orders(cells: "pd.Series", how: str | None) -> list[str]:
+    numeric = [match for cell in cells if (match := _NUMERIC_DATE.fullmatch(cell)) and len(match[1]) <= 2]
+    if how or not numeric:
+        return [how or "ymd"]
+    if numeric[0][2] == ".":  # nobody puts the month first between points
+        return ["dmy"]
+    return ["dmy", "mdy"] + ["ymd"] * (len(numeric[0][4]) <= 2)
+
+
+def _reading(cells: "pd.Series", order: str) -> "pd.Series":
+    import pandas as pd
+
+    def year_first(cell: str) -> str | None:
+        if not (match := _NUMERIC_DATE.fullmatch(cell)):
+            return cell if _SPELT_DATE.fullmatch(cell) else None
+        parts = dict(zip("ymd" if len(match[1]) > 2 else order, map(int, match.group(1, 3, 4)), strict=True))
+        year = parts["y"] + (0 if parts["y"] > 99 else 2000 if parts["y"] < 69 else 1900)
+        # pandas would swap a month past 12 with the day.
+        return f"{year:04}-{parts['m']:02}-{parts['d']:02} {match[5] or ''}".strip() if parts["m"] <= 12 else None
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return pd.to_datetime(cells.map(year_first), format="mixed", utc=True, errors="coerce")
+
+
+def _is_yearly(dates: "pd.Series") -> bool:
+    return dates.dt.year.nunique() > 1 and dates.dt.dayofyear.max() - dates.dt.dayofyear.min() <= 1
+
+
+def _checked(dates: "pd.Series", cells: "pd.Series", place: Place, problem: str) -> np.ndarray:
+    if dates.isna().any():
+        raise ValueError(
+            f"{place(cells[dates.isna()].iloc[0])}, which {problem}. Correct it, or give the format of all, as in "
+            f"{option('dates', '%Y-%m-%d')}."
+        )
+    return dates.dt.tz_convert(None).to_numpy()
+
+
+def read_clocks(cells: "pd.Series", how: str | None, place: Place) -> np.ndarray:
+    """Distinct cells such as 13:45:00 or 1:45 PM as timedelta64. `how` tells %H:%M from %M:%S."""
+    matches = [CLOCK.fullmatch(cell) for cell in cells]
+    if None in matches:
+        raise ValueError(f"{place(cells.iloc[matches.index(None)])}, which is not a time like the others. Correct it.")
+    parts = np.array([[float((n or "0").replace(",", ".")) for n in m.group(1, 2, 3, 4)] for m in matches if m])
+    has_seconds, half = (
+        np.array([bool(m and m[3]) for m in matches]),
+        np.array([((m and m[5]) or "").lower() for m in matches]),
+    )
+    hours = np.where(half == "", parts[:, 0], parts[:, 0] % 12 + 12 * (half == "p"))
+    is_short = ~has_seconds & (half == "")
+    in_minutes = is_short & (is_short.any() and _starts_with_minutes(parts, how, place(cells[is_short].iloc[0])))
+    whole = 3600 * hours + 60 * parts[:, 1] + parts[:, 2]
+    seconds = np.where(in_minutes, whole / 60, whole) + parts[:, 3]
+    return np.rint(seconds * 1e6).astype("timedelta64[us]")
+
+
+def _starts_with_minutes(parts: np.ndarray, how: str | None, place: str) -> bool:
+    if how and "%" in how:
+        return "%H" not in how and "%I" not in how
+    if parts[:, 3].any():  # only seconds have a fraction
+        return True
+    if parts[:, 0].max() < 24 and np.any(np.diff(parts[:, 0]) < -12):  # the clock passes midnight
+        return False
+    raise ValueError(
+        f"{place}, which cannot be read in only one way. Pass {option('dates', '%H:%M')} for hours and minutes, or "
+        f"{option('dates', '%M:%S')} for minutes and seconds."
+    )
+
+
+def past_midnight(clocks: np.ndarray, sensors: np.ndarray, notes: list[str]) -> np.ndarray:
+    """Times of day, with a day added wherever a sensor's clock turns over. Rows may be reversed or shuffled."""
+    import pandas as pd
+
+    if clocks.max() >= _DAY:
+        return clocks
+    for direction in (1, -1):
+        times, owners = pd.Series(clocks[::direction]), sensors[::direction]
+        steps = times.groupby(owners).diff()
+        falls = steps < np.timedelta64(0)
+        if (steps[falls] <= -_DAY / 2).all():
+            # A sensor whose first row comes long before the fullest one's was switched on after midnight.
+            late = (
+                times.groupby(owners).transform("first")
+                < times[owners == np.bincount(owners).argmax()].iloc[0] - _DAY / 2
+            )
+            days = (falls.groupby(owners).cumsum() + late).to_numpy()[::direction]
+            break
+    else:
+        distinct = np.unique(clocks)
+        gaps = np.diff(distinct)
+        days = (clocks <= distinct[gaps.argmax()]) * int(gaps.max() > _DAY / 2)
+    if days.any():
+        notes.append(f"The clock passes midnight, so {np.count_nonzero(days):,} rows were put on a later day.")
+    return clocks + days * _DAY
+
+
+def integer_dates(values: np.ndarray) -> np.ndarray | None:
+    """Numbers such as 20240131 or 202401311345 as datetime64, if every one is such a date."""
+    if values.dtype.kind not in "fiu" or not (values.min() >= 1e5 and values.max() < 1e14) or np.any(values % 1):
+        return None
+    import pandas as pd
+
+    text = pd.Series(values.astype(np.int64)).astype(str)
+    digits = len(text.iloc[0])
+    # Years with months are easily counts, unless they jump as one year follows another.
+    if digits % 2 or text.str.len().nunique() > 1 or (digits == 6 and np.ptp(values // 100) == 0):
+        return None
+    dates = pd.to_datetime(text, format="%Y%m%d%H%M%S"[: digits - 2], errors="coerce")
+    # Seconds since 1970 have ten digits too, and begin with 18 for some years.
+    return dates.to_numpy() if dates.dt.year.between(1900 if digits == 10 else 1800, 2100).all() else None
