@@ -128,7 +128,7 @@ def name_fields(
 
 def _field_name(variables: list[str], notes: list[str]) -> str:
     plain = bare(variables[0])
-    name = re.sub(r"[^A-Za-z0-9]", "", (replicate_stem(plain) or plain) if len(variables) > 1 else plain)
+    name = re.sub(r"[\W_²³¹]", "", (replicate_stem(plain) or plain) if len(variables) > 1 else plain)
     try:
         check_field_name(name)
     except ValueError as error:

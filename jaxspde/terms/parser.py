@@ -25,7 +25,9 @@ MAX_NODES = 10_000
 
 _OPERATORS = ("lap", "div", "grad", "dot")
 _RESERVED = (*AXES, "t", "pi", *ex.FUNCTIONS, *_OPERATORS)
-_NAME = "[A-Za-z][A-Za-z0-9]*"
+# A letter of any alphabet. Python counts superscripts and fractions as letters, but u² must not pass for a name.
+_LETTER = r"[^\W\d_²³¹¼-¾\u2070-\u209f\u2150-\u218f]"
+_NAME = f"{_LETTER}(?:{_LETTER}|[0-9])*"
 _TOKEN = re.compile(rf"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?|{_NAME}|_[A-Za-z0-9]*|\*\*|\S")
 
 

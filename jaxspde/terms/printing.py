@@ -1,8 +1,21 @@
 """An expression tree as text that parses back to it, and as LaTeX."""
 
+import unicodedata
+
 from ..space import AXES
 from . import expression as ex
 from .expression import Expr
+
+_GREEK = "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΥΦΨΩ"
+
+
+def _letter(character: str) -> str:
+    """A Greek letter as its LaTeX command, and any other as it is."""
+    plain = unicodedata.normalize("NFKC", character)
+    if len(plain) > 1 or plain not in _GREEK:
+        return character
+    word = unicodedata.name(plain).split()[-1].lower().replace("lamda", "lambda")
+    return rf"{{\{word.capitalize() if plain.isupper() else word}}}"
 
 
 def _number(value: float) -> str:
@@ -57,7 +70,7 @@ def to_latex(expr: Expr) -> str:
 
     match expr:
         case ex.Field(name) | ex.Coordinate(name):
-            return name if len(name) == 1 else rf"\mathrm{{{name}}}"
+            return _letter(name) if len(name) == 1 else rf"\mathrm{{{''.join(map(_letter, name))}}}"
         case ex.Product(factors):
             return r"\,".join(factor(*pair) for pair in factors) or "1"
         case ex.Sum(parts):

@@ -1,0 +1,72 @@
+"""The dimension of a term, and its unit as text. Units are users' labels: they are combined, and never converted."""
+
+from collections.abc import Iterable, Mapping
+from typing import TypeAlias
+
+from ..space import AXES
+from . import expression as ex
+from .term import Term
+
+Dimension: TypeAlias = Mapping[str, float]
+"""The power of each field, axis and t."""
+
+_RAISED = {1: "", 2: "²", 3: "³", 4: "⁴"}
+
+
+def product(factors: Iterable[tuple[Dimension, float]]) -> Dimension:
+    """Π dimension ^ power."""
+    total: dict[str, float] = {}
+    for dimension, power in factors:
+        for name, own in dimension.items():
+            total[name] = total.get(name, 0) + own * power
+    return {name: power for name, power in total.items() if power}
+
+
+def dimension_of(term: Term) -> Dimension | None:
+    """None if the term adds unlike quantities, as u*(1 - u) does. Operators over all axes count as along x."""
+
+    def of(expr: ex.Expr) -> Dimension:
+        match expr:
+            case ex.Field(name) | ex.Coordinate(name):
+                return {name: 1}
+            case ex.Product(factors):
+                return product((of(factor), power) for factor, power in factors)
+            case ex.Sum(parts):
+                first, *others = [of(part) for part, _ in parts] or [{}]
+                if any(other != first for other in others):
+                    raise LookupError
+                return first
+            case ex.Call("abs" | "sqrt" as function, inner):
+                return product([(of(inner), 1 if function == "abs" else 0.5)])
+            case ex.Call():
+                return {}
+            case ex.Derivative(inner, orders):
+                return product([(of(inner), 1), (dict(zip(AXES, orders, strict=True)), -1)])
+        return product([*((of(child), 1) for child in ex.children(expr)), ({"x": 2}, -1)])
+
+    try:
+        return of(term.expr)
+    except LookupError:
+        return None
+
+
+def unit_text(dimension: Dimension | None, units: Mapping[str, str]) -> str:
+    """[u] stands for the unit of u where that is not known. With no unit known at all, there is nothing to say.
+
+    >>> unit_text({"x": 2, "t": -1}, {"x": "mm", "t": "s"}), unit_text({"u": -2, "t": -1}, {"t": "s"})
+    ('mm²/s', '1/([u]² s)')
+    """
+    if dimension is None or not units:
+        return ""
+    powers = product(({units.get(name, f"[{name}]"): power}, 1) for name, power in dimension.items())
+    powers = {unit: power for unit, power in powers.items() if unit not in ("", "1")}
+    if list(powers.values()) == [1]:
+        return next(iter(powers))
+
+    def raised(unit: str, power: float) -> str:
+        base = unit if unit.strip("[]°%").isalpha() or len(unit) == 1 else f"({unit})"
+        return base + _RAISED.get(power, f"^{power:g}")  # type: ignore[call-overload]
+
+    above, below = ([raised(unit, sign * p) for unit, p in powers.items() if sign * p > 0] for sign in (1, -1))
+    divisor = f"/({' '.join(below)})" if len(below) > 1 else f"/{below[0]}" if below else ""
+    return (" ".join(above) or "1") + divisor
