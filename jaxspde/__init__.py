@@ -5,7 +5,7 @@ The names below, and those of `plot` and `gallery`, are the public interface. Al
 
 from . import gallery, plot
 from .data import Ensemble
-from .discovery import discover
+from .discovery import discover as _discover
 from .io import load
 from .moments import Assumptions
 from .regression import (
@@ -20,6 +20,7 @@ from .regression import (
     tune_prior,
 )
 from .results import Discovery
+from .results import recorded as _recorded
 from .simulation import (
     SPDE,
     BlowUpError,
@@ -33,6 +34,9 @@ from .simulation import (
 )
 from .space import Dirichlet, Grid, Neumann, Robin
 from .terms import Library
+
+discover = _recorded(_discover)
+discover.__module__ = __name__  # where a worker process looks it up
 
 __all__ = [
     "SPDE",

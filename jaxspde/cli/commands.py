@@ -8,15 +8,17 @@ import jax
 
 from .. import discovery, simulation
 from ..data import Ensemble
+from ..discovery.driver import _SLAB_VARIANCE
 from ..io import describe, load
-from ..results import Discovery
+from ..results import Discovery, recorded
 from ..space import Open
 from ..terms import check_terms, parse_term
 from . import outputs, values
 from .setups import resolve_setup
-from .starts import Start, resolve_start
+from .starts import Start, resolve_continuation, resolve_start
 from .terminal import show, tell
 
+_FAILED_CHECK = 3
 _READING: tuple[str, ...] = ("variable", "axes", "boundary", "dt", "dx", "inputs", "missing", "endpoint")
 _READING += ("index", "sheet", "decimal", "dates")
 
@@ -35,30 +37,76 @@ def _knowledge(args: Namespace, data: Ensemble) -> dict[str, Any]:
     fields, ndim = [name for name in data.fields if name not in data.inputs], data.grid.ndim
     library, diffusion = (given and values.library(given, fields, ndim) for given in (args.terms, args.diffusion_terms))
     force = values.by_field(args.force or [], fields, "--force")
-    stated = values.by_field(args.known or [], fields, "--known")
-    known = {field: values.coefficients(group) for field, group in stated.items()}
-    for group in (library, diffusion, *force.values(), *known.values()):
+    known, inclusion = (
+        {field: values.by_term(group, flag) for field, group in values.by_field(given or [], fields, flag).items()}
+        for flag, given in (("--known", args.known), ("--inclusion", args.inclusion))
+    )
+    for group in (library, diffusion, *force.values(), *known.values(), *inclusion.values()):
         check_terms(map(parse_term, group or ()), list(data.fields), ndim)
-    return {"library": library, "diffusion_library": diffusion, "force": force, "known": known}
+    named = {"library": library, "diffusion_library": diffusion, "force": force, "known": known}
+    return named | ({"inclusion": inclusion} if inclusion else {})
+
+
+def _settings(args: Namespace) -> dict[str, Any]:
+    """The other arguments of `discover`, as far as flags give them."""
+    settings = {
+        "method": args.method,
+        "moments": args.moments,
+        "assume": values.assumptions(args.assume or []),
+        "prior": args.prior and values.prior(args.prior, _SLAB_VARIANCE[args.moments]),
+        "pip_threshold": args.pip_threshold,
+        "sindy_threshold": args.sindy_threshold,
+        "key": None if args.seed is None else jax.random.key(args.seed),
+    }
+    return {name: value for name, value in settings.items() if value is not None}
+
+
+def _result(args: Namespace) -> Discovery:
+    return Discovery.load(args.result / outputs.RESULT if args.result.is_dir() else args.result)
 
 
 def discover(args: Namespace) -> None:
-    assume = values.assumptions(args.assume or [])
+    settings = _settings(args)
     if args.out:
         outputs.check_results(args.out)
+    outputs.check_exports(args)
     data = load(args.files, **_reading(args))
+    units = data.units | values.units(args.units or [], list(data.fields), data.grid.ndim)
+    data = data._annotated(units=tuple(sorted(units.items())))
     knowledge = _knowledge(args, data)
+    train, test = (data, data) if args.hold_out is None else data.split(args.hold_out)
     tell(data._annotated(notes=()))  # the result repeats the notes
-    found = discovery.discover(
-        data, **knowledge, method=args.method, moments=args.moments, assume=assume, progress=True
-    )
+    found = recorded(discovery.discover)(train, **knowledge, **settings, progress=True)
     try:
         show(json.dumps(found.to_dict(), allow_nan=False) if args.json else found)
         for code, message in found.warnings if args.json else ():
             tell(f"WARNING [{code}] {message}")
     finally:  # a closed pipe must not cost the files
         if args.out:
-            outputs.write_results(found, data, args.out)
+            outputs.write_results(found, test, args.out)
+    if args.hold_out is not None or args.report:
+        part = f"{test.frames} frames" if test.frames < data.frames else f"{test.realizations} runs"
+        source = "the data that was fitted" if test is data else f"the last {part}, which the fit did not see"
+        verdict = found.check(test, key=settings.get("key"))
+        outputs.write_exports(args, found, verdict, source)
+        (tell if args.json else show)(f"\nOn {source}:\n{verdict}")
+
+
+def check(args: Namespace) -> int:
+    outputs.check_exports(args)
+    found = _result(args)
+    verdict = found.check(load(args.files, **_reading(args)), key=jax.random.key(args.seed))
+    outputs.write_exports(args, found, verdict, ", ".join(args.files))
+    show(verdict)
+    return 0 if verdict.passed else _FAILED_CHECK
+
+
+def export(args: Namespace) -> None:
+    outputs.check_exports(args)
+    found = _result(args)
+    outputs.write_exports(args, found)
+    if not outputs.wants_exports(args):
+        show(found)
 
 
 def simulate(args: Namespace) -> None:
@@ -82,11 +130,15 @@ def simulate(args: Namespace) -> None:
 
 
 def predict(args: Namespace) -> None:
-    outputs.check_archive(args.out, args.start)
-    found = Discovery.load(args.result / outputs.RESULT if args.result.is_dir() else args.result)
-    if args.boundary is None and any(isinstance(wall, Open) for walls in found.grid.boundary for wall in walls):
+    outputs.check_archive(args.out, args.start or args.recording)
+    found, layout = _result(args), Namespace(**vars(args))
+    layout.dt = found.dt
+    if args.recording is not None:
+        start = resolve_continuation(layout, found.model, found.grid)
+    elif args.boundary is None and any(isinstance(wall, Open) for walls in found.grid.boundary for wall in walls):
         raise ValueError("The data had open edges, where a forecast needs a rule. Give one, as in --boundary neumann.")
-    start = resolve_start(Namespace(**vars(args), dt=found.dt), found.model, found.grid, Start(None, found.t0, {}))
+    else:
+        start = resolve_start(layout, found.model, found.grid, Start(None, found.t0, {}))
     runs = found.predict(
         **start._asdict(), steps=args.steps, realizations=args.realizations, key=jax.random.key(args.seed),
         sample=not args.mean, boundary=args.boundary, substeps=args.substeps, stepper=args.stepper, progress=True,

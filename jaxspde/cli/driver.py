@@ -4,13 +4,16 @@ import contextlib
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from argparse import Namespace
+from collections.abc import Callable, Sequence
 
-from .commands import discover, inspect, predict, simulate
+from .commands import check, discover, export, inspect, predict, simulate
 from .flags import parse
 from .terminal import as_flags, tell
 
-_COMMANDS = {"discover": discover, "inspect": inspect, "simulate": simulate, "predict": predict}
+_COMMANDS: dict[str, Callable[[Namespace], int | None]] = {
+    command.__name__: command for command in (discover, inspect, simulate, predict, check, export)
+}
 
 # Shells report death by a signal as 128 plus its number.
 _INTERRUPTED, _BROKEN_PIPE = 130, 141
@@ -51,8 +54,7 @@ def _run(argv: Sequence[str]) -> int:
         args = parse(argv)
     except SystemExit as stop:  # argparse has printed the help, the version or its complaint
         return int(stop.code or 0)
-    _COMMANDS[args.command](args)
-    return 0
+    return _COMMANDS[args.command](args) or 0
 
 
 def _drop_output() -> None:

@@ -1,6 +1,7 @@
 """The command's flags. Their help is ASCII, since argparse prints it to any terminal as it is."""
 
 import argparse
+import shlex
 from collections.abc import Callable, Sequence
 from importlib import metadata
 from pathlib import Path
@@ -83,28 +84,71 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     _add(group, "--dates", "ORDER", "how a table's times are written: dmy, mdy, ymd, or a format such as %%M:%%S")
 
 
+def _add_result(parser: argparse.ArgumentParser) -> None:
+    _add(parser, "result", "RESULT", "a result.json, or the folder that discover --out wrote", _path)
+
+
+def _add_seed(group: Any, default: int | None = 0) -> None:
+    _add(group, "--seed", "N", "of the random numbers (default: 0)", values.seed, default=default)
+
+
+def _add_report(group: Any) -> None:
+    _add(group, "--report", "FILE", "write one HTML page that needs no network", _path)
+
+
 def _add_discover(parser: argparse.ArgumentParser) -> None:
     _add_reading(parser)
+    _add(parser, "--units", "NAME=UNIT", "labels for the axes and fields, as t=s,x=mm,u=K", values.items)
     group = parser.add_argument_group("the equation")
     usual = "default: the usual ones for the data"
     _add(group, "--terms", "TERMS", f"the candidates, as u,u^3,u_xx or polynomial(3,2) ({usual})", values.items)
     _add(group, "--diffusion-terms", "TERMS", "the candidates for g^2 (default: 1 and --terms)", values.items)
     _add(group, "--force", "TERMS", "terms that are in the drift for sure, as u,u_xx or v:v_xx", values.items)
     _add(group, "--known", "TERM=VALUE", "terms of the drift whose coefficient is known, as u_xx=0.5", values.items)
+    _add(group, "--inclusion", "TERM=P", "the prior probability of particular terms, as u^3=0.5", values.items)
+    prior = "the prior on all terms, as slab_variance=1,inclusion_probability=0.1"
+    _add(group, "--prior", "NAME=VALUE", prior, values.items)
+    _add(group, "--pip-threshold", "P", "keep only terms that are more probable than this", values.number)
+    _add(group, "--sindy-threshold", "SIZE", "the smallest coefficient that sindy keeps (default: 0.3)", values.number)
     group.add_argument("--method", choices=list(METHODS), default="vb", help="how terms are selected (default: vb)")
     group.add_argument(
         "--moments", choices=["pooled", "averaged"], default="pooled", help="averaged is the paper's (default: pooled)"
     )
     decisions = "sensor_noise, process_noise, spectral (yes or no), blur, discrepancy, noise, time_rule"
     _add(group, "--assume", "NAME=VALUE", f"decisions to make by hand: {decisions}", values.items)
+    _add_seed(group, None)
     group = parser.add_argument_group("output")
+    _add(group, "--hold-out", "SHARE", "fit without the last share of the data, and check on it", values.number)
+    _add_report(group)
     group.add_argument("--json", action="store_true", help="print the result as JSON")
     _add(group, "--out", "FOLDER", "write result.json and the figures there", _path)
 
 
-def _add_start(parser: argparse.ArgumentParser, required: bool) -> None:
+def _add_check(parser: argparse.ArgumentParser) -> None:
+    _add_result(parser)
+    _add_reading(parser)
+    group = parser.add_argument_group("output")
+    _add_report(group)
+    _add(group, "--figure", "FILE", "draw the statistics in their bands, as .png, .pdf or .svg", _path)
+    _add_seed(group)
+
+
+def _add_export(parser: argparse.ArgumentParser) -> None:
+    _add_result(parser)
+    group = parser.add_argument_group("files to write (with none, the result is printed)")
+    _add_report(group)
+    _add(group, "--figure", "FILE", "the summary figure, as .png, .pdf or .svg", _path)
+    _add(group, "--table", "FILE", "every candidate term, as CSV", _path)
+    _add(group, "--sympy", "FILE", "each drift and g^2 as SymPy prints it, in a .txt file", _path)
+    _add(group, "--latex", "FILE", "the equations as LaTeX", _path)
+
+
+def _add_start(parser: argparse.ArgumentParser, continues: bool) -> None:
     group = parser.add_argument_group("the start")
-    _add(group, "--start", "START", "an expression such as 'sin(x)' or 'u: sin(x), v: 0', or a file", required=required)
+    either = group.add_mutually_exclusive_group(required=True) if continues else group
+    _add(either, "--start", "START", "an expression such as 'sin(x)' or 'u: sin(x), v: 0', or a file")
+    if continues:
+        _add(either, "--continue", "FILE", "a recording to carry on, with its time, units and mask", dest="recording")
     _add_layout(group)
     _add(group, "--frame", "N", "which frame of the file (default: 0; -1 is the last)", values.whole)
     _add(group, "--inputs", "NAME:FORMULA", "known fields that the terms name, as 'f: sin(x - t)'", values.items)
@@ -113,7 +157,7 @@ def _add_start(parser: argparse.ArgumentParser, required: bool) -> None:
 def _add_runs(group: Any, stepper: str) -> None:
     group.add_argument("--stepper", choices=list(STEPPERS), help=f"default: {stepper}")
     _add(group, "--realizations", "N", "how many runs (default: one for each start)", values.count)
-    _add(group, "--seed", "N", "of the random numbers (default: 0)", values.seed, default=0)
+    _add_seed(group)
 
 
 def _add_simulate(parser: argparse.ArgumentParser) -> None:
@@ -127,7 +171,7 @@ def _add_simulate(parser: argparse.ArgumentParser) -> None:
     _add(group, "--nodes", "N", "along each axis, as 64 or 64,48", values.counts)
     _add(group, "--length", "L", "of the domain: one, or one for each axis", values.spacing)
     _add_boundary(group, "default: periodic")
-    _add_start(parser, required=False)
+    _add_start(parser, continues=False)
     group = parser.add_argument_group("the runs")
     _add(group, "--dt", "STEP", "the length of a step", values.number)
     _add(group, "--steps", "N", "how many steps", values.count)
@@ -137,12 +181,12 @@ def _add_simulate(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_predict(parser: argparse.ArgumentParser) -> None:
-    _add(parser, "result", "RESULT", "a result.json, or the folder that discover --out wrote", _path)
-    _add_start(parser, required=True)
+    _add_result(parser)
+    _add_start(parser, continues=True)
     group = parser.add_argument_group("the runs")
     _add(group, "--steps", "N", "how many of the data's frames to advance", values.count, required=True)
     _add(group, "--substeps", "N", "solver steps for each frame (default: what the drift needs)", values.count)
-    _add_boundary(group, "default: the data's; open edges need one")
+    _add_boundary(group, "default: the data's; with --start, open edges need one")
     group.add_argument("--mean", action="store_true", help="use the mean coefficients, not a draw for each run")
     _add_runs(group, "the one that suits the data")
     _add(group, "--out", "FILE", "the .npz file to write", _path, required=True)
@@ -164,6 +208,8 @@ def build_parser() -> argparse.ArgumentParser:
         ("inspect", "show what a file holds, and how it would be read", _add_reading),
         ("simulate", "make recordings of an equation", _add_simulate),
         ("predict", "simulate a discovered equation", _add_predict),
+        ("check", "test a discovered equation on a recording", _add_check),
+        ("export", "write a result as a report, figure, table or formula", _add_export),
     ]:
         add(commands.add_parser(name, help=about, description=f"{about.capitalize()}."))
     return parser
@@ -176,4 +222,4 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
             words[-1] += f"={word}"
         else:
             words.append(word)
-    return build_parser().parse_args(words)
+    return build_parser().parse_args(words, argparse.Namespace(line=shlex.join(["jaxspde", *argv])))

@@ -1,8 +1,10 @@
 """The files that the commands write, and the checks made on their places before any long work."""
 
+import dataclasses
 import os
 import tempfile
 import warnings
+from argparse import Namespace
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -10,28 +12,45 @@ from typing import Any
 
 import numpy as np
 
+from ..checking import Check
 from ..data import Ensemble, atomic_write
 from ..results import Discovery
 from .terminal import tell
 
 RESULT = "result.json"
+_SUFFIXES = {
+    "report": (".html", ".htm"),
+    "figure": (".png", ".pdf", ".svg"),
+    "table": (".csv",),
+    "sympy": (".txt",),
+    "latex": (".tex",),
+}
 
 
-def check_folder(folder: Path) -> None:
+def check_folder(folder: Path, flag: str = "--out") -> None:
     """Refuses a folder that could not be made or written to. It creates nothing, since the work may yet fail."""
     nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
     if not nearest.is_dir():
-        raise ValueError(f"Cannot write in '{folder}': '{nearest}' is not a folder. Give another --out.")
+        raise ValueError(f"Cannot write in '{folder}': '{nearest}' is not a folder. Give another {flag}.")
     try:
         tempfile.TemporaryFile(dir=nearest).close()
     except OSError as error:
-        raise ValueError(f"Cannot write in '{folder}': {error.strerror}. Give another --out.") from None
+        raise ValueError(f"Cannot write in '{folder}': {error.strerror}. Give another {flag}.") from None
 
 
-def check_file(file: Path) -> None:
+def check_file(file: Path, flag: str = "--out") -> None:
     if file.exists() and not file.is_file():
-        raise ValueError(f"Cannot write '{file}': it is a folder or a device. Give another --out.")
-    check_folder(file.parent)
+        raise ValueError(f"Cannot write '{file}': it is a folder or a device. Give another {flag}.")
+    check_folder(file.parent, flag)
+
+
+def check_exports(args: Namespace) -> None:
+    """The suffixes also keep a slip of the hand from replacing a recording."""
+    for name, suffixes in _SUFFIXES.items():
+        if file := getattr(args, name, None):
+            if file.suffix.lower() not in suffixes:
+                raise ValueError(f"--{name} must end in {' or '.join(suffixes)}, which '{file}' does not.")
+            check_file(file, f"--{name}")
 
 
 def check_results(folder: Path) -> None:
@@ -61,29 +80,57 @@ def write_results(found: Discovery, data: Ensemble, folder: Path) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     found.save(folder / RESULT)
     figures: dict[str, Callable[[], Any]] = {"terms.png": found.plot}
-    for field in found.equations:
-        name = f"diagnostics_{field}.png"
-        if found.moments == "pooled":
-            figures[name] = partial(found.plot_diagnostics, data, field)
-        else:
-            (folder / name).unlink(missing_ok=True)  # it would pass for a figure of this result
-    written = [name for name, draw in figures.items() if _write_figure(draw, folder / name)]
-    tell(f"Wrote {', '.join([RESULT, *written])} in {folder}")
-
-
-def _write_figure(draw: Callable[[], Any], file: Path) -> bool:
-    try:
-        file.unlink(missing_ok=True)
-        import matplotlib.pyplot as plt
-
-        plt.switch_backend("agg")  # needs no display, whatever the user's settings ask for
-        figure = np.ravel(draw())[0].figure
+    figures |= {f"diagnostics_{name}.png": partial(found.plot_diagnostics, data, name) for name in found.equations}
+    written = [RESULT]
+    for name, draw in figures.items():
         try:
-            with atomic_write(file) as temporary:
-                figure.savefig(temporary, dpi=120)
-        finally:
-            plt.close(figure)
-    except Exception as error:
-        warnings.warn(f"{file.name} was not drawn, though {RESULT} is saved: {error}", stacklevel=1)
-        return False
-    return True
+            (folder / name).unlink(missing_ok=True)  # it would pass for a figure of this result
+            _save_figure(draw, folder / name)
+            written.append(name)
+        except Exception as error:
+            warnings.warn(f"{name} was not drawn, though {RESULT} is saved: {error}", stacklevel=1)
+    tell(f"Wrote {', '.join(written)} in {folder}")
+
+
+def _save_figure(draw: Callable[[], Any], file: Path) -> None:
+    """`draw` returns a figure, or its axes."""
+    import matplotlib.pyplot as plt
+
+    plt.switch_backend("agg")  # needs no display, whatever the user's settings ask for
+    figure = np.ravel(draw())[0].figure
+    try:
+        with atomic_write(file) as temporary:
+            figure.savefig(temporary, dpi=120)
+    finally:
+        plt.close(figure)
+
+
+def _save_text(text: str, file: Path) -> None:
+    with atomic_write(file) as temporary:
+        temporary.write_text(text, encoding="utf-8")
+
+
+def _sympy_text(found: Discovery) -> str:
+    sides = found.to_sympy()
+    return "".join(f"{side}_{name} = {value}\n" for name in sides for side, value in sides[name]._asdict().items())
+
+
+def write_exports(args: Namespace, found: Discovery, check: Check | None = None, checked_on: str = "") -> None:
+    """Each file that a flag asks for. The figure is the check's if there is one."""
+    record = {**found.provenance, "command": args.line, **({"checked on": checked_on} if checked_on else {})}
+    writers: dict[str, Callable[[Path], None]] = {
+        "table": lambda file: _save_text(found.to_pandas().to_csv(index=False, lineterminator="\n"), file),
+        "sympy": lambda file: _save_text(_sympy_text(found), file),
+        "latex": lambda file: _save_text(found.to_latex() + "\n", file),
+        "figure": partial(_save_figure, check.plot if check else found.plot_summary),
+        "report": partial(dataclasses.replace(found, provenance=record).report, check=check),
+    }
+    for name, write in writers.items():
+        if file := getattr(args, name, None):
+            file.parent.mkdir(parents=True, exist_ok=True)
+            write(file)
+            tell(f"Wrote {file}")
+
+
+def wants_exports(args: Namespace) -> bool:
+    return any(getattr(args, name, None) for name in _SUFFIXES)

@@ -34,8 +34,7 @@ class Start(NamedTuple):
 def resolve_start(args: Namespace, model: SPDE, grid: Grid, usual: Start) -> Start:
     """What --start and --inputs say, over what is `usual` without them."""
     check_memory(8 * grid.size, f"One frame of {grid.shape} nodes", "Use a coarser grid.")
-    formulas = one_by_field(args.inputs or [], model.inputs, "--inputs")
-    inputs = {name: partial(_values, _expression(text, grid, "--inputs"), grid) for name, text in formulas.items()}
+    inputs = _formulas(args, model, grid)
     if args.start is not None and _is_file(args.start):
         start = _from_file(args, model, grid, [name for name in model.inputs if name not in inputs], usual.t0)
     elif args.variable or args.axes or args.frame is not None:
@@ -51,6 +50,24 @@ def resolve_start(args: Namespace, model: SPDE, grid: Grid, usual: Start) -> Sta
             f'--inputs "{lacking[0]}: sin(x - t)". Derivatives are written u_xx, and products u*v.'
         )
     return start._replace(inputs=inputs)
+
+
+def _formulas(args: Namespace, model: SPDE, grid: Grid) -> dict[str, Any]:
+    formulas = one_by_field(args.inputs or [], model.inputs, "--inputs")
+    return {name: partial(_values, _expression(text, grid, "--inputs"), grid) for name, text in formulas.items()}
+
+
+def resolve_continuation(args: Namespace, model: SPDE, grid: Grid) -> Start:
+    """The recording that --continue names, up to --frame, and the inputs that carry on beyond it."""
+    data = _recording(args.recording, args, grid)
+    data = data[:, : _frame(args.frame if args.frame is not None else -1, data, args.recording) + 1]
+    return Start(data, float(data.times[-1]), _formulas(args, model, data.grid))
+
+
+def _frame(frame: int, data: Ensemble, source: str) -> int:
+    if not -data.frames <= frame < data.frames:
+        raise ValueError(f"--frame is {frame}, but '{source}' has frames 0 to {data.frames - 1}; -1 is the last.")
+    return frame % data.frames
 
 
 def _is_file(text: str) -> bool:
@@ -96,11 +113,8 @@ def _from_file(args: Namespace, model: SPDE, grid: Grid, inputs: Sequence[str], 
         if array.shape == grid.shape:
             return Start(np.asarray(array), t0, {})
 
-    data = _recording(args, grid)
-    frame = args.frame or 0
-    if not -data.frames <= frame < data.frames:
-        raise ValueError(f"--frame is {frame}, but '{args.start}' has frames 0 to {data.frames - 1}; -1 is the last.")
-    frame %= data.frames
+    data = _recording(args.start, args, grid)
+    frame = _frame(args.frame or 0, data, args.start)
     # More realizations than the file has runs go through them again, each time with other noise.
     wanted = args.realizations or data.realizations
     check_memory(8 * wanted * grid.size, f"The starts of {wanted} realizations", "Ask for fewer.")
@@ -121,8 +135,8 @@ def _from_file(args: Namespace, model: SPDE, grid: Grid, inputs: Sequence[str], 
     )
 
 
-def _recording(args: Namespace, grid: Grid) -> Ensemble:
-    read = partial(load, args.start, variable=args.variable, axes=args.axes, boundary=grid.boundary)
+def _recording(source: str, args: Namespace, grid: Grid) -> Ensemble:
+    read = partial(load, source, variable=args.variable, axes=args.axes, boundary=grid.boundary)
     # A file without coordinates is taken to be on the equation's own grid and clock.
     try:
         data = read()
@@ -130,12 +144,12 @@ def _recording(args: Namespace, grid: Grid) -> Ensemble:
         data = read(dt=args.dt, dx=grid.dx)
     if data.grid.shape != grid.shape:
         raise ValueError(
-            f"'{args.start}' has {data.grid.shape} nodes, but the equation's grid has {grid.shape}. "
+            f"'{source}' has {data.grid.shape} nodes, but the equation's grid has {grid.shape}. "
             "Give a start on the same grid, and check --axes."
         )
     if not np.allclose(data.grid.dx, grid.dx, rtol=1e-3, atol=0):
         warnings.warn(
-            f"'{args.start}' has a spacing of {data.grid.dx}, but its values are put on a grid of {grid.dx}.",
+            f"'{source}' has a spacing of {data.grid.dx}, but its values are put on a grid of {grid.dx}.",
             stacklevel=1,
         )
     return data

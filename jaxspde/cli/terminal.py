@@ -4,12 +4,25 @@ import re
 import sys
 from typing import TextIO
 
-_PLAIN = {"±": "+/-", "×": "x", "²": "^2", "³": "^3", "µ": "u", "μ": "u", "−": "-", "≤": "<=", "≥": ">=", "…": "..."}
+_PLAIN = {
+    "±": "+/-",
+    "×": "x",
+    "²": "^2",
+    "³": "^3",
+    "⁴": "^4",
+    "µ": "u",
+    "μ": "u",
+    "−": "-",
+    "≤": "<=",
+    "≥": ">=",
+    "…": "...",
+}
 
 _BOTH_SPELLINGS = re.compile(r'\b(\w+)=(?:"[^"]*"|\S+) \((--\1 (?:"[^"]*"|[^)]*))\)')
+_INPUTS = re.compile(r"Pass inputs=\{'(\w+)'.*")
 _KEYWORD = re.compile(
     r"(?<![\w'\"(-])(boundary|dt|dx|endpoint|force|known|method|missing|moments|out|realizations|save_every|stepper"
-    r"|steps|variable|axes|inputs)=(?![{(\[])(?=(['\"\w-])?)"
+    r"|steps|substeps|variable|axes|inputs)=(?![{(\[])(?=(['\"\w-])?)"
 )
 
 
@@ -22,6 +35,7 @@ def as_flags(message: str) -> str:
     message = _BOTH_SPELLINGS.sub(r"\2", message)
     # The command has no use for a simulation that is not stored.
     message = message.replace(", write them to disk with out=, or replay them with lazy=True", ", or give out=FOLDER")
+    message = _INPUTS.sub(r'Give it as in --inputs "\1: sin(x - t)".', message)
     return _KEYWORD.sub(lambda match: f"--{match[1].replace('_', '-')}{' ' if match[2] else ''}", message)
 
 

@@ -6,8 +6,9 @@ from collections.abc import Sequence
 from typing import Any
 
 from ..moments import Assumptions
+from ..regression import SpikeSlab
 from ..simulation import ConservedNoise, CorrelatedNoise, NodeNoise, Noise, WhiteNoise
-from ..space import BoundaryLike, Dirichlet, Neumann, Robin
+from ..space import AXES, BoundaryLike, Dirichlet, Neumann, Robin
 from ..terms import Library
 
 _SWITCHES = dict.fromkeys(["yes", "true", "on", "1"], True) | dict.fromkeys(["no", "false", "off", "0"], False)
@@ -137,15 +138,37 @@ def _pair(item: str, example: str) -> tuple[str, str]:
     return name, value
 
 
-def coefficients(given: Sequence[str]) -> dict[str, float]:
-    pairs = [_pair(item, "--known u_xx=0.5") for item in given]
+def by_term(given: Sequence[str], flag: str) -> dict[str, float]:
+    pairs = [_pair(item, f"{flag} u_xx=0.5") for item in given]
     Library(term for term, _ in pairs)  # refuses a term that is given twice
     return {term: number(value) for term, value in pairs}
 
 
+def prior(given: Sequence[str], slab_variance: float) -> SpikeSlab:
+    """From items such as "inclusion_probability=0.3". The slab's usual variance depends on the kind of moments."""
+    names, chosen = [field.name for field in dataclasses.fields(SpikeSlab)], {"slab_variance": slab_variance}
+    for typed, value in (_pair(item, "--prior slab_variance=1") for item in given):
+        if (name := typed.lower().replace("-", "_")) not in names:
+            raise ValueError(f"--prior does not know {typed!r}. Its settings are {', '.join(names)}.")
+        chosen[name] = number(value)
+    return SpikeSlab(**chosen)
+
+
+def units(given: Sequence[str], fields: Sequence[str], ndim: int) -> dict[str, str]:
+    """The unit of x holds for the other axes too, unless they have their own.
+
+    >>> units(["t=s", "x=mm"], ["u"], 2)
+    {'x': 'mm', 'y': 'mm', 't': 's'}
+    """
+    chosen, names = dict(_pair(item, "--units t=s,x=mm") for item in given), ["t", *AXES[:ndim], *fields]
+    if unknown := [name for name in chosen if name not in names]:
+        raise ValueError(f"--units names {unknown[0]!r}, but the axes and fields are {', '.join(names)}.")
+    return (dict.fromkeys(AXES[:ndim], chosen["x"]) if "x" in chosen else {}) | chosen
+
+
 def assumptions(given: Sequence[str]) -> Assumptions:
     """From items such as "blur=2" and "sensor-noise=yes"."""
-    readers: dict[str, Any] = {"blur": number, "discrepancy": number, "noise": noise, "time_rule": str}
+    readers: dict[str, Any] = {"lag": whole, "blur": number, "discrepancy": number, "noise": noise, "time_rule": str}
     names = [field.name for field in dataclasses.fields(Assumptions)]
     chosen = {}
     for item in given:

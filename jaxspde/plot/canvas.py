@@ -1,19 +1,34 @@
 """What the figures share: axes, colours, labels and checks on their arrays."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..terms import parse_term
+from ..terms.units import Dimension, unit_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 # Blue and vermilion stay apart under each common kind of colour blindness.
 BLUE = "#0072B2"
 VERMILION = "#D55E00"
 GREY = "#8C8C8C"
+
+NORMAL_95 = 1.959964
+
+
+def sized(figure: "Figure | None", width: float, height: float) -> "Figure":
+    """The given figure, or a new one of pyplot's, at this size in inches."""
+    if figure is None:
+        import matplotlib.pyplot as plt
+
+        figure = plt.figure()
+    figure.set_size_inches(width, height)
+    figure.set_layout_engine("constrained")
+    return figure
 
 
 def one_axes(ax: "Axes | None", size: tuple[float, float] = (6.0, 3.8)) -> "Axes":
@@ -40,6 +55,24 @@ def four_axes(axes: Any) -> np.ndarray:
 def literal(text: str) -> str:
     """`text` escaped so that matplotlib shows it as it is and never reads it as mathematics."""
     return str(text).replace("$", r"\$")
+
+
+def with_unit(label: str, dimension: Dimension, units: Mapping[str, str]) -> str:
+    """An axis label, with its unit if any part of that is known."""
+    known = any(name in units for name in dimension)
+    return literal(f"{label} ({unit_text(dimension, units)})" if known else label)
+
+
+def log_axis(ax: "Axes", which: str) -> None:
+    """A logarithmic axis with plain numbers at 1, 2 and 5, or only at 1 where there are many decades."""
+    from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
+
+    ax.set(**{f"{which}scale": "log"})
+    axis = ax.xaxis if which == "x" else ax.yaxis
+    low, high = axis.get_view_interval()
+    axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
+    axis.set_major_formatter(FormatStrFormatter("%g"))
+    axis.set_minor_formatter(NullFormatter())
 
 
 def typeset(name: str) -> str:

@@ -7,12 +7,10 @@ import numpy as np
 from jaxtyping import ArrayLike, Bool, Float
 
 from ..terms import parse_term
-from .canvas import BLUE, GREY, VERMILION, legend_above, one_axes, term_axes, term_names, vector
+from .canvas import BLUE, GREY, NORMAL_95, VERMILION, legend_above, one_axes, term_axes, term_names, vector
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-_NORMAL_95 = 1.959964
 
 
 def pips(
@@ -81,7 +79,7 @@ def coefficients(
     """
     names = term_names(names)
     centres = vector("mean", mean, len(names))
-    reach = None if sd is None else _NORMAL_95 * vector("sd", sd, len(names))
+    reach = None if sd is None else NORMAL_95 * vector("sd", sd, len(names))
     if reach is not None and np.any(reach < 0):
         raise ValueError("sd must not be negative.")
     true = None if truth is None else _true_coefficients(truth, names)

@@ -1,5 +1,6 @@
 """What `discover` returns: its parts, and how it prints, saves and forecasts."""
 
+from .provenance import recorded
 from .result import Discovery
 from .summary import METHODS, Concern, Equation, Findings, Fit, LagProfile, NoiseSpectrum, ResidualProfile, Rival
 
@@ -14,4 +15,5 @@ __all__ = [
     "NoiseSpectrum",
     "ResidualProfile",
     "Rival",
+    "recorded",
 ]

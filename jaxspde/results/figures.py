@@ -1,22 +1,31 @@
 """The figures of a result."""
 
-import warnings
-from collections.abc import Callable, Mapping
-from typing import Any
+import textwrap
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
-from jaxtyping import Float, PRNGKeyArray
 
 from .. import plot
-from ..data import Ensemble
-from ..plot.canvas import term_rows
-from ..simulation import BlowUpError
-from ..space import Grid, Open
-from .summary import Equation
+from ..checking import noise_spectrum
+from ..plot.canvas import BLUE, GREY, NORMAL_95, VERMILION, literal, log_axis, sized, term_rows, typeset, with_unit
+from ..space import Grid
+from ..terms import parse_term
+from . import printing, table
+from .summary import Equation, LagProfile
 
-_MOST_RUNS = 64
-_MOST_VALUES = 2**23
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from .result import Discovery
+
+_WIDTH = 11.0
+_LINE = 0.21
+_TERMS_IN_A_LINE = 4
+_CHARACTERS_IN_A_LINE = 140
+_MOST_CANDIDATES = 12
+_COLOURS = (BLUE, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "black")
 
 
 def overview(equations: Mapping[str, Equation], axes: Any) -> Any:
@@ -37,69 +46,135 @@ def overview(equations: Mapping[str, Equation], axes: Any) -> Any:
     return axes
 
 
-def _variance(u: Float[np.ndarray, "runs frames *space"]) -> Float[np.ndarray, " frames"]:
-    """Over runs and nodes."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)  # a frame that is all missing stays a gap in the line
-        return np.nanvar(u, axis=(0, *range(2, u.ndim)))
+def _typeset_lines(name: str, equation: Equation) -> list[str]:
+    noisy = bool(equation.diffusion.selected.any())
+    drift, g2 = (printing.summands(fit, typeset=True) for fit in (equation.drift, equation.diffusion))
+    drift[0], g2[0] = rf"\mathrm{{d}}{parse_term(name).latex} = [{drift[0]}", f"g^2 = {g2[0]}"
+    drift[-1] += r"]\,\mathrm{d}t" + r" + g\,\mathrm{d}W" * noisy
+    sides = [drift, g2] if noisy else [drift]
+    return [f"${''.join(s[i : i + _TERMS_IN_A_LINE])}$" for s in sides for i in range(0, len(s), _TERMS_IN_A_LINE)]
 
 
-def _spectrum(u: Float[np.ndarray, "runs frames *space"], grid: Grid) -> Float[np.ndarray, " modes"]:
-    """The mean power along x over the later half of the frames, without the constant mode."""
-    u = np.moveaxis(u[:, u.shape[1] // 2 :], 2, -1)
-    known = np.isfinite(u)
-    u = np.where(known, u - np.nansum(u, -1, keepdims=True) / known.sum(-1, keepdims=True).clip(1), 0)
-    taper = np.ones(u.shape[-1]) if grid.periodic[0] else np.hanning(u.shape[-1])
-    power = abs(np.fft.rfft(u * taper)) ** 2 * grid.dx[0] / np.sum(taper**2) / max(known.mean(), 1e-12)
-    return power.reshape(-1, power.shape[-1]).mean(0)[1:]
+def _term_ticks(ax: "Axes", rows: Sequence[table.Row]) -> None:
+    labels = ["in $g^2$:  " * (row.side == "diffusion") + typeset(row.term) for row in rows]
+    ax.set_yticks(range(len(rows)), labels)
+    ax.set_ylim(max(len(rows), 1) - 0.5, -0.5)
 
 
-def _filled(u: Float[np.ndarray, "runs *rest"]) -> Float[np.ndarray, "runs *rest"]:
-    """Each missing value replaced by its nearest neighbour."""
-    from scipy.ndimage import distance_transform_edt
+def _coefficients(ax: "Axes", rows: Sequence[table.Row]) -> None:
+    """Coefficients differ in unit, so each is drawn against its own size and written out beside."""
+    signs = np.sign([row.coefficient for row in rows])
+    reach = np.array([NORMAL_95 * (row.sd or 0) / (abs(row.coefficient) or 1) for row in rows])
+    ax.axvline(0, color=GREY, linewidth=0.8)
+    ax.errorbar(signs, range(len(rows)), xerr=reach, fmt="o", color=BLUE, ms=4, capsize=4)
+    _term_ticks(ax, rows)
+    values = [literal(table.quantity(table.estimate(row.coefficient, row.sd), row.unit)) for row in rows]
+    ax.secondary_yaxis("right").set_yticks(range(len(rows)), values)
+    limit = min(1.2 + reach.max(initial=0), 4)
+    intervals = any(row.sd is not None for row in rows)
+    ax.set(xlim=(-limit, limit), xlabel="as a multiple of its own size")
+    ax.set_title("coefficients: 95% intervals, and mean ± sd" if intervals else "coefficients", fontsize="medium")
 
-    missing = ~np.isfinite(u)
-    return (
-        u[tuple(distance_transform_edt(missing, return_distances=False, return_indices=True))] if missing.any() else u
-    )
+
+def _likeliest(rows: Sequence[table.Row]) -> list[table.Row]:
+    weighed = [row for row in rows if row.probability is not None]
+    ranked = sorted(weighed, key=lambda row: (not row.selected, -(row.probability or 0)))
+    kept = ranked[: max(_MOST_CANDIDATES, sum(row.selected for row in weighed))]
+    return sorted(kept, key=lambda row: row.side != "drift")
 
 
-def diagnostics(
-    name: str, equation: Equation, data: Ensemble, predict: Callable[..., Ensemble], key: PRNGKeyArray | None, axes: Any
-) -> Any:
-    if equation._residuals is None:
-        raise ValueError("Averaged moments keep no residuals. Discover with moments='pooled' to see diagnostics.")
-    grid = data.grid
-    frames = min(data.frames, max(2, _MOST_VALUES // grid.size))
-    runs = min(data.realizations, _MOST_RUNS, max(1, _MOST_VALUES // (frames * grid.size)))
-    fields, times = data.read(slice(runs), slice(frames)), data.times[:frames]
-    observed = fields[name].astype(float)
+def _probabilities(ax: "Axes", rows: Sequence[table.Row], tried: int) -> None:
+    colours = [BLUE if row.selected else GREY for row in rows]
+    heights = [row.probability or 0 for row in rows]
+    ax.barh(range(len(rows)), heights, 0.5, color=colours)
+    ax.scatter(heights, range(len(rows)), 16, colours, clip_on=False, zorder=3)
+    _term_ticks(ax, rows)
+    shown = f"the {len(rows)} likeliest of {tried}" if len(rows) < tried else f"all {tried}"
+    ax.set(xlim=(0, 1), xlabel=f"{shown} candidates; blue ones were selected")
+    ax.set_title("probability that a term belongs", fontsize="medium")
 
-    # The forecast has even steps, so each recorded time is compared with the nearest of them.
-    nearest = np.round((times - times[0]) / data.dt).astype(int)
-    recorded = np.searchsorted(nearest, np.arange(nearest[-1] + 1)).clip(max=frames - 1)
-    start = {field: _filled(u[:, 0].astype(float)) for field, u in fields.items() if field not in data.inputs}
-    inputs = {field: _filled(fields[field][:, recorded].astype(float)) for field in data.inputs}
-    walls = [["neumann" if isinstance(wall, Open) else wall for wall in pair] for pair in grid.boundary]
-    key = jax.random.key(0) if key is None else key
-    try:
-        run = predict(start, steps=int(nearest[-1]), key=key, boundary=walls, t0=times[0], inputs=inputs)
-        error = equation.measurement_sd * np.random.default_rng(0).standard_normal(observed.shape)
-        modelled = np.where(np.isfinite(observed), run.read()[name][:, nearest] + error, np.nan)
-    except BlowUpError as failure:
-        warnings.warn(f"The model is left out of the figure, since it cannot be simulated: {failure}", stacklevel=3)
-        modelled = None
 
-    return plot.diagnostics(
-        residual_edges=np.array(equation._residuals.edges),
-        residual_density=np.array(equation._residuals.density),
-        autocorrelation=np.array(equation._residuals.autocorrelation),
-        times=times,
-        data_variance=_variance(observed),
-        model_variance=None if modelled is None else _variance(modelled),
-        wavenumbers=2 * np.pi * np.fft.rfftfreq(grid.shape[0], grid.dx[0])[1:],
-        data_spectrum=_spectrum(observed, grid),
-        model_spectrum=None if modelled is None else _spectrum(modelled, grid),
-        label=name,
-        axes=axes,
-    )
+def _against_lag(ax: "Axes", profile: LagProfile, reported: Mapping[str, float], chosen: int | None) -> None:
+    places, mean, sd = np.arange(len(profile.lags)), np.array(profile.mean), np.array(profile.sd)
+    if chosen in profile.lags:
+        ax.axvspan(*(profile.lags.index(chosen) + np.array([-0.4, 0.4])), color=GREY, alpha=0.2, lw=0, label="lag used")
+    for k, term in enumerate(profile.terms):
+        size, shift = reported.get(term) or mean[0, k] or 1, 0.5 * ((k + 0.5) / len(profile.terms) - 0.5)
+        style: dict[str, Any] = {"color": _COLOURS[k % len(_COLOURS)], "ms": 4, "linewidth": 1, "label": typeset(term)}
+        ax.errorbar(places + shift, mean[:, k] / size, NORMAL_95 * sd[:, k] / abs(size), fmt="o-", **style)
+    ax.axhline(1, color=GREY, linewidth=0.8)
+    # With no least range a steady estimate would seem to wander, and with no greatest a wild one would hide the rest.
+    low, high = ax.get_ylim()
+    ax.set_xticks(places, map(str, profile.lags))
+    ax.set(ylim=(np.clip(low, -0.5, 0.7), np.clip(high, 1.4, 2.5)), xlabel="lag in frames")
+    ax.set_ylabel("over the reported value")
+    ax.set_title("coefficients against lag: level from the lag used on", fontsize="medium")
+    ax.legend(frameon=False, fontsize="small", ncols=4, loc="upper left", columnspacing=1)
+
+
+def _noise_power(ax: "Axes", name: str, equation: Equation, grid: Grid, units: Mapping[str, str]) -> None:
+    if measured := equation.spectrum:
+        k, fitted = np.array(measured.wavenumbers), np.array(measured.fitted)
+        reach = NORMAL_95 * np.array(measured.sd)
+        ax.errorbar(k, measured.power, reach, fmt="o", color=BLUE, ms=4, linewidth=1, label="measured, 95% intervals")
+        top = max(fitted.max(), min(max(measured.power), 3 * fitted.max()))
+    else:
+        ring = Grid(grid.shape, dx=grid.dx)
+        along_x = noise_spectrum(equation.noise, ring)[(slice(1, grid.shape[0] // 2 + 1),) + (0,) * (grid.ndim - 1)]
+        k = 2 * np.pi * np.arange(1, len(along_x) + 1) / ring.length[0]
+        constant = equation.diffusion.coefficients.keys() == {"1"}
+        fitted = along_x * grid.cell_volume * (equation.diffusion.coefficients["1"] if constant else 1)
+        top, name = fitted.max(), name if constant else ""
+    ax.plot(k, fitted, color="black", linewidth=1.2, label="model")
+    if k.min() > 0:
+        log_axis(ax, "x")
+    up = with_unit("power", table.power_dimension(name, grid.ndim), units) if name else "power for g² = 1"
+    ax.set(xlabel=with_unit("wavenumber", {"x": -1}, units), ylabel=up, ylim=(0, 1.5 * top if top > 0 else None))
+    ax.set_title("the noise's spectrum", fontsize="medium")
+    ax.legend(frameon=False, fontsize="small", ncols=2, loc="upper left")
+
+
+def _write(part: Any, lines: Sequence[str], x: float, **style: Any) -> None:
+    for place, line in enumerate(lines):
+        part.text(x, 1 - (place + 0.5) / len(lines), line, va="center", **style)
+
+
+def summary(found: "Discovery", figure: "Figure | None" = None) -> "Figure":
+    """For each field its equation, terms, lags and noise, as far as the result has them; then the warnings."""
+    blocks: list[tuple[float, Any]] = []
+
+    def words(lines: list[str], height: float, x: float, **style: Any) -> None:
+        blocks.append((height * len(lines) + 0.1, lambda part: _write(part, lines, x, **style)))
+
+    def panels(height: float, drawings: list[tuple[Any, ...]]) -> None:
+        def draw(part: Any) -> None:
+            for ax, (function, *arguments) in zip(
+                part.subplots(1, len(drawings), squeeze=False)[0], drawings, strict=True
+            ):
+                function(ax, *arguments)
+
+        if drawings:
+            blocks.append((height, draw))
+
+    for name, equation in found.equations.items():
+        noisy = bool(equation.diffusion.selected.any())
+        rows = [row for row in table.rows(name, equation, found.units) if noisy or row.side == "drift"]
+        selected, likeliest = [row for row in rows if row.selected], _likeliest(rows)
+        words(_typeset_lines(name, equation), 0.38, 0.5, ha="center", fontsize=13)
+        terms = [(_coefficients, selected), *[(_probabilities, likeliest, len(rows))] * bool(likeliest)]
+        panels(1.2 + _LINE * max(len(selected), len(likeliest), 4), terms)
+        lags = (_against_lag, equation.lags, equation.drift.coefficients, getattr(found.assumptions, "lag", None))
+        noise = (_noise_power, name, equation, found.grid, found.units)
+        panels(2.8, [lags] * bool(equation.lags and equation.lags.terms) + [noise] * noisy)
+    for code, message in found.warnings:
+        lines = textwrap.wrap(f"Warning ({code}): {message}", _CHARACTERS_IN_A_LINE)
+        words([literal(line) for line in lines], _LINE, 0.015, color=VERMILION, fontsize=9.5)
+    if not found.warnings:
+        words(["No warnings."], _LINE, 0.015, fontsize=9.5)
+
+    heights = [height for height, _ in blocks]
+    figure = sized(figure, _WIDTH, sum(heights))
+    parts: Any = figure.subfigures(len(blocks), height_ratios=heights)
+    for part, (_, draw) in zip(parts, blocks, strict=True):
+        draw(part)
+    return figure

@@ -1,19 +1,25 @@
 """Simulating discovered equations."""
 
+import itertools
 import math
 from collections.abc import Mapping
 from numbers import Integral
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
+from ..checking import Claim
 from ..data import Ensemble
-from ..simulation import SPDE, simulate
-from ..space import BoundaryLike, Grid, Open
+from ..simulation import SPDE, BlowUpError, simulate
+from ..space import AXES, BoundaryLike, Grid, Open
+from .continuation import closed, ending_of, require_match
 from .summary import Equation, Fit
+
+if TYPE_CHECKING:
+    from .result import Discovery
 
 # The drift's fastest rate times the solver's step. The exponential stepper is exact in the stiff, linear part.
 _LARGEST_STEP = {"semi-implicit": 0.03, "explicit": 0.03, "exponential": 0.3}
@@ -51,23 +57,48 @@ def _draw(fit: Fit, key: PRNGKeyArray, runs: int) -> dict[str, Any]:
     return {fit.names[k]: draws[:, k] for k in np.flatnonzero(fit.selected)}
 
 
-def _scheme(
-    equations: Mapping[str, Equation], grid: Grid, dt: float, spectral: bool, stepper: str | None
-) -> tuple[str, int]:
-    """The stepper that made the data, or else one that is accurate between its frames."""
-    votes = {
-        rule: sum(e.time_rules.get(rule, 0) for e in equations.values())
-        for rule in ("continuous", "semi-implicit", "explicit")
-    }
-    rule = max(votes, key=votes.__getitem__)
-    profiles = [equation._residuals for equation in equations.values() if equation._residuals]
-    if not profiles:  # averaged moments are those of the paper, whose solver is semi-implicit
-        return stepper or "semi-implicit", 1
-    if rule != "continuous" and stepper in (None, rule):
-        return rule, 1
+def _time_rule(equations: Mapping[str, Equation]) -> str:
+    if not any(equation._residuals for equation in equations.values()):
+        return "semi-implicit"  # averaged moments are those of the paper, whose solver that is
+    rules = ("continuous", "semi-implicit", "explicit")
+    return max(rules, key=lambda rule: sum(e.time_rules.get(rule, 0) for e in equations.values()))
+
+
+def _scheme(found: "Discovery", grid: Grid, dt: float, stepper: str | None) -> tuple[str, int]:
+    """The stepper that made the data, or else one that is accurate between frames that are `dt` apart."""
+    rule, profiles = _time_rule(found.equations), [e._residuals for e in found.equations.values() if e._residuals]
+    if not profiles or (rule != "continuous" and stepper in (None, rule)):
+        return stepper or rule, max(round(dt / found.dt), 1)
     stepper = stepper or ("exponential" if all(grid.periodic) else "semi-implicit")
     needed = max(profile.fastest_rate for profile in profiles) * dt / _LARGEST_STEP.get(stepper, math.inf)
     return stepper, min(max(math.ceil(needed), 1), _MOST_SUBSTEPS)
+
+
+def claim_of(found: "Discovery") -> Claim:
+    """What a check tests."""
+    from scipy.linalg import block_diag
+
+    equations, assumed, rule = found.equations, found.assumptions, _time_rule(found.equations)
+    fits = [getattr(equation, side) for side in ("drift", "diffusion") for equation in equations.values()]
+    blocks = [
+        np.zeros((0, fit.selected.sum()))
+        if fit.covariance is None
+        else principal_directions(fit.covariance)[:, fit.selected]
+        for fit in fits
+    ]
+    lag = getattr(assumed, "lag", None)
+    if lag is None:  # the result is from before the lag was recorded
+        lag = int(bool(assumed.sensor_noise or assumed.blur))
+    return Claim(
+        model=found.model,
+        directions=block_diag(*blocks),
+        sensor_sd={name: equation.measurement_sd for name, equation in equations.items()},
+        memory=lag * found.dt,
+        background=bool(getattr(assumed, "background", None)),
+        spectral=bool(assumed.spectral),
+        stepper="exponential" if rule == "continuous" else rule,
+        step=found.dt,
+    )
 
 
 def _between_frames(values: Any, grid: Grid, substeps: int) -> Any:
@@ -80,11 +111,31 @@ def _between_frames(values: Any, grid: Grid, substeps: int) -> Any:
     return before + (after - before) * (part / substeps).reshape(-1, *[1] * grid.ndim)
 
 
+def _with_forcing(model: SPDE, forcing: Mapping[str, Any]) -> tuple[SPDE, dict[str, Any]]:
+    """The model with each field's steady push as one more input, and those inputs."""
+    unused = (name for n in itertools.count() if (name := f"steady{n}") not in model.fields + model.inputs)
+    names = dict(zip(forcing, unused, strict=False))
+    drift = {field: terms | ({names[field]: 1.0} if field in names else {}) for field, terms in model.drift.items()}
+    return SPDE(drift, model.diffusion, model.noise), {names[field]: push for field, push in forcing.items()}
+
+
+def _check_needs(found: "Discovery", key: Any, sample: bool, inputs: Mapping[str, Any], steps: int, ndim: int) -> None:
+    """Each remedy is enough by itself, and is an argument that `predict` has."""
+    if key is None and any(found.model.diffusion.values()):
+        raise ValueError("The equations have noise, so a forecast needs a random key. Pass key=jax.random.key(0).")
+    if key is None and sample:
+        raise ValueError("predict needs key=jax.random.key(0) to draw coefficients. For their mean, pass sample=False.")
+    for name in found.model.inputs:
+        shape = () if callable(inputs.get(name)) else np.shape(inputs.get(name, 0))
+        if name not in inputs or (len(shape) > ndim and shape[-ndim - 1] not in (1, steps + 1)):
+            raise ValueError(
+                f"The forecast needs the input {name!r} at its {steps + 1} frames, the start included. Pass "
+                f"inputs={{{name!r}: ...}}, as an array [{steps + 1}, *space], a steady [*space], or a function of t."
+            )
+
+
 def predict(
-    equations: Mapping[str, Equation],
-    grid: Grid,
-    dt: float,
-    spectral: bool,
+    found: "Discovery",
     u0: Any,
     *,
     steps: int,
@@ -94,7 +145,7 @@ def predict(
     boundary: BoundaryLike | None,
     substeps: int | None,
     stepper: str | None,
-    t0: float,
+    t0: float | None,
     inputs: Mapping[str, Any] | None,
     progress: bool,
 ) -> Ensemble:
@@ -102,22 +153,46 @@ def predict(
     for name, count in {"steps": steps, "substeps": substeps, "realizations": realizations}.items():
         if count is not None and (not isinstance(count, Integral) or count < 1):
             raise ValueError(f"{name} must be a whole number, 1 or more, got {count!r}.")
+    data, inputs, ending = u0 if isinstance(u0, Ensemble) else None, dict(inputs or {}), None
+    grid, dt = (found.grid, found.dt) if data is None else (data.grid, data.dt if data.frames > 1 else found.dt)
     if boundary is not None:
         grid = Grid(grid.shape, boundary=boundary, dx=grid.dx, origin=grid.origin)
-    if any(isinstance(wall, Open) for walls in grid.boundary for wall in walls):
+    if data is not None:
+        require_match(found, data, ())
+        realizations = realizations or data.realizations
+        ending = ending_of(found, data, closed(grid), realizations)
+        u0, inputs, t0 = ending.start, ending.steady | inputs, float(data.times[-1]) if t0 is None else t0
+    elif any(isinstance(wall, Open) for walls in grid.boundary for wall in walls):
         raise ValueError("The data has open edges, where a forecast needs a rule. Give a boundary, such as 'neumann'.")
+    _check_needs(found, key, sample, inputs, steps, grid.ndim)
     if realizations is None:
         starts = u0.values() if isinstance(u0, Mapping) else [u0]
         realizations = max(np.shape(u)[0] if np.ndim(u) > grid.ndim else 1 for u in starts)
-    if sample and key is None:
-        raise ValueError("predict needs key=jax.random.key(0) to draw coefficients. For their mean, pass sample=False.")
-    spectral = spectral and all(grid.periodic)
-    stepper, usual = _scheme(equations, grid, dt, spectral, stepper)
+
+    stepper, usual = _scheme(found, grid, dt, stepper)
     substeps = substeps or usual
     draws = jax.random.fold_in(key, _COEFFICIENT_STREAM) if sample and key is not None else None
-    model = model_of(equations, draws, realizations)
-    needed = {name: _between_frames(v, grid, substeps) for name, v in (inputs or {}).items() if name in model.inputs}
-    return simulate(
-        model, grid, u0, dt=dt / substeps, steps=steps * substeps, realizations=realizations, key=key, stepper=stepper,
-        save_every=substeps, t0=t0, inputs=needed or None, spectral=spectral, progress=progress,
-    )  # fmt: skip
+    model, pushes = _with_forcing(model_of(found.equations, draws, realizations), ending.forcing if ending else {})
+    needed = {name: _between_frames(inputs[name], grid, substeps) for name in found.model.inputs}
+    try:
+        runs = simulate(
+            model, closed(grid), u0, dt=dt / substeps, steps=steps * substeps, realizations=realizations, key=key,
+            stepper=stepper, save_every=substeps, t0=found.t0 if t0 is None else t0, inputs=needed | pushes or None,
+            spectral=bool(found.assumptions.spectral) and all(grid.periodic), progress=progress,
+        )  # fmt: skip
+    except BlowUpError as error:
+        raise BlowUpError(
+            f"Run {error.realization} of the forecast blows up by t = {error.time:.6g}. If substeps={10 * substeps} "
+            "fails as soon, the equation itself is unstable: look for a negative diffusivity or a growing power among "
+            "its terms, and discover again without that term.",
+            error.realization, error.step, error.time,
+        ) from error  # fmt: skip
+
+    fields = {name: u for name, u in runs.fields.items() if name not in pushes}
+    if data is None or ending is None:
+        units = {name: unit for name, unit in found.units.items() if name in (*fields, "t", *AXES)}
+        return Ensemble.on_grid(fields, grid, runs.times, inputs=found.model.inputs, units=units)
+    fields |= {name: np.where(mask, np.nan, fields[name]) for name, mask in ending.masked.items() if mask.any()}
+    units = {name: unit for name, unit in {**found.units, **data.units}.items() if name in (*fields, "t", *AXES)}
+    forecast = Ensemble.on_grid(fields, grid, runs.times, inputs=found.model.inputs, units=units)
+    return forecast._annotated(clock=data._header.clock, dims=data._header.dims)

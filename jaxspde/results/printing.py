@@ -1,107 +1,163 @@
 """A result as text, LaTeX and Markdown."""
 
-import math
 import re
 import textwrap
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..moments import Assumptions
 from ..terms import as_factor, parse_term
-from .summary import Concern, Equation, Fit
+from . import table
+from .summary import Equation, Fit
 
-_METHODS = {"vb": "variational Bayes", "gibbs": "Gibbs sampling", "sindy": "e-SINDy"}
+if TYPE_CHECKING:
+    from .result import Discovery
+
+_METHODS = {"vb": "variational Bayes", "gibbs": "Gibbs sampling", "sindy": "thresholded least squares (e-SINDy)"}
+_RULES = {
+    "continuous": "continuously",
+    "explicit": "by one explicit solver step",
+    "semi-implicit": "by one semi-implicit solver step",
+}
 _RUNNERS_UP = 3
-_LEAST_RUNNER_UP = 0.005
+_LEAST_PROBABILITY = 0.01
 _WIDTH = 110
 
 
-def _digits(mean: float, sd: float | None) -> tuple[str, str, int]:
-    """The mean and the sd to two figures of the sd, over a shared power of ten if they are far from 1."""
-    size = max(abs(mean), sd or 0)
-    exponent = math.floor(math.log10(size)) if size and not 1e-3 <= size < 1e5 else 0
-    mean /= 10.0**exponent
-    if not sd:
-        return f"{mean:.4g}", "", exponent
-    sd /= 10.0**exponent
-    places = min(max(1 - math.floor(math.log10(sd)), 0), 8)
-    return f"{mean:.{places}f}", f"{sd:.{places}f}", exponent
-
-
 def _number(mean: float, sd: float | None, typeset: bool = False) -> str:
-    value, spread, exponent = _digits(mean, sd)
+    value, spread, exponent = table.digits(mean, sd)
     if typeset:
         return (rf"({value} \pm {spread})" if spread else value) + (rf"\times 10^{{{exponent}}}" if exponent else "")
     return (f"({value} ± {spread})" if spread else value) + (f"e{exponent}" if exponent else "")
 
 
-def _sum(fit: Fit, typeset: bool = False, factor: float = 1.0) -> str:
-    text = ""
+def summands(fit: Fit, typeset: bool = False) -> list[str]:
+    """The selected terms with their coefficients, each after the first led by its sign."""
+    parts: list[str] = []
     for k in np.flatnonzero(fit.selected):
-        number = _number(abs(fit.mean[k]) * factor, None if fit.sd is None else fit.sd[k] * factor, typeset)
+        number = _number(abs(fit.mean[k]), None if fit.sd is None else fit.sd[k], typeset)
         term = as_factor(parse_term(fit.names[k]), typeset)
-        text += f" {'-' if fit.mean[k] < 0 else '+'} {number}" + (
-            "" if term == "1" else (r"\," if typeset else " ") + term
-        )
-    return "-" + text[3:] if text.startswith(" -") else text[3:] or "0"
+        sign = (" - " if fit.mean[k] < 0 else " + ") if parts else "-" * bool(fit.mean[k] < 0)
+        parts.append(sign + number + ("" if term == "1" else (r"\," if typeset else " ") + term))
+    return parts or ["0"]
 
 
-def _probabilities(title: str, fit: Fit) -> Iterator[str]:
-    if fit.pip is None or not fit.pip.any():
+def _sum(fit: Fit, typeset: bool = False) -> str:
+    return "".join(summands(fit, typeset))
+
+
+def formulas(name: str, equation: Equation) -> list[str]:
+    drift = f"d{name} = [{_sum(equation.drift)}] dt"
+    return [f"{drift} + g dW", f"g² = {_sum(equation.diffusion)}"] if equation.diffusion.selected.any() else [drift]
+
+
+def _left_out(title: str, fit: Fit) -> Iterator[str]:
+    if fit.pip is None or not fit.pip.any() or fit.selected.all():
         return
-    pip = fit.pip
-    chosen = ", ".join(f"{fit.names[k]} {pip[k]:.3f}" for k in np.flatnonzero(fit.selected)) or "no term"
-    others = [k for k in np.argsort(-pip, kind="stable") if not fit.selected[k] and pip[k] >= _LEAST_RUNNER_UP]
-    runners = ", ".join(f"{fit.names[k]} {pip[k]:.3f}" for k in others[:_RUNNERS_UP])
-    yield f"PIP in {title}: {chosen}; " + (
-        f"runners-up {runners}" if runners else f"all others under {_LEAST_RUNNER_UP}"
+    pip, others = fit.pip, int((~fit.selected).sum())
+    close = [k for k in np.argsort(-pip, kind="stable") if not fit.selected[k] and pip[k] >= _LEAST_PROBABILITY]
+    runners = ", ".join(f"{fit.names[k]} ({table.percent(pip[k])})" for k in close[:_RUNNERS_UP])
+    yield f"Left out of {title}: {others} term{'s' * (others > 1)}, " + (
+        f"the most probable being {runners}." if runners else f"with a probability under {_LEAST_PROBABILITY:.0%}."
     )
     if len(fit.rivals) > 1 and fit.rivals[0].probability < 0.9:
-        yield f"Rivals for {title}: " + "; ".join(f"{{{', '.join(terms)}}} {p:.0%}" for terms, p in fit.rivals)
+        sets = "; ".join(f"{{{', '.join(terms)}}} {p:.0%}" for terms, p in fit.rivals)
+        yield f"The most probable sets of terms for {title}: {sets}."
 
 
-def _details(equation: Equation) -> Iterator[str]:
-    yield from _probabilities("the drift", equation.drift)
-    yield from _probabilities("g²", equation.diffusion)
-    if equation.diffusion.selected.any():
-        continuum = _sum(equation.diffusion, factor=equation.continuum_factor)
-        yield f"g² is per node, for {equation.noise._describe()}; in continuum units it is {continuum}"
+def details(found: "Discovery", name: str) -> Iterator[str]:
+    """What the table of one field's terms does not say, a sentence each."""
+    equation, units = found.equations[name], found.units
+    yield from _left_out("the drift", equation.drift)
+    yield from _left_out("g²", equation.diffusion)
+    factor, parts = equation.continuum_factor, []
+    for row in table.rows(name, equation, units):
+        if row.selected and row.side == "diffusion":
+            unit = table.intensity_unit(name, equation, row.term, found.grid.ndim, units)
+            size = table.quantity(_number(row.coefficient * factor, row.sd and row.sd * factor), unit)
+            parts.append(size if row.term == "1" else f"{size} × {as_factor(parse_term(row.term))}")
+    if parts:
+        yield f"g dW is {equation.noise._describe()}. Its intensity, the same on any grid, is {' + '.join(parts)}."
     if equation.measurement_sd:
-        yield f"Sensor noise has sd {equation.measurement_sd:.3g}"
+        size = table.quantity(f"{equation.measurement_sd:.3g}", units.get(name, ""))
+        yield f"The sensor adds noise with a standard deviation of {size}."
 
 
-def assumed(
-    method: str, moments: str, assumptions: Assumptions, equations: Mapping[str, Equation], units: Mapping[str, str]
-) -> Iterator[str]:
-    """How the result was reached, a sentence each."""
-    treatment = ["spectral derivatives" if assumptions.spectral else "central differences"]
-    if moments == "pooled":
-        treatment.append("sensor noise" if assumptions.sensor_noise else "no sensor noise")
-        treatment.append(f"instruments blurred over {assumptions.blur:g} nodes" if assumptions.blur else "no blur")
-    yield f"Found by {_METHODS[method]} on {moments} moments, with {', '.join(treatment)}."
-    for name, equation in equations.items() if moments == "pooled" else ():
+def legend(found: "Discovery") -> str:
+    noisy = any(equation.diffusion.selected.any() for equation in found.equations.values())
+    shown = (
+        row.unit for name, e in found.equations.items() for row in table.rows(name, e, found.units) if row.selected
+    )
+    unknown = re.search(r"\[(\w+)\]", " ".join(shown))
+    return (
+        "The drift, in square brackets, is the field's mean rate of change."
+        + " g² is the variance that the noise adds at one node in unit time." * noisy
+        + " ± is one standard deviation." * (found.method != "sindy")
+        + (f" {unknown[0]} is the unit of {unknown[1]}." if unknown else "")
+    )
+
+
+def _method(found: "Discovery", lag: int | None) -> str:
+    method = _METHODS[found.method]
+    if found.moments != "pooled":
+        return f"Terms were chosen by {method}, from changes averaged over the runs, as in the paper."
+    if found.method == "vb":  # results from before the lag was recorded did not start from variational Bayes
+        search = "an exact search over sets of terms"
+        method = search if lag is None else f"the paper's {method}, refined by {search}"
+    return f"Terms were chosen by {method}, from the changes between frames at all nodes."
+
+
+def assumed(found: "Discovery") -> Iterator[str]:
+    """How the result was reached, a sentence or two each."""
+    assumptions, lag = found.assumptions, getattr(found.assumptions, "lag", None)
+    yield _method(found, lag)
+    if found.moments == "pooled" and lag == 0:
+        yield "Lag 0: each change was matched to the frame that it starts from, which suits clean data from a grid."
+    elif found.moments == "pooled" and lag:
+        yield (
+            f"Lag {lag}: each change was matched to the field {lag} frame{'s' * (lag > 1)} earlier, so sensor noise "
+            "and detail that fades sooner have no say. The model speaks for the patterns that last longer."
+        )
+    elif assumptions.sensor_noise:
+        yield "Each change was matched to an earlier frame, so sensor noise has no say."
+    if assumptions.blur:
+        yield f"Detail finer than about {assumptions.blur:g} nodes was smoothed away in that matching."
+    if getattr(assumptions, "background", None):
+        yield "A fixed pattern lies under the field, and was left out."
+    sharp = "spectral" if all(found.grid.periodic) else "nine-point differences, or spectral on a periodic axis"
+    yield f"Derivatives are {sharp if assumptions.spectral else 'central differences'}."
+    if found.moments != "pooled":
+        return
+    for name, equation in found.equations.items():
         rules = sorted(equation.time_rules.items(), key=lambda pair: -pair[1])
-        shown = ", ".join(f"{rule} {weight:.0%}" for rule, weight in rules if weight >= 0.005)
-        yield f"Time rule for {name}: {shown}. Selection allowed a misfit of {100 * equation.discrepancy:.2g}%."
-    if units:
-        yield f"Units: {', '.join(f'{name} in {unit}' for name, unit in units.items())}."
+        likely = [(_RULES.get(rule, rule), weight) for rule, weight in rules if weight >= _LEAST_PROBABILITY]
+        ways = " or ".join(way + f" ({weight:.0%} probable)" * (len(likely) > 1) for way, weight in likely)
+        yield f"From frame to frame, {name} was taken to move {ways}." + bool(equation.discrepancy) * (
+            f" No term was added merely to explain the last {100 * equation.discrepancy:.2g}% of its drift."
+        )
 
 
-def text(equations: Mapping[str, Equation], remarks: Sequence[str], concerns: Sequence[Concern]) -> str:
+def remarks(found: "Discovery") -> list[str]:
+    units = ", ".join(f"{name} in {unit}" for name, unit in found.units.items())
+    return [*assumed(found), *[f"Units: {units}."] * bool(units), *found.notes]
+
+
+def text(found: "Discovery") -> str:
     def wrapped(line: str, indent: str = "") -> str:
         return textwrap.fill(
             line, _WIDTH, initial_indent=indent, subsequent_indent=indent + "    ", break_on_hyphens=False
         )
 
     lines = []
-    for name, equation in equations.items():
-        noisy = equation.diffusion.selected.any()
-        lines.append(f"d{name} = [{_sum(equation.drift)}] dt" + " + g dW" * bool(noisy))
-        lines += [f"g² = {_sum(equation.diffusion)}"] if noisy else []
-        lines += [*(wrapped(line, "  ") for line in _details(equation)), ""]
-    lines += map(wrapped, remarks)
-    lines += (wrapped(f"WARNING [{code}] {message}") for code, message in concerns)
+    for name, equation in found.equations.items():
+        cells = table.cells(name, equation, found.units)
+        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+        lines += [*formulas(name, equation), ""]
+        lines += ["  " + "   ".join(map(str.ljust, line, widths)).rstrip() for line in cells]
+        lines += [*(wrapped(line, "  ") for line in details(found, name)), ""]
+    lines += map(wrapped, [legend(found), *remarks(found)])
+    lines += (wrapped(f"WARNING [{code}] {message}") for code, message in found.warnings)
     return "\n".join(lines)
 
 
@@ -117,12 +173,16 @@ def latex(equations: Mapping[str, Equation]) -> str:
     return r"\begin{aligned}" + r" \\ ".join(lines) + r"\end{aligned}"
 
 
-def markdown(equations: Mapping[str, Equation], remarks: Sequence[str], concerns: Sequence[Concern]) -> str:
+def markdown(found: "Discovery") -> str:
     def escaped(line: str) -> str:
         """Notes and units come from users' files, so no character in them may act as markup."""
         return re.sub(r"[\\`*_\[\]<>&$#|~!\n\r]", lambda match: f"&#{ord(match[0])};", line)
 
-    several = len(equations) > 1
-    details = [f"{name}: " * several + line for name, equation in equations.items() for line in _details(equation)]
-    items = [f"- **Warning ({escaped(code)}).** {escaped(message)}" for code, message in concerns]
-    return "\n".join([f"$${latex(equations)}$$", "", *items, *(f"- {escaped(line)}" for line in [*details, *remarks])])
+    lines = [f"$${latex(found.equations)}$$", ""]
+    lines += [f"- **Warning ({escaped(code)}).** {escaped(message)}" for code, message in found.warnings]
+    for name, equation in found.equations.items():
+        cells = [f"| {' | '.join(map(escaped, line))} |" for line in table.cells(name, equation, found.units)]
+        lines += ["", f"**{name}**"] * (len(found.equations) > 1)
+        lines += ["", cells[0], "|---" * (cells[0].count("|") - 1) + "|", *cells[1:]] if cells else []
+        lines += ["", *(f"- {escaped(line)}" for line in details(found, name))]
+    return "\n".join([*lines, *(f"- {escaped(line)}" for line in [legend(found), *remarks(found)])])

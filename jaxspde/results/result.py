@@ -1,5 +1,6 @@
 """What `discover` returns."""
 
+import dataclasses
 import json
 import os
 from collections.abc import Mapping
@@ -8,12 +9,14 @@ from typing import Any, Self
 
 from jaxtyping import PRNGKeyArray
 
+from .. import checking
 from ..data import Ensemble, atomic_write
 from ..moments import Assumptions
 from ..regression import Regression
 from ..simulation import SPDE
 from ..space import BoundaryLike, Grid
-from . import figures, forecast, printing, saving
+from . import export, figures, forecast, printing, report, saving
+from .continuation import require_match
 from .summary import Concern, Equation, Fit
 
 
@@ -33,6 +36,7 @@ class Discovery:
         dt: The data's time between frames.
         t0: The time of its first frame.
         units: Its units, where known.
+        provenance: The `call`, the size of the `data` and the `versions` that made it, as text.
 
     >>> import jax, jaxspde, numpy as np
     >>> grid = jaxspde.Grid(32, length=10.0)
@@ -56,6 +60,7 @@ class Discovery:
     dt: float
     t0: float
     units: Mapping[str, str]
+    provenance: Mapping[str, str] = dataclasses.field(default_factory=dict)
 
     def _field(self, field: str | None) -> str:
         if field is None:
@@ -101,35 +106,79 @@ class Discovery:
     ) -> Ensemble:
         """Simulate the equations, with the noise that was found, for `steps` of the data's frames.
 
+        Given a recording, it continues each run from its last frame, at the recording's frame rate and with its
+        time, units and mask. Gaps in that frame are filled from their neighbours, and nothing diffuses through an
+        open edge unless `boundary` says so.
+
         Args:
-            u0: One start [*space], or one for each realization; a dict of them for several fields.
+            u0: An `Ensemble` to continue. Or one start [*space], or one for each realization; a dict of them for
+                several fields.
             steps: How many frames to advance.
             realizations: How many runs.
             key: The random key, for the noise and the coefficients.
             sample: Draw each run's coefficients from the posterior of the selected terms, or else use their mean.
-            boundary: In place of the data's. Data with open edges needs one.
+            boundary: In place of the data's. A bare start on a grid with open edges needs one.
             substeps: Solver steps for each frame. By default 1, or more if the data is continuous in time.
             stepper: As in `simulate`. By default the one that the data's time rule calls for.
-            t0: The time of the start. By default that of the data's first frame.
+            t0: The time of the start. By default the recording's last, or else the fitted data's first.
             inputs: The known fields, as in `simulate`; arrays over time have one entry for each frame.
+                A recording supplies those that are steady.
             progress: Show a bar on stderr during long work.
         """
         return forecast.predict(
-            self.equations, self.grid, self.dt, bool(self.assumptions.spectral), u0, steps=steps,
-            realizations=realizations, key=key, sample=sample, boundary=boundary, substeps=substeps, stepper=stepper,
-            t0=self.t0 if t0 is None else t0, inputs=inputs, progress=progress,
+            self, u0, steps=steps, realizations=realizations, key=key, sample=sample, boundary=boundary,
+            substeps=substeps, stepper=stepper, t0=t0, inputs=inputs, progress=progress,
         )  # fmt: skip
+
+    def check(self, data: Ensemble, *, key: PRNGKeyArray | None = None) -> checking.Check:
+        """Test the equations on a recording, at its own frame rate and without refitting.
+
+        The recording is simulated again, with coefficients from the posterior and the same sensor noise and gaps.
+        Its residuals, values, spectrum and decay rates must lie in the bands that those simulations give.
+
+        Args:
+            data: Best, runs or frames that `discover` has not seen, as from `data.split(0.25)`.
+            key: The random key of the simulations. By default a fixed one.
+
+        Returns:
+            An object with `passed`, `failures`, `score` and `plot()`, which prints what differs.
+        """
+        require_match(self, data, self.model.inputs)
+        return checking.check(forecast.claim_of(self), data, {**self.units, **data.units}, key)
 
     def plot(self, axes: Any = None) -> Any:
         """The PIPs of drift and g², a row each, for each field; for e-SINDy, the coefficients. Returns the axes."""
         return figures.overview(self.equations, axes)
 
+    def plot_summary(self) -> Any:
+        """One matplotlib `Figure`: the equations, their coefficients and probabilities, lags, noise and warnings."""
+        return figures.summary(self)
+
     def plot_diagnostics(
         self, data: Ensemble, field: str | None = None, *, key: PRNGKeyArray | None = None, axes: Any = None
     ) -> Any:
-        """The residuals, and the variance and spectrum of `data` beside those of a forecast from its first frame."""
+        """Four panels of `check(data)`: the residuals on `data`, and its variance and spectrum beside the model's."""
         name = self._field(field)
-        return figures.diagnostics(name, self.equations[name], data, self.predict, key, axes)
+        return self.check(data, key=key)._diagnostics(name, axes)
+
+    def report(self, path: str | os.PathLike[str], check: checking.Check | None = None) -> None:
+        """Write one HTML file that needs no network, atomically.
+
+        It holds the equations, the summary figure, what was assumed, and the call and versions. With
+        `check=found.check(data)` it also holds that check, and an animation of the data beside the model.
+        """
+        if check is not None and not isinstance(check, checking.Check):
+            raise TypeError(f"check must be what found.check(data) returns, not {type(check).__name__}.")
+        with atomic_write(path) as temporary:
+            temporary.write_text(report.page(self, check), encoding="utf-8", errors="replace")
+
+    def to_sympy(self) -> dict[str, export.Sides]:
+        """By field, `.drift` and `.diffusion` (g² at a node) in `Function("u")(x, t)` and plain symbols."""
+        return export.to_sympy(self.equations, self.grid.ndim)
+
+    def to_pandas(self) -> Any:
+        """A `DataFrame` of all candidates: field, side, term, selected, coefficient, sd, unit and probability."""
+        return export.to_pandas(self.equations, self.units)
 
     def to_latex(self) -> str:
         """The equations with their sds as LaTeX maths, without dollar signs."""
@@ -156,13 +205,10 @@ class Discovery:
         return cls.from_dict(saving.read_json(path))
 
     def __repr__(self) -> str:
-        return printing.text(self.equations, self._remarks(), self.warnings)
+        return printing.text(self)
 
     def _repr_markdown_(self) -> str:
-        return printing.markdown(self.equations, self._remarks(), self.warnings)
+        return printing.markdown(self)
 
     def _repr_latex_(self) -> str:
         return f"$${self.to_latex()}$$"
-
-    def _remarks(self) -> list[str]:
-        return [*printing.assumed(self.method, self.moments, self.assumptions, self.equations, self.units), *self.notes]

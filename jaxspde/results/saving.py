@@ -78,6 +78,7 @@ def to_dict(parts: Mapping[str, Any]) -> dict[str, Any]:
         "dt": float(parts["dt"]),
         "t0": float(parts["t0"]),
         "units": dict(parts["units"]),
+        **({"provenance": dict(parts["provenance"])} if parts["provenance"] else {}),
     }
 
 
@@ -155,6 +156,7 @@ def from_dict(saved: Any) -> dict[str, Any]:
             "dt": float(saved["dt"]),
             "t0": float(saved["t0"]),
             "units": {name: str(unit) for name, unit in saved["units"].items()},
+            "provenance": {name: str(text) for name, text in saved.get("provenance", {}).items()},
         }
     except (KeyError, TypeError, ValueError, AttributeError) as error:
         cause = f"{error} is missing" if isinstance(error, KeyError) else str(error).rstrip(".")

@@ -16,9 +16,12 @@ RUNS = "--steps --boundary --stepper --realizations --seed --out"
 FLAGS = {
     "": "--version",
     "inspect": READING,
-    "discover": f"{READING} --terms --diffusion-terms --force --known --method --moments --assume --json --out",
+    "discover": f"{READING} --units --terms --diffusion-terms --force --known --inclusion --prior --pip-threshold "
+    "--sindy-threshold --method --moments --assume --seed --hold-out --report --json --out",
+    "check": f"{READING} --report --figure --seed",
+    "export": "--report --figure --table --sympy --latex",
     "simulate": f"--drift --diffusion --noise --nodes --length --dt --save-every {START} {RUNS}",
-    "predict": f"--substeps --mean {START} {RUNS}",
+    "predict": f"--continue --substeps --mean {START} {RUNS}",
 }
 
 
@@ -31,7 +34,7 @@ def test_the_flags_are_pinned(run, command):
 
 
 def test_no_arguments_list_the_commands(run):
-    assert "{discover,inspect,simulate,predict}" in run("").out
+    assert "{discover,inspect,simulate,predict,check,export}" in run("").out
 
 
 def test_version(run):

@@ -13,7 +13,7 @@ import jaxspde
 
 PACKAGE = Path(jaxspde.__file__).parent
 LAYERS = ["space", "terms", "data", "io", "simulation", "gallery", "regression", "moments", "plot"]
-LAYERS += ["results", "discovery", "cli"]
+LAYERS += ["checking", "results", "discovery", "cli"]
 SIGNATURES = Path(__file__).with_name("signatures.txt")
 
 
@@ -48,7 +48,7 @@ import sys, jax
 before = dict(jax.config.values)
 import jaxspde
 assert {key: jax.config.values[key] for key in before} == before
-heavy = {"matplotlib", "h5py", "xarray", "pandas", "netCDF4", "zarr", "tifffile", "scipy.io"}
+heavy = {"matplotlib", "h5py", "xarray", "pandas", "sympy", "netCDF4", "zarr", "tifffile", "scipy.io"}
 assert not heavy & set(sys.modules), heavy & set(sys.modules)
 """
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0

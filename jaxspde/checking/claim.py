@@ -1,0 +1,59 @@
+"""What a check needs to know of a model, and how exactly it holds the model to it."""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from ..simulation import SPDE
+
+# The chance that a right model fails, shared equally between all the numbers that are compared (Bonferroni).
+LEVEL = 0.05
+# Simulated recordings behind each band. Student's t allows for there being so few.
+REPLICAS = 32
+# With enough data every model fails on its solver's last digit, so no coefficient is held to better than this sd.
+TOLERANCE = 0.02
+# The same for sizes seen through a real instrument, whose pixels, blur and exposure the model only approximates.
+INSTRUMENT_TOLERANCE = 0.05
+
+
+class Claim(NamedTuple):
+    """A model, its uncertainty, and the data that it speaks for.
+
+    Attributes:
+        model: At the posterior mean.
+        directions: Rows L, with LᵀL the posterior covariance of the model's leaves.
+        sensor_sd: By field.
+        memory: The time within which sensor noise and unresolved detail forget themselves; 0 for lattice data.
+        background: Whether a fixed pattern lies under the field.
+        spectral: Whether derivatives are sharp, or else central differences.
+        stepper: The one that made the data, or "exponential" for continuous time.
+        step: The length of that stepper's step.
+    """
+
+    model: SPDE
+    directions: Float[np.ndarray, "directions leaves"]
+    sensor_sd: Mapping[str, float]
+    memory: float
+    background: bool
+    spectral: bool
+    stepper: str
+    step: float
+
+    @property
+    def size_tolerance(self) -> float:
+        return INSTRUMENT_TOLERANCE if self.memory else TOLERANCE
+
+    def lag(self, dt: float) -> int:
+        """The memory in frames that are `dt` apart."""
+        return math.ceil(round(self.memory / dt, 2)) or int(self.memory > 0)
+
+    def draw(self, rng: np.random.Generator) -> SPDE:
+        """A model from the posterior, widened by the tolerances."""
+        mean, structure = jax.tree.flatten(self.model)
+        in_drift = np.arange(len(mean)) < len(jax.tree.leaves(self.model._drift))
+        widened = mean * (1 + np.where(in_drift, TOLERANCE, self.size_tolerance) * rng.standard_normal(len(mean)))
+        return jax.tree.unflatten(structure, widened + rng.standard_normal(len(self.directions)) @ self.directions)

@@ -1,0 +1,100 @@
+"""`check`: sample the data, simulate it again, measure both, compare."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+from threadpoolctl import threadpool_limits
+
+from ..data import Ensemble
+from .claim import REPLICAS, Claim
+from .comparison import Measured, compare
+from .dynamics import Solver, response, scheme_for
+from .sample import Fields, Sample, sample_of
+from .scales import lasting_scales
+from .score import log_density
+from .statistics import Gauge, probes_for
+from .verdict import Check, Clip, FieldCheck
+
+# Replicas must not replay the noise of a simulation that was made with the same key.
+_STREAM = 2**31 - 2
+_CLIP_FRAMES = 48
+_FINER = 4
+
+
+def check(claim: Claim, data: Ensemble, units: Mapping[str, str], key: PRNGKeyArray | None) -> Check:
+    """See `Discovery.check`."""
+    least = 2 if data.frames < 2 else claim.lag(data.dt) + 2
+    if data.frames < least:
+        raise ValueError(
+            f"The check needs {least} frames or more, and the data has {data.frames}. "
+            "Hold out a larger share, or check on the data that was fitted."
+        )
+    key = jax.random.key(0) if key is None else key
+    with jax.enable_x64(True), threadpool_limits(1, "blas"), np.errstate(all="ignore"):
+        try:
+            keys = jax.random.split(jax.random.fold_in(key, _STREAM), REPLICAS)
+        except (TypeError, ValueError) as error:
+            raise TypeError(f"key must be one JAX random key, such as jax.random.key(0), got {key!r}.") from error
+        return _check(claim, data, units, keys)
+
+
+def _check(claim: Claim, data: Ensemble, units: Mapping[str, str], keys: PRNGKeyArray) -> Check:
+    sample = sample_of(data, claim.model.fields + claim.model.inputs)
+    names, lag = claim.model.fields, min(claim.lag(sample.dt), len(sample.times) - 2)
+    linear = response(claim, sample)
+    resolved = bool(lag) or (claim.spectral and sample.shape != sample.grid.shape)
+    gauges = {
+        name: Gauge(
+            sample, lasting_scales(sample, name, max(lag, 1), resolved=resolved, background=claim.background),
+            linear.symbol[name], np.asarray(np.average(sample.fields[name], weights=sample.window(name))),
+            name, probes_for(claim.model, name, sample.grid.ndim), lag, claim.background,
+        )
+        for name in names
+    }  # fmt: skip
+
+    scheme = scheme_for(claim, sample, linear)
+    solver = Solver(claim, sample, scheme)
+    if not _finite(example := solver.replica(keys[0])) and claim.stepper == "exponential":
+        solver = Solver(claim, sample, scheme._replace(rounds=_FINER * scheme.rounds))
+        example = solver.replica(keys[0])
+    observed = {name: gauge(sample.fields, solver.observed) for name, gauge in gauges.items()}
+    replicas = _replicas(solver, gauges, keys) if _finite(solver.observed) else []
+    comparisons = compare(gauges, claim, observed, replicas) if replicas else {name: {} for name in names}
+
+    fields = {}
+    for name, gauge in gauges.items():
+        k = gauge.scales.wavenumbers[gauge.scales.judged]
+        wavelengths, clip = (2 * np.pi / k.max(), 2 * np.pi / k.min()), _clip(sample, example, name)
+        fields[name] = FieldCheck(comparisons[name], wavelengths, observed[name]["histogram"], clip)
+    score = float(np.mean([log_density(solver, linear, name) for name in names]))
+    judged = (*sample.fields[names[0]].shape[:2], *sample.shape)
+    whole = (data.realizations, data.frames, *data.grid.shape)
+    return Check(score, fields, judged, whole, len(replicas), lag, units)
+
+
+def _clip(sample: Sample, replica: Fields, name: str) -> Clip:
+    """Of the run with the fewest gaps."""
+    shown = np.unique(np.linspace(0, len(sample.times) - 1, _CLIP_FRAMES).round().astype(int))
+    part: Any = (int(sample.known[name].sum((1, *sample.axes)).argmax()), shown, *map(slice, sample.shape))
+    data, model = (np.where(sample.known[name][part], u[name][part], np.nan) for u in (sample.fields, replica))
+    coordinates = tuple(x[:nodes] for x, nodes in zip(sample.grid.coordinates, sample.shape, strict=True))
+    return Clip(sample.times[shown], coordinates, data, model)
+
+
+def _finite(fields: Fields) -> bool:
+    return all(np.isfinite(u).all() for u in fields.values())
+
+
+def _replicas(solver: Solver, gauges: Mapping[str, Gauge], keys: PRNGKeyArray) -> list[dict[str, Measured]]:
+    """The measurements of those that stay finite, or none if most do not. Each replica is one batch of all runs."""
+    measured: list[dict[str, Measured]] = []
+    for tried, key in enumerate(keys, start=1):
+        fields = solver.replica(key)
+        if _finite(fields) and _finite(residuals := solver.residuals(fields)):
+            measured.append({name: gauge(fields, residuals) for name, gauge in gauges.items()})
+        elif tried - len(measured) > len(keys) // 2:
+            return []
+    return measured

@@ -1,0 +1,146 @@
+"""The part of a recording that is judged, with its gaps filled, on a periodic grid.
+
+An axis that is not periodic gets a margin that joins its two ends. Nothing is known beyond such an edge, so simulations
+follow the data on it, and a taper keeps it out of the statistics.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from ..data import Ensemble
+from ..simulation import Camera
+from ..space import Grid
+
+_MOST_VALUES = 2**19
+_LEAST_FRAMES = 64
+_LEAST_MARGIN = 8
+# A step this many times the median is a pause in the recording. Simulations start afresh after it.
+_PAUSE = 5.0
+
+Fields = dict[str, Float[np.ndarray, "runs frames *space"]]
+
+
+class Sample(eqx.Module):
+    """Attributes:
+    fields: Fields and inputs, with no value missing.
+    known: By field, which values were recorded.
+    sources: By field, the flat index of the value that stands in for each one; None if there are no gaps.
+    times: Of the frames.
+    running: Which steps are no pause.
+    taper: 1 in the middle, and 0 on and beyond an edge.
+    grid: Periodic, with the margins after the last nodes.
+    shape: The nodes that are not margin.
+    """
+
+    fields: Fields
+    known: dict[str, Bool[np.ndarray, "runs frames *space"]]
+    sources: dict[str, Int[np.ndarray, "runs frames *space"] | None]
+    times: Float[np.ndarray, " frames"]
+    running: Bool[np.ndarray, " steps"]
+    taper: Float[np.ndarray, "*space"]
+    grid: Grid
+    shape: tuple[int, ...] = eqx.field(static=True)
+
+    @property
+    def dt(self) -> float:
+        return float(np.median(np.diff(self.times)))
+
+    @property
+    def axes(self) -> tuple[int, ...]:
+        return tuple(range(-self.grid.ndim, 0))
+
+    def by_step(self, values: Any) -> Any:
+        """One number for each step or frame, shaped to broadcast over a field."""
+        return values.reshape(-1, *[1] * self.grid.ndim)
+
+    def window(self, name: str) -> Float[np.ndarray, "runs frames *space"]:
+        return self.taper * self.known[name]
+
+    def step_window(self, name: str) -> Float[np.ndarray, "runs steps *space"]:
+        return self.window(name)[:, :-1] * self.known[name][:, 1:] * self.by_step(self.running)
+
+
+def nearest_known(known: Bool[np.ndarray, "runs frames *space"]) -> Int[np.ndarray, "runs frames *space"]:
+    """The flat index of the nearest recorded value: in the same frame if it has any, or else in the same run."""
+    from scipy.ndimage import distance_transform_edt
+
+    across = sum(known.shape[2:])
+    distances = [across * known.shape[1], across, *[1] * (known.ndim - 2)]
+    nearest = distance_transform_edt(~known, distances, return_distances=False, return_indices=True)
+    return np.ravel_multi_index(tuple(nearest), known.shape)
+
+
+def filled(u: Float[np.ndarray, "runs frames *space"]) -> Float[np.ndarray, "runs frames *space"]:
+    """Each missing value replaced by the nearest recorded one."""
+    known = np.isfinite(u)
+    return u if known.all() else u.ravel()[nearest_known(known)]
+
+
+def _part(data: Ensemble) -> Ensemble:
+    """Whole runs if they fit the budget; or else the first frames of one, and the middle of those."""
+    frames = min(data.frames, max(_LEAST_FRAMES, _MOST_VALUES // data.grid.size))
+    shape = list(data.grid.shape)
+    while math.prod(shape) * frames > _MOST_VALUES:
+        shape[np.argmax(shape)] = max(shape) * 15 // 16
+    runs = min(data.realizations, _MOST_VALUES // (frames * math.prod(shape)))
+    every = data.realizations // runs
+    window = [slice((n - kept) // 2, (n + kept) // 2) for n, kept in zip(data.grid.shape, shape, strict=True)]
+    return Camera(window=window).view(data[: runs * every : every, :frames])
+
+
+def _joined(u: Float[np.ndarray, "runs frames *space"], margins: Sequence[int]) -> Float[np.ndarray, "..."]:
+    """With margins that carry on each end's value and slope, and blend one into the other."""
+    low, high = u.min(), u.max()
+    for axis, margin in enumerate(margins, start=2):
+        if margin:
+            line = np.moveaxis(u, axis, -1)
+            beyond = np.pad(line, [(0, 0)] * (u.ndim - 1) + [(margin, margin)], "reflect", reflect_type="odd")
+            share = np.sin(np.pi / 2 * np.arange(1, margin + 1) / (margin + 1)) ** 2
+            bridge = (1 - share) * beyond[..., -margin:] + share * beyond[..., :margin]
+            u = np.moveaxis(np.concatenate([line, bridge.clip(low, high)], -1), -1, axis)
+    return u
+
+
+def _taper(nodes: int, margin: int) -> Float[np.ndarray, " nodes"]:
+    """sin² over a quarter of the axis at each end."""
+    if not margin:
+        return np.ones(nodes)
+    inside = np.minimum(np.arange(nodes), np.arange(nodes)[::-1]) / max(nodes / 4, 1)
+    return np.pad(np.sin(np.pi / 2 * inside.clip(max=1)) ** 2, (0, margin))
+
+
+def sample_of(data: Ensemble, names: Sequence[str]) -> Sample:
+    """It depends on the data alone, so that rival models are scored on the same values."""
+    from scipy.fft import next_fast_len
+
+    part = _part(data)
+    shape = part.grid.shape
+    margins = [
+        0 if wraps else next_fast_len(n + _LEAST_MARGIN, real=True) - n
+        for n, wraps in zip(shape, part.grid.periodic, strict=True)
+    ]
+    grid = Grid(
+        [n + margin for n, margin in zip(shape, margins, strict=True)], dx=part.grid.dx, origin=part.grid.origin
+    )
+    taper = math.prod(np.ix_(*map(_taper, shape, margins)), start=np.ones(()))
+    fields, known, sources = {}, {}, {}
+    for name, u in part.read().items():
+        if name not in names:
+            continue
+        known[name] = np.pad(np.isfinite(u), [(0, 0), (0, 0), *((0, margin) for margin in margins)])
+        if not (known[name][:, 1:] & known[name][:, :-1] & (taper > 0)).any():
+            raise ValueError(
+                f"No value of {name} is recorded in two frames in a row, away from the edges, in the "
+                f"{part.realizations} runs and {part.frames} frames that the check reads. "
+                "Check a part with fewer gaps, as in data[runs, frames]."
+            )
+        fields[name] = _joined(filled(u.astype(float)), margins)
+        own = np.arange(known[name].size).reshape(known[name].shape)
+        sources[name] = None if np.isfinite(u).all() else np.where(taper > 0, nearest_known(known[name]), own)
+    steps = np.diff(part.times)
+    return Sample(fields, known, sources, part.times, steps <= _PAUSE * np.median(steps), taper, grid, shape)

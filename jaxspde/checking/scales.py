@@ -1,0 +1,63 @@
+"""Bands of wavenumbers, and which of them a model speaks for."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Complex, Float
+
+from ..space import wavenumbers
+from .sample import Sample
+
+_BANDS_PER_OCTAVE = 2
+# A band with less of the variance than this holds little but the error of whatever solved or stored the data.
+_LEAST_SHARE = 1e-5
+
+
+class Scales(NamedTuple):
+    """Attributes:
+    members: Which modes are in each band. The mean is in none.
+    judged: Which bands count.
+    wavenumbers: The root mean square of each band's.
+    pixel_loss: The share of each band's power that averaging over a pixel takes, (k dx)² / 12.
+    """
+
+    members: Bool[np.ndarray, "bands *modes"]
+    judged: Bool[np.ndarray, " bands"]
+    wavenumbers: Float[np.ndarray, " bands"]
+    pixel_loss: Float[np.ndarray, " bands"]
+
+    @property
+    def modes(self) -> Bool[np.ndarray, "*modes"]:
+        return self.members[self.judged].any(0)
+
+
+def _modes(sample: Sample, name: str, background: bool) -> Complex[np.ndarray, "runs frames *modes"]:
+    u, window = sample.fields[name], sample.window(name)
+    level = u.mean(1, keepdims=True) if background else np.average(u, weights=window)
+    return np.fft.rfftn(window * (u - level), axes=sample.axes)
+
+
+def lasting_scales(sample: Sample, name: str, lag: int, *, resolved: bool, background: bool) -> Scales:
+    """The bands in which the data keeps 1/e of its pattern for `lag` frames; at least the one that keeps most.
+
+    With `resolved`, only wavelengths of four nodes or more are in any band.
+    """
+    along = wavenumbers(sample.grid.shape, sample.grid.dx)
+    k = np.sqrt(sum(ka**2 for ka in along))
+    angle = np.sqrt(sum((ka * dx) ** 2 for ka, dx in zip(along, sample.grid.dx, strict=True)))
+    allowed = (k > 0) & (angle <= max(np.pi / 2 if resolved else np.inf, angle[k > 0].min()) + 1e-9)
+    index = np.floor(_BANDS_PER_OCTAVE * np.log2(np.where(allowed, k / k[allowed].min(), 1)) + 1e-9)
+    members = np.stack([allowed & (index == band) for band in np.unique(index[allowed])])
+
+    def total(values: np.ndarray) -> np.ndarray:
+        return np.tensordot(members, values, values.ndim)
+
+    modes = _modes(sample, name, background)
+    later, earlier = modes[:, lag:], modes[:, :-lag]
+    power, power_later = (total((abs(part) ** 2).sum((0, 1))) for part in (earlier, later))
+    kept = total(abs((later * earlier.conj()).sum((0, 1)))) / (np.sqrt(power) * np.sqrt(power_later) + 1e-300)
+    kept = np.where(power >= _LEAST_SHARE * power.max(), kept, 0)
+    count = total(np.ones(k.shape))
+    return Scales(
+        members, kept >= min(np.exp(-1), kept.max()), np.sqrt(total(k**2) / count), total(angle**2) / count / 12
+    )

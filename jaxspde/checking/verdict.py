@@ -1,0 +1,123 @@
+"""What `check` returns, and how it reads."""
+
+import textwrap
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from . import figures
+from .claim import LEVEL
+from .comparison import Comparison
+
+_WIDTH = 110
+
+
+class Clip(NamedTuple):
+    """Some frames of one run, and of a simulation from the same first frame."""
+
+    times: Float[np.ndarray, " frames"]
+    coordinates: tuple[Float[np.ndarray, " nodes"], ...]
+    data: Float[np.ndarray, "frames *space"]
+    model: Float[np.ndarray, "frames *space"]
+
+
+class FieldCheck(NamedTuple):
+    """One field's comparisons by key, the shortest and longest wavelength judged, and what the figures show."""
+
+    comparisons: Mapping[str, Comparison]
+    wavelengths: tuple[float, float]
+    residual_density: Float[np.ndarray, " bins"]
+    clip: Clip
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Check:
+    """A model tested on a recording. It prints its verdict, and says what differs.
+
+    Attributes:
+        score: The mean log predictive density of a frame given those before it, for one degree of freedom. Of two
+            models checked on the same data, the one with the higher score forecasts better.
+    """
+
+    score: float
+    _fields: Mapping[str, FieldCheck]
+    _judged: tuple[int, ...]
+    _whole: tuple[int, ...]
+    _replicas: int
+    _lag: int
+    _units: Mapping[str, str]
+
+    @property
+    def passed(self) -> bool:
+        """Whether every statistic of the data lies in the model's band."""
+        return not self.failures
+
+    @property
+    def failures(self) -> tuple[str, ...]:
+        """What differs, a sentence or two for each statistic, the worst first."""
+        if not self._replicas:
+            return (
+                "The model cannot be simulated from this data: its values stop being finite. Look for a negative "
+                "diffusivity or a growing power among its terms, and discover again without that term.",
+            )
+        failed = [(label, c) for label, c in self._rows() if c.outside.any()]
+        failed.sort(key=lambda row: -abs(row[1].distance).max())
+        return tuple(f"{label[0].upper()}{label[1:]}: {c.finding[0].lower()}{c.finding[1:]}" for label, c in failed)
+
+    def plot(self) -> Any:
+        """A matplotlib `Figure` of each statistic in the model's band, with the points outside it marked."""
+        return self._draw(None)
+
+    def _draw(self, figure: Any) -> Any:
+        panels = {name: field.comparisons for name, field in self._fields.items()}
+        return figures.bands(panels, self._headline(), self._units, figure)
+
+    def _diagnostics(self, name: str, axes: Any) -> Any:
+        field = self._fields[name]
+        return figures.diagnostics(field.comparisons, field.residual_density, name, axes)
+
+    def _rows(self) -> Iterator[tuple[str, Comparison]]:
+        for name, field in self._fields.items():
+            for comparison in field.comparisons.values():
+                yield comparison.title + f" ({name})" * (len(self._fields) > 1), comparison
+
+    def _headline(self) -> str:
+        if self.passed:
+            return "Check passed: the data looks like the model's own simulations."
+        if not self._replicas:
+            return "Check FAILED: the model cannot be simulated."
+        return f"Check FAILED: the data differs from the model in {len(self.failures)} of {len([*self._rows()])} ways."
+
+    def _remarks(self) -> Iterator[str]:
+        def size(shape: tuple[int, ...]) -> str:
+            return (
+                f"{shape[0]} run{'s' * (shape[0] > 1)} of {shape[1]} frames on {' × '.join(map(str, shape[2:]))} nodes"
+            )
+
+        if agreeing := [label for label, comparison in self._rows() if not comparison.outside.any()]:
+            yield f"In agreement: {', '.join(agreeing)}."
+        yield (
+            f"Score {self.score:.4f}: the mean log probability density of each next frame. Of two models on the same "
+            "data, the higher is better."
+        )
+        part = f", out of {size(self._whole)}," if self._judged != self._whole else ""
+        if self._replicas:
+            yield (
+                f"{size(self._judged)}{part} {'were' if self._judged[0] > 1 else 'was'} compared with "
+                f"{self._replicas} simulations. The bands let a right model pass {1 - LEVEL:.0%} of the time."
+            )
+        unit = f" {self._units['x']}" if "x" in self._units else ""
+        for name, field in self._fields.items():
+            shortest, longest = field.wavelengths
+            yield (
+                f"Wavelengths of {shortest:.3g} to {longest:.3g}{unit} were judged in {name}: those that the nodes "
+                f"resolve and that outlive {f'{self._lag} frames' if self._lag > 1 else 'a frame'}."
+            )
+
+    def __repr__(self) -> str:
+        lines = [*(f"- {failure}" for failure in self.failures), *self._remarks()]
+        wrapped = (textwrap.fill(line, _WIDTH, initial_indent="  ", subsequent_indent="    ") for line in lines)
+        return "\n".join([self._headline(), *wrapped])

@@ -1,0 +1,79 @@
+"""A recording beside a simulation, as an animated GIF."""
+
+import io
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from .canvas import BLUE, GREY, literal, with_unit
+
+_MILLISECONDS = 120
+
+
+def _lines(axes: Any, x: np.ndarray, films: Sequence[np.ndarray], limits: Any, label: str) -> Callable[[int], None]:
+    lines = [ax.plot(x, film[0], color=BLUE)[0] for ax, film in zip(axes, films, strict=True)]
+    margin = 0.2 * (limits[1] - limits[0]) or 1
+    axes[0].set(ylim=(limits[0] - margin, limits[1] + margin), ylabel=label)
+
+    def show(frame: int) -> None:
+        for line, film in zip(lines, films, strict=True):
+            line.set_ydata(film[frame])
+
+    return show
+
+
+def _images(axes: Any, x: Any, y: Any, films: Sequence[np.ndarray], limits: Any, label: str) -> Callable[[int], None]:
+    import matplotlib
+
+    colours = matplotlib.colormaps["viridis"].with_extremes(bad=GREY)
+    style = {"cmap": colours, "vmin": limits[0], "vmax": limits[1], "origin": "lower", "aspect": "auto"}
+    images = [
+        ax.imshow(film[0].T, extent=(x[0], x[-1], y[0], y[-1]), **style) for ax, film in zip(axes, films, strict=True)
+    ]
+    axes[0].figure.colorbar(images[0], ax=axes, label=label)
+
+    def show(frame: int) -> None:
+        for image, film in zip(images, films, strict=True):
+            image.set_data(film[frame].T)
+
+    return show
+
+
+def side_by_side(
+    times: Float[np.ndarray, " frames"],
+    coordinates: Sequence[Float[np.ndarray, " nodes"]],
+    data: Float[np.ndarray, "frames *space"],
+    model: Float[np.ndarray, "frames *space"],
+    name: str,
+    units: Mapping[str, str],
+) -> bytes:
+    """Curves in 1D, images in 2D, and the middle slice along z in 3D. Both halves share the data's scale."""
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+    from matplotlib.figure import Figure
+    from PIL import Image
+
+    films = [film[..., film.shape[-1] // 2] if len(coordinates) == 3 else film for film in (data, model)]
+    known = data[np.isfinite(data)]
+    limits, label = np.percentile(known if known.size else [0, 1], [0.1, 99.9]), with_unit(name, {name: 1}, units)
+    figure = Figure((8.0, 3.0 if len(coordinates) == 1 else 3.8), dpi=90, layout="constrained")
+    canvas, axes = FigureCanvasAgg(figure), figure.subplots(1, 2, sharey=True)
+    if len(coordinates) == 1:
+        show = _lines(axes, coordinates[0], films, limits, label)
+    else:
+        show = _images(axes, coordinates[0], coordinates[1], films, limits, label)
+        axes[0].set_ylabel(with_unit("y", {"y": 1}, units))
+    for ax, title in zip(axes, ("data", "model"), strict=True):
+        ax.set(title=title, xlabel=with_unit("x", {"x": 1}, units))
+
+    pictures = []
+    for frame, time in enumerate(times):
+        show(frame)
+        figure.suptitle(literal(f"t = {time:.4g} {units.get('t', '')}"), x=0.01, ha="left", fontsize="medium")
+        canvas.draw()
+        figure.set_layout_engine("none")
+        pictures.append(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB"))
+    file = io.BytesIO()
+    pictures[0].save(file, "GIF", save_all=True, append_images=pictures[1:], duration=_MILLISECONDS, loop=0)
+    return file.getvalue()

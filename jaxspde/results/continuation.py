@@ -1,0 +1,108 @@
+"""A result meets a new recording: whether they fit together, and forecasts from its last frame."""
+
+import warnings
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float
+
+from ..checking import filled
+from ..data import Ensemble
+from ..space import Grid, Open
+from ..terms import evaluate, parse_term
+
+if TYPE_CHECKING:
+    from .result import Discovery
+
+# Masks, steady inputs and fixed patterns are read from the last frames: this many, or as many as hold these values.
+_RECENT_FRAMES = 256
+_RECENT_VALUES = 2**24
+
+
+def require_match(found: "Discovery", data: Ensemble, inputs: tuple[str, ...]) -> None:
+    """Refuses data that the equations do not describe as they stand."""
+    if not isinstance(data, Ensemble):
+        raise TypeError(f"The data must be an Ensemble, not {type(data).__name__}. Wrap it in Ensemble(u, dt=, dx=).")
+    if lacking := [name for name in (*found.equations, *inputs) if name not in data.fields]:
+        raise ValueError(
+            f"The equations need the field {lacking[0]!r}, and the data has only {', '.join(data.fields)}. "
+            "Give it the names that the fitted data had."
+        )
+    if data.grid.ndim != found.grid.ndim or not np.allclose(data.grid.dx, found.grid.dx, rtol=1e-3, atol=0):
+        raise ValueError(
+            f"The data's nodes are {data.grid.dx} apart, and the fitted data's {found.grid.dx}. The noise that was "
+            "found belongs to that spacing: check dx=, or bring finer data to it with Camera(pixel=...)."
+        )
+    for name, unit in data.units.items():
+        if found.units.get(name, unit) != unit:
+            raise ValueError(
+                f"The data has {name} in {unit}, and the equations in {found.units[name]}. Convert the data, "
+                "since jaxspde converts nothing."
+            )
+
+
+class Ending(NamedTuple):
+    """The end of each run of a recording.
+
+    Attributes:
+        start: The last frame of each field, with its gaps filled.
+        masked: By field, the nodes that no recent frame shows.
+        steady: The inputs that are the same in all recent frames.
+        forcing: By field, the steady push that holds a fixed pattern in place, if the result has one.
+    """
+
+    start: dict[str, Float[np.ndarray, "runs *space"]]
+    masked: dict[str, Bool[np.ndarray, "runs 1 *space"]]
+    steady: dict[str, Float[np.ndarray, "runs 1 *space"]]
+    forcing: dict[str, Float[np.ndarray, "runs 1 *space"]]
+
+
+def closed(grid: Grid) -> Grid:
+    """With no flux through the open edges."""
+    walls = [["neumann" if isinstance(wall, Open) else wall for wall in pair] for pair in grid.boundary]
+    return Grid(grid.shape, boundary=walls, dx=grid.dx, origin=grid.origin)
+
+
+def ending_of(found: "Discovery", data: Ensemble, grid: Grid, realizations: int) -> Ending:
+    """More realizations than the data has runs go through its runs again."""
+    runs, rows = min(realizations, data.realizations), np.arange(realizations) % data.realizations
+    frames = min(data.frames, _RECENT_FRAMES, max(2, _RECENT_VALUES // (runs * grid.size)))
+    recent = data.read(slice(runs), slice(data.frames - frames, None))
+    start, masked = {}, {}
+    for name in found.equations:
+        known = np.isfinite(recent[name])
+        seen = known.reshape(runs, frames, -1).any(2)
+        if not seen.any(1).all():
+            raise ValueError(
+                f"Run {int(seen.any(1).argmin())} has no value of {name} in its last {frames} frames. "
+                "Continue from an earlier frame, as in data[:, :frame], or leave that run out."
+            )
+        if early := int((~seen[:, -1]).sum()):
+            warnings.warn(
+                f"The last frame of {name} is missing in {early} of {runs} runs. They go on from their own last "
+                "frames, but on the clock of the others.",
+                stacklevel=4,
+            )
+        last = recent[name][np.arange(runs), frames - 1 - seen[:, ::-1].argmax(1)]
+        start[name], masked[name] = filled(last[:, None])[rows, 0], ~known.any(1, keepdims=True)[rows]
+    inputs = {name: filled(u) for name, u in recent.items() if name in found.model.inputs}
+    steady = {name: u[rows, :1] for name, u in inputs.items() if (u == u[:, :1]).all()}
+    forcing = {}
+    if getattr(found.assumptions, "background", None) and frames > 1:
+        fields = inputs | {name: filled(recent[name]) for name in found.equations}
+        forcing = {name: u[rows] for name, u in _forcing(found, fields, data.times[-frames:], grid).items()}
+    return Ending(start, masked, steady, forcing)
+
+
+def _forcing(found: "Discovery", fields: Mapping[str, Any], times: np.ndarray, grid: Grid) -> dict[str, np.ndarray]:
+    """The mean rate of change that the drift leaves unexplained."""
+    spectral, forcing = bool(found.assumptions.spectral) and all(grid.periodic), {}
+    for name, drift in found.model.drift.items():
+        with jax.enable_x64(True):
+            values = evaluate([*map(parse_term, drift)], fields, grid, times.reshape(-1, *[1] * grid.ndim), spectral)
+        u = fields[name]
+        rate = sum((c * np.asarray(value) for c, value in zip(drift.values(), values, strict=True)), np.zeros(u.shape))
+        forcing[name] = (u[:, -1] - u[:, 0] - np.trapezoid(rate, times, axis=1))[:, None] / (times[-1] - times[0])
+    return forcing

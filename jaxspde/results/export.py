@@ -1,0 +1,66 @@
+"""A result as SymPy expressions, and as a pandas table."""
+
+import importlib
+from collections.abc import Mapping
+from types import ModuleType
+from typing import Any, NamedTuple
+
+from ..space import AXES
+from ..terms import expression as ex
+from ..terms import parse_term
+from . import table
+from .summary import Equation
+
+
+class Sides(NamedTuple):
+    """f and g² of one field, as SymPy expressions."""
+
+    drift: Any
+    diffusion: Any
+
+
+def optional(package: str) -> ModuleType:
+    try:
+        return importlib.import_module(package)
+    except ImportError as error:
+        raise ImportError(f'This export needs {package}. Install it with: pip install "jaxspde[export]"') from error
+
+
+def to_sympy(equations: Mapping[str, Equation], ndim: int) -> dict[str, Sides]:
+    """Built from the terms' trees, so no text is ever evaluated."""
+    sympy = optional("sympy")
+    axes, t = [sympy.Symbol(axis) for axis in AXES[:ndim]], sympy.Symbol("t")
+
+    def exact(number: float) -> Any:
+        return sympy.Integer(int(number)) if float(number).is_integer() else sympy.Float(number)
+
+    def convert(expr: ex.Expr) -> Any:
+        match expr:
+            case ex.Field(name):
+                return sympy.Function(name)(*axes, t)
+            case ex.Coordinate(name):
+                return sympy.Symbol(name)
+            case ex.Product(factors):
+                return sympy.Mul(*(convert(factor) ** exact(power) for factor, power in factors))
+            case ex.Sum(parts):
+                return sympy.Add(*(exact(c) * convert(part) for part, c in parts))
+            case ex.Call(function, of):
+                return getattr(sympy, "Abs" if function == "abs" else function)(convert(of))
+            case ex.Derivative(of, orders):
+                return sympy.Derivative(convert(of), *((x, n) for x, n in zip(axes, orders, strict=False) if n))
+            case ex.Laplacian(of):
+                return sympy.Add(*(sympy.Derivative(convert(of), (x, 2)) for x in axes))
+            case ex.Flux(mobility, of):
+                return sympy.Add(*(sympy.Derivative(convert(mobility) * convert(of).diff(x), x) for x in axes))
+            case ex.Dot(left, right):
+                return sympy.Add(*(convert(left).diff(x) * convert(right).diff(x) for x in axes))
+
+    def side(coefficients: Mapping[str, float]) -> Any:
+        return sympy.Add(*(sympy.Float(c) * convert(parse_term(term).expr) for term, c in coefficients.items()))
+
+    return {name: Sides(side(e.drift.coefficients), side(e.diffusion.coefficients)) for name, e in equations.items()}
+
+
+def to_pandas(equations: Mapping[str, Equation], units: Mapping[str, str]) -> Any:
+    rows = [row for name, equation in equations.items() for row in table.rows(name, equation, units)]
+    return optional("pandas").DataFrame(rows, columns=table.Row._fields).astype({"sd": float, "probability": float})

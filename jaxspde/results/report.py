@@ -1,0 +1,121 @@
+"""A result as one HTML page. It holds no script and fetches nothing, and all text passes through `_tag`."""
+
+import base64
+import html
+import io
+from collections.abc import Callable, Iterable, Iterator
+from typing import TYPE_CHECKING, Any
+
+from ..checking import Check
+from ..plot.animation import side_by_side
+from . import figures, printing, provenance, table
+
+if TYPE_CHECKING:
+    from .result import Discovery
+
+_HEAD = """<!DOCTYPE html>
+<html lang="en">
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<style>
+body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: white; max-width: 60rem; margin: 2rem auto;
+  padding: 0 1rem; overflow-wrap: anywhere }
+h2 { margin-top: 2.2rem; border-bottom: 1px solid #ddd }
+img { display: block; max-width: 100%; margin: 1rem auto }
+pre { background: #f5f5f5; padding: .7rem 1rem; white-space: pre-wrap }
+table { border-collapse: collapse; overflow-wrap: normal; display: block; overflow-x: auto }
+th, td { text-align: left; padding: .25rem 1.6rem .25rem 0; border-bottom: 1px solid #e5e5e5 }
+.good, .bad, .plain { padding: .5rem 1rem; margin: .5rem 0; border-left: 5px solid #8c8c8c; background: #f5f5f5 }
+.good { border-color: #0072b2; background: #eef6fb }
+.bad { border-color: #d55e00; background: #fdf2ea }
+</style>"""
+
+
+def _tag(name: str, text: str, kind: str = "") -> str:
+    return f"<{name}" + f' class="{kind}"' * bool(kind) + f">{html.escape(text)}</{name}>"
+
+
+def _list(items: Iterable[str]) -> str:
+    return f"<ul>{''.join(_tag('li', item) for item in items)}</ul>"
+
+
+def _image(content: bytes, kind: str, description: str) -> str:
+    return f'<img alt="{html.escape(description)}" src="data:image/{kind};base64,{base64.b64encode(content).decode()}">'
+
+
+def _figure(draw: Callable[[Any], Any], description: str) -> str:
+    from matplotlib.figure import Figure
+
+    file = io.BytesIO()
+    draw(Figure()).savefig(file, format="png", dpi=130)
+    return _image(file.getvalue(), "png", description)
+
+
+def _verdicts(found: "Discovery", check: Check | None) -> Iterator[str]:
+    if check is None:
+        yield _tag("p", "The model was not checked. To test it on a recording, pass check=found.check(data).", "plain")
+    else:
+        source = f" It was checked on {found.provenance['checked on']}." if "checked on" in found.provenance else ""
+        yield _tag("p", check._headline() + source, "good" if check.passed else "bad")
+    for code, message in found.warnings:
+        yield _tag("p", f"Warning ({code}): {message}", "bad")
+    if not found.warnings:
+        yield _tag("p", "The fit raised no warnings.", "good")
+
+
+def _equations(found: "Discovery") -> Iterator[str]:
+    yield _tag("h2", "The equation" + "s" * (len(found.equations) > 1))
+    for name, equation in found.equations.items():
+        yield _tag("pre", "\n".join(printing.formulas(name, equation)))
+        cells = table.cells(name, equation, found.units)
+        rows = ("".join(_tag("td" if place else "th", cell) for cell in line) for place, line in enumerate(cells))
+        yield f"<table>{''.join(f'<tr>{row}</tr>' for row in rows)}</table>"
+        yield _list(printing.details(found, name))
+    yield _tag("p", printing.legend(found))
+    yield _tag(
+        "p",
+        "A subscript is a derivative, so u_xx or lap(u) is diffusion, u_x a flow along x, and u alone growth or decay.",
+    )
+    yield _figure(lambda figure: figures.summary(found, figure), "The coefficients, their probabilities and the noise")
+
+
+def _checked(check: Check) -> Iterator[str]:
+    yield _tag("h2", "The data beside the model")
+    yield _tag(
+        "p",
+        "The model starts from the data's first frame, follows the data on any edge, and has noise of its own. "
+        "The two should look alike in kind; with noise, they cannot match in detail.",
+    )
+    for name, field in check._fields.items():
+        yield _image(side_by_side(*field.clip, name, check._units), "gif", f"{name} in the data and in a simulation")
+    yield _tag("h2", "The check")
+    yield _tag("p", check._headline(), "good" if check.passed else "bad")
+    yield _list([*check.failures, *check._remarks()])
+    if check._replicas:
+        yield _figure(check._draw, "Each statistic of the data, in the band that the model gives it")
+
+
+def _reproduction(found: "Discovery") -> Iterator[str]:
+    record = found.provenance
+    yield _tag("h2", "To reproduce it")
+    if "command" in record:
+        yield _tag("pre", record["command"])
+    if "call" in record:
+        yield _tag("pre", record["call"])
+    size = f"{record['data']} " if "data" in record else ""
+    yield _list(
+        [
+            f"The fitted data: {size}on {found.grid!r}, with frames {found.dt:.6g} apart from t = {found.t0:.6g}.",
+            f"Found with {record['versions']}." if "versions" in record else "The result does not record its call.",
+            *[f"Reported with {provenance.versions()}."] * (record.get("versions") != provenance.versions()),
+        ]
+    )
+
+
+def page(found: "Discovery", check: Check | None) -> str:
+    title = f"The equation found for {', '.join(found.equations)}"
+    parts = [_HEAD, _tag("title", title), _tag("h1", title), *_verdicts(found, check), *_equations(found)]
+    parts += _checked(check) if check else ()
+    parts += [_tag("h2", "What was assumed"), _list(printing.remarks(found)), *_reproduction(found)]
+    return "\n".join([*parts, "</html>\n"])

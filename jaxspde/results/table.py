@@ -1,0 +1,97 @@
+"""The terms of a result as rows, with their units: what the printout, the figure and the exports all show."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+from ..simulation import ConservedNoise
+from ..space import AXES
+from ..terms import parse_term
+from ..terms.units import Dimension, dimension_of, product, unit_text
+from .summary import Equation
+
+SIDES = {"drift": "drift", "diffusion": "g²"}
+
+
+class Row(NamedTuple):
+    """One candidate term. e-SINDy has no `sd` and no `probability`."""
+
+    field: str
+    side: str
+    term: str
+    selected: bool
+    coefficient: float
+    sd: float | None
+    unit: str
+    probability: float | None
+
+
+def _unit(left: Dimension, term: str, units: Mapping[str, str]) -> str:
+    own = dimension_of(parse_term(term))
+    return unit_text(None if own is None else product([(left, 1), (own, -1)]), units)
+
+
+def rows(name: str, equation: Equation, units: Mapping[str, str]) -> Iterator[Row]:
+    for power, side in enumerate(SIDES, start=1):
+        fit = getattr(equation, side)
+        sd = fit.sd
+        for k, term in enumerate(fit.names):
+            yield Row(
+                name, side, term, bool(fit.selected[k]), float(fit.mean[k]), None if sd is None else float(sd[k]),
+                _unit({name: power, "t": -1}, term, units), None if fit.pip is None else float(fit.pip[k]),
+            )  # fmt: skip
+
+
+def power_dimension(name: str, ndim: int) -> Dimension:
+    """Of the noise's power at a wavenumber."""
+    return {name: 2, **dict.fromkeys(AXES[:ndim], 1), "t": -1}
+
+
+def intensity_unit(name: str, equation: Equation, term: str, ndim: int, units: Mapping[str, str]) -> str:
+    """Of a coefficient of g² times the continuum factor. Conserved noise has the intensity of its flux."""
+    flux = {"x": 2} if isinstance(equation.noise, ConservedNoise) else {}
+    return _unit(product([(power_dimension(name, ndim), 1), (flux, 1)]), term, units)
+
+
+def digits(mean: float, sd: float | None) -> tuple[str, str, int]:
+    """The mean and the sd to two figures of the sd, over a shared power of ten if they are far from 1."""
+    size = max(abs(mean), sd or 0)
+    exponent = math.floor(math.log10(size)) if size and not 1e-3 <= size < 1e5 else 0
+    mean /= 10.0**exponent
+    if not sd:
+        return f"{mean:.4g}", "", exponent
+    sd /= 10.0**exponent
+    places = min(max(1 - math.floor(math.log10(sd)), 0), 8)
+    return f"{mean:.{places}f}", f"{sd:.{places}f}", exponent
+
+
+def estimate(mean: float, sd: float | None) -> str:
+    """As "1.50 ± 0.12", in brackets only before a power of ten."""
+    value, spread, exponent = digits(mean, sd)
+    text = f"{value} ± {spread}" if spread else value
+    return text if not exponent else f"({text})e{exponent}" if spread else f"{text}e{exponent}"
+
+
+def quantity(number: str, unit: str) -> str:
+    """A 1 after a number would read as part of it, so 1/s is written /s."""
+    return f"{number} {unit[1:] if unit.startswith('1/') else unit}".strip()
+
+
+def percent(probability: float) -> str:
+    """Rounding never makes a term certain."""
+    return "over 99%" if probability > 0.99 else "under 1%" if probability < 0.01 else f"{probability:.0%}"
+
+
+def cells(name: str, equation: Equation, units: Mapping[str, str]) -> list[list[str]]:
+    """The selected terms as text, under a heading. A column with nothing in it is left out."""
+    body = [
+        [
+            SIDES[row.side], row.term, estimate(row.coefficient, row.sd), row.unit,
+            "" if row.probability is None else "given" if row.sd == 0 else percent(row.probability),
+        ]
+        for row in rows(name, equation, units)
+        if row.selected
+    ]  # fmt: skip
+    heading = ["part", "term", "coefficient", "unit", "probability that it belongs"]
+    used = [column for column in range(len(heading)) if any(line[column] for line in body)]
+    return [[line[column] for column in used] for line in [heading, *body]] if body else []
