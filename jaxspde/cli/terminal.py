@@ -18,8 +18,8 @@ _PLAIN = {
     "…": "...",
 }
 
-_BOTH_SPELLINGS = re.compile(r'\b(\w+)=(?:"[^"]*"|\S+) \((--\1 (?:"[^"]*"|[^)]*))\)')
 _INPUTS = re.compile(r"Pass inputs=\{'(\w+)'.*")
+_BOTH_SPELLINGS = re.compile(r'\b(\w+)=(?:"[^"]*"|\S+) \((--(?:no-)?index|--\1 (?:"[^"]*"|[^)]*))\)')
 _KEYWORD = re.compile(
     r"(?<![\w'\"(-])(boundary|dt|dx|endpoint|force|known|method|missing|moments|out|realizations|save_every|stepper"
     r"|steps|substeps|variable|axes|inputs)=(?![{(\[])(?=(['\"\w-])?)"

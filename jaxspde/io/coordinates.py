@@ -13,6 +13,8 @@ from .names import TIME, bare, split_unit
 from .spacing import JITTER, is_even, unround
 from .timestamps import integer_dates
 
+_DATE_NAMES = ("date", "datetime", "timestamp")
+
 
 class Coordinate(NamedTuple):
     """Increasing `values`, and the `order` that picks them from the stored axis."""
@@ -47,6 +49,12 @@ def read_coordinate(
     if is_temporal(values):
         values, clock = elapsed(values, str(unit).partition(" since ")[0].lower())
         unit = clock.unit
+    elif " since " in str(unit):
+        notes.append(f"Time is counted in {unit}.")
+        unit = str(unit).partition(" since ")[0]
+    elif role == TIME and not unit and bare(name).lower() in _DATE_NAMES and 2e4 < values.min() <= values.max() < 8e4:
+        notes.append(f"'{name}' looks like a spreadsheet's count of days, so time is in days.")
+        unit = "days"
     values = values.astype(np.float64)
     if _is_longitude(name, variable):
         values = _unwrapped(values, name, notes)

@@ -154,6 +154,7 @@ def _axis_columns(table: Table, entries: tuple[Entry, ...], values: list[str], t
     if len(unknown) == len(lacking) == 1:
         axes[lacking[0]] = unknown[0]
     elif unknown or lacking:
+        table.check_is_long()
         example = {role: axes.get(role, "COLUMN") for role in ("x", TIME)}
         raise ValueError(
             f"{table.source} has {table.contents()}. Say which is the position and which the time, as in "
@@ -181,7 +182,7 @@ def _levels(table: Table, name: str, role: str) -> tuple[np.ndarray, np.ndarray]
     """The distinct values of an axis, in order, and which of them each row has."""
     if role != RUN:
         return levels(table.positions_in(name))
-    cells = table.cells[name].str.casefold()
+    cells = table.cells[name].str.normalize("NFKC").str.casefold().str.rstrip(".")
     if (cells == "").any():
         raise ValueError(f"Line {cells.index[cells == ''][0]} of {table.source} has no '{name}'. Fill it in.")
     order = {label: code for code, label in enumerate(sorted(cells.unique(), key=natural_order))}

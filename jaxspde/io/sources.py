@@ -51,6 +51,8 @@ def _collect(source: Any, sources: Sources) -> None:
         sources.is_pattern |= not path.exists()
         for match in matches:
             _add(Path(match).absolute(), sources, _FOLDER_DEPTH)
+    elif hasattr(source, "subtree"):
+        raise TypeError('A DataTree holds several datasets. Give one of them, as in tree["run"].to_dataset().')
     elif hasattr(source, "shape") or isinstance(source, dict | bytes) or not np.iterable(source):
         raise TypeError(
             f"load takes paths or xarray objects, not {type(source).__name__}. For arrays, use Ensemble(u, dt=, dx=)."

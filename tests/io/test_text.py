@@ -133,7 +133,7 @@ def test_matrices(content, options):
         (LONG.replace("\n0.5,1.0,", "\n,1.0,"), "Line 16 .* needs its coordinates"),
         (LONG.replace("\n0.0,1.0,", "\nabout 0,1.0,"), "Line 2 .* 'about 0'"),
         ("about " + BARE, "not in order"),
-        (header("time") + TIMED + "Total,1,1,1,1,1,1,1", "Line 8 .* 'Total'"),
+        (header("time") + TIMED + "Later,1,1,1,1,1,1,1", "Line 8 .* 'Later'"),
         (LONG[:-12], "Line 43 .* truncated"),
         (LONG + ROWS[0], "Lines 2 and 44"),
         (LONG.replace(HEADER, "a,b,c,d"), "--axes x=COLUMN,t=COLUMN"),

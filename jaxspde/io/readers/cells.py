@@ -3,6 +3,8 @@
 import re
 from collections.abc import Iterable, Sequence
 
+import numpy as np
+
 from ...data.errors import option
 from ..timestamps import CLOCK, DATE
 
@@ -15,6 +17,13 @@ _GROUPED = {
     mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:[{other} '’\u00a0\u202f]\d{{3}})+(?:\{mark}\d*)?")
     for mark, other in (".,", ",.")
 }
+_INVISIBLE = " \t\r\n\u00a0\u200b\ufeff\x1a"
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)} | {0x3000: 0x20}
+
+
+def cleaned(cell: str) -> str:
+    """Without padding, and with the full-width signs of East Asian keyboards made plain."""
+    return (cell if cell.isascii() else cell.translate(_FULL_WIDTH)).strip(_INVISIBLE)
 
 
 def number(cell: str, mark: str) -> float | None:
@@ -62,9 +71,24 @@ def usual_mark(columns: Iterable[Sequence[str]], delimiter: str, source: str) ->
         unusual = [cell for cell in marked if usual not in cell]
         is_mixed = delimiter != "," and any(cell.lstrip("+-0").isdecimal() for cell in column)
         if doubtful := unusual or (marked if is_mixed else []):
-            kind = "point" if "." in doubtful[0] else "comma"
-            raise ValueError(
-                f"In {source}, numbers such as {doubtful[0]} could have a decimal {kind} or a thousands separator. "
-                f"Name the decimal mark: {option('decimal', '.')} or {option('decimal', ',')}."
-            )
+            raise ValueError(_doubt(doubtful[0], source))
     return usual
+
+
+def check_thousands(cells: np.ndarray, values: np.ndarray, mark: str, source: str) -> None:
+    """Refuse a column such as 900, 950, 1.050, whatever the mark of the others: its fractions are far too small."""
+    sizes = np.abs(values[known := np.isfinite(values)])
+    is_whole = sizes % 1 == 0
+    if is_whole.all() or not is_whole.any() or not 100 <= sizes[is_whole].max() < 1000:
+        return
+    fractions = cells[known][~is_whole]
+    is_apart = np.median(sizes[is_whole]) > 10 * np.median(sizes[~is_whole])
+    if is_apart and all(re.fullmatch(rf"[+-]?[1-9]\d?\{mark}\d{{3}}", cell) for cell in fractions):
+        raise ValueError(_doubt(fractions[0], source))
+
+
+def _doubt(cell: str, source: str) -> str:
+    return (
+        f"In {source}, numbers such as {cell} could have a decimal {'point' if '.' in cell else 'comma'} or a "
+        f"thousands separator. Name the decimal mark: {option('decimal', '.')} or {option('decimal', ',')}."
+    )

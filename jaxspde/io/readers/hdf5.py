@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ...data.errors import require
+from ...data.errors import option, require
 from ...data.lazy import Index, LazyArray, real_dtype
 from ...data.limits import check_shape
 from ..catalog import Catalog, Variable
@@ -145,10 +145,23 @@ def _variable(path: Path, name: str, dataset: Any, first_names: dict[Any, str], 
             attrs.setdefault("_FillValue", dataset.fillvalue)
         elif dataset.is_virtual:
             array = _without_gaps(array, dataset, f"'{name}'", notes)
+        elif dataset.chunks and dataset.ndim > 1 and "_FillValue" not in attrs:
+            notes += _unwritten(name, dataset)
     # A scale that lies in another file, with no link to it from this one, gives its name but no values.
     dims = [first_names.get(dim[0]) or dim[0].name.lstrip("/") if len(dim) else dim.label for dim in dataset.dims]
     named = tuple(dim or f"axis {number}" for number, dim in enumerate(dims)) if any(dims) else None
     return Variable(array, named, attrs, dataset.is_scale)
+
+
+def _unwritten(name: str, dataset: Any) -> list[str]:
+    """Some writers skip chunks of zeros on purpose, so these stay zeros."""
+    chunks = math.prod(-(-size // chunk) for size, chunk in zip(dataset.shape, dataset.chunks, strict=True))
+    if (absent := chunks - dataset.id.get_num_chunks()) <= 0:
+        return []
+    return [
+        f"{absent:,} of the {chunks:,} chunks of '{name}' were never written, and read as 0. "
+        f"If that means no data, pass {option('missing', '0')}."
+    ]
 
 
 def _attributes(node: Any) -> dict[str, Any]:

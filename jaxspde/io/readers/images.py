@@ -8,7 +8,7 @@ import numpy as np
 
 from ...data.errors import require
 from ...data.lazy import by_frame, rearranged
-from ...data.limits import check_memory
+from ...data.limits import check_claim, check_memory
 from ..catalog import Catalog, Variable, sliceable
 from .colour import GREY_NOTE, colour_variables
 
@@ -25,6 +25,8 @@ def read_image(path: Path) -> Catalog:
         dtype = None if kind == "GIF" else _GREY_MODES.get(image.mode)
         is_film = kind != "MPO" and getattr(image, "is_animated", False)
         is_deep = kind == "PNG" and not is_film and image.tile[0][3] in ("RGB;16B", "RGBA;16B", "LA;16B")
+        if is_film:  # finding the delays decodes every frame
+            check_claim(image.n_frames * image.width * image.height, path.stat().st_size, f"'{path.name}'")
         delays = _delays(image) if is_film else [0.0]
 
     def frames(numbers: range) -> Iterator[np.ndarray]:

@@ -1,5 +1,6 @@
 """From rows of cells, of a text file or a sheet, to a table: where the header and the data are."""
 
+import re
 from collections import Counter
 from itertools import chain, pairwise, zip_longest
 from typing import NamedTuple
@@ -8,14 +9,16 @@ import numpy as np
 
 from ...data.errors import listing
 from ..catalog import Catalog
-from ..names import role_of
+from ..names import SPACE, role_of, split_unit
 from ..request import Request
 from .cells import MISSING, evident_mark, is_datum, usual_mark
 from .matrix import is_wide, read_matrix
-from .snapshots import melted
+from .series import series_last
+from .snapshots import melted, with_length_unit
 from .table import Table
 
 _COMMENT = ("#", "%", "//")
+_SUMMARIES = ("total", "sum", "mean", "average", "avg", "median", "min", "max", "sd", "std", "stdev", "sem", "count")
 SAMPLE_ROWS = 50
 
 
@@ -39,10 +42,15 @@ class Row(NamedTuple):
     def is_comment(self) -> bool:
         return self.cells[0].startswith(_COMMENT) and not is_datum(self.cells[0])
 
+    @property
+    def is_summary(self) -> bool:
+        return next(filter(None, self.cells)).lower().rstrip(":.") in _SUMMARIES
+
 
 def usual_rows(rows: list[Row]) -> list[Row]:
     """The last rows that are full of numbers, which show what a row of data looks like. Empty if there is no table."""
-    tail = [row for row in rows[-2 * SAMPLE_ROWS :] if row.filled - len(row.labels) > 1 and not row.is_comment]
+    tail = [row for row in rows[-2 * SAMPLE_ROWS :] if row.filled - len(row.labels) > 1]
+    tail = [row for row in tail if not (row.is_comment or row.is_summary)]
     return tail[len(tail) // 2 :]
 
 
@@ -68,11 +76,17 @@ def read_rows(
     names = [label or f"(column {number})" for number, label in enumerate(labels or [""] * grid.shape[1], 1)]
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
         raise ValueError(f"{source} has several columns called '{repeated[0]}'. Give each its own name.")
-    table = Table(source, pd.DataFrame(grid, [row.line for row in body], names, object), mark, notes, request.dates)
-    table = melted(table, length_unit) if labels else table
-    if labels and (table.positions or not (request.index or is_wide(table, labels))):
-        return table
-    return read_matrix(table, labels, request.index)
+    cells = pd.DataFrame(grid, [row.line for row in body], names, object)
+    table = Table(source, cells, mark, notes, request.dates, is_mark_stated=bool(request.decimal))
+    if not labels:
+        return read_matrix(table, None, request.index)
+    for arranged in (table, series_last(table, request)):
+        own = [labels[names.index(name)] for name in arranged.names]
+        if long := melted(arranged, length_unit):
+            return long
+        if request.index or is_wide(arranged, own):
+            return read_matrix(arranged, own, request.index)
+    return with_length_unit(table, [name for name in names if role_of(name) in SPACE], length_unit)
 
 
 def _layout(rows: list[Row], source: str, notes: list[str]) -> tuple[list[str] | None, list[Row]]:
@@ -93,14 +107,21 @@ def _layout(rows: list[Row], source: str, notes: list[str]) -> tuple[list[str] |
             return False
         return row.labels <= text_columns or (at > 0 and is_names(rows[at - 1]) and row.has_numbers)
 
+    def is_damaged(at: int) -> bool:
+        """A row under a full one, whose odd cells hold digits, is no header."""
+        row, is_under = rows[at], at > 0 and rows[at - 1].filled >= needed
+        odd = [row.cells[column] for column in row.labels - text_columns]
+        is_full = row.has_numbers and row.filled >= needed and not row.is_comment
+        return is_under and is_full and all(re.search(r"\d", cell) and "/" not in cell for cell in odd)
+
     start = next(filter(starts_data, range(len(rows))), rows.index(tail[0]))
-    while start and not rows[start - 1].labels:  # rows of data that are mostly blank
+    while start and (not rows[start - 1].labels or is_damaged(start - 1)):  # rows of data may be mostly blank
         start -= 1
     if start and is_names(rows[start - 1]) and "-" in rows[start].cells and not rows[start].has_numbers:
         start += 1  # a row of units, with a dash for each column that has none
     header = _header(rows[:start], width, needed, source)
     end = rows.index(tail[-1], max(start, len(rows) - 2 * SAMPLE_ROWS)) + 1
-    end += sum(len(row.labels) < row.filled and not row.is_comment for row in rows[end : end + 1])
+    end += sum(len(row.labels) < row.filled and not (row.is_comment or row.is_summary) for row in rows[end : end + 1])
     body = [row for row in rows[start:end] if not row.is_comment and row.cells != header]
     used = max(len(_trimmed(cells)) for cells in [*(row.cells[:width] for row in tail), *filter(None, [header])])
     for row in body:
@@ -121,13 +142,15 @@ def _layout(rows: list[Row], source: str, notes: list[str]) -> tuple[list[str] |
 def _header(above: list[Row], width: int, filled: int, source: str) -> list[str] | None:
     """The last full row above the data, or the last two if they are names and then units."""
     full = [row for row in above if row.filled >= max(2, filled - 1)]
-    full = [row for row in full if not row.is_comment] or [row for row in full if row.filled == filled][-1:]
+    if not (full and "-" in full[-1].cells):  # units, whose names may stand in a comment
+        full = [row for row in full if not row.is_comment] or [row for row in full if row.filled == filled][-1:]
     if not full:
         return None
     names = full[-1].cells
     if len(full) > 1 and len(full[-2].labels) == filled and _are_units(full[-2].cells, names):
         units = [unit.strip("()[]-") for unit in names]
-        names = [f"{n} ({u})" if u else n for n, u in zip_longest(full[-2].cells, units, fillvalue="")]
+        pairs = zip_longest(full[-2].cells, units, fillvalue="")
+        names = [f"{name} ({unit})" if unit and not split_unit(name)[1] else name for name, unit in pairs]
     if len(_trimmed(names)) > width or len(names) < filled:
         if len(names) < filled and not any(map(role_of, names)) and len(full[-1].labels) == full[-1].filled:
             return None  # a title that happens to hold the delimiter
@@ -139,7 +162,8 @@ def _header(above: list[Row], width: int, filled: int, source: str) -> list[str]
 
 
 def _are_units(upper: list[str], lower: list[str]) -> bool:
-    return "-" in lower or sum(map(bool, map(role_of, upper))) > sum(map(bool, map(role_of, lower)))
+    stated = [split_unit(name)[1] == unit.strip("()[]") for name, unit in zip(upper, lower, strict=False)]
+    return "-" in lower or any(stated) or sum(map(bool, map(role_of, upper))) > sum(map(bool, map(role_of, lower)))
 
 
 def _trimmed(cells: list[str]) -> list[str]:

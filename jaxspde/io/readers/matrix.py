@@ -40,6 +40,8 @@ def read_matrix(table: Table, labels: list[str] | None, index: bool | None) -> C
         values = checked_values(table, values, index)
         table = replace(table, cells=table.cells.iloc[-len(values) :])
     name, unit, across = _across(table, labels[leading:]) if labels else ("", "", None)
+    if labels and across is None:
+        values = _by_counter(table, values, labels[leading:])
     corner = labels[leading - 1] if labels and leading and not _shared(labels) else ""
     # A corner such as "t\x" names both axes; one such as "time" names the first column.
     parts = [part.strip() for part in re.split(r"[\\/|]", corner)]
@@ -116,6 +118,17 @@ def _across(table: Table, labels: list[str]) -> tuple[str, str, np.ndarray | Non
     return "", "", None
 
 
+def _by_counter(table: Table, values: np.ndarray, labels: list[str]) -> np.ndarray:
+    """The columns in the order of their labels' counters, since programs sort s10 before s2."""
+    counters = shared[1] if (shared := _shared(labels)) else []
+    if not counters or not all(map(str.isdecimal, counters)):  # a minus may be a sign or a hyphen
+        return values
+    order = np.argsort(list(map(float, counters)), kind="stable")
+    if moved := np.count_nonzero(order != np.arange(len(order))):
+        table.notes.append(f"The columns of {table.source} were sorted by their numbers, which moved {moved:,}.")
+    return values[:, order]
+
+
 def _check_header(table: Table, labels: list[str], across: np.ndarray, down: str | None) -> None:
     if across.dtype != float:
         return
@@ -127,7 +140,7 @@ def _check_header(table: Table, labels: list[str], across: np.ndarray, down: str
         )
     if fractions:
         table.notes.append(f"Labels such as {fractions[0][0]} in {table.source} were read as fractions.")
-    if not is_sorted(across):
+    if down is None and not is_sorted(across):
         raise ValueError(
             f"The first row of {table.source} starts with the text {labels[0]!r}, but its numbers are not in order, as "
             "coordinates would be. If it is a header, sort the columns; if it holds values, correct that cell."

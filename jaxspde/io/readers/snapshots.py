@@ -12,8 +12,8 @@ _SNAPSHOT = re.compile(
 )
 
 
-def melted(table: Table, length_unit: str | None) -> Table:
-    """The same values as a long table, or else `table` itself. Positions are given the file's unit of length."""
+def melted(table: Table, length_unit: str | None) -> Table | None:
+    """The same values as a long table, if they are in this layout. Positions are given the file's unit of length."""
     import pandas as pd
 
     names = table.names
@@ -24,8 +24,7 @@ def melted(table: Table, length_unit: str | None) -> Table:
         is_named or (len(leading) > 1 and set(map(role_of, leading)) <= set(SPACE))
     )
     if not snapshots or snapshots.keys() & set(leading) or not are_points:
-        spatial = [name for name in names if role_of(name) in SPACE]
-        return replace(table, cells=table.cells.rename(columns=_with_unit(spatial, length_unit)))
+        return None
     if len(settings := {(match["before"] or "") + (match["after"] or "") for match in snapshots.values()}) > 1:
         first, second, *_ = sorted(setting.strip(",; ") for setting in settings)
         raise ValueError(f"{table.source} holds a sweep, with {first} and {second}. Export one setting a file.")
@@ -39,12 +38,14 @@ def melted(table: Table, length_unit: str | None) -> Table:
     unit = next(iter(snapshots.values()))["unit"]
     clock = f"time ({unit})" if unit else "time"
     frames = [cells[[*leading, *own]].rename(columns=own).assign(**{clock: time}) for time, own in by_time.items()]
-    renamed = _with_unit(leading, length_unit)
     roles = [role_of(name) for name in leading]
     positions = sorted(leading, key=lambda name: str(role_of(name))) if set(roles) <= set(SPACE) else leading
-    long = pd.concat(frames).fillna("").astype(object).rename(columns=renamed)
-    return replace(table, cells=long, positions=tuple(renamed.get(name, name) for name in positions))
+    long = replace(table, cells=pd.concat(frames).fillna("").astype(object), positions=tuple(positions))
+    return with_length_unit(long, leading, length_unit)
 
 
-def _with_unit(names: list[str], unit: str | None) -> dict[str, str]:
-    return {name: f"{name} ({unit})" for name in names if unit and not split_unit(name)[1]}
+def with_length_unit(table: Table, names: list[str], unit: str | None) -> Table:
+    """The table with `unit` added to those of the columns `names` that state none."""
+    renamed = {name: f"{name} ({unit})" for name in names if unit and not split_unit(name)[1]}
+    positions = tuple(renamed.get(name, name) for name in table.positions)
+    return replace(table, cells=table.cells.rename(columns=renamed), positions=positions)

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ...data.errors import listing
-from ..names import split_unit
+from ..names import role_of, split_unit
 from ..timestamps import CLOCK, DATE, integer_dates, past_midnight, read_clocks, read_dates
-from .cells import is_time, number
+from .cells import check_thousands, is_datum, is_time, number
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -34,6 +34,7 @@ class Table:
     notes: list[str]
     dates: str | None = None  # how the user says that times are written
     positions: tuple[str, ...] = ()  # the columns of x, y and z, where the format fixes them
+    is_mark_stated: bool = False
 
     @property
     def names(self) -> list[str]:
@@ -48,13 +49,29 @@ class Table:
         numeric = sum(number(cell, self.mark) is not None for cell in cells)
         return 2 * numeric > len(cells) and not name.startswith(("Unnamed: ", "(column 1)"))
 
+    def check_is_long(self) -> None:
+        """Refuse a header that is a row of numbers with some that cannot be read."""
+        odd = [name for name in self.names if not is_datum(name) and not role_of(name)]
+        if odd and sum(map(is_datum, self.names)) >= max(2, len(self.names) / 4):
+            label = "an empty cell" if odd[0].startswith("(column ") else repr(odd[0])
+            raise ValueError(
+                f"The first row of the table in {self.source} holds numbers, but also {label}, which is not one. "
+                "Correct that cell, or remove its column if it is no position or time."
+            )
+
     def holds_times(self, name: str) -> bool:
         first = self.cells[name].iloc[0]
         return is_time(first) and number(first, self.mark) is None
 
     def numbers(self, name: str) -> np.ndarray:
         """The column as float64, with NaN where it is missing."""
-        cells = self.cells[name]
+        values = self._numbers(name)
+        if not self.is_mark_stated:
+            check_thousands(self.cells[name].to_numpy(), values, self.mark, self.source)
+        return values
+
+    def _numbers(self, name: str) -> np.ndarray:
+        cells, other = self.cells[name], "," if self.mark == "." else "."
         if self.mark == "." and "_" not in "".join(cells.to_numpy()):
             try:
                 return cells.to_numpy().astype(np.float64)
@@ -62,8 +79,12 @@ class Table:
                 pass
         values = {cell: number(cell, self.mark) for cell in cells.unique()}
         if (odd := next((cell for cell, value in values.items() if value is None), None)) is not None:
-            other = number(odd, "," if self.mark == "." else ".") is not None
-            hint = f"Other cells have '{self.mark}' as the decimal mark" if other else "Leave missing values empty"
+            # A column that was typed by hand may have a mark of its own, which holds if no cell has two readings.
+            own = {cell: number(cell, other) for cell in values}
+            if None not in own.values() and not any(abs(v - (own[c] or 0)) > 0 for c, v in values.items() if v):
+                return cells.map(own).to_numpy(np.float64)
+            is_mixed = own[odd] is not None
+            hint = f"Other cells have '{self.mark}' as the decimal mark" if is_mixed else "Leave missing values empty"
             raise ValueError(f"{self._place(name, odd)}, which is not a number. {hint}; correct or remove it.")
         return cells.map(values).to_numpy(np.float64)
 

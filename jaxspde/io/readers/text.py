@@ -12,13 +12,12 @@ import numpy as np
 from ...data.limits import MAX_TEXT_BYTES, check_memory, format_bytes
 from ..catalog import Catalog, Variable, sliceable
 from ..request import Request
-from .cells import evident_mark, number, usual_mark
+from .cells import cleaned, evident_mark, number, usual_mark
 from .layout import SAMPLE_ROWS, Row, read_rows, usual_rows, usual_width
 from .table import Table
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 BYTES_PER_CHARACTER = 30  # while every cell is a Python string
-INVISIBLE = " \t\r\n\u00a0\u200b\ufeff\x1a"
 _CONTROL = re.compile(r"[\x00-\x08]")
 # Between spaces, a name keeps its unit and its time: T (K) @ t=0.5, D=1.
 _NAME = re.compile(r"\S+(?: [(\[]\S*)*(?: @ (?:\d+: )?\S+(?:(?<=[,;]) \S+)*)?")
@@ -26,8 +25,9 @@ _LENGTH_UNIT = re.compile(r"(?m)^% ?Length unit\W+(\w+)")
 
 
 def is_text(start: bytes) -> bool:
-    """Whether the first bytes of a file are text, in any encoding."""
-    return not _CONTROL.search(start.decode(_encoding(start), errors="ignore"))
+    """Whether the first bytes of a file are text, in any encoding. One control code in a hundred is damage."""
+    text = start.decode(_encoding(start), errors="ignore")
+    return 100 * len(_CONTROL.findall(text)) <= len(text)
 
 
 def read_text(path: Path, request: Request) -> Catalog | Table:
@@ -82,7 +82,7 @@ def _single_column(text: str, source: str, decimal: str | None) -> np.ndarray | 
     """One number a line, under at most one name, as a frame of a field along a line is saved."""
     if re.search(rf"[\d.][ \t;|{'' if decimal == ',' else ','}]+\S", text.rstrip()[-200:].rpartition("\n")[2]):
         return None
-    cells = [cell for line in text.split("\n") if (cell := line.strip(INVISIBLE)) and not cell.startswith(("#", "%"))]
+    cells = [cell for line in text.split("\n") if (cell := cleaned(line)) and not cell.startswith(("#", "%"))]
     mark = decimal or evident_mark(cells) or usual_mark([cells], " ", source)
     values = [number(cell, mark) for cell in cells]
     values = values[1:] if values and values[0] is None else values
@@ -95,7 +95,7 @@ def _rows(text: str, delimiter: str) -> Iterator[Row]:
     # The mark is set against its line's first word, so that "# t x u" has as many cells as the rows below it.
     reader = csv.reader(io.StringIO(re.sub(r"(?m)^([#%]) +", r"\1", text)), delimiter=delimiter, skipinitialspace=True)
     for cells in reader:
-        cells = [cell.strip(INVISIBLE) for cell in cells]
+        cells = list(map(cleaned, cells))
         if any(cells):
             yield Row(reader.line_num, cells)
 
@@ -130,7 +130,7 @@ def _with_whole_names(rows: list[Row], text: str) -> list[Row]:
     lines = text.split("\n", top[-1].line)
     for row in top:
         if len(row.cells) > width and row.labels:
-            line = re.sub(r"^([#%]) +", r"\1", lines[row.line - 1].strip(INVISIBLE))
+            line = re.sub(r"^([#%]) +", r"\1", cleaned(lines[row.line - 1]))
             ways = (re.split(r"\s*\t\s*|\s{2,}", line), _NAME.findall(line))
             row.cells[:] = next((names for names in ways if len(names) == width), row.cells)
     return rows

@@ -16,10 +16,9 @@ from ...data.errors import listing, option, require
 from ...data.limits import MAX_TEXT_BYTES, check_memory, format_bytes
 from ..catalog import Catalog
 from ..request import Request, lookup
-from .cells import evident_mark, usual_mark
+from .cells import cleaned, evident_mark, usual_mark
 from .layout import Row, read_rows, usual_rows
 from .table import Table
-from .text import INVISIBLE
 
 Sheet = Callable[[], Iterable[Iterable[Any]]]
 
@@ -52,7 +51,7 @@ def read_workbook(path: Path, request: Request) -> Catalog | Table:
     ((name, cells),) = tables.items()
     source = f"'{path.name}'" if len(sheets) == 1 else f"the sheet '{name}' of '{path.name}'"
     # Only numbers that were typed as text have a decimal mark; the others are spelt to match.
-    typed = [cell.strip(INVISIBLE) for row in cells for cell in row if isinstance(cell, str)]
+    typed = [cleaned(cell) for row in cells for cell in row if isinstance(cell, str)]
     mark = request.decimal or evident_mark(typed) or usual_mark([typed], "\t", source)
     notes = [f"Of the sheets of '{path.name}', only '{name}' holds a table."] if len(names) > 1 else []
     return read_rows(_rows(cells, mark), source, replace(request, decimal=mark), notes, "\t")
@@ -156,4 +155,4 @@ def _text(cell: Any, mark: str) -> str:
         return cell.isoformat().removesuffix("T00:00:00")
     if isinstance(cell, float):
         return repr(cell).removesuffix(".0").replace(".", mark)
-    return "" if cell is None else str(cell).strip(INVISIBLE)
+    return "" if cell is None else cleaned(str(cell))

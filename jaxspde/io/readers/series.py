@@ -1,0 +1,23 @@
+"""Columns that form a series, one for each position or time, among whatever else a table holds."""
+
+import re
+from dataclasses import replace
+
+from ...data.errors import listing
+from ..names import find, role_of
+from ..request import Request
+from .table import Table
+
+
+def series_last(table: Table, request: Request) -> Table:
+    """The table with the coordinate of its rows first, and without columns of remarks. Its notes are a copy."""
+    others = [name for name in table.names if not re.search(r"\d", name)]
+    asked = {name for entry in (*request.axes, *request.variables) for name in find(entry.name, others)}
+    leading = [name for name in others if role_of(name.lstrip("#% ")) or table.holds_times(name)]
+    remarks = [name for name in others if name not in (*leading, *asked, table.names[0])]
+    remarks = [name for name in remarks if not table.holds_values(name)]
+    if len(table.names) - len(others) < 3 or not (remarks or leading):
+        return table
+    rest = [name for name in table.names if name not in (*leading, *remarks)]
+    notes = [f"In {table.source}, {len(remarks)} column(s) of text were left out: {listing(remarks)}."] * bool(remarks)
+    return replace(table, cells=table.cells[leading + rest], notes=[*table.notes, *notes])
