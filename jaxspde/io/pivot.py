@@ -8,7 +8,7 @@ import numpy as np
 
 from ..data.errors import listing, option
 from .catalog import Catalog, Variable, sliceable
-from .names import ROLES, RUN, SPACE, TIME, find, natural_order, replicate_stem, role_of, split_unit
+from .names import ROLES, RUN, SPACE, TIME, bare, find, natural_order, replicate_stem, role_of, split_unit
 from .readers import Table
 from .request import Entry, Request, expand, lookup
 from .spacing import levels
@@ -126,7 +126,9 @@ def _axis_columns(table: Table, entries: tuple[Entry, ...], values: list[str], t
     axes: dict[str, str] = {}
     unknown = []
     for key, wanted in entries:
-        if key is None and role_of(wanted) and not find(wanted, columns):
+        # The axis t is not the temperature T, unless nothing else is a time.
+        is_absent = TIME not in map(bare, columns) if wanted == TIME else not find(wanted, columns)
+        if key is None and role_of(wanted) and is_absent:
             continue
         name = lookup(wanted, columns, table.source, table.contents())
         role = key or role_of(name)

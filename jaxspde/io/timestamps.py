@@ -87,7 +87,7 @@ def _reading(cells: "pd.Series", order: str) -> "pd.Series":
 
 
 def _is_yearly(dates: "pd.Series") -> bool:
-    return dates.dt.year.nunique() > 1 and dates.dt.dayofyear.max() - dates.dt.dayofyear.min() <= 1
+    return dates.dt.year.nunique() > 1 and np.ptp(dates.dt.day_of_year.to_numpy()) <= 1
 
 
 def _checked(dates: "pd.Series", cells: "pd.Series", place: Place, problem: str) -> np.ndarray:

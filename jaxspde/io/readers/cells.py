@@ -1,7 +1,9 @@
 """The cells of a table as numbers, however a spreadsheet spelled them."""
 
 import re
+from collections import Counter
 from collections.abc import Iterable, Sequence
+from itertools import islice
 
 import numpy as np
 
@@ -17,6 +19,7 @@ _GROUPED = {
     mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:[{other} '’\u00a0\u202f]\d{{3}})+(?:\{mark}\d*)?")
     for mark, other in (".,", ",.")
 }
+_VOTES = 1000
 _INVISIBLE = " \t\r\n\u00a0\u200b\ufeff\x1a"
 _FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)} | {0x3000: 0x20}
 
@@ -41,7 +44,8 @@ def number(cell: str, mark: str) -> float | None:
 
 
 def is_time(cell: str) -> bool:
-    return bool(DATE.fullmatch(cell) or CLOCK.match(cell))
+    is_several = ";" in cell or cell.count(",") > 2  # a line that was cut at the space within its date
+    return bool(DATE.fullmatch(cell) or CLOCK.match(cell)) and not is_several
 
 
 def is_datum(cell: str) -> bool:
@@ -50,13 +54,11 @@ def is_datum(cell: str) -> bool:
 
 
 def evident_mark(cells: Iterable[str]) -> str | None:
-    """The decimal mark of the first cell that only one mark explains."""
-    for cell in cells:
-        if "," in cell or "." in cell:
-            dot, comma = (number(cell, mark) is not None for mark in ".,")
-            if dot != comma:
-                return "." if dot else ","
-    return None
+    """The decimal mark of most of the first cells that only one mark explains."""
+    marked = (cell for cell in cells if "," in cell or "." in cell)
+    fitting = ([mark for mark in ".," if number(cell, mark) is not None] for cell in marked)
+    votes = Counter(islice((marks[0] for marks in fitting if len(marks) == 1), _VOTES))
+    return votes.most_common(1)[0][0] if votes else None
 
 
 def usual_mark(columns: Iterable[Sequence[str]], delimiter: str, source: str) -> str:

@@ -2,6 +2,7 @@
 
 import sys
 from contextlib import nullcontext
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,12 @@ import numpy as np
 from ...data.ensemble import Ensemble
 from ...data.export import HEADER_ATTRIBUTE
 from ...data.header import decode_header
-from ...data.lazy import LIBRARY_LOCK, Index, LazyArray, as_lazy
+from ...data.lazy import LIBRARY_LOCK, Index, LazyArray, as_lazy, rearranged, sample
 from ..catalog import Catalog, Variable, sliceable
-from ..values import PACKING_KEYS, VALID_KEYS
+from ..values import PACKING_KEYS, VALID_KEYS, decoded
 from .conventions import default_fill, named_dims
+
+_MOST_INVALID, _MOST_FLAGS = 0.1, 16
 
 
 def is_xarray(source: Any) -> bool:
@@ -23,12 +26,15 @@ def is_xarray(source: Any) -> bool:
 def read_xarray(source: Any, name: str) -> Catalog:
     dataset = source if hasattr(source, "data_vars") else source.to_dataset(name=_array_name(source))
     bounds = {v.attrs.get("bounds") or v.encoding.get("bounds") for v in dataset.variables.values()}
-    variables = {
-        str(key): _variable(variable, key in dataset.coords or key in bounds)
-        for key, variable in dataset.variables.items()
-    }
+    variables, notes = {}, []
+    for key, own in dataset.variables.items():
+        variable = _variable(own, key in dataset.coords or key in bounds)
+        if variable.attrs.keys() & set(VALID_KEYS) and _is_computed(own, variable):
+            variable = replace(variable, attrs={k: v for k, v in variable.attrs.items() if k not in VALID_KEYS})
+            notes.append(f"The valid range of '{key}' was not applied, since its values are not those of a file.")
+        variables[str(key)] = variable
     saved = decode_header(dataset.attrs[HEADER_ATTRIBUTE], name) if HEADER_ATTRIBUTE in dataset.attrs else None
-    return Catalog(name, "xarray", variables, dataset.attrs, saved=saved)
+    return Catalog(name, "xarray", variables, dataset.attrs, notes, saved)
 
 
 def catalog_of(ensemble: Ensemble, name: str) -> Catalog:
@@ -61,14 +67,29 @@ def _variable(variable: Any, is_coordinate: bool) -> Variable:
     )
 
 
+def _is_computed(own: Any, variable: Variable) -> bool:
+    """Arithmetic keeps the attributes, though an anomaly does not lie in the old range. Mostly it drops the encoding.
+
+    A change in place keeps that too, and shows only in that the outliers are many and varied, as no flags are.
+    """
+    if "dtype" not in own.encoding:
+        return True
+    is_in_file = not (own.chunks or getattr(own, "_in_memory", True))
+    if is_in_file or variable.array.dtype.kind != "f" or own.ndim < 2 or not own.size:
+        return False
+    stored = sample(rearranged(variable.array, [None, *range(own.ndim)]))
+    ranged = Variable(sliceable(stored), attrs={k: v for k, v in variable.attrs.items() if k in VALID_KEYS})
+    outliers = stored[np.isnan(decoded(ranged)) & np.isfinite(stored)]
+    return outliers.size > _MOST_INVALID * stored.size and len(np.unique(outliers)) > _MOST_FLAGS
+
+
 def _attributes(variable: Any) -> dict[str, Any]:
     """Those that describe the values as they now are."""
     attrs, encoding = dict(variable.attrs), variable.encoding
     if "units" in encoding:  # where xarray keeps "days since ..." once it has decoded the dates
         attrs.setdefault("units", encoding["units"])
     if "dtype" not in encoding:
-        # Arithmetic drops the encoding but keeps the attributes, and an anomaly does not lie in the old range.
-        return {key: value for key, value in attrs.items() if key not in VALID_KEYS}
+        return attrs
     stored = np.dtype(encoding["dtype"])
     declared = (attrs.keys() | encoding.keys()) & {"_FillValue", "_Unsigned"}
     unwritten = default_fill(stored) if "zlib" in encoding or str(encoding.get("source")).endswith(".nc") else None

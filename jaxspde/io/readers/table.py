@@ -46,7 +46,7 @@ class Table:
     def holds_values(self, name: str) -> bool:
         """Whether a column is mostly numbers, and is not the row index that pandas and R write."""
         cells = [cell for cell in self.cells[name].iloc[:1000] if cell]
-        numeric = sum(number(cell, self.mark) is not None for cell in cells)
+        numeric = sum((number(cell, "."), number(cell, ",")) != (None, None) for cell in cells)
         return 2 * numeric > len(cells) and not name.startswith(("Unnamed: ", "(column 1)"))
 
     def check_is_long(self) -> None:

@@ -75,7 +75,11 @@ def _dataset(path: Path, source: str) -> Any:
         reader = _vtk("vtkIOLegacy").vtkDataSetReader()
         for kind in ("Scalars", "Vectors", "Fields"):
             getattr(reader, f"ReadAll{kind}On")()
-    elif (stated := re.search(rb'<VTKFile[^>]*type="(\w+)"', raw)) and stated[1] in _XML_KINDS:
+        if re.match(rb"(?i).*\n.*\n\s*ascii", raw) and not raw[-1:].isspace():
+            # Where the text stops within a number, VTK returns memory that it never wrote, without a complaint.
+            reader.ReadFromInputStringOn()
+            reader.SetInputString(raw.decode(errors="replace") + "\n")
+    elif (stated := re.search(rb'<VTKFile[^>]*\stype=["\'](\w+)', raw)) and stated[1] in _XML_KINDS:
         reader = getattr(_vtk("vtkIOXML"), f"vtkXML{stated[1].decode()}Reader")()
     else:
         raise ValueError(f"{source} only lists other VTK files. Give those, as a glob such as '*.vti'.")
