@@ -77,8 +77,8 @@ def write_gif(path):
     frames[0].save(path, save_all=True, append_images=frames[1:], duration=40)
 
 
-VTK = "# vtk DataFile Version 3.0\nu\nASCII\nDATASET STRUCTURED_POINTS\nDIMENSIONS {} {} 1\nPOINT_DATA {}\n"
-VTK += "SCALARS u float\nLOOKUP_TABLE default\n"
+VTK = "# vtk DataFile Version 3.0\nu\nASCII\nDATASET STRUCTURED_POINTS\nDIMENSIONS {} {} 1\nORIGIN 0 0 0\n"
+VTK += "SPACING 1 1 1\nPOINT_DATA {}\nSCALARS u float\nLOOKUP_TABLE default\n"
 WRITERS = {
     "a.npz": lambda path: np.savez(path, u=U, t=np.arange(6), x=np.arange(8)),
     "a.mat": lambda path: scipy.io.savemat(path, {"u": U, "t": np.arange(6), "x": np.arange(8)}),
@@ -111,6 +111,15 @@ def test_any_damage_to_a_binary_file_gives_data_or_a_refusal(name, edits):
 def test_any_bytes_give_data_or_a_refusal(start, rest):
     Path("a.dat").write_bytes(start + rest)
     assert_loads_or_is_refused("a.dat", **STEPS)
+
+
+def test_a_file_that_crashes_vtk_does_not_end_the_process():
+    sound = VTK.format(8, 6, 48) + " ".join(map(str, U.ravel()))
+    Path("a.vtk").write_text(sound.replace("DIMENSIONS", "FIELD f 1\ntime 1 1 doubl\n1\nDIMENSIONS"))
+    with pytest.raises(ValueError, match="corrupt"):
+        load("a.vtk", axes="t=y,x=x")
+    Path("a.vtk").write_text(sound)
+    np.testing.assert_array_equal(load("a.vtk", axes="t=y,x=x").read()["u"][0], U)
 
 
 @pytest.mark.parametrize(
@@ -158,7 +167,7 @@ def png_chunk(kind, content):
 
 CAPPED = """
 import resource, sys
-import PIL.Image, openpyxl, pandas, vtkmodules.vtkIOLegacy
+import PIL.Image, openpyxl, pandas
 from jaxspde import load
 used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
 resource.setrlimit(resource.RLIMIT_AS, (used + 2**28, resource.RLIM_INFINITY))

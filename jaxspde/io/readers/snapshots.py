@@ -34,7 +34,10 @@ def melted(table: Table, length_unit: str | None) -> Table | None:
         table.notes.append(f"{repeats:,} rows of {table.source} repeat an earlier one exactly, and were dropped.")
     by_time: dict[str, dict[str, str]] = {}
     for label, match in snapshots.items():
-        by_time.setdefault(match["time"], {})[label] = match["name"] or "value"
+        name, own = match["name"] or "value", by_time.setdefault(match["time"], {})
+        if name in (*leading, *own.values()):
+            raise ValueError(f"{table.source} has several columns of {name} at t={match['time']}. Keep only one.")
+        own[label] = name
     unit = next(iter(snapshots.values()))["unit"]
     clock = f"time ({unit})" if unit else "time"
     frames = [cells[[*leading, *own]].rename(columns=own).assign(**{clock: time}) for time, own in by_time.items()]
