@@ -156,6 +156,7 @@ def _question(catalog: Catalog, variable: Variable, roles: list[str | None], wha
     example = [role or spare.pop(0) for role, size in zip(unique, variable.shape, strict=True) if size != 1]
     if TIME not in example or not any(unique):
         example = [TIME, "x"] if count == 2 else list(ROLES[:count])
+        example = [TIME, *SPACE[: count - 1][::-1]] if catalog.kind == "TIFF" and count < len(ROLES) else example
     return (
         f"{what}, and {problem}. Name the axes in the file's order, from {listing(ROLES)}: "
         f"for example {option('axes', ','.join(example))}."

@@ -64,8 +64,12 @@ def read_coordinate(
         notes.append(f"'{name}' was {state}; the data was sorted, which moved {moved:,} of its {len(values):,} points.")
     values, order = values[order], order if len(values) == axis.size else kept[order]
     own = (values[-1] - values[0]) / (len(values) - 1) if len(values) > 1 else np.nan
+    if step is not None and role == TIME and catalog.ticks is not None and not moved:
+        notes.append(f"dt = {step:g} was used in place of '{name}'.")
+        return Coordinate(step * catalog.ticks, step)
     if step is not None and not abs(step - own) <= 1e-3 * step:
-        notes.append(f"{flag} = {step:g} was used in place of '{name}', whose mean step is {own:g}.")
+        uneven = "" if is_even(values, JITTER) else "steps are uneven and whose "
+        notes.append(f"{flag} = {step:g} was used in place of '{name}', whose {uneven}mean step is {own:g}.")
         start = values[0] * step / own if own > 0 else 0.0
         return Coordinate(start + step * np.arange(axis.size), step, order)
     if step is not None:

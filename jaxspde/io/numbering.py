@@ -69,7 +69,9 @@ def _ticks(counter: np.ndarray, notes: list[str]) -> np.ndarray | None:
     multiples = steps / (steps.min() or np.nan)
     if np.allclose(multiples, 1, rtol=0.1):
         return None
-    if np.allclose(multiples, np.rint(multiples)) and np.mean(multiples > 1.5) <= _MOST_SKIPS:
+    # From 1259 to 1300 a clock skips nothing, nor does a date from 0131 to 0201.
+    turns_over = np.all(counter % 100 < 60) and np.all(np.diff(counter // 100)[multiples > 1.5] > 0)
+    if np.allclose(multiples, np.rint(multiples)) and np.mean(multiples > 1.5) <= _MOST_SKIPS and not turns_over:
         ticks = np.append(0, np.cumsum(np.rint(multiples)))
         notes.append(f"By the files' numbers, {ticks[-1] + 1 - len(ticks):,.0f} frames are absent; time skips them.")
         return ticks

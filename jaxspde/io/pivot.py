@@ -23,6 +23,7 @@ def pivot(table: Table, request: Request, timed: bool = True) -> tuple[Catalog, 
     A table that is not `timed` is one frame, and any time that it states becomes a single number.
     """
     table = replace(table, notes=(notes := list(table.notes)))
+    table = _with_frame_numbers(table, request) if timed else table
     variables = _group_replicates(table, request.variables, notes)
     used = _value_columns(table, variables, request)
     offered = _axis_columns(table, request.axes, used, timed)
@@ -57,6 +58,21 @@ def holds_one_time(table: Table, request: Request) -> bool:
     except ValueError:
         return False
     return not table.cells.duplicated(list(axes.values())).any()
+
+
+def _with_frame_numbers(table: Table, request: Request) -> Table:
+    """Curves that follow one another with no time, as the export of a plot has them, are frames."""
+    position = table.names[0]
+    if len(table.names) != 2 or role_of(position) not in SPACE or role_of(table.names[1]) in (TIME, RUN):
+        return table
+    frames = table.cells.groupby(position).cumcount()
+    if not (frames.any() and frames.is_monotonic_increasing):
+        return table
+    curves = f"{table.source} holds {frames.max() + 1} curves over '{position}', one after another"
+    if request.dt is None:
+        raise ValueError(f"{curves}, but no times. If they are frames, give their spacing: {option('dt', 'STEP')}.")
+    table.notes.append(f"{curves}, which were read as frames.")
+    return replace(table, cells=table.cells.assign(frame=frames.astype(str).astype(object)))
 
 
 def _value_columns(table: Table, variables: tuple[Entry, ...], request: Request) -> list[str]:

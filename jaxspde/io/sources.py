@@ -15,6 +15,8 @@ from .names import natural_order
 from .readers import is_xarray, is_zarr
 
 _FOLDER_DEPTH = 2  # a folder of runs, each a folder of frames
+_SAME_KIND = {".jpeg": ".jpg", ".tiff": ".tif", ".hdf5": ".h5"}
+_SIDECARS = (".txt", ".json", ".xml", ".yaml", ".yml", ".log")  # cameras write one beside each frame
 
 
 @dataclass
@@ -70,8 +72,10 @@ def _add(path: Path, sources: Sources, depth: int) -> None:
     entries = sorted(
         (e for e in path.iterdir() if not e.name.startswith((".", "~$"))), key=lambda e: natural_order(e.name)
     )
-    kinds = {entry: "/" if entry.is_dir() else entry.suffix.lower() for entry in entries}
-    counts = Counter(kinds.values()).most_common(2)
+    suffixes = {entry: "/" if entry.is_dir() else entry.suffix.lower() for entry in entries}
+    kinds = {entry: _SAME_KIND.get(suffix, suffix) for entry, suffix in suffixes.items()}
+    weights = {kind: count / (3 if kind in _SIDECARS else 1) for kind, count in Counter(kinds.values()).items()}
+    counts = sorted(weights.items(), key=lambda pair: -pair[1])
     if not counts or not depth or (len(counts) > 1 and counts[0][1] == counts[1][1]):
         raise ValueError(
             f"The folder '{path.name}' holds {listing((entry.name for entry in entries), 4)}, and no one series of "

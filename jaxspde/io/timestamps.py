@@ -12,7 +12,8 @@ from ..data.errors import option
 if TYPE_CHECKING:
     import pandas as pd
 
-CLOCK = re.compile(r"(\d{1,6}):([0-5]\d)(?::([0-5]\d))?([.,]\d+)?(?: ?([AaPp])\.?[Mm]\.?)?")
+_DAYS = re.compile(r"(\d{1,6}) days?,? ")
+CLOCK = re.compile(r"(?:\d{1,6} days?,? )?(\d{1,6}):([0-5]\d)(?::([0-5]\d))?([.,]\d+)?(?: ?([AaPp])\.?[Mm]\.?)?")
 _NUMERIC_DATE = re.compile(r"(\d{1,4})([-/.])(\d{1,2})\2(\d{1,4})(?:(?:,? +|T|_)(.+))?")
 _MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _SPELT_DATE = re.compile(
@@ -100,7 +101,7 @@ def _checked(dates: "pd.Series", cells: "pd.Series", place: Place, problem: str)
 
 
 def read_clocks(cells: "pd.Series", how: str | None, place: Place) -> np.ndarray:
-    """Distinct cells such as 13:45:00 or 1:45 PM as timedelta64. `how` tells %H:%M from %M:%S."""
+    """Distinct cells such as 13:45:00, 1:45 PM or 2 days 13:45:00 as timedelta64. `how` tells %H:%M from %M:%S."""
     matches = [CLOCK.fullmatch(cell) for cell in cells]
     if None in matches:
         raise ValueError(f"{place(cells.iloc[matches.index(None)])}, which is not a time like the others. Correct it.")
@@ -114,6 +115,7 @@ def read_clocks(cells: "pd.Series", how: str | None, place: Place) -> np.ndarray
     in_minutes = is_short & (is_short.any() and _starts_with_minutes(parts, how, place(cells[is_short].iloc[0])))
     whole = 3600 * hours + 60 * parts[:, 1] + parts[:, 2]
     seconds = np.where(in_minutes, whole / 60, whole) + parts[:, 3]
+    seconds += [86400 * int(days[1]) if (days := _DAYS.match(cell)) else 0 for cell in cells]
     return np.rint(seconds * 1e6).astype("timedelta64[us]")
 
 

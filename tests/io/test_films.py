@@ -92,6 +92,18 @@ def test_an_absent_frame_leaves_a_gap_in_time():
     assert said(data, "1 frames are absent")
 
 
+def test_a_clock_in_the_names_leaves_no_gap():
+    written("{}.png", numbers=[*range(1254, 1260), *range(1300, 1306)])
+    assert load("*.png", **STEPS).times.tolist() == list(range(12))
+
+
+def test_frames_are_found_among_their_sidecars():
+    written("film/{}.tif")
+    written("film/{}.txt", lambda path, _: Path(path).write_text("gain 3"))
+    Path("film/5.tif").rename("film/5.TIFF")
+    assert_array_equal(first(load("film", **STEPS)), FIELD)
+
+
 def test_each_folder_is_a_run():
     written("plate/well2/{}.png", frames=FILM[:6])
     written("plate/well10/{}.png", frames=FILM[6:])
@@ -172,6 +184,12 @@ def test_an_animation_has_its_own_times(name, on_disk):
     assert (data.dt, data.units["t"]) == (pytest.approx(0.04), "s")
     assert_array_equal(data.read(frames=slice(3, None, 4))["u"][0], FIELD[3::4])
     assert load(name, dt=60, dx=1).dt == 60
+
+
+def test_a_frame_that_is_shown_twice_as_long_takes_two_steps():
+    frames = [Image.fromarray(frame) for frame in FILM[[0, 1, 1, 2, 3, 4]]]
+    frames[0].save("a.gif", save_all=True, append_images=frames[1:], duration=40)
+    assert load("a.gif", dt=2, dx=1).times.tolist() == [0, 2, 6, 8, 10]
 
 
 RAMP = (20 + 5 * np.arange(40)[:, None, None] + np.arange(32) // 2 + np.zeros((16, 1))).astype("u1")

@@ -63,6 +63,7 @@ def assert_is_the_data(data, times=T):
         (["23:00:00", "00:00:00", "01:00:00"], HOUR, {}),
         (["23:00", "00:00", "01:00"], HOUR, {}),
         (["23:00:00", "24:00:00", "25:00:00"], HOUR, {}),
+        (["0 days 23:00:00", "1 days 00:00:00", "1 days 01:00:00"], HOUR, {}),
         (["11:30 PM", "12:30 AM", "1:30 AM"], HOUR, {}),
         (["00:59.5", "01:00.0", "01:00.5"], 0.5, {}),
         (["09:30", "10:00", "10:30"], 30, {"dates": "%M:%S"}),
@@ -169,6 +170,11 @@ ARRANGED = {
     "positions shuffled": (columns(wide(), [0, 3, 1, 2, 5, 4]), "moved 5 of its 5"),
     "sensors sorted as text": (columns(SENSORS, [0, 3, 4, 5, 1, 2]), "moved 5"),
     "remarks": ([[*row, "ok" if n else "Remarks"] for n, row in enumerate(wide())], "left out: Remarks"),
+    "row numbers": ([[n - 1 if n else "", *row] for n, row in enumerate(wide())], "left out: (column 1)"),
+    "a note at the side": (
+        [[*row, "", *(["gain", 3] if n == 2 else ["", ""])] for n, row in enumerate(wide())],
+        "3 col",
+    ),
     "summaries": ([*wide(), ["Mean", *U.mean(0)], ["SD", *U.std(0)]], "lie outside its table: 8, 9"),
     "a total": ([*long(), ["Total", 30, U.sum()]], "lie outside its table: 32"),
     "units twice": ([["time (s)", "x (mm)", "c"], ["s", "mm", "M"], *long()[1:]], None),
@@ -224,6 +230,23 @@ def test_comsol_with_two_fields_in_two_dimensions(delimiter):
 @pytest.mark.parametrize("clock", ["Time (s)", "t"])
 def test_comsol_with_a_row_a_time(delimiter, clock):
     assert_is_the_data(load(comsol([clock, "x", "T (K)"], long()[1:], delimiter)))
+
+
+def test_comsol_probes_with_long_names():
+    assert_is_the_data(load(comsol(["Time (s)", *(f"Temperature (K), Point: {x}" for x in X)], np.c_[T, U])))
+
+
+def test_the_curves_of_a_comsol_plot_need_a_time_step():
+    name = comsol(["X", "Height"], [row[1:] for row in long()[1:]])
+    assert_is_the_data(load(name, dt=0.25))
+    with pytest.raises(ValueError, match=r"6 curves.*--dt"):
+        load(name)
+
+
+def test_comsol_sections_are_not_read_as_one_matrix():
+    name = saved([["% Model: rod.mph"], ["% Grid"], X, ["% Data"], ["% T (K) @ t=0"], U[0]], " ")
+    with pytest.raises(ValueError, match="Spreadsheet format"):
+        load(name, axes="t,x", dt=1, dx=1)
 
 
 def test_a_comsol_sweep_is_not_one_recording():

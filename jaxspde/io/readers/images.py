@@ -58,6 +58,13 @@ def read_image(path: Path) -> Catalog:
 def add_playback_times(catalog: Catalog, seconds: np.ndarray) -> None:
     catalog.variables["time"] = Variable(sliceable(seconds), attrs={"units": "s"}, is_coordinate=True)
     catalog.notes.append("A film's own times are those of playback. For time-lapse or slow motion, pass dt=.")
+    if len(seconds) > 2 and (steps := np.diff(seconds)).min() > 0:
+        # A GIF shows a repeated frame for longer, and a video leaves out one that was dropped.
+        multiples = steps / np.median(steps)
+        if np.abs(multiples - np.rint(multiples)).max() < 0.1 and multiples.min() > 0.5 and multiples.max() > 1.5:
+            catalog.ticks = np.append(0, np.cumsum(np.rint(multiples)))
+            absent = catalog.ticks[-1] + 1 - len(seconds)
+            catalog.notes.append(f"By the film's times, {absent:,.0f} frames are absent; time skips them.")
 
 
 def _open(path: Path) -> Any:

@@ -128,11 +128,11 @@ def _layout(rows: list[Row], source: str, notes: list[str]) -> tuple[list[str] |
         if len(row.cells) < used or any(row.cells[width:]):
             raise ValueError(
                 f"Line {row.line} of {source} has {len(row.cells)} cells where the other rows have {width}. "
-                "The file is truncated or the line is damaged; complete or remove it."
+                "The file is truncated, the line is damaged or a second table begins there; complete or remove it."
             )
         row.cells[:] = (row.cells + [""] * width)[:width]
     if not header and (empty := sum(b.line - a.line - 1 for a, b in pairwise(body))):
-        notes.append(f"{empty} empty row(s) in {source} were skipped. A row of missing values must be written as NaN.")
+        notes.append(f"{empty} row(s) of {source} with no data were skipped. Write missing values as NaN.")
     outside = [row for row in (*rows[:start], *rows[end:]) if row.has_numbers and not row.is_comment]
     if lines := [str(row.line) for row in outside if row.cells != (header or [])[: len(row.cells)]]:
         notes.append(f"{len(lines)} line(s) of {source} hold numbers but lie outside its table: {listing(lines, 5)}.")

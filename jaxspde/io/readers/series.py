@@ -8,6 +8,8 @@ from ..names import find, role_of
 from ..request import Request
 from .table import Table
 
+_UNNAMED = ("(column ", "Unnamed: ")
+
 
 def series_last(table: Table, request: Request) -> Table:
     """The table with the coordinate of its rows first, and without columns of remarks. Its notes are a copy."""
@@ -16,8 +18,18 @@ def series_last(table: Table, request: Request) -> Table:
     leading = [name for name in others if role_of(name.lstrip("#% ")) or table.holds_times(name)]
     remarks = [name for name in others if name not in (*leading, *asked, table.names[0])]
     remarks = [name for name in remarks if not table.holds_values(name)]
+    remarks += [name for name in table.names if name.startswith(_UNNAMED) and _is_aside(table, name, bool(leading))]
     if len(table.names) - len(others) < 3 or not (remarks or leading):
         return table
     rest = [name for name in table.names if name not in (*leading, *remarks)]
-    notes = [f"In {table.source}, {len(remarks)} column(s) of text were left out: {listing(remarks)}."] * bool(remarks)
+    notes = [
+        f"In {table.source}, {len(remarks)} column(s) beside the values were left out: {listing(remarks)}."
+    ] * bool(remarks)
     return replace(table, cells=table.cells[leading + rest], notes=[*table.notes, *notes])
+
+
+def _is_aside(table: Table, name: str, has_coordinate: bool) -> bool:
+    """Whether a column with no name is mostly empty, or only numbers the rows, as pandas and R do."""
+    cells = table.cells[name].tolist()
+    counts = any(cells == list(map(str, range(start, start + len(cells)))) for start in (0, 1))
+    return counts and has_coordinate if name == table.names[0] else 2 * cells.count("") > len(cells)

@@ -4,6 +4,7 @@ import codecs
 import csv
 import io
 import re
+from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -21,6 +22,7 @@ BYTES_PER_CHARACTER = 30  # while every cell is a Python string
 _CONTROL = re.compile(r"[\x00-\x08]")
 # Between spaces, a name keeps its unit and its time: T (K) @ t=0.5, D=1.
 _NAME = re.compile(r"\S+(?: [(\[]\S*)*(?: @ (?:\d+: )?\S+(?:(?<=[,;]) \S+)*)?")
+_SECTIONS = re.compile(r"(?s)^% ?Model.*\n% ?(Grid|Coordinates)\s*\n")
 _LENGTH_UNIT = re.compile(r"(?m)^% ?Length unit\W+(\w+)")
 
 
@@ -41,6 +43,8 @@ def read_text(path: Path, request: Request) -> Catalog | Table:
     check_memory(BYTES_PER_CHARACTER * size, f"Reading {source}", "Convert it to .npy, HDF5 or NetCDF.")
     notes: list[str] = []
     text = _decode(path.read_bytes(), source, notes)
+    if _SECTIONS.search(text[:4096]):
+        raise ValueError(f"{source} is in COMSOL's Grid or Sectionwise format. Export it in the Spreadsheet format.")
     if (column := _single_column(text, source, request.decimal)) is not None:
         return Catalog(source, "text column", {"column": Variable(sliceable(column))}, notes=notes)
     delimiter = _delimiter(text, source)
@@ -131,6 +135,9 @@ def _with_whole_names(rows: list[Row], text: str) -> list[Row]:
     for row in top:
         if len(row.cells) > width and row.labels:
             line = re.sub(r"^([#%]) +", r"\1", cleaned(lines[row.line - 1]))
-            ways = (re.split(r"\s*\t\s*|\s{2,}", line), _NAME.findall(line))
+            # Long names fill their columns, and are told apart by the word that each begins with.
+            openers = [re.escape(word) for word, count in Counter(line.split()).items() if count == width - 1]
+            ways = [re.split(r"\s*\t\s*|\s{2,}", line), _NAME.findall(line)]
+            ways += [re.split(rf"\s+(?={word}\s)", line) for word in openers[:1]]
             row.cells[:] = next((names for names in ways if len(names) == width), row.cells)
     return rows
