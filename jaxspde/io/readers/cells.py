@@ -50,6 +50,8 @@ def is_time(cell: str) -> bool:
 
 def is_datum(cell: str) -> bool:
     """Whether `cell` is a number, a date or a mark for a missing value, and so no label."""
+    if _NUMBER["."].fullmatch(cell):  # nearly every cell, and far quicker to tell
+        return True
     return number(cell, ".") is not None or number(cell, ",") is not None or is_time(cell)
 
 

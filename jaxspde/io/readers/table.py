@@ -14,6 +14,7 @@ from .cells import check_thousands, is_datum, is_time, number
 if TYPE_CHECKING:
     import pandas as pd
 
+_DAY_ZERO = np.datetime64("1899-12-30")
 _CLOCK_UNITS = {
     "hh:mm": "%H:%M",
     "h:mm": "%H:%M",
@@ -106,8 +107,7 @@ class Table:
             day, name, how = *pair, "%H:%M"
             # A date that is the same throughout a run only says when that run began.
             if self.cells[day].groupby(whole if runs is None else runs).nunique().max() > 1:
-                days = self._times(day, self.dates or (None if self.holds_times(day) else "%Y%m%d"))
-                return days + self._times(name, how)
+                return self._days(day) + self._times(name, how)
         values = self._times(name, how)
         if CLOCK.fullmatch(self.cells[name].iloc[0]):
             return past_midnight(values, whole if sensors is None else sensors, self.notes)
@@ -119,8 +119,13 @@ class Table:
         clocks = [name for name, cell in first.items() if CLOCK.fullmatch(cell)]
         if len(clocks) != 1:
             return None
-        days = [name for name, cell in first.items() if _is_day(cell)]
+        days = [name for name, cell in first.items() if _is_day(cell) or _is_day_number(name, cell)]
         return (days[0], clocks[0]) if len(days) == 1 else None
+
+    def _days(self, name: str) -> np.ndarray:
+        if _is_day_number(name, self.cells[name].iloc[0]):
+            return _DAY_ZERO + np.rint(86400 * self.positions_in(name)).astype("timedelta64[s]")
+        return self._times(name, self.dates or (None if self.holds_times(name) else "%Y%m%d"))
 
     def _times(self, name: str, how: str | None) -> np.ndarray:
         import pandas as pd
@@ -136,6 +141,11 @@ class Table:
     def _place(self, name: str, cell: str) -> str:
         line = self.cells.index[self.cells[name].to_numpy() == cell][0]
         return f"Line {line} of {self.source} has {cell[:40]!r} under '{name}'"
+
+
+def _is_day_number(name: str, cell: str) -> bool:
+    """A date that a spreadsheet saved without its format."""
+    return name.lower() == "date" and len(cell) == 5 and cell.isdecimal()
 
 
 def _is_day(cell: str) -> bool:

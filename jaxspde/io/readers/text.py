@@ -109,11 +109,14 @@ def _delimiter(text: str, source: str) -> str:
     tail = "\n".join(text.rstrip().rsplit("\n", SAMPLE_ROWS)[-SAMPLE_ROWS:])
 
     def score(delimiter: str) -> float:
+        if delimiter != " " and delimiter not in tail:
+            return 0
         try:
             rows = [row for row in _rows(tail, delimiter) if not row.is_comment]
         except csv.Error:
             return 0
-        return sum(1 - len(row.labels) / row.filled for row in rows if row.filled - len(row.labels) > 1)
+        counts = ((row.filled, len(row.labels)) for row in rows if row.filled > 1)
+        return sum(1 - labels / filled for filled, labels in counts if filled - labels > 1)
 
     scores = {delimiter: score(delimiter) for delimiter in _DELIMITERS}
     scores[" "] *= 0.7  # spaces also part the words and dates within a cell
