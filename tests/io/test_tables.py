@@ -76,7 +76,9 @@ def test_times_as_people_write_them(layout, stamps, step, options):
 
 
 @pytest.mark.parametrize("layout", [wide, long])
-@pytest.mark.parametrize("days", [("2024-01-31", "2024-02-01"), ("31.01.2024", "01.02.2024"), (20240131, 20240201), (45322, 45323)])
+@pytest.mark.parametrize(
+    "days", [("2024-01-31", "2024-02-01"), ("31.01.2024", "01.02.2024"), (20240131, 20240201), (45322, 45323)]
+)
 def test_a_date_beside_a_clock(layout, days):
     stamps = [(days[0], "12:00"), (days[1], "00:00"), (days[1], "12:00")]
     assert_is_the_data(load(saved(layout(stamps, ("Date", "Time")))), DAY / 2 * np.arange(3))
