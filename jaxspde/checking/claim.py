@@ -1,7 +1,7 @@
 """What a check needs to know of a model, and how exactly it holds the model to it."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import jax
@@ -18,6 +18,8 @@ REPLICAS = 32
 TOLERANCE = 0.02
 # The same for sizes seen through a real instrument, whose pixels, blur and exposure the model only approximates.
 INSTRUMENT_TOLERANCE = 0.05
+# Where terms cancel, as about an offset of 300 K, their sum gets this many tolerances and no more.
+_SUM_TOLERANCES = 2
 
 
 class Claim(NamedTuple):
@@ -51,9 +53,22 @@ class Claim(NamedTuple):
         """The memory in frames that are `dt` apart."""
         return math.ceil(round(self.memory / dt, 2)) or int(self.memory > 0)
 
+    def widened(self, grams: Sequence[Float[np.ndarray, "terms terms"]]) -> "Claim":
+        """With the tolerances added to the posterior.
+
+        `grams` has a matrix for each side of the model: the mean products of its summands on the data, over the
+        mean square of their sum.
+        """
+        from scipy.linalg import block_diag
+
+        blocks = []
+        for side, gram in enumerate(grams):
+            values, vectors = np.linalg.eigh(np.nan_to_num(gram, posinf=0, neginf=0))
+            tolerance = TOLERANCE if side < len(self.model.fields) else self.size_tolerance
+            blocks.append(tolerance * (vectors / np.sqrt(1 + values.clip(0) / _SUM_TOLERANCES**2)).T)
+        extra = block_diag(*blocks) * jax.tree.leaves(self.model)
+        return self._replace(directions=np.concatenate([self.directions, extra]))
+
     def draw(self, rng: np.random.Generator) -> SPDE:
-        """A model from the posterior, widened by the tolerances."""
         mean, structure = jax.tree.flatten(self.model)
-        in_drift = np.arange(len(mean)) < len(jax.tree.leaves(self.model._drift))
-        widened = mean * (1 + np.where(in_drift, TOLERANCE, self.size_tolerance) * rng.standard_normal(len(mean)))
-        return jax.tree.unflatten(structure, widened + rng.standard_normal(len(self.directions)) @ self.directions)
+        return jax.tree.unflatten(structure, mean + rng.standard_normal(len(self.directions)) @ self.directions)

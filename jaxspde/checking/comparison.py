@@ -12,6 +12,9 @@ from .statistics import MEMORY_LAGS, PERCENTILES, Gauge, periods
 
 Measured = Mapping[str, Float[np.ndarray, " points"]]
 
+# Following the data on an open edge can double the replicas' power. Far more than that is the model's own fault.
+_MOST_EXCESS = 4
+
 
 @dataclass(frozen=True)
 class Comparison:
@@ -58,15 +61,23 @@ class Comparison:
         meaning = self.meanings[int(self.distance[worst] > 0)].format(self.points[worst])
         if self.named:
             return f"{meaning}, by {abs(self.distance[worst]):.1f} times what the band allows."
+        point = self.points[worst]
+        place = f"{self.across} {point:.3g}"
+        if self.across == "wavenumber":
+            place += f" (wavelength {2 * np.pi / point:.3g})"
         return (
-            f"{meaning}. At {self.across} {self.points[worst]:.3g} the data has {self.data[worst]:.3g}, and the model "
+            f"{meaning}. At {place} the data has {self.data[worst]:.3g}, and the model "
             f"allows {self.low[worst]:.3g} to {self.high[worst]:.3g}."
         )
 
 
 @dataclass(frozen=True)
 class _Statistic:
-    """How to judge one entry of a measurement. A power is compared by its root, which is closer to normal."""
+    """How to judge one entry of a measurement.
+
+    A `power` is compared by its root, which is closer to normal. A `rate` has an error that falls with the root of
+    the field's power, so its band widens where the replicas have more power than the data.
+    """
 
     title: str
     across: str
@@ -76,6 +87,7 @@ class _Statistic:
     relative_slack: np.ndarray | float = 0.0
     slack: np.ndarray | float = 0.0
     power: bool = False
+    rate: bool = False
 
 
 def _statistics(gauge: Gauge, claim: Claim, observed: Measured) -> Iterator[tuple[str, _Statistic]]:
@@ -83,6 +95,7 @@ def _statistics(gauge: Gauge, claim: Claim, observed: Measured) -> Iterator[tupl
     spread = np.sqrt(observed["variance"].mean())
     blurring = scales.pixel_loss * bool(claim.memory)
     band = _Statistic("", "wavenumber", scales.wavenumbers, ("", ""), scales.judged)
+    rate = replace(band, rate=True)
     size = replace(band, relative_slack=np.hypot(blurring, tolerance) / 2, power=True)
 
     # Where the model has a wave fade but not travel, or conserves a total, other solvers do so only nearly.
@@ -93,10 +106,10 @@ def _statistics(gauge: Gauge, claim: Claim, observed: Measured) -> Iterator[tupl
         return f"{subject} {under} than in the model", f"{subject} {over} than in the model"
 
     meanings = than("Patterns fade", "more slowly", "faster")
-    yield "decay", replace(band, title="decay rate", meanings=meanings, relative_slack=blurring / 2, slack=rates)
+    yield "decay", replace(rate, title="decay rate", meanings=meanings, relative_slack=blurring / 2, slack=rates)
     for axis in AXES[: sample.grid.ndim]:
         meanings = than("Patterns travel", f"more towards −{axis}", f"more towards +{axis}")
-        yield f"speed {axis}", replace(band, title=f"speed along {axis}", meanings=meanings, slack=rates / band.points)
+        yield f"speed {axis}", replace(rate, title=f"speed along {axis}", meanings=meanings, slack=rates / band.points)
     meanings = ("The drift needs less of {}", "The drift needs more of {}")
     terms = np.array([term.name for term in gauge.probes])
     yield "terms", _Statistic("residuals against terms", "term", terms, meanings, slack=faint)
@@ -104,7 +117,7 @@ def _statistics(gauge: Gauge, claim: Claim, observed: Measured) -> Iterator[tupl
     if claim.model.diffusion[name]:  # the residuals of a model without noise are rounding, which has no law
         lags, meanings = gauge.lag + np.arange(1, MEMORY_LAGS + 1), than("Residuals", "reverse more", "last longer")
         yield "memory", _Statistic("memory of the residuals", "lag", lags, meanings, slack=tolerance / 2)
-        traits = np.array([f"growth with {name}", "growth at the extremes", "heavy tails"])
+        traits = np.array([f"growth with {name}", "growth at the extremes", "weight in its tails"])
         meanings = than("The noise shows", "less {}", "more {}")
         yield "shape", _Statistic("shape of the residuals", "trait", traits, meanings, slack=tolerance / 2)
     yield "spectrum", replace(size, title="spectrum", meanings=than("Patterns are", "weaker", "stronger"))
@@ -145,7 +158,11 @@ def compare(
         roots = _root(np.where(kept, values[1:], 0), 1 / power)
         mean = roots.mean(0)
         slack = np.hypot(statistic.relative_slack * mean, statistic.slack)
-        width = reach * np.hypot(roots.std(0, ddof=1) * np.sqrt(1 + 1 / count), slack) + 1e-300
+        variance = roots.var(0, ddof=1) * (1 + 1 / count)
+        if statistic.rate:
+            excess = np.mean([replica[name]["spectrum"] for replica in replicas], 0) / abs(observed[name]["spectrum"])
+            variance *= np.nan_to_num(excess).clip(1, _MOST_EXCESS)
+        width = reach * np.sqrt(variance + slack**2) + 1e-300
         model, low, high = (_root(a[kept], power) for a in (mean, mean - width, mean + width))
         comparisons[name][key] = Comparison(
             statistic.title,

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 from threadpoolctl import threadpool_limits
+from tqdm import tqdm
 
 from ..data import Ensemble
 from .claim import REPLICAS, Claim
@@ -24,7 +25,9 @@ _CLIP_FRAMES = 48
 _FINER = 4
 
 
-def check(claim: Claim, data: Ensemble, units: Mapping[str, str], key: PRNGKeyArray | None) -> Check:
+def check(
+    claim: Claim, data: Ensemble, units: Mapping[str, str], key: PRNGKeyArray | None, progress: bool = False
+) -> Check:
     """See `Discovery.check`."""
     least = 2 if data.frames < 2 else claim.lag(data.dt) + 2
     if data.frames < least:
@@ -38,13 +41,14 @@ def check(claim: Claim, data: Ensemble, units: Mapping[str, str], key: PRNGKeyAr
             keys = jax.random.split(jax.random.fold_in(key, _STREAM), REPLICAS)
         except (TypeError, ValueError) as error:
             raise TypeError(f"key must be one JAX random key, such as jax.random.key(0), got {key!r}.") from error
-        return _check(claim, data, units, keys)
+        return _check(claim, data, units, keys, progress)
 
 
-def _check(claim: Claim, data: Ensemble, units: Mapping[str, str], keys: PRNGKeyArray) -> Check:
+def _check(claim: Claim, data: Ensemble, units: Mapping[str, str], keys: PRNGKeyArray, progress: bool) -> Check:
     sample = sample_of(data, claim.model.fields + claim.model.inputs)
     names, lag = claim.model.fields, min(claim.lag(sample.dt), len(sample.times) - 2)
     linear = response(claim, sample)
+    claim = claim.widened(linear.grams)
     resolved = bool(lag) or (claim.spectral and sample.shape != sample.grid.shape)
     gauges = {
         name: Gauge(
@@ -57,11 +61,11 @@ def _check(claim: Claim, data: Ensemble, units: Mapping[str, str], keys: PRNGKey
 
     scheme = scheme_for(claim, sample, linear)
     solver = Solver(claim, sample, scheme)
-    if not _finite(example := solver.replica(keys[0])) and claim.stepper == "exponential":
+    if not solver.bounded(example := solver.replica(keys[0])) and claim.stepper == "exponential":
         solver = Solver(claim, sample, scheme._replace(rounds=_FINER * scheme.rounds))
         example = solver.replica(keys[0])
     observed = {name: gauge(sample.fields, solver.observed) for name, gauge in gauges.items()}
-    replicas = _replicas(solver, gauges, keys) if _finite(solver.observed) else []
+    replicas = _replicas(solver, gauges, keys, progress) if solver.bounded(solver.observed) else []
     comparisons = compare(gauges, claim, observed, replicas) if replicas else {name: {} for name in names}
 
     fields = {}
@@ -84,16 +88,14 @@ def _clip(sample: Sample, replica: Fields, name: str) -> Clip:
     return Clip(sample.times[shown], coordinates, data, model)
 
 
-def _finite(fields: Fields) -> bool:
-    return all(np.isfinite(u).all() for u in fields.values())
-
-
-def _replicas(solver: Solver, gauges: Mapping[str, Gauge], keys: PRNGKeyArray) -> list[dict[str, Measured]]:
-    """The measurements of those that stay finite, or none if most do not. Each replica is one batch of all runs."""
+def _replicas(
+    solver: Solver, gauges: Mapping[str, Gauge], keys: PRNGKeyArray, progress: bool
+) -> list[dict[str, Measured]]:
+    """The measurements of those that stay bounded, or none if most do not. Each replica is one batch of all runs."""
     measured: list[dict[str, Measured]] = []
-    for tried, key in enumerate(keys, start=1):
+    for tried, key in enumerate(tqdm(keys, "Checking", leave=False, disable=not progress, delay=1), start=1):
         fields = solver.replica(key)
-        if _finite(fields) and _finite(residuals := solver.residuals(fields)):
+        if solver.bounded(fields) and solver.bounded(residuals := solver.residuals(fields)):
             measured.append({name: gauge(fields, residuals) for name, gauge in gauges.items()})
         elif tried - len(measured) > len(keys) // 2:
             return []

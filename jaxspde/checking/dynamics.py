@@ -15,18 +15,28 @@ from ..terms import evaluate
 from .claim import Claim
 from .sample import Fields, Sample
 
-# The rate of the terms that the exponential stepper does not take exactly, times its step.
-_LARGEST_STEP = 0.1
+# The rate of the terms that the exponential stepper does not take exactly, times its step. The drift's error is a
+# sixth of its square, within the tolerance. A g² that follows the field is only first order, and counts threefold.
+_LARGEST_STEP = 0.3
+_FIRST_ORDER = 3
 _MOST_SUBSTEPS = 64
 _PROBED_FRAMES = 64
+# A simulation has blown up when its range is this many times the data's.
+_RUNAWAY = 1e3
 
 
 class Response(NamedTuple):
-    """By field: the mean rate at which the drift grows and turns each Fourier mode, and g² at every value."""
+    """Attributes:
+    symbol: By field, the mean rate at which the drift grows and turns each Fourier mode.
+    variance: By field, g² at every value.
+    inexact_rate: Of the terms that the exponential stepper does not take exactly.
+    grams: See `Claim.widened`.
+    """
 
     symbol: dict[str, Complex[np.ndarray, "*modes"]]
     variance: Fields
     inexact_rate: float
+    grams: list[Float[np.ndarray, "terms terms"]]
 
 
 def as_arrays(model: SPDE) -> SPDE:
@@ -48,6 +58,17 @@ def _respond(model: SPDE, sample: Sample, probes: Fields, spectral: bool) -> Any
         tangents = {name: probes[name] if name in nudged else jnp.zeros_like(u) for name, u in some.items()}
         return jnp.nan_to_num(jax.jvp(lambda u: total(pairs, u, sample.times[frame]), [some], [tangents])[1], posinf=0)
 
+    def gram(pairs: Any) -> Array:
+        """Reactions stand apart from the terms with derivatives, which fine detail would let dwarf them."""
+        if not pairs:
+            return jnp.zeros((0, 0))
+        values = evaluate([term for term, _ in pairs], some, sample.grid, sample.by_step(sample.times[frame]), spectral)
+        parts = jnp.stack([(c * value * sample.taper).ravel() for (_, c), value in zip(pairs, values, strict=True)])
+        local = np.array([term.pointwise for term, _ in pairs])
+        alike = local[:, None] == local
+        products = alike * (parts @ parts.T)
+        return products / (alike @ products.sum(1))
+
     drift = {name: side.pairs for name, side in zip(model.fields, model._drift, strict=True)}
     symbol, variance, rates = {}, {}, []
     for (name, inexact), g2 in zip(split(drift, sample.grid.ndim, is_linear)[1].items(), model._diffusion, strict=True):
@@ -56,16 +77,17 @@ def _respond(model: SPDE, sample: Sample, probes: Fields, spectral: bool) -> Any
         variance[name] = total(g2.pairs, sample.fields, sample.times).clip(0)
         slope = jnp.mean(answer(g2.pairs, model.fields) ** 2) / (4 * variance[name].mean() + 1e-300)
         size = jnp.mean(probes[name] ** 2)
-        rates.append(jnp.sqrt(jnp.mean(answer(inexact, model.fields) ** 2) / size) + slope / size)
-    return symbol, variance, jnp.stack(rates).max()
+        rates.append(jnp.sqrt(jnp.mean(answer(inexact, model.fields) ** 2) / size) + _FIRST_ORDER * slope / size)
+    return symbol, variance, jnp.stack(rates).max(), [gram(side.pairs) for side in (*model._drift, *model._diffusion)]
 
 
 def response(claim: Claim, sample: Sample) -> Response:
     """From the drift's derivative along white noise, at frames of the data. It is exact for linear terms."""
     rng, shape = np.random.default_rng(0), (_PROBED_FRAMES, *sample.grid.shape)
     probes = {name: (sample.fields[name].std() or 1) * rng.standard_normal(shape) for name in claim.model.fields}
-    symbol, variance, rate = jax.tree.map(np.asarray, _respond(as_arrays(claim.model), sample, probes, claim.spectral))
-    return Response(symbol, variance, float(np.nan_to_num(rate)))
+    answers = _respond(as_arrays(claim.model), sample, probes, claim.spectral)
+    symbol, variance, rate, grams = jax.tree.map(np.asarray, answers)
+    return Response(symbol, variance, float(np.nan_to_num(rate)), grams)
 
 
 class Scheme(NamedTuple):
@@ -141,6 +163,11 @@ class Solver:
         """The part of each run's residuals that is the same in every step."""
         windows = {name: self.sample.step_window(name) > 0 for name in residuals}
         return {name: (r * windows[name]).sum(1) / windows[name].sum(1).clip(1) for name, r in residuals.items()}
+
+    def bounded(self, fields: Fields) -> bool:
+        """Values that have run away are often still finite, and would give bands so wide that anything passes."""
+        spans = ((np.ptp(u), np.ptp(self.sample.fields[name]) or np.inf) for name, u in fields.items())
+        return all(span < _RUNAWAY * usual for span, usual in spans)
 
     def replica(self, key: PRNGKeyArray) -> Fields:
         """Another recording of the same runs, by a model from the posterior, with the same sensor and gaps."""

@@ -60,7 +60,7 @@ class Check:
         """What differs, a sentence or two for each statistic, the worst first."""
         if not self._replicas:
             return (
-                "The model cannot be simulated from this data: its values stop being finite. Look for a negative "
+                "The model cannot be simulated from this data: its values run away. Look for a negative "
                 "diffusivity or a growing power among its terms, and discover again without that term.",
             )
         failed = [(label, c) for label, c in self._rows() if c.outside.any()]
@@ -91,6 +91,18 @@ class Check:
             return "Check FAILED: the model cannot be simulated."
         return f"Check FAILED: the data differs from the model in {len(self.failures)} of {len([*self._rows()])} ways."
 
+    def _advice(self) -> Iterator[str]:
+        """A wrong drift also spoils the residuals, so the noise is blamed only when the drift is not."""
+        failed = {
+            key.split()[0] for field in self._fields.values() for key, c in field.comparisons.items() if c.outside.any()
+        }
+        if failed & {"decay", "speed", "terms"}:
+            yield "The drift is in doubt. Offer more terms and discover again, or fit this recording and compare."
+        elif failed & {"noise", "memory", "shape"}:
+            yield "The noise is in doubt. Mask any outliers, or offer more terms for g², and discover again."
+        elif failed:
+            yield "Each step is forecast well, but small errors add up. Fit longer runs, or offer more terms."
+
     def _remarks(self) -> Iterator[str]:
         def size(shape: tuple[int, ...]) -> str:
             return (
@@ -107,7 +119,7 @@ class Check:
         if self._replicas:
             yield (
                 f"{size(self._judged)}{part} {'were' if self._judged[0] > 1 else 'was'} compared with "
-                f"{self._replicas} simulations. The bands let a right model pass {1 - LEVEL:.0%} of the time."
+                f"{self._replicas} simulations. A right model should pass {1 - LEVEL:.0%} of the time or more."
             )
         unit = f" {self._units['x']}" if "x" in self._units else ""
         for name, field in self._fields.items():
@@ -118,6 +130,6 @@ class Check:
             )
 
     def __repr__(self) -> str:
-        lines = [*(f"- {failure}" for failure in self.failures), *self._remarks()]
+        lines = [*(f"- {failure}" for failure in self.failures), *self._advice(), *self._remarks()]
         wrapped = (textwrap.fill(line, _WIDTH, initial_indent="  ", subsequent_indent="    ") for line in lines)
         return "\n".join([self._headline(), *wrapped])

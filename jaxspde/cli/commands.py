@@ -2,6 +2,7 @@
 
 import json
 from argparse import Namespace
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -77,17 +78,23 @@ def discover(args: Namespace) -> None:
     train, test = (data, data) if args.hold_out is None else data.split(args.hold_out)
     tell(data._annotated(notes=()))  # the result repeats the notes
     found = recorded(discovery.discover)(train, **knowledge, **settings, progress=True)
+    # The figures of --out and the report show the same check, which is made once and only if it is needed.
+    checked = cache(partial(found.check, test, key=settings.get("key"), progress=True))
     try:
         show(json.dumps(found.to_dict(), allow_nan=False) if args.json else found)
         for code, message in found.warnings if args.json else ():
             tell(f"WARNING [{code}] {message}")
     finally:  # a closed pipe must not cost the files
         if args.out:
-            outputs.write_results(found, test, args.out)
+            outputs.write_results(found, checked, args.out)
     if args.hold_out is not None or args.report:
         part = f"{test.frames} frames" if test.frames < data.frames else f"{test.realizations} runs"
         source = "the data that was fitted" if test is data else f"the last {part}, which the fit did not see"
-        verdict = found.check(test, key=settings.get("key"))
+        try:
+            verdict = checked()
+        except ValueError:  # data that cannot be checked must not cost the report
+            outputs.write_exports(args, found)
+            raise
         outputs.write_exports(args, found, verdict, source)
         (tell if args.json else show)(f"\nOn {source}:\n{verdict}")
 
@@ -95,7 +102,7 @@ def discover(args: Namespace) -> None:
 def check(args: Namespace) -> int:
     outputs.check_exports(args)
     found = _result(args)
-    verdict = found.check(load(args.files, **_reading(args)), key=jax.random.key(args.seed))
+    verdict = found.check(load(args.files, **_reading(args)), key=jax.random.key(args.seed), progress=True)
     outputs.write_exports(args, found, verdict, ", ".join(args.files))
     show(verdict)
     return 0 if verdict.passed else _FAILED_CHECK

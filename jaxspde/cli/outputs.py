@@ -75,12 +75,16 @@ def write_archive(runs: Ensemble, file: Path) -> None:
     runs.save(file)
 
 
-def write_results(found: Discovery, data: Ensemble, folder: Path) -> None:
+def write_results(found: Discovery, checked: Callable[[], Check], folder: Path) -> None:
     """The result first, so that no figure can cost it."""
     folder.mkdir(parents=True, exist_ok=True)
     found.save(folder / RESULT)
+
+    def diagnostics(field: str) -> Any:
+        return checked()._diagnostics(field, None)
+
     figures: dict[str, Callable[[], Any]] = {"terms.png": found.plot}
-    figures |= {f"diagnostics_{name}.png": partial(found.plot_diagnostics, data, name) for name in found.equations}
+    figures |= {f"diagnostics_{name}.png": partial(diagnostics, name) for name in found.equations}
     written = [RESULT]
     for name, draw in figures.items():
         try:

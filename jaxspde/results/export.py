@@ -23,7 +23,7 @@ def optional(package: str) -> ModuleType:
     try:
         return importlib.import_module(package)
     except ImportError as error:
-        raise ImportError(f'This export needs {package}. Install it with: pip install "jaxspde[export]"') from error
+        raise ImportError(f'This export needs {package}. In the clone, run: pip install ".[export]"') from error
 
 
 def to_sympy(equations: Mapping[str, Equation], ndim: int) -> dict[str, Sides]:

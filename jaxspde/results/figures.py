@@ -89,8 +89,8 @@ def _probabilities(ax: "Axes", rows: Sequence[table.Row], tried: int) -> None:
     ax.barh(range(len(rows)), heights, 0.5, color=colours)
     ax.scatter(heights, range(len(rows)), 16, colours, clip_on=False, zorder=3)
     _term_ticks(ax, rows)
-    shown = f"the {len(rows)} likeliest of {tried}" if len(rows) < tried else f"all {tried}"
-    ax.set(xlim=(0, 1), xlabel=f"{shown} candidates; blue ones were selected")
+    shown = f"{len(rows)} likeliest of {tried}" if len(rows) < tried else f"all {tried}"
+    ax.set(xlim=(0, 1), xlabel=f"{shown} terms; selected in blue")
     ax.set_title("probability that a term belongs", fontsize="medium")
 
 

@@ -57,20 +57,20 @@ def _draw(fit: Fit, key: PRNGKeyArray, runs: int) -> dict[str, Any]:
     return {fit.names[k]: draws[:, k] for k in np.flatnonzero(fit.selected)}
 
 
-def _time_rule(equations: Mapping[str, Equation]) -> str:
-    if not any(equation._residuals for equation in equations.values()):
+def _time_rule(found: "Discovery") -> str:
+    if found.moments != "pooled":
         return "semi-implicit"  # averaged moments are those of the paper, whose solver that is
     rules = ("continuous", "semi-implicit", "explicit")
-    return max(rules, key=lambda rule: sum(e.time_rules.get(rule, 0) for e in equations.values()))
+    return max(rules, key=lambda rule: sum(e.time_rules.get(rule, 0) for e in found.equations.values()))
 
 
 def _scheme(found: "Discovery", grid: Grid, dt: float, stepper: str | None) -> tuple[str, int]:
     """The stepper that made the data, or else one that is accurate between frames that are `dt` apart."""
-    rule, profiles = _time_rule(found.equations), [e._residuals for e in found.equations.values() if e._residuals]
-    if not profiles or (rule != "continuous" and stepper in (None, rule)):
+    rule, profiles = _time_rule(found), [e._residuals for e in found.equations.values() if e._residuals]
+    if rule != "continuous" and (not profiles or stepper in (None, rule)):
         return stepper or rule, max(round(dt / found.dt), 1)
     stepper = stepper or ("exponential" if all(grid.periodic) else "semi-implicit")
-    needed = max(profile.fastest_rate for profile in profiles) * dt / _LARGEST_STEP.get(stepper, math.inf)
+    needed = max((profile.fastest_rate for profile in profiles), default=0) * dt / _LARGEST_STEP.get(stepper, math.inf)
     return stepper, min(max(math.ceil(needed), 1), _MOST_SUBSTEPS)
 
 
@@ -78,7 +78,7 @@ def claim_of(found: "Discovery") -> Claim:
     """What a check tests."""
     from scipy.linalg import block_diag
 
-    equations, assumed, rule = found.equations, found.assumptions, _time_rule(found.equations)
+    equations, assumed, rule = found.equations, found.assumptions, _time_rule(found)
     fits = [getattr(equation, side) for side in ("drift", "diffusion") for equation in equations.values()]
     blocks = [
         np.zeros((0, fit.selected.sum()))

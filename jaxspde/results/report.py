@@ -54,7 +54,8 @@ def _figure(draw: Callable[[Any], Any], description: str) -> str:
 
 def _verdicts(found: "Discovery", check: Check | None) -> Iterator[str]:
     if check is None:
-        yield _tag("p", "The model was not checked. To test it on a recording, pass check=found.check(data).", "plain")
+        how = "run jaxspde check" if "command" in found.provenance else "pass check=found.check(data)"
+        yield _tag("p", f"The model was not checked. To test it on a recording, {how}.", "plain")
     else:
         source = f" It was checked on {found.provenance['checked on']}." if "checked on" in found.provenance else ""
         yield _tag("p", check._headline() + source, "good" if check.passed else "bad")
@@ -91,7 +92,10 @@ def _checked(check: Check) -> Iterator[str]:
         yield _image(side_by_side(*field.clip, name, check._units), "gif", f"{name} in the data and in a simulation")
     yield _tag("h2", "The check")
     yield _tag("p", check._headline(), "good" if check.passed else "bad")
-    yield _list([*check.failures, *check._remarks()])
+    if check.failures:
+        yield _list(check.failures)
+    yield from (_tag("p", advice, "plain") for advice in check._advice())
+    yield from (_tag("p", remark) for remark in check._remarks())
     if check._replicas:
         yield _figure(check._draw, "Each statistic of the data, in the band that the model gives it")
 

@@ -130,7 +130,7 @@ class Discovery:
             substeps=substeps, stepper=stepper, t0=t0, inputs=inputs, progress=progress,
         )  # fmt: skip
 
-    def check(self, data: Ensemble, *, key: PRNGKeyArray | None = None) -> checking.Check:
+    def check(self, data: Ensemble, *, key: PRNGKeyArray | None = None, progress: bool = False) -> checking.Check:
         """Test the equations on a recording, at its own frame rate and without refitting.
 
         The recording is simulated again, with coefficients from the posterior and the same sensor noise and gaps.
@@ -139,12 +139,13 @@ class Discovery:
         Args:
             data: Best, runs or frames that `discover` has not seen, as from `data.split(0.25)`.
             key: The random key of the simulations. By default a fixed one.
+            progress: Show a bar on stderr during long work.
 
         Returns:
             An object with `passed`, `failures`, `score` and `plot()`, which prints what differs.
         """
         require_match(self, data, self.model.inputs)
-        return checking.check(forecast.claim_of(self), data, {**self.units, **data.units}, key)
+        return checking.check(forecast.claim_of(self), data, {**self.units, **data.units}, key, progress)
 
     def plot(self, axes: Any = None) -> Any:
         """The PIPs of drift and g², a row each, for each field; for e-SINDy, the coefficients. Returns the axes."""

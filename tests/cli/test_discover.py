@@ -83,10 +83,10 @@ def test_several_files_are_several_runs(run, calls):
 
 
 def test_a_figure_that_fails_costs_nothing_else(run, recording, calls, monkeypatch):
-    def fail(*_):
+    def fail(*_, **__):
         raise RuntimeError("no\nfonts")
 
-    monkeypatch.setattr(jaxspde.Discovery, "plot_diagnostics", fail)
+    monkeypatch.setattr(jaxspde.Discovery, "check", fail)
     os.mkdir("found")
     Path("found/diagnostics_u.png").write_text("of an earlier result")
     status, out, err = run(f"discover '{recording}' --out found")

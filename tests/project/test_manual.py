@@ -32,7 +32,7 @@ def test_python_blocks_run(page):
 def test_commands_run():
     script = "".join(blocks(ROOT / "docs" / "command.md", "sh")).replace("\\\n", " ")
     commands = [words for line in script.splitlines() if (words := shlex.split(line, comments=True))]
-    assert {words[1] for words in commands} == {"simulate", "inspect", "discover", "predict"}
+    assert {words[1] for words in commands} == {"simulate", "inspect", "discover", "predict", "check", "export"}
     for words in commands:
         assert (words[0], main(words[1:])) == ("jaxspde", 0)
 
