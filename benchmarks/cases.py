@@ -48,5 +48,5 @@ def cases(quick: bool) -> dict[str, Case]:
         "film": Case("discovery.in_memory", film, reads=True, repeats=0),
         **{name: Case("solvers.solve", name, repeats=5) for name in SOLVERS},
         "data_pass": Case("roofline.data_pass", line, reads=True, repeats=2),
-        "pilot_products": Case("roofline.pilot_products", line, reads=True),
+        "sample_products": Case("roofline.sample_products", line, reads=True),
     }

@@ -133,7 +133,7 @@ def _roofline(results: Results, cases: Mapping[str, Case]) -> str:
         ["the machine's limits", "", limits["flops"].show(), limits["bytes"].show(), ""],
         row("the solver's steps", {**results["simulate"], **step_counts(cases["simulate"].argument)}),
         row("the pass over the data", results["data_pass"]),
-        row("the pilot's matrix products", results["pilot_products"]),
+        row("the sample's matrix products", results["sample_products"]),
     ]
     return _table("loop | warm | GFLOP/s | GB/s | slower than the nearer limit by", rows)
 

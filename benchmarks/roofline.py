@@ -13,7 +13,7 @@ from discovery import DEGREE, DERIVATIVES
 from problem import DT, DX, Size, Work, read_file
 
 from jaxspde import Ensemble, Library
-from jaxspde.moments import EXPLICIT, Basis, Hypothesis, Instruments, Pilot, Treatment, sweep
+from jaxspde.moments import EXPLICIT, Basis, Candidate, Lattice, columns_in_play
 from jaxspde.terms import parse_term
 
 _LEFT, _RIGHT = DEGREE + 1, DERIVATIVES + 1
@@ -38,37 +38,40 @@ def step_counts(size: Size) -> dict[str, float]:
     return {"flops": size.increments * (2 * size.shape[0] + 8), "bytes": size.nbytes}
 
 
-def _pilot(u: np.ndarray) -> Pilot:
+def _lattice(u: np.ndarray) -> Lattice:
     terms = tuple(map(parse_term, Library.polynomial(degree=DEGREE, derivatives=DERIVATIVES)))
-    return Pilot(Ensemble(u, dt=DT, dx=DX, boundary="periodic"), Basis(terms, len(terms), ("u",)), False)
+    return Lattice(Ensemble(u, dt=DT, dx=DX, boundary="periodic"), Basis(terms, len(terms), ("u",)))
 
 
 def data_pass(size: Size, folder: Path) -> Work:
     """One pass over all the data, for one candidate equation."""
-    pilot = _pilot(read_file(size, folder))
-    treatment = Treatment(pilot, Instruments(), True)
-    hypothesis = Hypothesis("u", EXPLICIT, np.zeros(_TERMS), np.zeros(_TERMS))
-    # Two parts of the drift and g² from their tables, then two residuals against every term.
-    flops = _FACTOR_FLOPS + 3 * 2 * (_TERMS + _LEFT) + 2 * (2 * _TERMS + _LEFT)
+    lattice, in_play = _lattice(read_file(size, folder)), columns_in_play(range(_TERMS), 1)
+    candidate = Candidate("u", EXPLICIT, np.zeros(_TERMS), np.zeros(_TERMS), in_play)
+    # Two parts of the drift and g² from their tables, then two residuals and the terms in play against every term.
+    flops = _FACTOR_FLOPS + 3 * 2 * (_TERMS + _LEFT) + 2 * (2 + len(in_play)) * _TERMS
 
     def judge(sums: Any) -> dict[str, Any]:
         right = np.isclose(sums[0].rows, size.increments, rtol=0.1)
         return {"right": bool(right), "flops": flops * size.increments, "bytes": size.nbytes}
 
-    return Work(lambda _: sweep(treatment, [hypothesis]), judge, data_bytes=size.nbytes)
+    return Work(lambda _: lattice.on_all([candidate], None, False), judge, data_bytes=size.nbytes)
 
 
-def pilot_products(size: Size, folder: Path) -> Work:
-    """All terms against all terms, on the pilot's sample."""
+def sample_products(size: Size, folder: Path) -> Work:
+    """All terms against all terms, on the sample, for each way that a term can act over a step."""
     u = read_file(size, folder)
 
-    def sampled(_: int) -> Pilot:
-        pilot = _pilot(u)  # a new one, since a pilot keeps its products
-        pilot.values("u")
-        return pilot
+    def sampled(_: int) -> Lattice:
+        lattice = _lattice(u)  # a new one, since it keeps its products
+        lattice.values("u")
+        return lattice
 
     def judge(products: Any) -> dict[str, Any]:
-        rows, right = float(products.rows), np.allclose(products.terms, products.terms.T)
-        return {"right": bool(right), "flops": rows * (_FACTOR_FLOPS + 2 * _TERMS * (_TERMS + 2)), "bytes": 8 * rows}
+        rows, right = float(products.rows), np.allclose(products.design[2], products.design[2].T)
+        return {
+            "right": bool(right),
+            "flops": rows * (_FACTOR_FLOPS + 2 * _TERMS * (3 * _TERMS + 2)),
+            "bytes": 8 * rows,
+        }
 
-    return Work(lambda pilot: pilot.products(Instruments(), EXPLICIT), judge, sampled, size.nbytes)
+    return Work(lambda lattice: lattice.products, judge, sampled, size.nbytes)

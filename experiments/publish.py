@@ -14,7 +14,18 @@ from pathlib import Path
 
 from PIL import Image
 
-EXPERIMENTS = ("allen_cahn", "nagumo", "heat", "table1", "hyperparameters", "calibration", "checking", "gallery")
+EXPERIMENTS = (
+    "allen_cahn",
+    "nagumo",
+    "heat",
+    "table1",
+    "hyperparameters",
+    "calibration",
+    "cameras",
+    "sensor_noise",
+    "checking",
+    "gallery",
+)
 _HERE = Path(__file__).resolve().parent
 _LARGEST_FIGURE_BYTES = 200_000
 _BLOCK = re.compile(r"<!-- ([\w-]+) -->\n.*?<!-- /\1 -->", re.DOTALL)

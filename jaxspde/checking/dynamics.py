@@ -62,7 +62,13 @@ def _respond(model: SPDE, sample: Sample, probes: Fields, spectral: bool) -> Any
         """Reactions stand apart from the terms with derivatives, which fine detail would let dwarf them."""
         if not pairs:
             return jnp.zeros((0, 0))
-        values = evaluate([term for term, _ in pairs], some, sample.grid, sample.by_step(sample.times[frame]), spectral)
+        values = evaluate(
+            [term for term, _ in pairs],
+            jax.tree.map(jnp.asarray, some),
+            sample.grid,
+            sample.by_step(sample.times[frame]),
+            spectral,
+        )
         parts = jnp.stack([(c * value * sample.taper).ravel() for (_, c), value in zip(pairs, values, strict=True)])
         local = np.array([term.pointwise for term, _ in pairs])
         alike = local[:, None] == local

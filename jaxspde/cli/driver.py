@@ -7,6 +7,7 @@ import warnings
 from argparse import Namespace
 from collections.abc import Callable, Sequence
 
+from .cache import keep_compilations
 from .commands import check, discover, export, inspect, predict, simulate
 from .flags import parse
 from .terminal import as_flags, tell
@@ -26,6 +27,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     jaxspde ...
     0
     """
+    if argv is None:  # only a program of its own may change JAX's settings
+        keep_compilations()
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: tell(f"jaxspde: warning: {_one_line(message)}")

@@ -1,12 +1,14 @@
 """The command's flags. Their help is ASCII, since argparse prints it to any terminal as it is."""
 
 import argparse
+import dataclasses
 import shlex
 from collections.abc import Callable, Sequence
 from importlib import metadata
 from pathlib import Path
 from typing import Any, NoReturn
 
+from ..moments import Assumptions
 from ..results import METHODS
 from ..simulation.steppers import STEPPERS
 from . import values
@@ -114,7 +116,7 @@ def _add_discover(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--moments", choices=["pooled", "averaged"], default="pooled", help="averaged is the paper's (default: pooled)"
     )
-    decisions = "sensor_noise, process_noise, spectral (yes or no), blur, discrepancy, noise, time_rule"
+    decisions = ", ".join(field.name for field in dataclasses.fields(Assumptions))
     _add(group, "--assume", "NAME=VALUE", f"decisions to make by hand: {decisions}", values.items)
     _add_seed(group, None)
     group = parser.add_argument_group("output")

@@ -4,13 +4,11 @@ import dataclasses
 
 import numpy as np
 
+from .. import diagnostics
 from ..data import Ensemble
-from ..moments import Assumptions, Basis, Pilot, averaged_products, averaged_regression
+from ..moments import Assumptions, Basis, Lattice, averaged_products, averaged_regression, continuum_factor
 from ..results import Concern, Equation, Findings, Fit
 from ..simulation import NodeNoise
-from . import diagnostics
-from .collinearity import collinear_concerns
-from .noise import continuum_factor
 from .request import Request, Side
 from .screening import check_rows, check_values
 from .selection import Selector, summarize
@@ -24,7 +22,9 @@ def discover_averaged(
     if dataclasses.replace(assume, spectral=None) != Assumptions():
         raise ValueError("With averaged moments, only spectral can be assumed. Use moments='pooled' for the rest.")
     basis, spectral = Basis(request.terms, len(request.terms), tuple(request.drifts)), bool(assume.spectral)
-    check_values(Pilot(data, basis, spectral))
+    if spectral and not all(data.grid.periodic):
+        raise ValueError("Spectral derivatives need periodic data. Give boundary='periodic', or do not assume them.")
+    check_values(Lattice(data, basis))
     products, rows = averaged_products(data, basis, spectral, progress)
     check_rows(rows, products, len(basis.terms))
     concerns: list[Concern] = []
@@ -32,7 +32,7 @@ def discover_averaged(
     def fit(name: str, side: Side, target: int) -> Fit:
         regression = averaged_regression(products, rows, basis.columns(side.terms), target, side.known)
         choice, estimate = selector.single(regression, side)
-        concerns.extend(collinear_concerns(side, np.asarray(regression.gram)))
+        concerns.extend(diagnostics.of_collinearity(side.names, np.asarray(regression.gram)))
         if not choice.converged:
             concerns.append(diagnostics.not_converged(f"The fit of {name}"))
         return summarize(side, choice, estimate, regression)

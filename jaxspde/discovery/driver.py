@@ -7,12 +7,12 @@ from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 from threadpoolctl import threadpool_limits
 
+from .. import diagnostics
 from ..data import Ensemble
 from ..moments import Assumptions
 from ..regression import SpikeSlab
 from ..results import Discovery
 from ..terms import Library
-from . import diagnostics
 from .averaged import discover_averaged
 from .candidates import default_library
 from .pooled import discover_pooled
@@ -48,7 +48,8 @@ def discover(
     Args:
         data: The recordings, [realization, time, *space] for each field.
         library: The candidate terms. By default, the usual ones for the data's fields and dimension.
-        method: "vb" (variational Bayes), "gibbs" or "sindy" (thresholded least squares).
+        method: "vb" (variational Bayes; for pooled moments, refined by an exact search), "gibbs"
+            or "sindy" (thresholded least squares).
         moments: "pooled" uses every increment; "averaged" is the paper's regression on ensemble means.
         prior: By default p₀ = 0.1, with v_s = 1 for pooled moments and the paper's 10 for averaged ones.
         diffusion_library: The candidate terms of g². By default the library, with the constant.
@@ -81,12 +82,10 @@ def discover(
     assume = Assumptions() if assume is None else assume
     if not isinstance(assume, Assumptions):
         raise TypeError(f"assume must be an Assumptions, such as Assumptions(blur=2), got {type(assume).__name__}.")
-    if assume.spectral and not all(data.grid.periodic):
-        raise ValueError("Spectral derivatives need periodic data. Give boundary='periodic', or do not assume them.")
     selector = Selector(method, pip_threshold, sindy_threshold, key)
     terms = default_library(data) if library is None else Library(library)
-    prior = SpikeSlab(slab_variance=_SLAB_VARIANCE[moments]) if prior is None else prior
-    request = build_request(data, terms, diffusion_library, prior, force, inclusion, known)
+    slab = SpikeSlab(slab_variance=_SLAB_VARIANCE[moments]) if prior is None else prior
+    request = build_request(data, terms, diffusion_library, slab, prior is not None, force, inclusion, known)
 
     # NumPy's matrices are small here, and its idle threads would spin on the cores that the kernels need.
     with jax.enable_x64(True), threadpool_limits(1, "blas"):
@@ -96,7 +95,8 @@ def discover(
             equations, concerns, notes, assumed = discover_averaged(data, request, selector, assume, progress)
     for name, equation in equations.items():
         concerns += diagnostics.of_selection(f"the drift of {name}", equation.drift)
-        concerns += diagnostics.of_step_size(name, equation.drift, data.grid.ndim, data.dt)
+        if moments == "averaged":
+            concerns += diagnostics.of_step_size(name, equation.drift, data.grid.ndim, data.dt)
         concerns += diagnostics.of_stability(name, equation.drift, data.grid.ndim)
         if equation.diffusion.selected.any():
             concerns += diagnostics.of_selection(f"the g² of {name}", equation.diffusion)

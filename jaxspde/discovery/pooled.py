@@ -1,152 +1,112 @@
-"""Discovery from pooled moments: treat the data, fit each field, and check the fit."""
+"""Discovery from pooled moments: sample, choose the specification, sum, select, diagnose."""
 
 import dataclasses
-import functools
-from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 from jax.sharding import Mesh
 
 from ..data import Ensemble
-from ..moments import Assumptions, Basis, Instruments, Pilot, Treatment, decide, steps_between, sweep
-from ..results import Concern, Equation, Findings
-from ..simulation import NodeNoise, WhiteNoise
-from ..terms import Term, halo_of, parse_term
-from . import diagnostics
+from ..mending import FAULTS, mend
+from ..moments import SHARP, Assumptions, Basis, Lattice
+from ..results import Findings, LagProfile
 from .candidates import probes_for
-from .collinearity import collinear_concerns
-from .diffusion import with_drift_uncertainty
-from .field_fit import FieldFit, fit_on_pilot, refine
-from .noise import NOTABLE_CORRELATION, classify, continuum_factor, spatial_correlation
-from .probing import Gap, missing_terms, with_all_the_data
+from .climb import allowing_misfit, chosen, confirms, ladders_of
+from .conclusion import conclude
+from .first_rung import FirstRung, with_all_the_data
+from .intensity import fit_noise
+from .ladder import Ladder, Rung
 from .request import Request
-from .screening import check_pilot_rows, check_values
-from .selection import Selector, blend, summarize
+from .screening import check_rows, check_shape, check_values
+from .selection import Gaussian, Selector
+from .spelling import centred
+from .survey import survey
+from .task import FieldFit, Task
+
+_ON_A_LATTICE: dict[str, Any] = {"spectral": False, "blur": 0.0, "sensor_noise": False, "lag": 0, "background": False}
 
 
-class _Attempt(NamedTuple):
-    """A treatment of the data, and what the pilot gives under it."""
+def _lag_profile(rung: Rung) -> LagProfile:
+    solution = rung.solution
+    shown = np.flatnonzero((solution.spelling.plain != 0) @ solution.selected)
+    plain, estimates = (
+        solution.spelling.plain[shown],
+        [solution.estimate, *(step.other for step in rung.steps.values())],
+    )
+    return LagProfile(
+        [rung.weighting.lag, *rung.steps],
+        [solution.side.names[k] for k in shown],
+        [(plain @ mean).tolist() for mean, _ in estimates],
+        [np.sqrt(np.diag(plain @ covariance @ plain.T).clip(0)).tolist() for _, covariance in estimates],
+    )
 
-    treatment: Treatment
-    fits: dict[str, FieldFit]
-    gaps: list[Gap]
 
-    @property
-    def terms(self) -> list[Term]:
-        """All that the drifts need, in the library or not."""
-        chosen = [
-            fit.setting.drift.terms[k] for fit in self.fits.values() for k in np.flatnonzero(fit.drift.choice.selected)
-        ]
-        return chosen + [parse_term(name) for gap in self.gaps if gap.side == "drift" for name in gap.terms]
+def _lagged_fit(ladder: Ladder, rung: Rung) -> FieldFit:
+    """The step to the next lag goes into the intervals."""
+    rung = ladder.without_corrections(rung)
+    steps = list(rung.steps.values())[: None if rung.moved else 1]
+    error = sum(np.outer(step.change, step.change) for step in steps) / max(len(steps), 1)
+    drift = dataclasses.replace(rung.solution, estimates=[Gaussian(m, c + error) for m, c in rung.solution.estimates])
+    noise, missing, f = fit_noise(ladder, rung), list(ladder.gaps(rung)), rung.weighting.filter
+    return FieldFit(
+        drift, noise.diffusion, noise.noise, missing or noise.gaps,
+        sensor_sd=ladder.survey.nuggets[ladder.field].variance ** 0.5,
+        lags=_lag_profile(rung),
+        spectrum=noise.spectrum,
+        memory=noise.memory,
+        pace=float(f.skill @ abs(f.decay) / (f.skill.sum() or np.nan)),
+        spread=rung.spread * rung.moved,
+        misfit=ladder.misfit.share if ladder.misfit else 0.0,
+        settled=rung.settled,
+    )  # fmt: skip
 
-    @property
-    def correlated(self) -> bool:
-        """Whether neighbouring residuals are."""
-        sums = [fit.noise.neighbours for fit in self.fits.values() if fit.diffusion.choice.selected.any()]
-        return any(abs(products) > NOTABLE_CORRELATION * squares for _, products, squares in sums)
 
-    @property
-    def may_be_correcting_the_stencil(self) -> bool:
-        """A high derivative, or the wrong time rule, can make up the difference between our stencil and a spectral
-        solver's derivative. The wrong rule leaves the residuals correlated."""
-        pilot = self.treatment.pilot
-        high = max(halo_of(self.terms, pilot.data.grid.ndim)) > 1
-        return not pilot.spectral and (high or self.correlated) and pilot.allows_spectral
+def _sampled(data: Ensemble, request: Request) -> Lattice:
+    check_shape(data)
+    basis = Basis((*request.terms, *probes_for(data, request.terms)), len(request.terms), tuple(request.drifts))
+    lattice = Lattice(data, basis)
+    check_values(lattice)
+    lattice = centred(lattice, request)
+    check_rows(float(lattice.products.rows), lattice.gram[: basis.required, : basis.required], basis.required)
+    return lattice
 
 
 def discover_pooled(
     data: Ensemble, request: Request, selector: Selector, assume: Assumptions, mesh: Mesh | None, progress: bool
 ) -> Findings:
-    terms = request.terms
-    basis = Basis((*terms, *probes_for(data, terms)), len(terms), tuple(request.drifts))
-    pilots = functools.cache(functools.partial(Pilot, data, basis))
-    check_values(pilots(bool(assume.spectral)))
-    check_pilot_rows(pilots(bool(assume.spectral)))
+    mended = mend(data, {fault: getattr(assume, fault) for fault in FAULTS})
+    faults: dict[str, Any] = dict.fromkeys(mended.faults, True)
+    assume, lattice = dataclasses.replace(assume, **faults), _sampled(mended.data, request)
+    selector = dataclasses.replace(selector, width=len(lattice.basis.terms))
+    task = Task(lattice, request, selector, assume, mesh, progress, mended)
 
-    def attempt(assume: Assumptions) -> _Attempt:
-        drift_terms = dict.fromkeys(term for side in request.drifts.values() for term in side.terms)
-        treatment = decide(pilots, basis.columns(list(drift_terms)), assume)
-        fits = {name: fit_on_pilot(treatment.moments(name), request, selector, assume) for name in request.drifts}
-        return _Attempt(treatment, fits, list(missing_terms(fits, treatment, pilots, assume)))
+    def on_the_lattice(first: dict[str, FirstRung], pace: float = 0.0) -> Findings:
+        fits = {name: rung.concluded()._replace(pace=pace) for name, rung in first.items()}
+        return conclude(task, fits, dataclasses.replace(assume, **_ON_A_LATTICE), None)
 
-    best = attempt(assume)
-    if assume.spectral is None and best.may_be_correcting_the_stencil:
-        other = attempt(dataclasses.replace(assume, spectral=True))
-        if other.treatment.consistent and other.treatment.instruments.blur <= best.treatment.instruments.blur:
-            best = min(best, other, key=lambda attempted: (len(attempted.terms), attempted.correlated))
-    treatment, fits, gaps = best
-    pilot, instruments, consistent = treatment
-    if not pilot.complete:
-        fits = refine(fits, functools.partial(sweep, treatment, mesh=mesh, progress=progress))
-        gaps = with_all_the_data(gaps, fits, treatment)
+    def first_rungs() -> dict[str, FirstRung]:
+        return {name: FirstRung.on_sample(task, name) for name in request.drifts}
 
-    concerns = [gap.concern for gap in gaps]
-    if not consistent and not concerns:
-        concerns.append(diagnostics.inconsistent_scales())
-    equations = {}
-    for name, fit in fits.items():
-        equations[name], found = _conclude(fit, treatment)
-        concerns += found
+    first = {} if any(getattr(assume, name) for name in _ON_A_LATTICE) else first_rungs()
+    valid = bool(first) and all(rung.valid for rung in first.values())
+    if valid and all(rung.beyond_doubt for rung in first.values()):
+        first = with_all_the_data(first)
+        if valid := all(rung.memoryless for rung in first.values()):
+            return on_the_lattice(first)
+
+    if (seen := survey(task)) is None:
+        return on_the_lattice(with_all_the_data(first or first_rungs()), np.inf)
+    if valid and not seen.lowest_lag and confirms(task, seen, {name: rung.drift for name, rung in first.items()}):
+        return on_the_lattice(with_all_the_data(first))
+    ladders = ladders_of(task, seen)
+    rungs = chosen(task, seen, ladders)
+    ladders, rungs = allowing_misfit(task, seen, ladders, rungs)
     decided = dataclasses.replace(
-        assume, spectral=pilot.spectral, blur=instruments.blur, sensor_noise=bool(instruments.lag)
+        assume,
+        spectral=bool(np.mean([rung.solution.share_of(SHARP) for rung in rungs.values()]) > 0.5),
+        blur=assume.blur or 0.0,
+        sensor_noise=any(nugget.matters for nugget in seen.nuggets.values()) and assume.lag != 0,
+        lag=next(iter(rungs.values())).weighting.lag,
+        background=next(iter(ladders.values())).background,
     )
-    return Findings(equations, concerns, list(_notes(fits, treatment)), decided)
-
-
-def _conclude(fit: FieldFit, treatment: Treatment) -> tuple[Equation, list[Concern]]:
-    """A field's equation, mixed over the time rules, and the concerns about it."""
-    pilot, instruments, _ = treatment
-    name, setting, drift, grid = fit.moments.field, fit.setting, fit.drift, pilot.data.grid
-    residuals, lagged = fit.lead.residuals(), bool(instruments.lag)
-    concerns: list[Concern] = []
-
-    noise = NodeNoise() if isinstance(setting.assume.noise, WhiteNoise) else setting.assume.noise
-    if noise is None and fit.diffusion.choice.selected.any():
-        correlation, error = spatial_correlation(residuals, grid, lagged)
-        noise = classify(correlation, error)
-        if pilot.layout.tile != grid.shape:
-            concerns += diagnostics.of_correlation(name, correlation, error)
-    noise = noise or NodeNoise()
-
-    variances = with_drift_uncertainty(fit.problem, setting.selector, drift, setting.drift, fit.diffusion, fit.noise)
-    response = pilot.response(instruments, drift.hypotheses[drift.lead])
-    fastest_rate = np.sqrt(response.mean_square(response.drift)) / pilot.data.dt
-    equation = Equation(
-        drift=summarize(
-            setting.drift, drift.choice, blend(drift.estimates, drift.weights), drift.regressions[drift.lead]
-        ),
-        diffusion=summarize(
-            setting.diffusion, fit.diffusion.choice, blend(variances, drift.weights), fit.diffusion.regression
-        ),
-        continuum_factor=continuum_factor(noise, grid),
-        noise=noise,
-        measurement_sd=fit.problem.background.measurement_sd,
-        time_rules={rule.name: float(weight) for rule, weight in zip(drift.rules, drift.weights, strict=True)},
-        discrepancy=setting.allowance.discrepancy,
-        _residuals=diagnostics.profile(residuals, fit.problem.background.measurement_sd, float(fastest_rate)),
-    )
-
-    gram = pilot.products(Instruments(instruments.lag), "self").terms
-    for side in (setting.drift, setting.diffusion):
-        columns = pilot.basis.columns(side.terms[: side.free])
-        concerns += collinear_concerns(side, gram[np.ix_(columns, columns)])
-    if fit.problem.background.unresolved:
-        concerns.append(diagnostics.coarse_frames(name, "its finest scales are drawn afresh in every frame"))
-    concerns += diagnostics.of_residuals(name, equation, residuals, lagged)
-    if not (drift.choice.converged and fit.diffusion.choice.converged and (pilot.complete or fit.settled)):
-        concerns.append(diagnostics.not_converged(f"The fit of {name}"))
-    return equation, concerns
-
-
-def _notes(fits: dict[str, FieldFit], treatment: Treatment) -> Iterator[str]:
-    data = treatment.pilot.data
-    if np.ptp(steps := np.diff(data.times)) > 1e-3 * data.dt:
-        yield f"Steps are uneven, from {steps.min():.3g} to {steps.max():.3g}; each is weighted by its length."
-    most = data.realizations * steps_between(data.times).weight.sum() * data.grid.size
-    if (share := next(iter(fits.values())).noise.rows / most) < 0.99:
-        yield f"{share:.0%} of the increments were used; the rest touch a gap, an edge or a first frame."
-    for name, fit in fits.items():
-        if not fit.setting.noisy and fit.setting.allowance.misfit:
-            share = 100 * np.sqrt(fit.lead.residuals().unexplained)
-            yield f"No noise term was fitted for {name}: what is left ({share:.2g}% of the change) is misfit."
+    return conclude(task, {name: _lagged_fit(ladders[name], rung) for name, rung in rungs.items()}, decided, seen)

@@ -7,21 +7,27 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Float
+from scipy.special import expit, logit
 
 from ..data import Ensemble
+from ..moments.constants import LOG_ODDS_PER_DERIVATIVE, LOG_ODDS_PER_POWER
 from ..regression import SpikeSlab
-from ..terms import Library, Term, check_terms, parse_term
+from ..terms import Library, Term, check_terms, degrees, parse_term
 
 ONE = parse_term("1")
 
 
 @dataclass(frozen=True)
 class Side:
-    """The terms of one drift or one g². The first are free and have a prior; the last have `known` coefficients."""
+    """The terms of one drift or one g². The first are free and have a prior; the last have `known` coefficients.
+
+    `stated` are the terms whose prior probability is final, as when the user gave it.
+    """
 
     terms: tuple[Term, ...]
     prior: SpikeSlab
     known: Float[np.ndarray, " known"]
+    stated: frozenset[Term] = frozenset()
 
     @property
     def free(self) -> int:
@@ -42,7 +48,24 @@ class Side:
         """With more free terms after the present ones, at the default prior probability."""
         probability = np.append(self.prior.inclusion_probability, [SpikeSlab().inclusion_probability] * len(extra))
         terms = (*self.terms[: self.free], *extra, *self.terms[self.free :])
-        return Side(terms, _with_probability(self.prior, probability), self.known)
+        return Side(terms, _with_probability(self.prior, probability), self.known, self.stated)
+
+    def favouring_simple_terms(self) -> "Side":
+        """With lower prior odds for high powers and high derivatives, unless the user stated them."""
+        probability = np.array(self.prior.inclusion_probability, float)
+        for k, term in enumerate(self.terms[: self.free]):
+            if term not in self.stated:
+                power, order = degrees(term)
+                cost = LOG_ODDS_PER_POWER * max(power - 1, 0) + LOG_ODDS_PER_DERIVATIVE * max(order - 2, 0)
+                probability[k] = expit(logit(probability[k]) - cost)
+        return Side(self.terms, _with_probability(self.prior, probability), self.known, frozenset(self.terms))
+
+    def at_least(self, floor: Float[np.ndarray, " free"]) -> "Side":
+        """With prior probabilities no lower than these, except for the terms that are ruled out."""
+        probability = np.where(
+            np.asarray(self.prior.inclusion_probability) > 0, np.maximum(self.prior.inclusion_probability, floor), 0
+        )
+        return Side(self.terms, _with_probability(self.prior, probability), self.known, self.stated)
 
 
 @dataclass(frozen=True)
@@ -53,9 +76,12 @@ class Request:
     diffusion: Side
 
     @property
+    def sides(self) -> list[Side]:
+        return [*self.drifts.values(), self.diffusion]
+
+    @property
     def terms(self) -> tuple[Term, ...]:
-        sides = [*self.drifts.values(), self.diffusion]
-        return tuple(dict.fromkeys([*(term for side in sides for term in side.terms), ONE]))
+        return tuple(dict.fromkeys([*(term for side in self.sides for term in side.terms), ONE]))
 
 
 def _with_probability(prior: SpikeSlab, probability: Any) -> SpikeSlab:
@@ -88,7 +114,7 @@ def _numbers(given: Any, argument: str) -> dict[Term, float]:
     return dict(zip(Library(given)._terms, map(float, given.values()), strict=True)) if given else {}
 
 
-def _drift_side(library: Library, prior: SpikeSlab, force: Any, inclusion: Any, known: Any) -> Side:
+def _drift_side(library: Library, prior: SpikeSlab, own_prior: bool, force: Any, inclusion: Any, known: Any) -> Side:
     chances = dict(zip(library._terms, np.broadcast_to(prior.inclusion_probability, len(library)), strict=True))
     stated = _numbers(inclusion, "inclusion") | dict.fromkeys(
         map(parse_term, [force] if isinstance(force, str) else force), 1.0
@@ -101,7 +127,8 @@ def _drift_side(library: Library, prior: SpikeSlab, force: Any, inclusion: Any, 
     free = {term: chance for term, chance in (chances | stated).items() if term not in fixed}
     if not free:
         raise ValueError("Every term of the library has a known coefficient. Add terms to choose from.")
-    return Side((*free, *fixed), _with_probability(prior, list(free.values())), np.array(list(fixed.values())))
+    prior, values = _with_probability(prior, list(free.values())), np.array(list(fixed.values()))
+    return Side((*free, *fixed), prior, values, frozenset(free if own_prior else stated))
 
 
 def build_request(
@@ -109,6 +136,7 @@ def build_request(
     library: Library,
     diffusion_library: Iterable[str] | None,
     prior: SpikeSlab,
+    own_prior: bool,
     force: Any,
     inclusion: Any,
     known: Any,
@@ -127,12 +155,15 @@ def build_request(
         _by_field(*pair)
         for pair in [(force, fields, "force"), (inclusion, fields, "inclusion"), (known, fields, "known")]
     ]
-    drifts = {name: _drift_side(library, prior, *(by_field.get(name, {}) for by_field in given)) for name in fields}
+    drifts = {
+        name: _drift_side(library, prior, own_prior, *(by_field.get(name, {}) for by_field in given)) for name in fields
+    }
 
     if diffusion_library is None:
         diffusion_library = library if "1" in library else ["1", *library]
     terms = Library(diffusion_library)._terms
     chance = SpikeSlab().inclusion_probability if per_term else prior.inclusion_probability
-    request = Request(drifts, Side(terms, _with_probability(prior, np.full(len(terms), chance)), np.empty(0)))
+    prior = _with_probability(prior, np.full(len(terms), chance))
+    request = Request(drifts, Side(terms, prior, np.empty(0), frozenset(terms if own_prior else ())))
     check_terms(request.terms, list(data.fields), data.grid.ndim)
     return request

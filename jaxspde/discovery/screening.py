@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 from ..data import Ensemble
-from ..moments import CONTINUOUS, Instruments, Pilot
+from ..moments import Lattice
 
 LEAST_FRAMES = 3
 _ROWS_PER_TERM = 2
@@ -25,13 +25,13 @@ def check_shape(data: Ensemble) -> None:
         )
 
 
-def check_values(pilot: Pilot) -> None:
-    for name in pilot.basis.variables:
-        values = pilot.values(name)
+def check_values(lattice: Lattice) -> None:
+    for name in (name for name in lattice.basis.names if name in lattice.data.fields):
+        values = lattice.values(name)
         known = np.isfinite(values)
         if not known.any():
             raise ValueError(f"The field {name!r} is all NaN. Check the variable, the mask and the fill value.")
-        if name in pilot.basis.fields and not any((abs(np.diff(window, axis=0)) > 0).any() for window in values):
+        if name in lattice.basis.fields and not any((abs(np.diff(window, axis=0)) > 0).any() for window in values):
             raise ValueError(
                 f"The field {name!r} is constant in time, so it has no dynamics to discover. Check the variable and "
                 "the order of the axes; if it is a known quantity, name it in inputs=."
@@ -47,8 +47,3 @@ def check_rows(rows: float, sums: np.ndarray, terms: int) -> None:
         )
     if not np.isfinite(sums).all():
         raise ValueError("Products of the terms overflow. Rescale the data to sizes nearer 1, or use lower powers.")
-
-
-def check_pilot_rows(pilot: Pilot) -> None:
-    products, terms = pilot.products(Instruments(lag=1), CONTINUOUS), pilot.basis.required
-    check_rows(products.rows, products.terms, terms)

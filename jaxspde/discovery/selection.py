@@ -1,15 +1,17 @@
 """Choosing terms from a regression, by any of the three methods."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Bool, Float, PRNGKeyArray
-from scipy.special import softmax
 
-from ..regression import Mixture, Regression, SpikeSlab, conditional, fit_gibbs, fit_sindy, fit_vb, search_supports
+from ..moments.xla import kernel
+from ..regression import Regression, SpikeSlab, conditional, explore, fit_gibbs, fit_sindy, fit_vb
 from ..results import METHODS, Fit, Rival
 from .request import Side
 
@@ -17,6 +19,9 @@ _MOST_RIVALS = 5
 _LEAST_RIVAL = 0.01
 _LARGEST_R_HAT = 1.1
 _FLAT_SLAB = 1e12
+# Problems are padded to a multiple of these sizes, so that one compiled search serves them all.
+_TERMS, _ALTERNATIVES = 16, 8
+_explore = kernel()(explore)
 
 
 class Choice(NamedTuple):
@@ -43,12 +48,13 @@ def blend(parts: Sequence[Gaussian], weights: Float[np.ndarray, " parts"]) -> Ga
 
 @dataclass(frozen=True)
 class Selector:
-    """A method and its thresholds."""
+    """A method and its thresholds. `width` is the most terms that it will be asked to choose from."""
 
     method: str = "vb"
     pip_threshold: float | None = None
     sindy_threshold: float = 0.3
     key: PRNGKeyArray | None = None
+    width: int = 0
 
     def __post_init__(self) -> None:
         if self.method not in METHODS:
@@ -61,15 +67,30 @@ class Selector:
     def _likely(self, pip: np.ndarray) -> np.ndarray:
         return np.asarray(pip) > (0.5 if self.pip_threshold is None else self.pip_threshold)
 
-    def among(self, regressions: Sequence[Regression], weights: Sequence[float], side: Side) -> Choice:
-        """From pooled moments, under time rules with these prior weights."""
-        mixture: Mixture = search_supports(regressions, side.prior, weights=np.array(weights))
-        shares = softmax(mixture.log_weights)
-        if self.method != "vb":
-            return self.single(regressions[int(shares.sum(1).argmax())], side)[0]
-        pip, selected = np.asarray(mixture.pip), np.asarray(mixture.selected)
-        selected = selected if self.pip_threshold is None else selected & self._likely(pip)
-        return Choice(selected, pip, np.asarray(mixture.supports), shares.sum(0), bool(mixture.converged))
+    @property
+    def default(self) -> "Selector":
+        """The default method, which makes every decision about the data."""
+        return Selector(width=self.width)
+
+    def slab_variance(self, side: Side) -> float:
+        return _FLAT_SLAB if self.method == "sindy" else float(side.prior.slab_variance)
+
+    def among(
+        self, regressions: Sequence[Regression], log_priors: Float[np.ndarray, " alternatives"], side: Side
+    ) -> tuple[Choice, float]:
+        """From whitened moment conditions under several alternatives, with the log evidence."""
+        width, spare = _TERMS * math.ceil(max(self.width, side.free) / _TERMS), -len(regressions) % _ALTERNATIVES
+
+        def padded(a: np.ndarray) -> np.ndarray | np.float64:
+            return np.pad(a, [(0, width - side.free)] * np.ndim(a)) if np.ndim(a) else np.float64(a)
+
+        stack = jax.tree.map(lambda *a: np.stack(list(map(padded, a))), *regressions, *[regressions[0]] * spare)
+        stack = eqx.tree_at(lambda r: r.scale, stack, np.where(stack.scale > 0, stack.scale, 1))
+        found = _explore(stack, np.pad(log_priors, (0, spare)), len(regressions), jax.tree.map(padded, side.prior))
+        supports, probabilities, pip, evidence, converged = jax.tree.map(np.asarray, found)
+        supports, pip, visited = supports[:, : side.free], pip[: side.free], probabilities > 0
+        selected = supports[0] if self.pip_threshold is None else supports[0] & self._likely(pip)
+        return Choice(selected, pip, supports[visited], probabilities[visited], bool(converged)), float(evidence)
 
     def single(self, regression: Regression, side: Side) -> tuple[Choice, Gaussian]:
         """From one regression, as in the paper."""
@@ -97,12 +118,8 @@ class Selector:
             order, pip = np.argsort(-counts, kind="stable"), np.asarray(draws.pip, float)
             mixed = not (np.asarray(draws.r_hat) > _LARGEST_R_HAT).any()
             choice = Choice(self._likely(pip), pip, supports[order], counts[order] / counts.sum(), mixed)
-        return choice, self.given(regression, side, choice.selected)
-
-    def given(self, regression: Regression, side: Side, selected: Bool[np.ndarray, " free"]) -> Gaussian:
-        """The coefficients of the selected terms; for e-SINDy, by least squares."""
         prior = SpikeSlab(_FLAT_SLAB) if self.method == "sindy" else side.prior
-        return Gaussian(*conditional(regression, prior, selected)[:2])
+        return choice, Gaussian(*conditional(regression, prior, choice.selected)[:2])
 
 
 def summarize(side: Side, choice: Choice, estimate: Gaussian, regression: Regression | None) -> Fit:

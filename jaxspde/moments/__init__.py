@@ -1,43 +1,42 @@
-"""From data to a small regression: averaged and pooled moments, the time rules, and the pilot's decisions."""
+"""From data to moment conditions: instruments, step means, weights and the noise's spectrum."""
 
+from .assumptions import Assumptions
 from .averaged import averaged_products, averaged_regression
-from .balance import Balance, inverse_root
-from .basis import Basis
-from .batch import Hypothesis
+from .basis import Basis, columns_in_play
+from .conditions import Conditions, least_squares
+from .correlation import continuum_factor
 from .kernels import Sums
-from .pilot import Pilot, Trial
-from .pooled import Anchor, PooledMoments
-from .residuals import Residuals
-from .roughness import swamping_variance
-from .rules import CONTINUOUS, EXPLICIT, RULES, Rule, steps_between
-from .sweep import sweep
-from .treatment import DISCREPANCY, Assumptions, Treatment, decide, rules_under
-from .windows import Instruments
+from .lattice import Candidate, Lattice
+from .modes import CENTRAL, SHARP, Modes
+from .rules import CONTINUOUS, EXPLICIT, RULES, step_means, steps_between
+from .series import Transform
+from .spectra import Misfit, Model, Spectra, Weighting, covariance_of, parts_of
 
 __all__ = [
+    "CENTRAL",
     "CONTINUOUS",
-    "DISCREPANCY",
     "EXPLICIT",
     "RULES",
-    "Anchor",
+    "SHARP",
     "Assumptions",
-    "Balance",
     "Basis",
-    "Hypothesis",
-    "Instruments",
-    "Pilot",
-    "PooledMoments",
-    "Residuals",
-    "Rule",
+    "Candidate",
+    "Conditions",
+    "Lattice",
+    "Misfit",
+    "Model",
+    "Modes",
+    "Spectra",
     "Sums",
-    "Treatment",
-    "Trial",
+    "Transform",
+    "Weighting",
     "averaged_products",
     "averaged_regression",
-    "decide",
-    "inverse_root",
-    "rules_under",
+    "columns_in_play",
+    "continuum_factor",
+    "covariance_of",
+    "least_squares",
+    "parts_of",
+    "step_means",
     "steps_between",
-    "swamping_variance",
-    "sweep",
 ]

@@ -1,16 +1,17 @@
 """The paper's moments: targets and dictionary are averaged over realizations before they are regressed."""
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Float
 from tqdm import tqdm
 
 from ..data import Ensemble
 from ..regression import Regression
+from ..streaming import TILE_NODES, Chunk, Cutter, Layout, in_parallel, total
 from .basis import Basis
-from .batch import Plan, stack_batch
-from .devices import in_parallel, total
-from .layout import TILE_NODES, Layout, Slab
-from .windows import Cutter, Instruments
+from .kernels import Plan, stack_batch
+from .rules import steps_between
 
 _VALUES_READ_AT_ONCE = 2**21
 
@@ -23,19 +24,18 @@ def averaged_products(data: Ensemble, basis: Basis, spectral: bool, progress: bo
     layout = Layout.plan(
         data.realizations, data.frames - 1, data.grid.shape, most_nodes=None if spectral else TILE_NODES
     )
-    cutter = Cutter(data, layout, basis, spectral)
-    plan = Plan.of(cutter, layout.runs)
+    cutter = Cutter(data, layout, basis.names, Plan.halo_for(basis, data.grid.ndim, spectral))
+    plan, steps = Plan.of(cutter, basis, spectral, layout.runs), steps_between(data.times)
     chunk = min(layout.runs, max(1, _VALUES_READ_AT_ONCE // (layout.length * data.grid.size)))
     size = plan.batch_size(chunk, layout.length * layout.nodes)
 
     def work(place: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
         segment, tile = place
 
-        def sums(runs: range) -> np.ndarray:
+        def sums(runs: range) -> Any:
             index = np.array([(run, segment, tile) for run in runs])
-            read = cutter.read(Slab(runs, range(segment, segment + 1)), index, 0, size)
-            batches = (batch for windows in read for batch in cutter.batches(windows, Instruments(), size))
-            return total(stack_batch(batch, data.grid.dx, plan) for batch in batches)
+            batches = cutter.read(Chunk(runs, range(segment, segment + 1)), index, size)
+            return total(stack_batch(batch, steps, data.grid.dx, {}, plan) for batch in batches)
 
         summed = total(sums(range(layout.runs)[start : start + chunk]) for start in range(0, layout.runs, chunk))
         seen = summed[0] > 0

@@ -1,17 +1,19 @@
 """Terms as products of two short lists of factors."""
 
 import functools
-import itertools
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..terms import Term, halo_of, parse_term
+from ..terms import Term, about, parse_term
 
 # Past this many table entries for each term, the table costs more than it saves.
 _MOST_ENTRIES_PER_TERM = 3
+_COLUMNS = 8  # the terms in play are padded to a multiple, so that few kernels are compiled
 
 
 @dataclass(frozen=True)
@@ -25,19 +27,32 @@ class Basis:
         terms: All terms. A row is dropped where one of the first `required` has no value; the others count as zero.
         required: How many terms belong to the model. The rest are probes for what it lacks.
         fields: The fields that get an equation.
+        shifted: The fields that lie far from zero, and so have an expansion point.
+        centred: The terms that are evaluated on those fields less their expansion points.
     """
 
     terms: tuple[Term, ...]
     required: int
     fields: tuple[str, ...]
+    shifted: tuple[str, ...] = ()
+    centred: frozenset[Term] = frozenset()
+
+    @functools.cached_property
+    def evaluated(self) -> tuple[Term, ...]:
+        return tuple(about(term, self.shifted) if term in self.centred else term for term in self.terms)
+
+    @functools.cached_property
+    def targets(self) -> tuple[Term, ...]:
+        """The fields that get an equation, less their expansion points."""
+        return tuple(about(parse_term(name), self.shifted) for name in self.fields)
 
     @functools.cached_property
     def _pairs(self) -> list[tuple[Term, Term]]:
-        pairs = [term.factorize() for term in self.terms]
+        pairs = [term.factorize() for term in self.evaluated]
         entries = len({left for left, _ in pairs}) * len({right for _, right in pairs})
         if entries <= _MOST_ENTRIES_PER_TERM * len(pairs):
             return pairs
-        return [(parse_term("1"), term) for term in self.terms]
+        return [(parse_term("1"), term) for term in self.evaluated]
 
     @functools.cached_property
     def left(self) -> tuple[Term, ...]:
@@ -56,21 +71,9 @@ class Basis:
         return frozenset(factor for pair in self._pairs[: self.required] for factor in pair)
 
     @functools.cached_property
-    def coordinates(self) -> tuple[str, ...]:
-        return tuple(sorted({name for term in self.terms for name in term.coordinates}))
-
-    @functools.cached_property
-    def variables(self) -> tuple[str, ...]:
-        """The fields to read: those with an equation, and the inputs that some term names."""
-        return tuple(sorted({*self.fields, *(name for term in self.terms for name in term.fields)}))
-
-    def with_cheap_probes(self) -> "Basis":
-        """Up to the first probe that holds a derivative."""
-        cheap = itertools.takewhile(lambda term: term.pointwise, self.terms[self.required :])
-        return Basis((*self.terms[: self.required], *cheap), self.required, self.fields)
-
-    def halo(self, ndim: int, spectral: bool) -> tuple[int, ...]:
-        return (0,) * ndim if spectral else halo_of(self.terms, ndim)
+    def names(self) -> tuple[str, ...]:
+        """The fields and coordinates to read: the fields with an equation, and whatever some term names."""
+        return tuple(sorted({*self.fields, *(name for term in self.terms for name in term.fields | term.coordinates)}))
 
     def columns(self, terms: Sequence[Term]) -> Int[np.ndarray, " columns"]:
         position = {term: k for k, term in enumerate(self.terms)}
@@ -79,5 +82,19 @@ class Basis:
     def table(self, coefficients: Float[np.ndarray, "sets terms"]) -> Float[np.ndarray, "sets left right"]:
         """Coefficients of the terms, laid out by their two factors."""
         table = np.zeros((len(coefficients), len(self.left), len(self.right)))
-        table[:, *self.index] = coefficients[:, : len(self.terms)]
+        table[:, *self.index] = coefficients
         return table
+
+
+def columns_in_play(ranked: Sequence[int], needed: int) -> Int[np.ndarray, " columns"]:
+    """The first `needed` of the ranked terms, and as many more as cost nothing."""
+    return np.array(ranked[: _COLUMNS * max(math.ceil(needed / _COLUMNS), 1)], int)
+
+
+def padded_columns(columns: Int[np.ndarray, " columns"]) -> Int[np.ndarray, " padded"]:
+    return np.resize(columns, _COLUMNS * max(math.ceil(len(columns) / _COLUMNS), 1))
+
+
+def with_offsets(values: Mapping[str, Any], offsets: Mapping[str, Any]) -> dict[str, Any]:
+    """With the variables of centred terms."""
+    return {**values, **{f"{name}°": values[name] - offset for name, offset in offsets.items() if name in values}}

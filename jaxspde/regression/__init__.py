@@ -1,6 +1,7 @@
 """Sparse Bayesian linear regression on sufficient statistics. Nothing here knows of PDEs."""
 
 from .bound import Posterior, elbo
+from .exploration import Exploration, explore
 from .gibbs import GibbsFit, fit_gibbs
 from .mixture import Mixture, fit_mixture
 from .prior import SpikeSlab
@@ -12,6 +13,7 @@ from .tuning import TuningPath, tune_prior
 from .vb import fit_vb
 
 __all__ = [
+    "Exploration",
     "GibbsFit",
     "Mixture",
     "Posterior",
@@ -21,6 +23,7 @@ __all__ = [
     "TuningPath",
     "conditional",
     "elbo",
+    "explore",
     "fit_gibbs",
     "fit_mixture",
     "fit_sindy",

@@ -110,6 +110,11 @@ def solve_vb(
     )
 
 
+def mean_field_pips(problem: Factored, prior: SpikeSlab, start: Array, sweeps: int) -> Float[Array, " terms"]:
+    """The PIPs after at most this many sweeps, without derivatives. The prior has a probability for each term."""
+    return _ascend(problem, prior, start, DEFAULT_TOLERANCE, sweeps + 1).state[:-1]
+
+
 def _ascend(problem: Factored, prior: SpikeSlab, start: Array | None, tolerance: float, max_iterations: int) -> _Ascent:
     """All the sweeps but the last, which is the one that gets differentiated."""
     dtype, probability = problem.root.dtype, prior.inclusion_probability

@@ -2,7 +2,18 @@
 
 from .provenance import recorded
 from .result import Discovery
-from .summary import METHODS, Concern, Equation, Findings, Fit, LagProfile, NoiseSpectrum, ResidualProfile, Rival
+from .summary import (
+    METHODS,
+    Concern,
+    Equation,
+    Findings,
+    Fit,
+    LagProfile,
+    NoiseSpectrum,
+    ResidualProfile,
+    Rival,
+    Summand,
+)
 
 __all__ = [
     "METHODS",
@@ -15,5 +26,6 @@ __all__ = [
     "NoiseSpectrum",
     "ResidualProfile",
     "Rival",
+    "Summand",
     "recorded",
 ]

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..terms import as_factor, parse_term
 from . import table
-from .summary import Equation, Fit
+from .summary import Equation, Fit, Summand
 
 if TYPE_CHECKING:
     from .result import Discovery
@@ -35,10 +35,12 @@ def _number(mean: float, sd: float | None, typeset: bool = False) -> str:
 def summands(fit: Fit, typeset: bool = False) -> list[str]:
     """The selected terms with their coefficients, each after the first led by its sign."""
     parts: list[str] = []
-    for k in np.flatnonzero(fit.selected):
-        number = _number(abs(fit.mean[k]), None if fit.sd is None else fit.sd[k], typeset)
-        term = as_factor(parse_term(fit.names[k]), typeset)
-        sign = (" - " if fit.mean[k] < 0 else " + ") if parts else "-" * bool(fit.mean[k] < 0)
+    plain = (
+        Summand(fit.names[k], fit.mean[k], None if fit.sd is None else fit.sd[k]) for k in np.flatnonzero(fit.selected)
+    )
+    for name, mean, sd in fit.shifted or plain:
+        number, term = _number(abs(mean), sd, typeset), as_factor(parse_term(name), typeset)
+        sign = (" - " if mean < 0 else " + ") if parts else "-" * bool(mean < 0)
         parts.append(sign + number + ("" if term == "1" else (r"\," if typeset else " ") + term))
     return parts or ["0"]
 
@@ -124,7 +126,7 @@ def assumed(found: "Discovery") -> Iterator[str]:
     if assumptions.blur:
         yield f"Detail finer than about {assumptions.blur:g} nodes was smoothed away in that matching."
     if getattr(assumptions, "background", None):
-        yield "A fixed pattern lies under the field, and was left out."
+        yield "A fixed pattern lies under the field, or a steady source acts on it. It was left out."
     sharp = "spectral" if all(found.grid.periodic) else "nine-point differences, or spectral on a periodic axis"
     yield f"Derivatives are {sharp if assumptions.spectral else 'central differences'}."
     if found.moments != "pooled":

@@ -11,6 +11,7 @@ from jaxtyping import PRNGKeyArray
 
 from .. import checking
 from ..data import Ensemble, atomic_write
+from ..mending import FAULTS, mend
 from ..moments import Assumptions
 from ..regression import Regression
 from ..simulation import SPDE
@@ -134,7 +135,8 @@ class Discovery:
         """Test the equations on a recording, at its own frame rate and without refitting.
 
         The recording is simulated again, with coefficients from the posterior and the same sensor noise and gaps.
-        Its residuals, values, spectrum and decay rates must lie in the bands that those simulations give.
+        Its residuals, values, spectrum and decay rates must lie in the bands that those simulations give. Faults
+        that were mended for the fit, such as hot pixels, are mended first.
 
         Args:
             data: Best, runs or frames that `discover` has not seen, as from `data.split(0.25)`.
@@ -145,6 +147,7 @@ class Discovery:
             An object with `passed`, `failures`, `score` and `plot()`, which prints what differs.
         """
         require_match(self, data, self.model.inputs)
+        data = mend(data, {fault: bool(getattr(self.assumptions, fault)) for fault in FAULTS}).data
         return checking.check(forecast.claim_of(self), data, {**self.units, **data.units}, key, progress)
 
     def plot(self, axes: Any = None) -> Any:

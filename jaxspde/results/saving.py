@@ -9,16 +9,17 @@ from typing import Any
 
 import numpy as np
 
+from ..mending import FAULTS
 from ..moments import Assumptions
 from ..regression import Regression
 from ..simulation import noise_from_dict, noise_to_dict
 from ..space import grid_from_dict, grid_to_dict
-from ..terms import Library, check_field_name
-from .summary import METHODS, Concern, Equation, Fit, LagProfile, NoiseSpectrum, ResidualProfile, Rival
+from ..terms import Library, check_field_name, parse_term
+from .summary import METHODS, Concern, Equation, Fit, LagProfile, NoiseSpectrum, ResidualProfile, Rival, Summand
 
 FORMAT = 1
 _LARGEST_FILE = 2**30
-_OPTIONAL_ASSUMPTIONS = ("lag", "background")
+_OPTIONAL_ASSUMPTIONS = ("lag", "background", *FAULTS)
 _SIDES = ("drift", "diffusion")
 
 
@@ -43,6 +44,7 @@ def _posterior_to_dict(fit: Fit) -> dict[str, Any]:
         "rivals": [{"terms": list(terms), "probability": probability} for terms, probability in fit.rivals],
         "regression": regression
         and {f.name: _plain(getattr(regression, f.name)) for f in dataclasses.fields(regression)},
+        **({"shifted": [summand._asdict() for summand in fit.shifted]} if fit.shifted else {}),
     }
 
 
@@ -105,6 +107,10 @@ def _fit_from_dict(terms: Mapping[str, Any], posterior: Mapping[str, Any]) -> Fi
         selected=selected,
         rivals=tuple(Rival(tuple(map(str, r["terms"])), float(r["probability"])) for r in posterior["rivals"]),
         _regression=statistics and Regression(**{k: None if v is None else _numbers(v) for k, v in statistics.items()}),  # type: ignore[arg-type]
+        shifted=tuple(
+            Summand(parse_term(s["term"]).name, *_numbers([s["mean"], s["sd"]]).tolist())
+            for s in posterior.get("shifted", ())
+        ),
     )
 
 

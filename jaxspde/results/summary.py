@@ -28,6 +28,12 @@ class Rival(NamedTuple):
     probability: float
 
 
+class Summand(NamedTuple):
+    term: str
+    mean: float
+    sd: float | None
+
+
 @dataclass(frozen=True, eq=False)
 class Fit:
     """The drift or the g² of one field, over all K terms of its library.
@@ -39,6 +45,7 @@ class Fit:
         pip: The posterior probability that each term is present, shape [K].
         selected: Which terms are in the equation, shape [K].
         rivals: The most probable sets of terms, best first. Empty for methods that weigh no sets.
+        shifted: The same sum in terms such as u - 300, where that is the simpler way to write it.
     """
 
     names: tuple[str, ...]
@@ -48,6 +55,7 @@ class Fit:
     selected: Bool[np.ndarray, " terms"]
     rivals: tuple[Rival, ...]
     _regression: Regression | None = field(repr=False)
+    shifted: tuple[Summand, ...] = ()
 
     @property
     def sd(self) -> Float[np.ndarray, " terms"] | None:

@@ -1,7 +1,17 @@
 """Grids, boundaries and derivatives."""
 
 from .boundaries import Boundary, BoundaryLike, Dirichlet, Neumann, Open, Periodic, Robin
-from .derivatives import difference, extend, pad, reach, spectral_symbol, stencil, stencil_symbol, wavenumbers
+from .derivatives import (
+    difference,
+    extend,
+    pad,
+    reach,
+    spectral_symbol,
+    stencil,
+    stencil_symbol,
+    wavenumbers,
+    wide_symbol,
+)
 from .grid import AXES, Grid, grid_from_dict, grid_to_dict
 
 __all__ = [
@@ -24,4 +34,5 @@ __all__ = [
     "stencil",
     "stencil_symbol",
     "wavenumbers",
+    "wide_symbol",
 ]

@@ -5,6 +5,7 @@ the data shows up as a false fourth derivative. Space is always the trailing axe
 """
 
 import functools
+import math
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
@@ -101,3 +102,15 @@ def stencil_symbol(orders: Sequence[int], shape: Sequence[int], dx: Sequence[flo
     for order, angle, h in zip(orders, wavenumbers(shape, [1.0] * len(shape)), dx, strict=False):
         symbol = symbol * (2 * np.cos(angle) - 2) ** (order // 2) * (1j * np.sin(angle)) ** (order % 2) / h**order
     return symbol
+
+
+def wide_symbol(order: int, angles: Float[np.ndarray, " modes"], width: int) -> Complex[np.ndarray, " modes"]:
+    """The symbol at unit spacing of the best stencil that reads `width` nodes, or what it must, to each side."""
+    width = max(width, reach(order))
+    nodes = np.arange(-width, width + 1)
+    powers = np.arange(len(nodes))
+    weights = np.linalg.solve(
+        (nodes / width) ** powers[:, None], (powers == order) * math.factorial(order) / width**order
+    )
+    waves = np.exp(1j * np.multiply.outer(angles, nodes))
+    return (waves - 1) @ weights if order else np.ones(len(angles), complex)

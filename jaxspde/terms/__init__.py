@@ -3,20 +3,29 @@
 from .evaluation import evaluate, evaluate_padded, halo_of, padded_coordinates
 from .library import MAX_TERMS, Library
 from .parser import check_field_name
+from .shifts import about, degrees, expansion, rate_of, written_about
+from .symbols import evaluate_by_symbols, reach_of
 from .term import Term, as_factor, check_terms, linear_part, parse_sum, parse_term
 
 __all__ = [
     "MAX_TERMS",
     "Library",
     "Term",
+    "about",
     "as_factor",
     "check_field_name",
     "check_terms",
+    "degrees",
     "evaluate",
+    "evaluate_by_symbols",
     "evaluate_padded",
+    "expansion",
     "halo_of",
     "linear_part",
     "padded_coordinates",
     "parse_sum",
     "parse_term",
+    "rate_of",
+    "reach_of",
+    "written_about",
 ]

@@ -38,7 +38,7 @@ def padded_coordinates(grid: Grid, axis: int, start: int, stop: int) -> Float[np
     return grid.origin[axis] + grid.dx[axis] * index.reshape((-1,) + (1,) * (grid.ndim - 1 - axis))
 
 
-class _Stencils:
+class Stencils:
     """Evaluates trees by central differences on padded arrays, sharing repeated subtrees."""
 
     def __init__(self, values: Mapping[str, Any], dx: Sequence[float], halo: Halo, dtype: Any) -> None:
@@ -95,7 +95,7 @@ class _Stencils:
         return jnp.diff(faces * jnp.diff(potential, axis=at), axis=at) / self.dx[axis] ** 2
 
 
-class _Spectral(_Stencils):
+class _Spectral(Stencils):
     """The same trees with derivatives that are exact on every Fourier mode."""
 
     def transform(self, a: Array, orders: Sequence[int]) -> Array:
@@ -118,7 +118,7 @@ def evaluate_padded(
     """Each term inside the halo. `values` holds the padded fields and coordinates, which broadcast together."""
     dtype = jnp.result_type(*values.values())
     whole = dict(zip(values, jnp.broadcast_arrays(*values.values()), strict=True))
-    evaluator = (_Spectral if spectral else _Stencils)(whole, dx, halo, dtype)
+    evaluator = (_Spectral if spectral else Stencils)(whole, dx, halo, dtype)
     return [evaluator.value(term.expr, (0,) * len(dx)) for term in terms]
 
 

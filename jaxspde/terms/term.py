@@ -65,6 +65,7 @@ def parse_sum(text: str) -> list[tuple[float, Term]]:
     return [(coefficient, _named(part)) for part, coefficient in ex.parts_of(parse(text))]
 
 
+@functools.lru_cache(4096)
 def linear_part(term: Term, ndim: int) -> tuple[str, dict[ex.Orders, float]] | None:
     """If the term is a constant-coefficient operator on one field: that field, and the weight of each derivative.
 

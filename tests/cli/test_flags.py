@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 import jaxspde
 from jaxspde.cli import values
 from jaxspde.cli.flags import parse
+from jaxspde.mending import FAULTS
 
 READING = "--variable --axes --boundary --dt --dx --inputs --missing --endpoint"
 READING += " --index --no-index --sheet --decimal --dates"
@@ -91,10 +92,10 @@ def test_one_pair_of_ends_is_not_taken_for_two_axes():
 
 def test_every_assumption_can_be_set():
     text = "spectral=no, blur=2, sensor-noise=yes, process_noise=True, noise=conserved"
-    text += ", time_rule=explicit, discrepancy=0.1"
+    text += ", time_rule=explicit, discrepancy=0.1, lag=2, background=no, " + ", ".join(f"{f}=no" for f in FAULTS)
     meant = jaxspde.Assumptions(
         spectral=False, blur=2, sensor_noise=True, process_noise=True, noise=jaxspde.ConservedNoise(),
-        time_rule="explicit", discrepancy=0.1,
+        time_rule="explicit", discrepancy=0.1, lag=2, background=False, **dict.fromkeys(FAULTS, False),
     )  # fmt: skip
     assert values.assumptions(values.items(text)) == meant and None not in vars(meant).values()
 

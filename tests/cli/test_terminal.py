@@ -75,3 +75,12 @@ def test_a_closed_pipe_ends_the_program_quietly():
         command = [sys.executable, "-m", "jaxspde", "inspect", "run.npy"]
         ended = subprocess.run(command, stdout=pipe, stderr=subprocess.PIPE, timeout=300)
     assert (ended.returncode, ended.stderr) == (141, b"")
+
+
+@pytest.mark.parametrize("wanted", ["1", "0"])
+def test_the_program_keeps_its_compilations_unless_told_not_to(tmp_path, wanted):
+    env = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
+    env |= {"XDG_CACHE_HOME": str(tmp_path), "JAX_ENABLE_COMPILATION_CACHE": wanted}
+    flags = "simulate --drift=-u --diffusion 1 --nodes 8 --length 8 --start 0 --dt 0.1 --steps 5 --out runs.npz"
+    subprocess.run([sys.executable, "-m", "jaxspde", *flags.split()], env=env, check=True, timeout=300)
+    assert bool(list(tmp_path.glob("jaxspde/*"))) == (wanted == "1")

@@ -10,7 +10,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from matplotlib.mathtext import MathTextParser
-from recordings import ALLEN_CAHN, DT, LIBRARY, NODES, assert_recovers, codes, discover, ensemble, record
+from recordings import ALLEN_CAHN, DT, LIBRARY, NODES, assert_recovers, discover, ensemble, record
 
 import jaxspde
 from jaxspde import Discovery
@@ -119,7 +119,3 @@ def test_latex_typesets_and_text_from_files_stays_text(found):
     shown = dataclasses.replace(found, units={"t": "<script>$x$</script>"})._repr_markdown_()
     assert "<script>" not in shown
     assert "$x$" not in shown
-
-
-def test_five_frames_are_few():
-    assert "few_frames" in codes(discover(U[:, :5]))

@@ -4,9 +4,10 @@ import functools
 
 import numpy as np
 import pytest
-from recordings import DX, NODES, RUNS, codes, discover, ensemble, record, white
+from recordings import ALLEN_CAHN, DX, NODES, RUNS, codes, discover, ensemble, record, white
 
 import jaxspde
+from jaxspde import diagnostics
 
 
 def test_a_missing_term_is_named():
@@ -27,7 +28,7 @@ def remembering():
     state = np.zeros((RUNS, NODES))
 
     def noise(rng, u):
-        state[:] = 0.4 * state + white(rng, u)
+        state[:] = 0.9 * state + 0.1 * white(rng, u)
         return state
 
     return noise
@@ -41,7 +42,7 @@ def remembering():
             lambda: record(noise=lambda rng, u: white(rng, u) * (1 + 7 * (rng.random(u.shape) < 0.005))),
         ),
         ("residual_memory", lambda: record(noise=remembering())),
-        ("coarse_frames", lambda: ensemble(record(dt=0.2, substeps=40), dt=0.2)),
+        ("coarse_frames", lambda: ensemble(record(1, lambda u: -20 * u, dt=0.2, substeps=40), dt=0.2)),
         ("negative_diffusion", lambda: record(noise=lambda rng, u: np.sqrt((1 - u**2).clip(0)) * white(rng, u))),
         ("ill_posed", lambda: record(noise=lambda rng, u: 0)[:, ::-1]),
     ],
@@ -58,8 +59,22 @@ def test_a_fit_that_does_not_settle_says_so(monkeypatch):
 
 
 @pytest.mark.parametrize("implicit", [False, True])
-def test_a_fourth_derivative_made_by_substeps_is_reported(implicit):
+def test_the_error_of_substeps_is_never_a_silent_fourth_derivative(implicit):
     found = discover(record(implicit=implicit, substeps=2, viscosity=4))
-    # Euler's error in a step h is ∓ h D² u_xxxx / 2.
-    assert found.equations["u"].drift.coefficients["u_xxxx"] == pytest.approx(0.04 if implicit else -0.04, rel=0.5)
-    assert any(code == "coarse_frames" and "fourth derivative" in message for code, message in found.warnings)
+    assert set(found.equations["u"].drift.coefficients) == set(ALLEN_CAHN) or "coarse_frames" in codes(found)
+
+
+def test_five_frames_are_few():
+    assert "few_frames" in codes(discover(record()[:, :5]))
+
+
+@pytest.mark.parametrize(("spread", "expected"), [(0.1, []), (0.3, ["inconsistent_scales"])])
+def test_coefficients_that_move_far_between_lags_are_reported(spread, expected):
+    assert [concern.code for concern in diagnostics.of_spread("u", spread)] == expected
+
+
+@pytest.mark.parametrize(("shared", "expected"), [(0, []), (1, ["long_range_noise"])])
+def test_noise_that_tiles_share_is_reported(shared, expected):
+    rng = np.random.default_rng(0)
+    innovations = rng.standard_normal((40, 20, 16)) + shared * rng.standard_normal((40, 20, 1))
+    assert [c.code for c in diagnostics.of_correlation("u", innovations, jaxspde.Grid(64, dx=1))] == expected

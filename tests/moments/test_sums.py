@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxspde
-from jaxspde.moments import CONTINUOUS, RULES, Basis, Hypothesis, Instruments, Pilot, Treatment, steps_between, sweep
-from jaxspde.moments.layout import Layout
+from jaxspde.moments import CONTINUOUS, RULES, Basis, Candidate, Lattice, lattice, steps_between
+from jaxspde.streaming import Layout, Pieces
 
 DX, DT = 0.5, 0.1
 U = np.random.default_rng(0).standard_normal((3, 42, 53))
@@ -38,32 +38,33 @@ def summed(z, other):
 
 
 @pytest.fixture(scope="module")
-def pilot():
-    pilot = Pilot(DATA, BASIS, False)
-    assert len(pilot.layout.tiles) > 1 < pilot.layout.segments
-    return pilot
+def sample():
+    sample = Lattice(DATA, BASIS)
+    assert len(sample.layout.tiles) > 1 < sample.layout.segments
+    return sample
 
 
-@pytest.mark.parametrize("lag", [0, 1])
 @pytest.mark.parametrize("rule", RULES)
-def test_moment_equations(pilot, rule, lag):
-    z, theta = THETA[:, : 41 - lag], over_step(rule)[:, lag:]
-    design, projection = pilot.equations(Instruments(lag), "u", RULES[rule])
-    np.testing.assert_allclose(design, summed(z, theta), rtol=1e-9)
-    np.testing.assert_allclose(projection, summed(z, RATE[:, lag:, :, None] + 0 * theta)[:, 0], rtol=1e-9)
+def test_moment_conditions(sample, rule):
+    z, theta = THETA[:, :-1], over_step(rule)
+    np.testing.assert_allclose(sample.design("u", RULES.index(rule)), summed(z, theta), rtol=1e-9)
+    np.testing.assert_allclose(sample.products.rates[:, 0], summed(z, RATE[..., None] + 0 * theta)[:, 0], rtol=1e-9)
 
 
-def test_scores_of_the_pilot_and_of_a_pass(pilot):
-    drift, diffusion = np.array([0.3, -1, 2, 0.1]), np.array([1, 0.5, 0, 0])
-    hypotheses = [Hypothesis("u", rule, drift, diffusion) for rule in RULES.values()]
-    swept = sweep(Treatment(pilot, Instruments(), True), hypotheses)
-    for hypothesis, sums in zip(hypotheses, swept, strict=True):
-        theta = over_step(hypothesis.rule.name)
-        kick = RATE - ((THETA[:, :-1] + THETA[:, 1:]) / 2 if hypothesis.rule is CONTINUOUS else theta) @ drift
-        residuals = np.stack([RATE - theta @ drift, DT * kick**2 - THETA[:, :-1] @ diffusion], -1)
-        for found in (sums, pilot.trial(Instruments(), hypothesis).sums):
+def test_scores_and_exact_columns_of_the_sample_and_of_a_pass(sample, monkeypatch):
+    drift, diffusion, in_play = np.array([0.3, -1, 2, 0.1]), np.array([1, -0.5, 0, 0]), np.array([2, 1])
+    candidates = [Candidate("u", rule, drift, diffusion, in_play) for rule in range(len(RULES))]
+    whole = [sample.on_sample(candidate) for candidate in candidates]
+    monkeypatch.setattr(lattice.Lattice, "complete", False)
+    for candidate, *both in zip(candidates, whole, sample.on_all(candidates, None, False), strict=True):
+        theta = over_step(RULES[candidate.rule])
+        e = RATE - ((THETA[:, :-1] + THETA[:, 1:]) / 2 if candidate.rule == CONTINUOUS else theta) @ drift
+        residuals = np.stack([RATE - theta @ drift, DT * e**2 - THETA[:, :-1] @ diffusion], -1)
+        for found in both:
             np.testing.assert_allclose(found.scores, summed(residuals, THETA[:, :-1]), rtol=1e-9)
-            assert found.rows == pytest.approx(np.isfinite(kick).sum())
+            np.testing.assert_allclose(found.design[:, :2], summed(THETA[:, :-1], theta[..., in_play]), rtol=1e-9)
+            assert found.rows == pytest.approx(np.isfinite(e).sum())
+            assert found.negative == pytest.approx((np.isfinite(e) & (THETA[:, :-1] @ diffusion < 0)).sum())
 
 
 def test_averaged_moments_are_the_papers_regression():
@@ -92,12 +93,21 @@ def test_a_pause_in_the_recording_is_no_increment():
 
 
 @given(st.integers(1, 4), st.integers(2, 90), st.lists(st.integers(2, 70), min_size=1, max_size=2), st.integers(1, 999))
-def test_slabs_hold_every_window_once_and_tiles_every_node(runs, steps, shape, most):
+def test_chunks_hold_every_window_once_and_tiles_every_node(runs, steps, shape, most):
     layout = Layout.plan(runs, steps, tuple(shape), most_nodes=most)
-    windows = np.concatenate([layout.everything_in(slab) for slab in layout.slabs(at_least=3)])
+    windows = np.concatenate([layout.everything_in(chunk) for chunk in layout.chunks(at_least=3)])
     assert len(np.unique(windows, axis=0)) == len(windows) == layout.count
     owners = np.zeros(shape, int)
     for first, corner in zip(layout.tiles, layout.corners, strict=True):
         owners[tuple(map(slice, first, corner + layout.tile))] += 1
     assert (owners == 1).all()
     assert layout.segments * layout.length >= steps
+
+
+@given(st.integers(1, 40), st.integers(3, 90), st.integers(2, 40))
+def test_pieces_hold_every_increment_once(runs, frames, longest):
+    pieces = Pieces(jaxspde.Ensemble(np.broadcast_to(0.0, (runs, frames, 2**12)), dt=1, dx=1), longest)
+    owners = np.zeros((runs, frames - 1), int)
+    for piece in pieces.all:
+        owners[np.ix_(piece.runs, piece.frames[:-1])] += 1
+    assert (owners == 1).all()

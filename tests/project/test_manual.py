@@ -47,6 +47,6 @@ def test_links_lead_somewhere(page):
 
 
 def test_every_warning_is_explained():
-    source = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("jaxspde/discovery/*.py"))
+    source = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("jaxspde/diagnostics/*.py"))
     explained = re.findall(r"^\| `(\w+)` \|", (ROOT / "docs" / "warnings.md").read_text(encoding="utf-8"), re.MULTILINE)
     assert set(re.findall(r'Concern\(\s*"(\w+)"', source)) == set(explained)

@@ -12,8 +12,20 @@ import pytest
 import jaxspde
 
 PACKAGE = Path(jaxspde.__file__).parent
-LAYERS = ["space", "terms", "data", "io", "simulation", "gallery", "regression", "moments", "plot"]
-LAYERS += ["checking", "results", "discovery", "cli"]
+LAYERS = [
+    "space",
+    "terms",
+    "data",
+    "io",
+    "mending",
+    "simulation",
+    "gallery",
+    "regression",
+    "streaming",
+    "moments",
+    "plot",
+]
+LAYERS += ["checking", "results", "diagnostics", "discovery", "cli"]
 SIGNATURES = Path(__file__).with_name("signatures.txt")
 
 

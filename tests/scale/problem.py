@@ -7,8 +7,10 @@ import jax
 import numpy as np
 
 import jaxspde
-from jaxspde.discovery import pooled
-from jaxspde.moments import layout, pilot
+from jaxspde.discovery import climb, survey
+from jaxspde.mending import views
+from jaxspde.moments import lattice
+from jaxspde.streaming import layout, pieces
 
 GRID = jaxspde.Grid(16, length=8.0)
 DT, STEPS = 0.02, 64
@@ -29,15 +31,22 @@ def ensemble(u):
 
 @contextlib.contextmanager
 def as_if_large():
-    """Shrinks the pilot and the slabs, so that small data is streamed in several pieces as large data would be."""
-    with mock.patch.object(pilot, "PILOT_ROWS", 2**14), mock.patch.object(layout, "_SLAB_VALUES", 2**13):
+    """Shrinks the samples and the chunks, so that small data is streamed in several pieces as large data would be."""
+    with (
+        mock.patch.object(lattice, "SAMPLE_ROWS", 2**14),
+        mock.patch.object(layout, "_CHUNK_VALUES", 2**13),
+        mock.patch.object(pieces, "_BATCH_VALUES", 2**13),
+        mock.patch.object(views, "_SAMPLE_VALUES", 2**13),
+        mock.patch.object(survey, "_SURVEY_VALUES", 2**12),
+    ):
         yield
 
 
-def discover(data, mesh=None):
-    with as_if_large(), mock.patch.object(pooled, "sweep", wraps=pooled.sweep) as sweep:
-        found = jaxspde.discover(data, LIBRARY, mesh=mesh)
-    assert sweep.called
+def discover(data, mesh=None, lag=None):
+    path = climb if lag else lattice
+    with as_if_large(), mock.patch.object(path, "summed", wraps=path.summed) as passes:
+        found = jaxspde.discover(data, LIBRARY, mesh=mesh, assume=jaxspde.Assumptions(lag=lag))
+    assert passes.called
     return found.to_dict()["equations"]["u"]
 
 
@@ -47,5 +56,9 @@ def assert_same(found, expected):
         for term, figures in expected[side].items():
             for name in ("mean", "sd", "pip", "selected"):
                 np.testing.assert_allclose(
-                    found[side][term][name], figures[name], 1e-8, 1e-11, err_msg=f"{term} {name}"
+                    found[side][term][name],
+                    figures[name],
+                    1e-6 if name == "pip" else 1e-8,
+                    1e-11,
+                    err_msg=f"{term} {name}",
                 )

@@ -23,7 +23,7 @@ def run(folder, paths, *workers):
     # No proxy and no cluster setting of the caller's may send a worker anywhere else.
     foreign = re.compile("^(JAX|XLA|GLOO)_|_PROXY$", re.IGNORECASE)
     env = {name: value for name, value in os.environ.items() if not foreign.search(name)}
-    env |= {"JAX_PLATFORMS": "cpu", "PYTHONPATH": str(Path(__file__).parents[1])}
+    env |= {"JAX_PLATFORMS": "cpu", "PYTHONPATH": os.pathsep.join(map(str, Path(__file__).parents[1:3]))}
     logs, processes = [folder / f"{rank}.log" for rank in range(len(workers))], []
     try:
         for settings, log in zip(workers, logs, strict=True):
@@ -71,9 +71,12 @@ def pair(tmp_path_factory, paths):
 
 
 def test_virtual_devices_match_one_device_on_an_uneven_split(tmp_path, paths, expected):
-    [(code, log)] = run(tmp_path, paths, {"rounds": ["healthy"], "devices": 3})
+    [(code, log)] = run(tmp_path, paths, {"rounds": ["healthy", "lagged"], "devices": 3})
     assert code == 0, log
     assert_shared([json.loads(Path("healthy_0.json").read_text())], expected, devices=3)
+    lagged = json.loads(Path("lagged_0.json").read_text())
+    assert min(lagged["rows"]) > 0
+    problem.assert_same(lagged["equation"], problem.discover(problem.ensemble(paths), lag=1))
 
 
 def test_two_processes_match_one_device(pair, expected):

@@ -1,49 +1,61 @@
 """What can be checked of a GPU without one."""
 
+import contextlib
 import re
+import subprocess
+import sys
 from types import SimpleNamespace
+from unittest import mock
 
-import jax
 import numpy as np
 import pytest
 from scale import problem
 
-from jaxspde.moments import EXPLICIT, Basis, Hypothesis, Instruments, batch
-from jaxspde.moments.devices import batch_rows
-from jaxspde.moments.layout import Layout
-from jaxspde.moments.windows import Cutter
-from jaxspde.terms import parse_term
+from jaxspde.discovery import selection
+from jaxspde.moments import kernels, lagged, lattice, series
+from jaxspde.streaming import batch_rows
 
 GIB = 2**30
+KERNELS = {
+    "multiply_batch": lattice,
+    "score_batch": lattice,
+    "transform": series,
+    "residuals": lagged,
+    "residual_spectra": lagged,
+    "lagged_sums": lagged,
+    "_explore": selection,
+}
 
 
 def gpu(memory):
     return SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": memory})
 
 
-def cutter_of(u):
-    terms = tuple(map(parse_term, problem.LIBRARY))
-    layout = Layout.plan(len(u), problem.STEPS, problem.GRID.shape, most_nodes=None)
-    return Cutter(problem.ensemble(u), layout, Basis(terms, len(terms), ("u",)), False)
+@pytest.fixture(scope="module")
+def on_a_gpu_plan(paths):
+    """The results with the batches and fusion that a GPU would get, run on the CPU, and a call of each kernel."""
+    with contextlib.ExitStack() as stack:
+        for module in (kernels, series):
+            stack.enter_context(mock.patch.object(module, "batch_rows", lambda n, _=None: batch_rows(n, gpu(GIB // 8))))
+        stack.enter_context(mock.patch.object(kernels, "current_device", lambda: gpu(GIB // 8)))
+        spies = {k: stack.enter_context(mock.patch.object(m, k, wraps=getattr(m, k))) for k, m in KERNELS.items()}
+        results = {lag: problem.discover(problem.ensemble(paths), lag=lag) for lag in (None, 1)}
+    return results, {name: spy.call_args for name, spy in spies.items()}
 
 
-@pytest.mark.parametrize("kernel", ["try_batch", "multiply_batch", "stack_batch", "sum_batch"])
-def test_the_moment_kernels_lower_for_cuda_with_no_host_callback(kernel, paths, x64):
-    cutter, instruments = cutter_of(paths), Instruments(lag=1, blur=1.0)
-    [slab], size = cutter.layout.slabs(), cutter.layout.count
-    [windows] = cutter.read(slab, cutter.layout.everything_in(slab), instruments.radius, size)
-    [values] = cutter.batches(windows, instruments, size)
-    plan, ones = batch.Plan.of(cutter, size, gpu(16 * GIB)), np.ones(len(problem.LIBRARY))
-    hypothesis = batch.Packed.of(Hypothesis("u", EXPLICIT, ones, ones), cutter)
-    arguments = {
-        "try_batch": (hypothesis, plan, 4),
-        "multiply_batch": (0.5, True, False, plan),
-        "stack_batch": (plan,),
-        "sum_batch": (batch.Packed(*(np.asarray(a)[None] for a in hypothesis)), (1, 1), plan, 4),
-    }[kernel]
-    export = jax.export.export(getattr(batch, kernel), platforms=["cuda"])
-    module = export(values, problem.GRID.dx, *arguments).mlir_module()
-    assert "stablehlo.while" in module
+@pytest.mark.parametrize("lag", [None, 1])
+def test_the_answer_does_not_depend_on_the_device_s_memory(on_a_gpu_plan, paths, lag):
+    found, expected = on_a_gpu_plan[0][lag], problem.discover(problem.ensemble(paths), lag=lag)
+    for side in ("drift", "diffusion"):
+        for term, figures in expected[side].items():
+            assert found[side][term]["mean"] == pytest.approx(figures["mean"], abs=1e-3 * figures["sd"])
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+def test_the_kernels_lower_for_cuda_with_no_host_callback(kernel, on_a_gpu_plan, x64):
+    call = on_a_gpu_plan[1][kernel]
+    traced = getattr(KERNELS[kernel], kernel).jitted("gpu").trace(*call.args, **call.kwargs)
+    module = traced.lower(lowering_platforms=("cuda",)).as_text()
     assert not re.search(r"custom_call @\w*(callback|lapack)", module)
     assert all("HIGHEST" in line for line in module.splitlines() if "stablehlo.dot_general" in line)
 
@@ -56,6 +68,12 @@ def test_chunks_grow_with_the_memory_of_the_device_and_fit_in_it(terms):
     assert np.all(rows * terms * 8 < memories / 4)
 
 
-def test_the_kernels_take_more_windows_at_once_on_a_larger_device(paths):
-    small, large = (batch.Plan.of(cutter_of(paths), 10**6, gpu(memory)).group for memory in (GIB // 8, GIB // 2))
-    assert large == pytest.approx(4 * small, rel=0.02)
+def test_worker_threads_keep_the_caller_s_default_device():
+    script = """
+import jax
+jax.config.update("jax_num_cpu_devices", 2)
+from jaxspde.streaming import in_parallel
+with jax.default_device(jax.devices()[1]):
+    assert {a.device.id for a in in_parallel(jax.numpy.asarray, range(5))} == {1}
+"""
+    assert subprocess.run([sys.executable, "-c", script]).returncode == 0

@@ -11,7 +11,7 @@ from scale import problem
 import jaxspde
 from jaxspde.io import loading
 
-CHUNKS = (5, 24, 16)  # out of step with the slabs and the windows
+CHUNKS = (5, 24, 16)  # out of step with the chunks and the windows
 
 
 def load(source):

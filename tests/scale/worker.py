@@ -1,7 +1,6 @@
 """One process of a job, as `python -m scale.worker SETTINGS`. It talks to 127.0.0.1 only."""
 
 import functools
-import importlib
 import json
 import os
 import sys
@@ -12,6 +11,8 @@ import jax
 import numpy as np
 from jax._src.lib import _jax
 from scale import problem
+
+from jaxspde.streaming import devices as streaming
 
 DEATH = 17
 
@@ -46,12 +47,13 @@ def main(rounds, devices=1, port=None, rank=0, heartbeat=100):
     if port:
         join(port, rank, heartbeat)
     mesh, u = jax.sharding.Mesh(jax.devices(), "runs"), np.load("u.npy")
-    sweep = importlib.import_module("jaxspde.moments.sweep")
     for name in rounds:
         Path(f"{name}_{rank}.began").touch()
-        with mock.patch.object(sweep, "sum_over_mesh", wraps=sweep.sum_over_mesh) as psum:
-            equation = problem.discover(problem.ensemble(Fatal(u) if name == "fatal" and rank else u), mesh)
-        rows = [float(share[0].rows[0]) for share in psum.call_args.args[0].values()]
+        data = problem.ensemble(Fatal(u) if name == "fatal" and rank else u)
+        with mock.patch.object(streaming, "sum_over_mesh", wraps=streaming.sum_over_mesh) as psum:
+            equation = problem.discover(data, mesh, lag=1 if name == "lagged" else None)
+        shares = psum.call_args_list[0].args[0].values()
+        rows = [float(np.trace(share["u"][0].covariance) if name == "lagged" else share[0].rows) for share in shares]
         Path(f"{name}_{rank}.json").write_text(json.dumps({"equation": equation, "rows": rows}))
 
 

@@ -1,0 +1,36 @@
+"""Tests and warnings. They never change the fit."""
+
+from .collinearity import dependent_terms, of_collinearity
+from .concerns import (
+    library_incomplete,
+    not_converged,
+    of_data,
+    of_memory,
+    of_misfit,
+    of_negative_diffusion,
+    of_pace,
+    of_selection,
+    of_spread,
+    of_stability,
+    of_step_size,
+)
+from .innovations import of_correlation, of_tails, profile
+
+__all__ = [
+    "dependent_terms",
+    "library_incomplete",
+    "not_converged",
+    "of_collinearity",
+    "of_correlation",
+    "of_data",
+    "of_memory",
+    "of_misfit",
+    "of_negative_diffusion",
+    "of_pace",
+    "of_selection",
+    "of_spread",
+    "of_stability",
+    "of_step_size",
+    "of_tails",
+    "profile",
+]

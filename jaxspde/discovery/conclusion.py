@@ -1,0 +1,104 @@
+"""From each field's fit to its equation, the warnings about it, and the notes on what was decided."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .. import diagnostics
+from ..moments import Assumptions, Basis, Candidate, columns_in_play, continuum_factor
+from ..moments.correlation import standardized
+from ..results import Concern, Equation, Findings
+from .request import ONE
+from .survey import Survey
+from .task import FieldFit, Task
+
+_ROWS = 2**18
+
+
+def _candidate(task: Task, name: str, fit: FieldFit, basis: Basis) -> Candidate:
+    """The fit on the lattice's columns, which include those of `basis`."""
+    every, size = task.lattice.basis.columns(basis.terms), len(task.lattice.basis.terms)
+    sides = fit.drift.columns(fit.drift.lead), fit.diffusion.spelling.columns(fit.diffusion.estimate.mean)
+    drift, diffusion = (np.bincount(every, a, size) for a in sides)
+    return Candidate(name, fit.drift.alternatives[fit.drift.lead].rule, drift, diffusion, columns_in_play([0], 1))
+
+
+def _negative_share(task: Task, candidate: Candidate) -> float:
+    """Of the data, all of which is read unless g² is a constant."""
+    varying = np.delete(candidate.diffusion, task.lattice.basis.columns([ONE]))
+    if not varying.any():
+        return float(candidate.diffusion.sum() < 0)
+    (sums,) = task.lattice.on_all([candidate], task.mesh, task.progress)
+    return float(sums.negative / sums.rows)
+
+
+def _equation(task: Task, name: str, fit: FieldFit, lag: int, survey: Survey | None) -> tuple[Equation, list[Concern]]:
+    lattice, grid = task.lattice, task.lattice.data.grid
+    candidate = _candidate(task, name, fit, survey.transform.basis if survey else lattice.basis)
+    innovations, variance = lattice.innovations(candidate, _ROWS)
+    values = standardized(
+        innovations, variance.clip(0) + 2 * fit.sensor_sd**2 / lattice.data.dt + (not fit.diffusion.selected.any())
+    )
+    equation = Equation(
+        drift=fit.drift.summary(),
+        diffusion=fit.diffusion.summary(),
+        continuum_factor=continuum_factor(fit.noise, grid),
+        noise=fit.noise,
+        measurement_sd=fit.sensor_sd,
+        time_rules=fit.drift.rules,
+        discrepancy=max(task.discrepancy, fit.misfit),
+        _residuals=diagnostics.profile(values, lattice.fastest_rate(candidate)),
+        lags=fit.lags,
+        spectrum=fit.spectrum,
+    )
+
+    concerns = [diagnostics.library_incomplete(name, side, [t.name for t in terms]) for side, terms in fit.gaps]
+    for side in (fit.drift.side, fit.diffusion.side):
+        columns = lattice.basis.columns(side.terms[: side.free])
+        concerns += diagnostics.of_collinearity(side.names, lattice.gram[np.ix_(columns, columns)])
+    concerns += diagnostics.of_pace(name, fit.pace)
+    concerns += diagnostics.of_step_size(name, equation.drift, grid.ndim, lattice.data.dt)
+    concerns += diagnostics.of_spread(name, fit.spread)
+    concerns += diagnostics.of_misfit(name, fit.misfit)
+    if fit.diffusion.selected.any():
+        concerns += diagnostics.of_memory(name, fit.memory, lag)
+        concerns += diagnostics.of_tails(name, values[variance >= np.nanmean(variance) / 4])
+        concerns += diagnostics.of_negative_diffusion(name, _negative_share(task, candidate))
+        if not survey and lattice.layout.tile != grid.shape:
+            concerns += diagnostics.of_correlation(name, values, grid)
+    if not (fit.settled and fit.drift.choice.converged and fit.diffusion.choice.converged):
+        concerns.append(diagnostics.not_converged(f"The fit of {name}"))
+    return equation, concerns
+
+
+def _notes_on_data(task: Task) -> Iterator[str]:
+    lattice, data = task.lattice, task.lattice.data
+    yield from task.mended.notes
+    if np.ptp(steps := np.diff(data.times)) > 1e-3 * data.dt:
+        yield f"Steps are uneven, from {steps.min():.3g} to {steps.max():.3g}; each is weighted by its length."
+    if (share := lattice.share_used) < 0.99:
+        yield f"{share:.0%} of the increments were used; the rest touch a gap or an edge."
+
+
+def _notes_on_fit(name: str, fit: FieldFit) -> Iterator[str]:
+    for what, solution in (("drift", fit.drift), ("g²", fit.diffusion)):
+        if solution.stretch > 1:
+            yield (
+                f"Large terms nearly cancel in the {what} of {name}, so the prior's slab variance was multiplied by "
+                f"{solution.stretch**2:.2g}."
+            )
+    signs = [f"what it leaves unexplained, noise apart, is about {100 * fit.misfit:.2g}% of its drift"] * bool(
+        fit.misfit
+    )
+    signs += [f"its coefficients move by about {100 * fit.spread:.2g}% from one lag to the next"] * bool(fit.spread)
+    if signs:
+        yield f"The equation of {name} is an approximation: {', and '.join(signs)}. Its intervals allow for that."
+
+
+def conclude(task: Task, fits: dict[str, FieldFit], decided: Assumptions, survey: Survey | None) -> Findings:
+    equations, concerns, notes = {}, [], list(_notes_on_data(task))
+    for name, fit in fits.items():
+        equations[name], found = _equation(task, name, fit, decided.lag or 0, survey)
+        concerns += found
+        notes += _notes_on_fit(name, fit)
+    return Findings(equations, concerns, notes, decided)

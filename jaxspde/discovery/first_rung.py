@@ -1,0 +1,244 @@
+"""The fit at lag 0 with central differences and flat weights, and the test of whether the data allows it."""
+
+import dataclasses
+import functools
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtri
+
+from ..moments import CENTRAL, CONTINUOUS, RULES, Candidate, Sums, columns_in_play, least_squares
+from ..moments.constants import CONTENDER, DISCREPANCY, LEVEL, NOISE_TOLERANCE, PLAUSIBLE, RULE_PRIORS, SUBSTEP_SD
+from ..moments.correlation import classify, spatial_correlation, standardized
+from ..simulation import NodeNoise
+from ..terms import degrees
+from .request import Side
+from .selection import Gaussian, Selector
+from .solution import Alternative, Solution, Tolerance, nothing, solve
+from .spelling import Spelling, spellings, widened
+from .task import FieldFit, Gap, Task, gaps
+
+_MOST_PASSES = 3
+_CORRELATION_ROWS = 2**18
+
+
+def _independence(sums: Sums) -> float:
+    """If the noise is independent between nodes, only the right rule leaves neighbours' innovations uncorrelated.
+
+    That has probability ½; otherwise the correlation is anything. This is the resulting Bayes factor for a rule.
+    """
+    pairs, products, squares = np.asarray(sums.neighbours)
+    if not squares > 0:
+        return 0.5
+    sd = 2 / np.sqrt(pairs)
+    return 0.5 + np.exp(-0.5 * (products / squares / sd) ** 2) / (sd * np.sqrt(2 * np.pi))
+
+
+@dataclass(frozen=True, eq=False)
+class FirstRung:
+    """One field's sums at a candidate for each time rule, the likeliest first, and the fit that they give."""
+
+    task: Task
+    field: str
+    evaluations: list[tuple[Candidate, Sums]]
+    bayes_factors: dict[int, float]
+    selector: Selector
+
+    @classmethod
+    def on_sample(cls, task: Task, field: str) -> "FirstRung":
+        """From the fit of all the terms at once, then again from the selected ones."""
+        lattice, size = task.lattice, len(task.lattice.basis.terms)
+        own = lattice.basis.columns(task.request.drifts[field].terms)
+        rates, weight = lattice.products.rates[own, lattice.basis.fields.index(field)], lattice.gram[np.ix_(own, own)]
+
+        def unselected(rule: int) -> tuple[Candidate, Sums]:
+            design = lattice.design(field, rule)[np.ix_(own, own)]
+            projection = least_squares(weight, design).T
+            drift = np.bincount(own, least_squares(projection @ design, projection @ rates), size)
+            candidate = Candidate(field, rule, drift, np.zeros(size), columns_in_play(own.tolist(), 1))
+            return candidate, lattice.on_sample(candidate)
+
+        tried = sorted(map(unselected, task.rules), key=lambda pair: -_independence(pair[1]))
+        factors = {candidate.rule: _independence(sums) for candidate, sums in tried}
+        candidates = cls(task, field, tried, factors, task.selector.default).candidates
+        return cls(task, field, [(c, lattice.on_sample(c)) for c in candidates], factors, task.selector)
+
+    def _spellings(self, side: Side) -> list[Spelling]:
+        return spellings(side, self.task.lattice.basis, self.task.lattice.offsets)
+
+    @property
+    def _strict(self) -> Tolerance:
+        return Tolerance(self.task.strict)
+
+    @functools.cached_property
+    def _alternatives(self) -> list[Alternative]:
+        """A solver that takes a few steps to a frame is continuous, but for where in the step its drift acts."""
+        lattice, scatter, alternatives = self.task.lattice, self.evaluations[0][1], []
+        for candidate, sums in self.evaluations:
+            conditions = lattice.drift_conditions(candidate, sums, scatter)
+            prior = RULE_PRIORS[RULES[candidate.rule]] * self.bayes_factors[candidate.rule]
+            errors: list[list[np.ndarray]] = [[]]
+            if candidate.rule == CONTINUOUS:
+                _, last, first = lattice.products.design * (sums.rows / lattice.products.rows)
+                errors.append([SUBSTEP_SD * (last - first) @ candidate.drift])
+            alternatives += [
+                Alternative(conditions, candidate.rule, CENTRAL, np.log(prior / len(errors)), e) for e in errors
+            ]
+        return alternatives
+
+    @functools.cached_property
+    def drift(self) -> Solution:
+        """The terms' own instruments are the best if the noise is plain. Others bring the error of their estimated
+        covariance, so they are used only where they narrow the intervals by more than that."""
+        side = self.task.request.drifts[self.field]
+        found = solve(self._alternatives, self._spellings(side), self.selector, Tolerance(self.task.discrepancy))
+        own, every = (found.refitted(self._alternatives, self._strict, own) for own in (True, False))
+        wide, narrow = (np.diag(a.estimates[a.lead].covariance) ** 0.5 for a in (own, every))
+        return every if (narrow < (1 - NOISE_TOLERANCE) * wide).any() else own
+
+    @functools.cached_property
+    def _wide(self) -> Solution:
+        side, lattice = self.task.request.drifts[self.field], self.task.lattice
+        wide = self._spellings(widened(side, lattice.basis.terms, lattice))
+        return solve(self._alternatives, wide, self.task.selector.default, Tolerance(self.task.discrepancy))
+
+    def _misfit(self, share: float) -> float:
+        """The g² that an error of this share of the drift would pass for."""
+        lattice, drift = self.task.lattice, self.evaluations[0][0].drift
+        return float(share**2 * drift @ lattice.gram @ drift * lattice.data.dt / lattice.products.rows)
+
+    def _squares(self, drift: Solution) -> tuple[list[Alternative], list[int], Tolerance]:
+        """The conditions on g² under each plausible alternative of the drift, their places among those, and the
+        misfit to allow. Under a wrong rule the drift's slope leaks into g², so a simple g² is evidence for the rule."""
+        evaluations, scatter = {c.rule: (c, sums) for c, sums in self.evaluations}, self.evaluations[0][1]
+        places = [int(j) for j in np.argsort(-drift.weights) if drift.weights[j] >= PLAUSIBLE / 2]
+        alternatives = []
+        for j in places:
+            candidate, sums = evaluations[drift.alternatives[j].rule]
+            conditions = self.task.lattice.diffusion_conditions(candidate, sums, scatter)
+            alternatives.append(Alternative(conditions, candidate.rule, CENTRAL, np.log(drift.weights[j])))
+        floor = float(scatter.rows) * (self.task.rounding[self.field] + self._misfit(DISCREPANCY**2)) ** 2
+        return alternatives, places, Tolerance(self.task.discrepancy, floor)
+
+    @functools.cached_property
+    def _solutions(self) -> tuple[Solution, Solution]:
+        drift, selector, written = self.drift, self.selector, self._spellings(self.task.request.diffusion)
+        if self.task.assume.process_noise is False:
+            return drift, nothing(written[0], selector)
+        alternatives, places, tolerance = self._squares(drift)
+        diffusion = solve(alternatives, written, selector, tolerance)
+        diffusion = diffusion.refitted(alternatives, tolerance._replace(share=self._strict.share), own=True)
+        estimates, evaluations = [], {c.rule: (c, sums) for c, sums in self.evaluations}
+        for j, (mean, covariance) in zip(places, diffusion.estimates, strict=True):
+            # The squares were summed at the candidate's drift, and depend on it at first order.
+            candidate, sums = evaluations[drift.alternatives[j].rule]
+            shares = -2 * sums.slopes[: len(candidate.in_play)] / (float(sums.energy) or 1)
+            slopes = np.bincount(candidate.in_play, shares, len(candidate.drift))
+            mean, free = mean * (1 + slopes @ (drift.columns(j) - candidate.drift)), slopes @ drift.spelling.free
+            estimates.append(
+                Gaussian(mean, covariance + np.outer(mean, mean) * (free @ drift.estimates[j].covariance @ free))
+            )
+        weights = drift.weights.copy()
+        weights[places] = weights[places].sum() * diffusion.weights
+        return dataclasses.replace(drift, weights=weights), dataclasses.replace(diffusion, estimates=estimates)
+
+    @property
+    def candidates(self) -> list[Candidate]:
+        """The present fit under each plausible rule, the likeliest first."""
+        drift, diffusion = self._solutions
+        chance = drift.selected + (0.0 if drift.choice.pip is None else drift.choice.pip)
+        chance = ((drift.spelling.free != 0) * chance).max(1) + 2 * (drift.spelling.known != 0)
+        simplest = [sum(degrees(term)) for term in self.task.lattice.basis.terms]
+        in_play = columns_in_play(
+            np.lexsort([simplest, -chance * (chance > PLAUSIBLE)]).tolist(), int(np.sum(chance > 0.5))
+        )
+        variance = diffusion.spelling.columns(diffusion.estimate.mean)
+        best: dict[int, Candidate] = {}
+        for j in np.argsort(-drift.weights, kind="stable"):
+            if drift.rules[RULES[rule := drift.alternatives[j].rule]] >= PLAUSIBLE:
+                best.setdefault(rule, Candidate(self.field, rule, drift.columns(j), variance, in_play))
+        return list(best.values())
+
+    @property
+    def contenders(self) -> list[Candidate]:
+        """The candidates that are worth a pass over all the data each."""
+        rules = self._solutions[0].rules
+        return [c for c in self.candidates if rules[RULES[c.rule]] >= CONTENDER * max(rules.values())]
+
+    @property
+    def settled(self) -> bool:
+        """Whether G was summed exactly for every selected term."""
+        used = self.drift.columns(0) != 0
+        return self.task.lattice.complete or set(np.flatnonzero(used)) <= set(self.evaluations[0][0].in_play)
+
+    @property
+    def _allowed(self) -> Tolerance:
+        """In the tests: next to nothing, unless the user asked for more."""
+        return Tolerance(max(self.task.assume.discrepancy or 0, self.task.strict))
+
+    @property
+    def memoryless(self) -> bool:
+        """The Arellano-Bond test. A correlation between successive innovations biases the drift by twice as much."""
+        sums = self.evaluations[0][1]
+        products, variance, squares = np.asarray(sums.memory[0])
+        chance, misfit = ndtri(1 - LEVEL / 2) * np.sqrt(variance), sums.rows * self._misfit(self._allowed.share)
+        return bool(abs(products) <= max(chance, DISCREPANCY / 2 * squares, misfit))
+
+    @property
+    def valid(self) -> bool:
+        """Whether, with the probes' help if need be, the innovations are unpredictable."""
+        return self.memoryless and self._wide.overidentification(self._allowed) > LEVEL and not self._mimicked
+
+    @property
+    def _long_steps(self) -> bool:
+        """The error of a step is a twelfth of its square."""
+        step = self.task.lattice.fastest_rate(self.evaluations[0][0]) * self.task.lattice.data.dt
+        return step**2 / 12 > DISCREPANCY
+
+    @property
+    def _mimicked(self) -> bool:
+        """Pixels and aliasing speed up the finest scales much as a solver's long steps do, and correlate the noise."""
+        rule, assume = self.evaluations[0][0].rule, self.task.assume
+        told = assume.time_rule is not None or assume.spectral is False or not self._solutions[1].selected.any()
+        return self._long_steps and rule != CONTINUOUS and self.bayes_factors[rule] < 1 and not told
+
+    @property
+    def beyond_doubt(self) -> bool:
+        """Otherwise a real field could pass the tests by chance: a high derivative can make up the difference between
+        two stencils, and some other term the error of a long step. Smooth noise hides a wrong stencil."""
+        order = max((degrees(self._wide.side.terms[k])[1] for k in np.flatnonzero(self._wide.selected)), default=0)
+        rough = self.bayes_factors[self.evaluations[0][0].rule] > 1 or not self._solutions[1].selected.any()
+        return ((order <= 2 and rough) or self.task.assume.spectral is False) and not self._long_steps
+
+    def _gaps(self, drift: Solution, diffusion: Solution) -> Iterator[Gap]:
+        lattice, side = self.task.lattice, self.task.request.diffusion
+        yield from (found := list(gaps("drift", drift.side, self._wide)))
+        if not found and diffusion.alternatives:
+            wide = widened(side, (term for term in lattice.basis.terms if term.pointwise), lattice)
+            alternatives, _, tolerance = self._squares(drift)
+            yield from gaps(
+                "g²", side, solve(alternatives, self._spellings(wide), self.task.selector.default, tolerance)
+            )
+
+    def concluded(self) -> FieldFit:
+        (drift, diffusion), lattice, noise = self._solutions, self.task.lattice, self.task.noise
+        if noise is None and diffusion.selected.any():
+            values = standardized(*lattice.innovations(self.candidates[0], _CORRELATION_ROWS))
+            noise = classify(*spatial_correlation(values, lattice.data.grid))
+        return FieldFit(
+            drift, diffusion, noise or NodeNoise(), list(self._gaps(drift, diffusion)), settled=self.settled
+        )
+
+
+def with_all_the_data(rungs: dict[str, FirstRung]) -> dict[str, FirstRung]:
+    """One pass is enough, unless it brings in a term that the sample gave no sign of."""
+    task, open_rungs, rungs = next(iter(rungs.values())).task, list(rungs.values()), dict(rungs)
+    for _ in range(0 if task.lattice.complete else _MOST_PASSES):
+        candidates = [candidate for rung in open_rungs for candidate in rung.contenders]
+        pairs = list(zip(candidates, task.lattice.on_all(candidates, task.mesh, task.progress), strict=True))
+        for rung in open_rungs:
+            rungs[rung.field] = dataclasses.replace(rung, evaluations=[p for p in pairs if p[0].field == rung.field])
+        if not (open_rungs := [rung for rung in rungs.values() if not rung.settled]):
+            break
+    return rungs

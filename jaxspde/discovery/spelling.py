@@ -1,0 +1,101 @@
+"""A side's terms as combinations of the columns that are summed, about zero or about a field's usual value."""
+
+import dataclasses
+import functools
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float
+
+from ..diagnostics import dependent_terms
+from ..moments import Basis, Lattice
+from ..moments.constants import FAR_FROM_ZERO
+from ..terms import Term, expansion
+from .request import Request, Side
+
+
+def expansion_point(values: np.ndarray) -> float:
+    """Zero, or for a field far from it, the roundest number within half an sd of its mean."""
+    mean, sd = float(np.nanmean(values)), float(np.nanstd(values))
+    if not abs(mean) > FAR_FROM_ZERO * sd > 0:
+        return 0.0
+    candidates = (round(mean, digits) for digits in range(-int(np.log10(abs(mean)) + 1), 330))
+    return next(c for c in candidates if abs(c - mean) < sd / 2)
+
+
+def _allowed(side: Side) -> set[Term]:
+    return {term for term, p in zip(side.terms, np.asarray(side.prior.inclusion_probability), strict=False) if p > 0}
+
+
+def centred(lattice: Lattice, request: Request) -> Lattice:
+    """With each term about the expansion points, if every side that may select it can spell it out again."""
+    basis = lattice.basis
+    fields = (name for name in basis.names if name in lattice.data.fields)
+    offsets = {name: c for name in fields if (c := expansion_point(lattice.values(name)))}
+    library, sides = set(basis.terms[: basis.required]), list(map(_allowed, request.sides))
+
+    def can_move(term: Term) -> bool:
+        if (parts := expansion(term, offsets)) is None or term not in parts:
+            return False
+        return term not in library or all(set(parts) <= terms for terms in (library, *sides) if term in terms)
+
+    terms = frozenset(filter(can_move, basis.terms)) if offsets else frozenset()
+    return lattice.about(dataclasses.replace(basis, shifted=tuple(offsets), centred=terms), offsets)
+
+
+@functools.lru_cache(8)
+def _expansions(basis: Basis, offsets: tuple[tuple[str, float], ...]) -> tuple[np.ndarray, np.ndarray]:
+    """Each column in the plain terms, and each plain term in the columns."""
+    size = len(basis.terms)
+    forward = np.eye(size)
+    for k, term in enumerate(basis.terms[: basis.required]):
+        if term in basis.centred and (parts := expansion(term, dict(offsets))):
+            forward[basis.columns(list(parts)), k] = list(parts.values())
+    inverse, power = np.eye(size), np.eye(size)
+    while (power := power @ (np.eye(size) - forward)).any():  # exact, since the lower terms run out
+        inverse += power
+    return forward, inverse
+
+
+@dataclass(frozen=True, eq=False)
+class Spelling:
+    """One way to write a side.
+
+    Attributes:
+        side: Its terms and prior.
+        free: Each free term, in the columns.
+        known: The known part, likewise.
+        instruments: The columns that belong to the side.
+        plain: Each free term, in the terms as the user wrote them.
+        offsets: The expansion points, or none for the plain spelling.
+    """
+
+    side: Side
+    free: Float[np.ndarray, "columns free"]
+    known: Float[np.ndarray, " columns"]
+    instruments: Float[np.ndarray, "columns terms"]
+    plain: Float[np.ndarray, "free free"]
+    offsets: Mapping[str, float]
+
+    def columns(self, coefficients: Float[np.ndarray, " free"]) -> Float[np.ndarray, " columns"]:
+        return self.free @ coefficients + self.known
+
+
+def spellings(side: Side, basis: Basis, offsets: Mapping[str, float]) -> list[Spelling]:
+    """The plain one, and the one about the expansion points if that differs."""
+    forward, inverse = _expansions(basis, tuple(offsets.items()))
+    every, own = basis.columns(side.terms), np.eye(len(basis.terms))
+    free, fixed = np.split(every, [side.free])
+    plain = Spelling(side, inverse[:, free], inverse[:, fixed] @ side.known, own[:, every], np.eye(side.free), {})
+    if np.array_equal(forward[:, free], own[:, free]):
+        return [plain]
+    return [plain, dataclasses.replace(plain, free=own[:, free], plain=forward[np.ix_(free, free)], offsets=offsets)]
+
+
+def widened(side: Side, probes: Iterable[Term], lattice: Lattice) -> Side:
+    """With the probes that the side's own terms cannot reproduce."""
+    terms: Sequence[Term] = [*side.terms, *(term for term in probes if term not in side.terms)]
+    columns = lattice.basis.columns(terms)
+    dependent = dependent_terms(lattice.gram[np.ix_(columns, columns)])
+    return side.widened([term for k, term in enumerate(terms) if k >= len(side.terms) and k not in dependent])

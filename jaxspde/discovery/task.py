@@ -1,0 +1,111 @@
+"""What stays fixed during a discovery from pooled moments, and what each path through it returns for a field."""
+
+import functools
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from jax.sharding import Mesh
+
+from ..mending import Mended
+from ..moments import RULES, Assumptions, Lattice
+from ..moments.constants import DISCREPANCY, ROUNDING_ULPS, SURE
+from ..results import LagProfile, NoiseSpectrum
+from ..simulation import NodeNoise, Noise, WhiteNoise
+from ..terms import Term
+from .request import Request, Side
+from .selection import Selector
+from .solution import Solution
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    lattice: Lattice
+    request: Request
+    selector: Selector
+    assume: Assumptions
+    mesh: Mesh | None
+    progress: bool
+    mended: Mended
+
+    @property
+    def rules(self) -> list[int]:
+        return [j for j, name in enumerate(RULES) if self.assume.time_rule in (None, name)]
+
+    @property
+    def discrepancy(self) -> float:
+        return DISCREPANCY if self.assume.discrepancy is None else self.assume.discrepancy
+
+    @property
+    def strict(self) -> float:
+        """The discrepancy for data that was made on its own grid. It only keeps tests finite under conserved noise."""
+        return DISCREPANCY * self.discrepancy if self.discrepancy <= DISCREPANCY else self.discrepancy
+
+    @property
+    def noise(self) -> Noise | None:
+        """As assumed. On a grid, white noise is independent between nodes."""
+        return NodeNoise() if isinstance(self.assume.noise, WhiteNoise) else self.assume.noise
+
+    @functools.cached_property
+    def rounding(self) -> dict[str, float]:
+        """For each field, the g² that its last digits could make."""
+
+        def variance(values: np.ndarray) -> float:
+            with np.errstate(over="ignore"):
+                single = np.array_equal(values[0], values[0].astype(np.float32), equal_nan=True)
+            return (
+                float(ROUNDING_ULPS * np.finfo(np.float32 if single else np.float64).eps * np.nanmax(abs(values))) ** 2
+            )
+
+        steps = {
+            name: variance(self.lattice.values(name)) + self.mended.quanta[name].lasting for name in self.request.drifts
+        }
+        return {name: step / self.lattice.data.dt for name, step in steps.items()}
+
+
+class Gap(NamedTuple):
+    """Terms that the drift or the g² lacks, most needed first."""
+
+    side: str
+    terms: list[Term]
+
+
+def gaps(what: str, side: Side, wide: Solution) -> Iterable[Gap]:
+    """From the solution with probes added to the side, if some probe is almost surely needed."""
+    (mean, covariance), choice = wide.estimate, wide.choice
+    probes = side.free + np.flatnonzero(wide.selected[side.free :])
+    if len(probes) and choice.probabilities[~choice.supports[:, side.free :].any(1)].sum() < 1 - SURE:
+        yield Gap(what, [wide.side.terms[k] for k in sorted(probes, key=lambda k: -(mean[k] ** 2) / covariance[k, k])])
+
+
+class FieldFit(NamedTuple):
+    """One field's equation, and what the diagnostics need.
+
+    Attributes:
+        drift: f.
+        diffusion: g².
+        noise: Its kind.
+        gaps: What the library lacks.
+        sensor_sd: The sd of what is drawn afresh in every frame.
+        lags: The drift's coefficients against the lag.
+        spectrum: The noise's power against wavenumber.
+        memory: The innovations' correlation beyond the lag, where it is significant.
+        pace: By how many e-folds or radians a frame moves the modes that the fit rests on.
+        spread: By what share the coefficients move between lags, if no lag made them stop.
+        misfit: The part of the residual that lasts, as a share of the drift, where that is seen.
+        settled: Whether the iterations ended.
+    """
+
+    drift: Solution
+    diffusion: Solution
+    noise: Noise
+    gaps: list[Gap]
+    sensor_sd: float = 0.0
+    lags: LagProfile | None = None
+    spectrum: NoiseSpectrum | None = None
+    memory: float = 0.0
+    pace: float = 0.0
+    spread: float = 0.0
+    misfit: float = 0.0
+    settled: bool = True

@@ -1,0 +1,102 @@
+"""Moment conditions b = G β + noise, and their whitening into a `Regression`."""
+
+import dataclasses
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Bool, Float
+from scipy.special import chdtrc
+
+from ..regression import Regression
+
+_RANK_TOLERANCE = 1e-12
+
+
+def inverse_root(matrix: Float[np.ndarray, "terms terms"]) -> Float[np.ndarray, "terms terms"]:
+    """W with WᵀW the inverse of a covariance, at any scale of its columns. Null directions get zero rows."""
+    scale = np.sqrt(np.diag(matrix).clip(0))
+    scale = np.divide(1, scale, out=np.zeros_like(scale), where=scale > 0)
+    values, vectors = np.linalg.eigh(scale[:, None] * matrix * scale)
+    roots = np.where(values > _RANK_TOLERANCE, 1 / np.sqrt(values.clip(_RANK_TOLERANCE)), 0)
+    return roots[:, None] * vectors.T * scale
+
+
+def least_squares(gram: Float[np.ndarray, "terms terms"], projection: Float[np.ndarray, "terms *sets"]) -> np.ndarray:
+    root = inverse_root(gram)
+    return root.T @ (root @ projection)
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """One equation for each instrument, and one unknown for each term.
+
+    Attributes:
+        design: G, the instruments times the terms' means over each step.
+        target: b, the instruments times what is to be explained.
+        covariance: S, that of the scores b − G β.
+        gram: The instruments times themselves, which is how a misfit would spread over the equations.
+    """
+
+    design: Float[np.ndarray, "instruments terms"]
+    target: Float[np.ndarray, " instruments"]
+    covariance: Float[np.ndarray, "instruments instruments"]
+    gram: Float[np.ndarray, "instruments instruments"]
+
+    def through(self, combinations: Float[np.ndarray, "instruments kept"]) -> "Conditions":
+        """With only these combinations of the instruments."""
+        a = combinations
+        return Conditions(a.T @ self.design, a.T @ self.target, a.T @ self.covariance @ a, a.T @ self.gram @ a)
+
+    def for_terms(self, terms: Float[np.ndarray, "terms new"], known: Float[np.ndarray, " terms"]) -> "Conditions":
+        """With these combinations of the terms as regressors, and a known part taken from the target."""
+        return dataclasses.replace(self, design=self.design @ terms, target=self.target - self.design @ known)
+
+    def with_misfit(self, discrepancy: float, squares: float = 0.0) -> "Conditions":
+        """Allowing for a misfit of `discrepancy` times what the terms explain, and of this sum of squares."""
+        signal = self.target @ least_squares(self.gram, self.target)
+        extra = (discrepancy**2 * signal / max(len(self.target), 1) + squares) * self.gram
+        return dataclasses.replace(self, covariance=self.covariance + extra)
+
+    @functools.cached_property
+    def root(self) -> Float[np.ndarray, "instruments instruments"]:
+        return inverse_root(self.covariance)
+
+    def chi_square(self, coefficients: Float[np.ndarray, " terms"]) -> float:
+        return float(np.sum((self.root @ (self.target - self.design @ coefficients)) ** 2))
+
+    def overidentification(self, coefficients: Float[np.ndarray, " terms"], fitted: int) -> float:
+        """The p-value of Hansen's J test, for coefficients of which this many were fitted."""
+        freedom = np.count_nonzero(self.root.any(1)) - fitted
+        return float(chdtrc(freedom, self.chi_square(coefficients))) if freedom > 0 else 1.0
+
+    def scales(self) -> Float[np.ndarray, " terms"]:
+        """The coefficient at which the part of each term that the instruments see would be the whole target."""
+        seen, energy = np.sum((self.root @ self.design) ** 2, 0), max(np.sum((self.root @ self.target) ** 2), 1)
+        return np.sqrt(np.divide(energy, seen, out=np.ones_like(seen), where=seen > 0))
+
+    def with_errors(self, errors: Float[np.ndarray, "errors instruments"]) -> tuple["Conditions", float]:
+        """Allowing for systematic errors of one sd along these rows, and what that freedom costs in log evidence."""
+        if not len(errors):
+            return self, 0.0
+        seen = errors @ self.root.T
+        cost = np.linalg.slogdet(np.eye(len(errors)) + seen @ seen.T)[1] / 2
+        return dataclasses.replace(self, covariance=self.covariance + errors.T @ errors), float(cost)
+
+    def posterior(
+        self, selected: Bool[np.ndarray, " terms"], slab: Float[np.ndarray, " terms"]
+    ) -> tuple[Float[np.ndarray, " terms"], Float[np.ndarray, "terms terms"], float]:
+        """The mean, covariance and log evidence of the selected terms, whose prior has the sds `slab`."""
+        design, target = self.root @ self.design[:, selected] * slab[selected], self.root @ self.target
+        q, r = np.linalg.qr(np.vstack([design, np.eye(design.shape[1])]))
+        inverse = np.linalg.inv(r)
+        units = inverse @ (target @ q[: len(target)])
+        misfit = np.sum((target - design @ units) ** 2) + units @ units
+        back = np.diag(slab)[:, selected]
+        return back @ units, (back @ inverse) @ (back @ inverse).T, float(-misfit / 2 - np.log(abs(np.diag(r))).sum())
+
+    def regression(self, scale: Float[np.ndarray, " terms"]) -> Regression:
+        """The whitened equations, whose noise variance is 1."""
+        design, target = self.root @ self.design, self.root @ self.target
+        rows = np.float64(max(len(target), 1))
+        return Regression(design.T @ design, design.T @ target, target @ target, rows, np.float64(1), scale)

@@ -1,0 +1,32 @@
+"""Every constant that changes an estimate, with its reason. Sizes of samples and chunks stand with their code."""
+
+# Significance.
+LEVEL = 1e-3  # of each specification test; several are made, and clean data should pass them all
+SDS = 4.0  # how many standard errors make one statistic among hundreds real, such as the skill at one wavenumber
+DRIFT_SDS = 2.5  # for a coefficient's move between lags; a false alarm only costs one more lag
+PLAUSIBLE = 0.02  # a time rule or stencil of lower probability is dropped
+CONTENDER = 0.1  # a time rule with lower odds against the best gets no pass over all the data
+SURE = 0.99  # the probability at which a term from outside the library is said to be missing
+
+# Tolerances.
+DISCREPANCY = 0.01  # no library, stencil or time rule is trusted beyond this share of the drift
+NOISE_TOLERANCE = 0.05  # likewise for the noise, which is read off residuals and so inherits the drift's errors
+ROUNDING_ULPS = 4  # what a solver's arithmetic leaves in the last digits of its output
+
+# Resolution.
+POOLED_SAMPLES = 1500  # behind each wavenumber's decay, which keeps its bias of order 1/N under 0.1%
+MEMORIES = (0.0, 0.5, 0.75, 0.875, 0.94, 0.97)  # of the forecast: each averages over twice the frames of the last
+ECHOES = (*MEMORIES, 0.985, 0.992)  # of the residual, which with sensor noise alone has no end
+NEIGHBOURS = 4  # frequencies to each side that stand in for a periodogram's own, which is the score itself
+STENCIL_WIDTH = 4  # nodes to each side: the nine-point second derivative is within 1% up to half of Nyquist
+TAPER = 0.25  # of an open axis at each end: half of the window is flat, and the rest falls as gently as it can
+CLUSTERS_PER_TERM = 40  # which makes the scores' covariance good to a third in every direction
+PAUSE = 2.5  # a step this many times the 90th percentile has lost two frames or more, and is no increment
+
+# Priors.
+RULE_PRIORS = {"continuous": 0.5, "semi-implicit": 0.25, "explicit": 0.25}  # an experiment or a solver, at even odds
+SUBSTEP_SD = 0.25  # n Euler steps to a frame move the drift's place in the step by 1/2n, and this is n = 2
+LOG_ODDS_PER_POWER = 1.0  # against each power past the first, where lagged instruments make terms look alike
+LOG_ODDS_PER_DERIVATIVE = 0.5  # likewise for each derivative past the second
+WIDE_SLAB = 1e3  # tried beside the usual slab, since terms that cancel are many times the net drift
+FAR_FROM_ZERO = 2.0  # sds; beyond it, powers of a field are so alike that it is also expanded about its mean

@@ -1,0 +1,67 @@
+"""How the noise is correlated in space, from the innovations on a lattice."""
+
+import math
+
+import numpy as np
+from jaxtyping import Float
+
+from ..simulation import ConservedNoise, CorrelatedNoise, NodeNoise, Noise
+from ..space import Grid
+from .constants import DISCREPANCY, NOISE_TOLERANCE, SDS
+
+
+def standardized(innovations: Float[np.ndarray, "*rows"], variance: Float[np.ndarray, "*rows"]) -> np.ndarray:
+    """Over their fitted sd, which is kept above half its usual size. NaN where `variance` is."""
+    return innovations / np.sqrt(np.maximum(variance, max(np.nanmean(variance) / 4, np.finfo(float).tiny)))
+
+
+def spatial_correlation(values: Float[np.ndarray, "windows steps *tile"], grid: Grid) -> tuple[np.ndarray, float]:
+    """The correlation at lags of up to half a tile each way along each axis, and its standard error."""
+    from scipy.fft import irfftn, rfftn
+
+    tile, used = values.shape[2:], np.isfinite(values)
+    axes = zip(tile, grid.shape, grid.periodic, strict=True)
+    size = [n if wraps and n == whole else n + n // 2 for n, whole, wraps in axes]
+
+    def by_lag(a: np.ndarray) -> np.ndarray:
+        power = (abs(rfftn(a, size)) ** 2).sum((0, 1))
+        return irfftn(power, size)[np.ix_(*(np.arange(-((n - 1) // 2), (n - 1) // 2 + 1) for n in tile))]
+
+    pairs = by_lag(used)
+    covariance = np.where(pairs > 0.5, by_lag(np.where(used, values, 0)) / pairs.clip(0.5), 0)
+    variance = covariance.flat[covariance.size // 2]
+    return (covariance / variance, float(pairs.max() ** -0.5)) if variance > 0 else (np.ones((1,) * grid.ndim), np.inf)
+
+
+def trimmed(correlation: Float[np.ndarray, "*lags"], error: float) -> Float[np.ndarray, "*lags"]:
+    """Cut along each axis where two lags in a row are lost in the scatter."""
+    least = max(DISCREPANCY, SDS * error * np.sqrt(np.sum(correlation**2))) / 2
+    for axis, size in enumerate(correlation.shape):
+        middle = size // 2
+        strong = np.moveaxis(abs(correlation), axis, 0).reshape(size, -1).max(1)[middle:] > least
+        quiet = ~(strong | np.append(strong[1:], False))
+        reach = max(int(quiet.argmax()) - 1, 0) if quiet.any() else middle
+        correlation = correlation.take(range(middle - reach, middle + reach + 1), axis)
+    return correlation
+
+
+def classify(correlation: Float[np.ndarray, "*lags"], error: float) -> Noise:
+    """Independent, conserved, or else correlated as measured."""
+    table = trimmed(correlation, error)
+    if np.sort(abs(table), axis=None)[:-1].max(initial=0) < max(NOISE_TOLERANCE, SDS * error):
+        return NodeNoise()
+    # Conserved noise has no power at wavenumber zero, and a flux through a face touches only two nodes.
+    near = table[tuple(slice(max(n // 2 - 1, 0), n // 2 + 2) for n in table.shape)]
+    if max(abs(table.sum()), abs(near.sum())) < NOISE_TOLERANCE * (1 + 2 * table.ndim):
+        return ConservedNoise()
+    return CorrelatedNoise.from_table(table)
+
+
+def continuum_factor(noise: Noise, grid: Grid) -> float:
+    """From g² at a node to the intensity of white noise with the same power at long wavelengths, or of its flux."""
+    if isinstance(noise, ConservedNoise):
+        return grid.cell_volume / (2 * sum(dx**-2 for dx in grid.dx))
+    if isinstance(noise, CorrelatedNoise):
+        lags = np.meshgrid(*(np.arange(n) - n // 2 for n in grid.shape), indexing="ij", sparse=True)
+        return grid.cell_volume * max(float(noise._correlation(lags, grid.dx).sum()), 0.0)
+    return math.prod(grid.dx)

@@ -1,0 +1,191 @@
+"""Instruments from τ frames back: at each wavenumber, the moving average of the past that forecasts the field best."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Complex, Float
+
+from .constants import ECHOES, MEMORIES, SDS
+from .modes import Modes
+from .series import Clock
+from .xla import kernel
+
+_FASTEST = 8.0  # a decay in one step beyond which nothing is left of a mode
+Average = Callable[[Array, Array], Array]
+
+
+class Filter(NamedTuple):
+    """For each mode, or each series: z_n = memory × turn × z_{n−1} + (1 − memory) y_n forecasts y as gain × z_{n−τ}.
+
+    `decay` is s = ln ρ, where ρ is the factor by which one step multiplies what can be forecast. The residual is like
+    ε_n − echo × turn × ε_{n−1}, as sensor noise makes it.
+    """
+
+    memory: Float[Any, " modes"]
+    turn: Complex[Any, " modes"]
+    gain: Complex[Any, " modes"]
+    decay: Complex[Any, " modes"]
+    skill: Float[Any, " modes"]
+    echo: Float[Any, " modes"]
+
+    @property
+    def smoothing(self) -> Float[Array, " modes"]:
+        """The memory of a second average like the first."""
+        return jnp.maximum(self.memory, self.echo)
+
+
+def shifted(a: Array, by: ArrayLike) -> Array:
+    """Frame n − `by` for each frame n along the first axis, and zero where there is none."""
+    source = jnp.arange(len(a)) - by
+    return jnp.where(((source >= 0) & (source < len(a))).reshape(-1, *[1] * (a.ndim - 1)), jnp.roll(a, by, 0), 0)
+
+
+def twice_averaged(first: Average, second: Average, a: Array) -> Array:
+    """The moving average of the moving average.
+
+    The first is the forecast. The second undoes the residual's own memory, which sensor noise gives it: it is Hayashi
+    and Sims's forward filter of the equations, moved onto the instruments.
+    """
+
+    def both(state: tuple[Array, Array], frame: Array) -> tuple[tuple[Array, Array], Array]:
+        once = first(state[0], frame)
+        return (once, twice := second(state[1], once)), twice
+
+    return jax.lax.scan(both, (jnp.zeros_like(a[0]),) * 2, a)[1]
+
+
+def later_share(s: Array) -> Array:
+    """θ = 1/s − 1/(eˢ − 1). The mean of an exponential over a step is its first value plus θ times its change."""
+    small = abs(s) < 1e-3
+    safe = jnp.where(small, 1, s)
+    return jnp.where(small, 0.5 - s / 12, 1 / safe - 1 / jnp.expm1(safe))
+
+
+def taper(clock: Clock, memory: Array, lag: ArrayLike) -> Float[Array, "frames series"]:
+    """Fades each series in and out, at its ends and gaps, as fast as its moving average does.
+
+    Sensor noise cancels between successive increments only under a weight that changes slowly.
+    """
+    rate = jnp.log(jnp.maximum(memory, 1e-30)).astype(jnp.float32)
+    return (1 - jnp.exp(rate * (clock.since - lag).clip(0))) * (1 - jnp.exp(rate * clock.until))
+
+
+def less_past_mean(a: Array, seen: Array) -> Array:
+    """Each frame less the mean of those before it, in which a fixed background cancels."""
+
+    def advance(state: tuple[Array, Array], frame: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
+        (mean, count), (value, counts) = state, frame
+        change = jnp.where(counts, value - mean, 0)
+        return (mean + change / (count + 1), count + counts), change * (count > 0)
+
+    return jax.lax.scan(advance, (jnp.zeros_like(a[0]), jnp.zeros(seen.shape[1:], a.dtype)), (a, seen))[1]
+
+
+def orthogonal_deviations(z: Array, weight: Array) -> Array:
+    """The weighted instrument that takes from each equation the mean of the later ones (Arellano and Bover).
+
+    It sums to zero, so steady forcing drops out, and it still depends on the past alone.
+    """
+    later = jax.lax.scan(lambda total, w: (total + w, total), jnp.zeros_like(weight[0]), weight, reverse=True)[1]
+
+    def advance(owed: Array, frame: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        own, w, rest = frame
+        return owed + own * jnp.where(rest > 0, w / jnp.where(rest > 0, rest, 1), 0), w * (own * (rest > 0) - owed)
+
+    return jax.lax.scan(advance, jnp.zeros_like(z[0]), (z, weight, later))[1]
+
+
+def difference_products(y: Complex[np.ndarray, "frames series"], clock: Clock, background: bool) -> np.ndarray:
+    """[5, 4, series]: the products of y and three successive Δy, then their count and signs of a steady pattern."""
+    count = np.maximum(clock.seen.sum(0), 1)
+    mean = y.sum(0) / count
+    waves = np.exp(2j * np.pi * np.outer([-2, -1, 1, 2], np.arange(len(y))) / count.max())
+    slow = np.mean(abs(waves @ (y - mean * clock.seen)) ** 2, 0)
+    change, used = np.diff(y, axis=0, append=0), clock.until[:-2] > 1
+    third = change[2:] * (clock.until[:-2] > 2)
+    parts = (np.stack([y[:-2] - background * mean, change[:-2], change[1:-1], third]) * used).transpose(2, 0, 1).copy()
+    products = np.moveaxis(parts.conj() @ parts.swapaxes(1, 2), 0, -1)
+    return np.concatenate([products, [[used.sum(0), abs(mean) ** 2 * count, slow / count, mean * count**0.5]]])
+
+
+@kernel()
+def forecast_products(
+    y: Complex[Array, "frames series"], clock: Clock, turn: Array, lag: ArrayLike, background: ArrayLike
+) -> Complex[Array, "5 memories series"]:
+    """Sums of |z|², z̄ y_n, z̄ y_{n+1}, |y_{n+1}|² and 1, for each memory."""
+    memory, used = jnp.array(MEMORIES)[:, None], clock.since > lag
+    y = y - background * clock.seen * y.sum(0) / jnp.maximum(clock.seen.sum(0), 1)
+    later = shifted(y, -1) * used
+
+    def advance(state: tuple[Array, Array], frame: tuple[Array, ...]) -> tuple[tuple[Array, Array], None]:
+        z = memory * turn * state[0] + (1 - memory) * frame[0]
+        return (
+            z,
+            state[1] + z.conj() * jnp.stack([z * frame[1], *(jnp.broadcast_to(a, z.shape) for a in frame[2:])]),
+        ), None
+
+    zero = jnp.zeros((len(memory), y.shape[1]), y.dtype)
+    sums = jax.lax.scan(advance, (zero, jnp.stack([zero] * 3)), (shifted(y, lag), used, y * used, later))[0][1]
+    return jnp.concatenate([sums, zero + jnp.stack([(later * later.conj()).sum(0), used.sum(0)])[:, None]])
+
+
+@kernel()
+def whitened_squares(
+    residual: Complex[Array, "frames series"], clock: Clock, turn: Array
+) -> Float[Array, "memories series"]:
+    """The sum of squares of ε, if the residual is ε_n − echo × turn × ε_{n−1}: least at the true echo."""
+    keep = jnp.array(ECHOES)[:, None] * turn
+
+    def advance(state: tuple[Array, Array], frame: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
+        e = (frame[0] + keep * state[0]) * frame[1]
+        return (e, state[1] + e.real**2 + e.imag**2), None
+
+    return jax.lax.scan(
+        advance, (jnp.zeros_like(keep), jnp.zeros(keep.shape)), (residual * clock.quiet, clock.step > 0)
+    )[0][1]
+
+
+def ratio(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return np.divide(a, b, out=np.zeros(np.broadcast(a, b).shape, np.result_type(a, b)), where=b != 0)
+
+
+def turn_of(products: Complex[np.ndarray, "5 4 modes"], modes: Modes) -> Complex[np.ndarray, " modes"]:
+    """Each mode's phase in one step, from `difference_products`."""
+    correlation = ratio(products[0, 0] + products[0, 1], products[0, 0].real)
+    return np.exp(1j * np.angle(modes.pooled(correlation, products[4, 0].real.max()) * ~modes.real))
+
+
+def _filter(sums: np.ndarray, count: np.ndarray, turn: np.ndarray, lag: int, modes: Modes) -> Filter:
+    """The gain is shrunk by the skill that chance would give, and is zero without more."""
+    zz, now, later, yy = sums[:4]
+    skill = ratio(abs(later) ** 2, (zz * yy).real) * ((now * turn.conj() ** lag).real > 0)
+    best = skill.argmax(0), np.arange(len(modes))
+    evidence = -(count - 1).clip(0) * np.log1p(-skill[best].clip(0, 1 - 1e-12))
+    shrinkage = (1 - ratio(np.full(len(modes), SDS**2), evidence)).clip(0) * (evidence > 0)
+    rho = np.where(shrinkage > 0, ratio(later[best], now[best]), 1)
+    decay = np.log(abs(rho).clip(np.exp(-_FASTEST), np.exp(_FASTEST))) + 1j * np.angle(rho) * ~modes.real
+    gain = shrinkage * ratio(now[best], zz[best])
+    memory = np.array(MEMORIES)[best[0]]
+    return Filter(memory, turn, np.where(modes.real, gain.real, gain), decay, shrinkage * skill[best], 0 * memory)
+
+
+def best_filter(products: Complex[np.ndarray, "5 memories modes"], turn: np.ndarray, lag: int, modes: Modes) -> Filter:
+    """From `forecast_products`, pooled over neighbours.
+
+    A strong mode lends no skill to a weak neighbour, and one that its neighbours would drown stands by itself.
+    """
+    samples = products[4, 0].real
+
+    def pooled(counts: np.ndarray) -> Filter:
+        sums = modes.pooled(ratio(products, products[3].real) * counts, samples.max())
+        return _filter(sums, modes.pooled(counts, samples.max()), turn, lag, modes)
+
+    def either(first: np.ndarray, a: Filter, b: Filter) -> Filter:
+        return Filter._make(np.where(first, x, y) for x, y in zip(a, b, strict=True))
+
+    alone = _filter(products, samples, turn, lag, modes)
+    together = either(strong := alone.skill > 0.5, pooled(samples), pooled(samples * ~strong))
+    return either((together.gain == 0) & (alone.skill > 0), alone, together)

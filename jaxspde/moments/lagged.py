@@ -1,0 +1,236 @@
+"""The moment conditions of one block at one lag, and the statistics of its residuals. All are pure."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
+
+from .constants import DISCREPANCY, NEIGHBOURS
+from .instruments import (
+    Average,
+    Filter,
+    later_share,
+    less_past_mean,
+    orthogonal_deviations,
+    shifted,
+    taper,
+    twice_averaged,
+)
+from .series import SLOTS, Block, Clock
+from .xla import apart, einsum, kernel
+
+Planes = Float[Array, "frames 2 series terms"]
+Scalars = Complex[Array, "frames series"]
+
+
+class Weights(NamedTuple):
+    """For each series: its weight, and the residual's spectrum as level + slope × |1 − turn e^{−iω}|², and variance."""
+
+    weight: Float[Any, " series"]
+    level: Float[Any, " series"]
+    slope: Float[Any, " series"]
+    variance: Float[Any, " series"]
+
+
+class LaggedSums(NamedTuple):
+    """What a pass adds up at one lag.
+
+    Attributes:
+        design: For each stencil, the instruments times the terms' mean over a step, their last value and their first.
+        target: The instruments times the target.
+        covariance: The scores' covariance if the noise is steady and the modes are independent.
+        expected: The sum over frames of their scores' covariance, likewise.
+        observed: The same as the scores themselves give it, which holds for any noise.
+    """
+
+    design: Float[Any, "stencils 3 terms terms"]
+    target: Float[Any, " terms"]
+    covariance: Float[Any, "terms terms"]
+    expected: Float[Any, "terms terms"]
+    observed: Float[Any, "frames slots terms"]
+
+
+def _single(a: Array) -> Array:
+    return a.astype(jnp.complex64 if jnp.iscomplexobj(a) else jnp.float32)
+
+
+def _planes(a: Scalars) -> Planes:
+    return _single(jnp.stack([a.real, a.imag], -2)[..., None])
+
+
+def _times(c: Complex[Array, "... series"], a: Planes) -> Planes:
+    c, swapped = _single(c), jnp.flip(a, -3) * jnp.array([-1, 1], a.dtype)[:, None, None]
+    return c.real[..., None, :, None] * a + c.imag[..., None, :, None] * swapped
+
+
+def _product(a: Planes, b: Planes) -> Float[Array, "terms terms"]:
+    """Re Σ ā b."""
+    return einsum("na,nb->ab", a.reshape(-1, a.shape[-1]), b.reshape(-1, b.shape[-1])).astype(float)
+
+
+def step_weights(
+    clock: Clock, decay: Array
+) -> tuple[Complex[Array, "4 frames series"], Complex[Array, "#frames series"]]:
+    """The weights of frames n to n + 3 in a term's integral over step n, and θ.
+
+    They are exact for the mode's own decay at any frame rate. Where the steps are even and follow the mode, they are
+    also those of a cubic, through a correction with the factor E − ρ, which vanishes on that decay.
+    """
+    h, s = clock.duration, decay * clock.duration
+    theta, c = apart(lambda: (later_share(s), jnp.exp(s) * (4 - jnp.exp(s))), h[0, 0] >= 0)
+    even = (abs(jnp.roll(h, -1, 0) - h) + abs(jnp.roll(h, -2, 0) - h) < DISCREPANCY * h) & (s.real**2 + s.imag**2 < 1)
+    share = (even & (clock.until > 2)) / 24
+    return clock.step * jnp.stack([1 - theta - share * c, theta + share * (4 + c), -5 * share, share]), theta
+
+
+@kernel()
+def residuals(
+    terms: Planes, target: Scalars, clock: Clock, decay: Array, coefficients: Float[Array, "3 terms"]
+) -> tuple[Scalars, Scalars]:
+    """The target less the model's integral over each step, and the same from the step's own two frames alone.
+
+    `coefficients` are those that are averaged over the step, that act at its end, and that act at its start.
+    """
+    size = jnp.maximum(abs(coefficients).max(), 1e-300)
+    parts = einsum("tpsk,kc->tpsc", terms, _single(coefficients.T / size)).astype(float) * size
+    mean, last, first = (jax.lax.complex(parts[:, 0, :, j], parts[:, 1, :, j]) for j in range(3))
+    weights, theta = step_weights(clock, decay)
+    rest = (target - clock.step * (shifted(last, -1) + first)) * (clock.step > 0)
+    integral = sum(weight * shifted(mean, -j) for j, weight in enumerate(weights))
+    return rest - integral, rest - clock.step * (mean + theta * (shifted(mean, -1) - mean))
+
+
+def _instruments(
+    terms: Planes, steady: Bool[Array, " terms"], clock: Clock, f: Filter, lag: ArrayLike, background: bool
+) -> Planes:
+    """Forecasts of the terms' means over each step. A `steady` term is its own."""
+    source = less_past_mean(terms, clock.seen[:, None, :, None]) if background else terms
+
+    def average(memory: Array) -> Average:
+        keep, take = memory * f.turn, _single(1 - memory)[:, None]
+        return lambda z, frame: _times(keep, z) + take * frame
+
+    gain, weight = apart(
+        lambda: (f.gain * (1 + later_share(f.decay) * jnp.expm1(f.decay)), _single(taper(clock, f.smoothing, lag))),
+        jnp.asarray(lag) >= 0,
+    )
+    z = _times(gain, shifted(twice_averaged(average(f.memory), average(f.smoothing), source), lag))
+    weight = (weight * clock.quiet**2)[:, None, :, None]
+    return jnp.where(steady, weight * terms, orthogonal_deviations(z, weight) if background else weight * z)
+
+
+@kernel("background")
+def residual_spectra(
+    y: Scalars, residual: Scalars, clock: Clock, f: Filter, lag: ArrayLike, background: bool
+) -> Float[Array, "7 series"]:
+    """Sums over frequency of the power of y's instrument: alone, times |1 − turn e^{−iω}|², and times the residual's.
+
+    Then the sum of its products with the residual; the residual's sums of squares and of turned products one step
+    apart; and the count of steps.
+    """
+    size, unit = jnp.maximum(jnp.maximum(abs(y.real), abs(y.imag)).max(0), 1e-300), f._replace(gain=f.turn**lag)
+    z = _instruments(_planes(y / size), jnp.zeros(1, bool), clock, unit, lag, background)
+    z, weight, used = jax.lax.complex(z[:, 0, :, 0], z[:, 1, :, 0]) * size, taper(clock, f.smoothing, 0), clock.step > 0
+    residual = residual - background * used * (weight * residual).sum(0) / jnp.maximum(weight.sum(0), 1e-30)
+    z, residual = z / clock.quiet, residual * clock.quiet
+    spectra = jnp.fft.fft(jnp.stack([z, weight * residual]), axis=1, norm="ortho")
+    power, periodogram = spectra.real**2 + spectra.imag**2
+    offsets = [j for j in range(-NEIGHBOURS, NEIGHBOURS + 1) if j % len(y)]
+    change = 2 - 2 * (f.turn * np.exp(-2j * np.pi * np.arange(len(y)) / len(y))[:, None]).real
+    colour = (1 - f.echo) ** 2 + f.echo * change  # taken out while the neighbours are averaged
+    nearby = colour * sum(jnp.roll(periodogram / colour, j, 0) for j in offsets) / len(offsets)
+    nearby /= jnp.maximum((weight**2).mean(0), 1e-30)
+    products = ((residual * a.conj()).real for a in (z, residual, f.turn * shifted(residual, 1)))
+    return jnp.stack([power, power * change, power * nearby, *products, used]).sum(1)
+
+
+@kernel("background")
+def lagged_sums(
+    block: Block,
+    target: Scalars,
+    residual: Scalars,
+    columns: Int[Array, " columns"] | None,
+    steady: Bool[Array, " terms"],
+    f: Filter,
+    w: Weights,
+    lag: ArrayLike,
+    background: bool,
+) -> LaggedSums:
+    """The first stencil's terms give the instruments, so that all stencils and rules are judged on one scale.
+
+    With `columns`, only those terms take part.
+    """
+    terms, _, clock, coupling, slot = block
+    if columns is not None:
+        terms, steady = (
+            apart(lambda: tuple(a[..., columns] for a in block.terms), jnp.asarray(lag) >= 0),
+            steady[columns],
+        )
+    always, top = jnp.asarray(lag) >= 0, jnp.maximum(w.weight.max(), 1e-300)  # which keeps single precision in range
+    z = apart(
+        lambda: _instruments(terms[0], steady, clock, f, lag, background) * _single(w.weight / top)[:, None], always
+    )
+    weights = apart(lambda: _single(step_weights(clock, f.decay)[0].conj()), always)
+
+    loud = z / clock.quiet[:, None, :, None]
+
+    def against_frames() -> Planes:
+        """The step means are moved onto the instruments, which is cheaper than forming them for every stencil."""
+        first = z * _single(clock.step)[:, None, :, None]
+        mean = sum(_times(shifted(weight, j), shifted(z, j)) for j, weight in enumerate(weights))
+        return jnp.concatenate([mean, shifted(first, 1), first], -1)
+
+    def moving_average() -> Planes:
+        """Its sum of squares is that of z under the residual's spectrum, which it factors."""
+        level = jnp.sqrt(w.level * coupling * top)
+        slope = (jnp.sqrt((w.level + 4 * w.slope) * coupling * top) - level) / 2
+        return _single(level + slope)[:, None] * loud - _times(slope * f.turn, shifted(loud, 1))
+
+    filtered, coloured = apart(against_frames, always), apart(moving_average, always)
+    white, root = loud * _single(jnp.sqrt(w.variance * coupling * top))[:, None], jnp.sqrt(top)
+    slots = jax.nn.one_hot(slot, SLOTS, dtype=z.dtype)
+    scores = einsum("tpsg,tpsk->tgk", _planes(residual * root) * slots, z)
+    design = jnp.stack([_product(filtered, a).reshape(3, a.shape[-1], -1) for a in terms])
+    covariance, expected = (top * _product(a, a) for a in (coloured, white))
+    return LaggedSums(
+        top * design, root * _product(z, _planes(target * root))[:, 0], covariance, expected, root * scores
+    )
+
+
+@kernel()
+def least_squares_products(
+    terms: Planes, target: Scalars, step: Array, weight: Array
+) -> Float[Array, "terms+1 terms+1"]:
+    """The weighted products of the terms' integrals by the trapezoid rule, and of the target after them."""
+    integrals = (terms + shifted(terms, -1)) / 2 * step[:, None, :, None]
+    rows = jnp.concatenate([integrals, jnp.stack([target.real, target.imag], 1)[..., None]], -1)
+    return _product(rows * weight[:, None], rows)
+
+
+@kernel()
+def innovation_products(
+    y: Scalars, residual: Scalars, clock: Clock, decay: Array, lag: Array | int, background: ArrayLike
+) -> Float[Array, "7 series"]:
+    """Sums of what tells process noise from all that is forgotten within `lag` steps.
+
+    With γ_j the residual's autocovariance, they are Σ γ_j ρ⁻ʲ over |j| ≤ lag; the same from the residual's covariance
+    with the field itself, later less earlier; γ at lag + 1; γ_0; the innovations' variance; then two counts.
+    """
+    step, whole = clock.step, (clock.since > lag) & (clock.until > lag)
+    y, residual = (
+        a - background * on * a.sum(0) / jnp.maximum(on.sum(0), 1) for a, on in ((y, clock.seen), (residual, step > 0))
+    )
+    turn, r = jnp.exp(decay), residual.conj() * whole
+
+    def add(j: Array, total: Array) -> Array:
+        return total + (r * shifted(residual, -j)).sum(0) * jnp.exp(-j * decay)
+
+    own = jax.lax.fori_loop(-lag, lag + 1, add, jnp.zeros_like(decay))
+    later, earlier = ((r * shifted(y, j)).sum(0) for j in (-lag - 1, lag))
+    lasting, pairs = later * jnp.exp(-lag * decay) - earlier * jnp.exp((lag + 1) * decay), clock.until > lag + 1
+    beyond = (pairs * residual.conj() * shifted(residual, -lag - 1)).sum(0) * jnp.exp(-1j * (lag + 1) * decay.imag)
+    innovation = (shifted(y, -1) - turn * y) * whole
+    sums = (a.sum(0) for a in (r * r.conj(), innovation * innovation.conj(), whole * step, pairs))
+    return jnp.stack([a.real for a in (own, lasting, beyond, *sums)])

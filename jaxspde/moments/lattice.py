@@ -1,0 +1,204 @@
+"""The first rung: lag 0 and flat weights, summed in real space. It is exact for data that was made on its own grid."""
+
+import functools
+import itertools
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Float, Int
+
+from ..data import Ensemble
+from ..streaming import TILE_NODES, Batch, Chunk, Cutter, Layout, in_parallel, summed, total
+from ..terms import Term, parse_term, rate_of
+from .basis import Basis, columns_in_play, padded_columns
+from .conditions import Conditions, inverse_root, least_squares
+from .constants import CLUSTERS_PER_TERM
+from .kernels import Parameters, Plan, Products, Sums, multiply_batch, score_batch
+from .rules import step_means, steps_between
+
+SAMPLE_ROWS = 2**19
+
+
+class Candidate(NamedTuple):
+    """An equation for one field, with a coefficient for each term of the basis, and the terms in play."""
+
+    field: str
+    rule: int
+    drift: Float[np.ndarray, " terms"]
+    diffusion: Float[np.ndarray, " terms"]
+    in_play: Int[np.ndarray, " columns"]
+
+
+@dataclass(frozen=True, eq=False)
+class Lattice:
+    """An ensemble cut into windows, with a sample of them in memory. They are chosen by index alone."""
+
+    data: Ensemble
+    basis: Basis
+    offsets: Mapping[str, float] = field(default_factory=dict)
+
+    @functools.cached_property
+    def layout(self) -> Layout:
+        """Tiles are as large as leaves enough clusters to estimate the scores' covariance."""
+        data, steps = self.data, self.data.frames - 1
+        rows = min(data.realizations * steps * data.grid.size, SAMPLE_ROWS)
+        most = min(rows / (CLUSTERS_PER_TERM * len(self.basis.terms)), TILE_NODES)
+        return Layout.plan(data.realizations, steps, data.grid.shape, most_nodes=most)
+
+    @functools.cached_property
+    def _cutter(self) -> Cutter:
+        return Cutter(self.data, self.layout, self.basis.names, Plan.halo_for(self.basis, self.data.grid.ndim, False))
+
+    @functools.cached_property
+    def _index(self) -> Int[np.ndarray, "windows 3"]:
+        count = max(SAMPLE_ROWS // (self.layout.length * self.layout.nodes), 1)
+        return self.layout.sample(self.layout.count if self.layout.count <= 2 * count else count)
+
+    @property
+    def complete(self) -> bool:
+        """Whether the sample is all the data."""
+        return len(self._index) == self.layout.count
+
+    @functools.cached_property
+    def _plan(self) -> tuple[Plan, int]:
+        """With the windows in a batch."""
+        most = min(len(self._index), len(self.layout.everything_in(self.layout.chunks()[0])))
+        plan = Plan.of(self._cutter, self.basis, False, most)
+        return plan, plan.batch_size(most, self.layout.length * self.layout.nodes)
+
+    @functools.cached_property
+    def _given(self) -> tuple:
+        return steps_between(self.data.times), self.data.grid.dx, dict(self.offsets)
+
+    @functools.cached_property
+    def sample(self) -> list[Batch]:
+        def read(chunk: Chunk) -> Iterator[Batch]:
+            run, segment, _ = self._index.T
+            inside = (run >= chunk.runs.start) & (run < chunk.runs.stop)
+            inside &= (segment >= chunk.segments.start) & (segment < chunk.segments.stop)
+            return self._cutter.read(chunk, self._index[inside]) if inside.any() else iter(())
+
+        size, parts = self._plan[1], itertools.chain.from_iterable(map(read, self.layout.chunks()))
+        spare = -len(self._index) % size
+        whole = jax.tree.map(lambda *a: np.concatenate([*a, a[0][:1].repeat(spare, 0)]), *parts)
+        whole.node_weights[len(self._index) :] = 0
+        return [jax.tree.map(lambda a: a[i : i + size], whole) for i in range(0, len(self._index), size)]  # noqa: B023
+
+    def values(self, name: str) -> Float[np.ndarray, "windows frames *padded_tile"]:
+        return np.concatenate([batch.values[name] for batch in self.sample])[: len(self._index)]
+
+    def about(self, basis: Basis, offsets: Mapping[str, float]) -> "Lattice":
+        """The same sample, with some of the same terms centred."""
+        other = Lattice(self.data, basis, offsets)
+        vars(other)["sample"] = self.sample
+        return other
+
+    @functools.cached_property
+    def products(self) -> Products:
+        return total(in_parallel(lambda batch: multiply_batch(batch, *self._given, self._plan[0]), self.sample))
+
+    @property
+    def gram(self) -> Float[np.ndarray, "terms terms"]:
+        return self.products.design[2]
+
+    @property
+    def share_used(self) -> float:
+        """Of the sample's increments."""
+        steps, layout = self._given[0].weight.sum(), self.layout
+        return float(
+            self.products.rows * layout.count / len(self._index) / (layout.runs * steps * math.prod(layout.shape))
+        )
+
+    @property
+    def term_means(self) -> Float[np.ndarray, " terms"]:
+        return self.gram[self.basis.columns([parse_term("1")])[0]] / self.products.rows
+
+    def design(self, field: str, rule: int) -> Float[np.ndarray, "terms terms"]:
+        """G on the sample."""
+        return np.einsum("cjk,ck->jk", self.products.design, self._means(field, rule))
+
+    def size_of(self, field: str) -> float:
+        """The root mean square of a field about its expansion point."""
+        return float(
+            np.nan_to_num(np.sqrt(np.nanmean((self.sample[0].values[field] - self.offsets.get(field, 0)) ** 2)))
+        )
+
+    def fastest_rate(self, candidate: Candidate) -> float:
+        """Roughly how fast the drift answers a ripple a few nodes wide."""
+        wavenumber = np.linalg.norm(np.pi / 2 / np.array(self.data.grid.dx))
+        return float(rate_of(self.basis.terms, candidate.drift, self.size_of(candidate.field), wavenumber))
+
+    def _means(self, field: str, rule: int) -> np.ndarray:
+        return step_means(self.basis.terms, field, self.data.grid.ndim)[rule]
+
+    def _scorer(self, candidate: Candidate, windows: int) -> functools.partial:
+        """Longer clusters are cheaper, but fewer."""
+        field, rule, drift, diffusion, in_play = candidate
+        means, in_play = self._means(field, rule), padded_columns(in_play)
+        tables = self.basis.table(np.vstack([means * drift, diffusion]))
+        given = Parameters(
+            self.basis.fields.index(field), tables, self.basis.index[:, in_play], means[:, in_play] * 1.0
+        )
+        plenty = windows >= 5 * CLUSTERS_PER_TERM * len(self.basis.terms)
+        steps, dx, offsets = self._given
+        return functools.partial(
+            score_batch, steps=steps, dx=dx, offsets=offsets, parameters=given, plan=self._plan[0],
+            frames=self.layout.length if plenty else 1,
+        )  # fmt: skip
+
+    def on_sample(self, candidate: Candidate) -> Sums:
+        score = self._scorer(candidate, len(self._index))
+        return total(in_parallel(lambda batch: score(batch)[0], self.sample))
+
+    def innovations(self, candidate: Candidate, rows: int) -> Float[np.ndarray, "2 windows steps *tile"]:
+        """On about this many rows of the sample: the innovations over √dt, and g², which is NaN off the rows used."""
+        score, layout = self._scorer(candidate, len(self._index)), self.layout
+        batches = self.sample[:: math.ceil(len(self._index) * layout.length * layout.nodes / rows)]
+        parts = np.concatenate(list(in_parallel(lambda batch: score(batch)[1], batches)))
+        return np.moveaxis(parts, 1, 0).reshape(2, -1, layout.length, *layout.tile)
+
+    def variances(self, terms: Sequence[Term], coefficients: Float[np.ndarray, " terms"]) -> Float[np.ndarray, " rows"]:
+        """The values of this g² on the sample."""
+        diffusion = np.bincount(self.basis.columns(terms), coefficients, len(self.basis.terms))
+        candidate = Candidate(self.basis.fields[0], 0, 0 * diffusion, diffusion, columns_in_play([0], 1))
+        values = self.innovations(candidate, SAMPLE_ROWS)[1]
+        return values[np.isfinite(values)]
+
+    def on_all(self, candidates: Sequence[Candidate], mesh: Mesh | None, progress: bool) -> list[Sums]:
+        """One pass over all the data."""
+        if self.complete:
+            return list(map(self.on_sample, candidates))
+        scorers = [self._scorer(candidate, self.layout.count) for candidate in candidates]
+
+        def work(chunk: Chunk) -> list[Sums]:
+            batches = self._cutter.read(chunk, self.layout.everything_in(chunk), self._plan[1])
+            return total([score(batch)[0] for score in scorers] for batch in batches)
+
+        zero = [Sums.zero(len(self.basis.terms), score.keywords["parameters"].in_play.shape[1]) for score in scorers]
+        return summed(work, self.layout.chunks(1 if mesh is None else mesh.size), zero, mesh, progress)
+
+    def _covariance(self, sums: Sums, side: int, gram: np.ndarray) -> Float[np.ndarray, "terms terms"]:
+        """One from few clusters is too small in some directions, and whitening would trust those most. So it is
+        shrunk towards that of independent rows, and widened for having been estimated."""
+        root, spread = inverse_root(gram), sums.spread[side]
+        per_row = np.trace(root @ spread @ root.T) / max(np.count_nonzero(root.any(1)), 1)
+        scarcity = min(1.0, 2 * len(gram) / max(sums.clusters, 1))
+        return (1 - scarcity**2) * (1 + scarcity) * spread + scarcity**2 * per_row * gram
+
+    def drift_conditions(self, candidate: Candidate, sums: Sums, scatter: Sums) -> Conditions:
+        """G is exact for the terms in play. Any other is their combination, plus what the sample shows of the rest."""
+        share, play = sums.rows / self.products.rows, candidate.in_play
+        design, gram = share * self.design(candidate.field, candidate.rule), share * self.gram
+        combinations = least_squares(gram[np.ix_(play, play)], gram[play])
+        combinations[:, play] = np.eye(len(play))
+        design += (sums.design[:, : len(play)] - design[:, play]) @ combinations
+        return Conditions(design, sums.scores[0] + design @ candidate.drift, self._covariance(scatter, 0, gram), gram)
+
+    def diffusion_conditions(self, candidate: Candidate, sums: Sums, scatter: Sums) -> Conditions:
+        gram = sums.rows / self.products.rows * self.gram
+        return Conditions(gram, sums.scores[1] + gram @ candidate.diffusion, self._covariance(scatter, 1, gram), gram)

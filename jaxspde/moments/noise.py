@@ -1,0 +1,201 @@
+"""The process noise of a real field: its power by wavenumber, its intensity at long wavelengths, and its kind."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+from scipy.special import chdtri
+
+from ..simulation import ConservedNoise, CorrelatedNoise, NodeNoise, Noise
+from .constants import DISCREPANCY, LEVEL, NOISE_TOLERANCE, SDS
+from .correlation import trimmed
+from .instruments import ratio
+from .modes import Modes
+from .series import Clock
+from .spectra import Model, Spectra
+
+_SHELLS = 16
+_ROLL_OFFS = np.sinh(np.linspace(-0.3, 4, 431))  # b k² at the last shell, to try; aliasing can make it rise a little
+
+
+class Power(NamedTuple):
+    """The noise's power in unit time for each node, in shells of |k|. White noise has g² in all.
+
+    Attributes:
+        squares: The mean k² of each shell.
+        power: From the residual's autocovariances within the lag.
+        lasting: From its covariance with the field after the lag, which no sensor noise reaches.
+        beyond: The residual's autocovariance just past the lag, which is zero for noise.
+        fleeting: The power that cancelled, over two.
+        change: That of the field's own innovations, which includes its drift where one decay does not describe it.
+        motion: That of the field's increments.
+        samples: How many independent values stand behind each shell.
+        lag: In frames.
+        slow: The modes that were used: those that outlive the lag.
+    """
+
+    squares: Float[np.ndarray, " shells"]
+    power: Float[np.ndarray, " shells"]
+    lasting: Float[np.ndarray, " shells"]
+    beyond: Float[np.ndarray, " shells"]
+    fleeting: Float[np.ndarray, " shells"]
+    change: Float[np.ndarray, " shells"]
+    motion: Float[np.ndarray, " shells"]
+    samples: Float[np.ndarray, " shells"]
+    lag: int
+    slow: Bool[np.ndarray, " modes"]
+
+    def variance(self, power: np.ndarray) -> np.ndarray:
+        """Of the estimate, if the truth is `power`."""
+        return ((2 * self.lag + 1) * power**2 + 4 * self.fleeting * (power + self.fleeting)) / self.samples
+
+    @property
+    def memory(self) -> tuple[float, float]:
+        """The Arellano-Bond statistic: the residual's autocovariance past the lag over the power, and its sd."""
+        variance = ((self.power.clip(0) + 2 * self.fleeting) ** 2 + 2 * self.fleeting**2) / self.samples
+        information = ratio(self.power.clip(0) ** 2, variance).sum()
+        if not information > 0:
+            return 0.0, np.inf
+        return float(ratio(self.power.clip(0) * self.beyond, variance).sum() / information), float(information**-0.5)
+
+    def is_noise(self, floor: Float[np.ndarray, " shells"] | float) -> bool:
+        """Misfit lasts past the lag, and sensor noise that passes through the drift leaves no trace in the field."""
+        power, steps = self.power.clip(0), 2 * self.lag + 1
+        other = steps * power * np.maximum(self.change - 2 * self.fleeting, power) + 4 * self.fleeting * self.change
+        clear = power - 2 * steps * (abs(self.beyond) - 2 * np.sqrt(self.variance(power) / steps)).clip(0) - floor
+        z = np.minimum(ratio(clear, np.sqrt(self.variance(power))), ratio(self.lasting, np.sqrt(other / self.samples)))
+        z = z.clip(-SDS)  # or a conserved mean, which has no power and no scatter, would outvote the rest
+        return bool(len(z) and z @ abs(z) > chdtri(len(z), LEVEL))
+
+
+def measure_power(spectra: Spectra, model: Model, lag: int) -> Power:
+    f, modes, dt = spectra.filter(lag), spectra.modes, spectra.dt
+    slow = (f.gain != 0) & (abs(f.decay.real) * max(lag, 1) < 1)
+    f = f._replace(decay=f.decay * slow)
+    power, lasting, beyond, squares, change, steps, pairs = spectra.innovations(
+        model, f._replace(gain=f.gain * slow), lag
+    )
+    # From the residual of the step's mean back to the noise that entered during the step.
+    x, exact = f.decay.real, model.coefficients[0].any()
+    factor = dt * (abs(np.sinc(f.decay / (2j * np.pi))) ** 2 / np.sinc(x / (1j * np.pi)).real if exact else 1)
+    power, lasting, squares, change = ratio(np.stack([power, lasting, squares, change]), steps) * factor
+    coupling = np.mean([np.asarray(part.block.coupling).max() for part in spectra.parts if part.mode[0] == 0])
+    slow &= steps > 0
+    samples = (steps * np.where(modes.real, 0.5, 1) / coupling)[slow]
+    rank = np.arange(1, len(samples) + 1)
+    shell = np.unique((_SHELLS * np.log(rank) / np.log(len(rank) + 1)).astype(int), return_inverse=True)[1]
+    count = np.bincount(shell, samples)
+    columns = (
+        modes.size**2,
+        power,
+        lasting,
+        ratio(beyond, pairs) * factor,
+        (squares - power) / 2,
+        change,
+        spectra.motion * dt,
+    )
+    k2, power, lasting, beyond, fleeting, change, motion = (
+        np.bincount(shell, samples * a[slow]) / count for a in columns
+    )
+    return Power(k2, power, lasting, beyond, fleeting.clip(0), change, motion, count, lag, slow)
+
+
+class Shape(NamedTuple):
+    """power = intensity × (1, or k² if conserved) × exp(−b k²), fitted to as many of the first shells as follow it."""
+
+    conserved: bool
+    intensity: float
+    variance: float
+    fitted: Float[np.ndarray, " shells"]
+    chi_square: float
+
+
+def _fit(power: Power, conserved: bool, spread: float, shells: int) -> Shape:
+    k2, measured = power.squares[:shells], power.power[:shells]
+    offs = _ROLL_OFFS if shells > 2 else np.zeros(1)
+    curves = (k2 + spread if conserved else 1) * np.exp(-np.outer(offs, k2) / (k2[-1] or 1))
+    fitted, part = measured.clip(0), Power._make([*(a[:shells] for a in power[:-2]), *power[-2:]])
+    for _ in range(3):
+        # A conserved mode 0 has no power at all, and must not get an endless weight for that.
+        variance = part.variance(fitted) + (NOISE_TOLERANCE / 2) ** 2 * (
+            fitted**2 + (DISCREPANCY * measured.max()) ** 2
+        )
+        information = (curves**2 / variance).sum(1)
+        sizes = ratio(curves @ (measured / variance), information)
+        chi = ((sizes[:, None] * curves - measured) ** 2 / variance).sum(1)
+        fitted = (sizes[:, None] * curves)[chi.argmin()].clip(0)
+    posterior = np.exp((chi.min() - chi) / 2) / np.exp((chi.min() - chi) / 2).sum()
+    size = posterior @ sizes
+    return Shape(conserved, size, posterior @ (ratio(np.ones(1), information) + (sizes - size) ** 2), fitted, chi.min())
+
+
+def fit_shape(power: Power, spread: float, conserved: bool | None) -> Shape:
+    """`spread` is the mean k² of the window, which widens every mode. Blur and correlation both give the roll-off b."""
+    for shells in range(len(power.squares), 0, -1):
+        fits = [_fit(power, kind, spread, shells) for kind in (False, True) if conserved in (None, kind)]
+        best = min(fits, key=lambda fit: fit.chi_square)
+        if shells <= 2 or best.chi_square < chdtri(shells - 2, LEVEL):
+            break
+    return best
+
+
+def noise_of(power: Power, shape: Shape, modes: Modes) -> Noise:
+    """Independent, unless the power falls further than a pixel's own average explains, or rises as much."""
+    if shape.conserved:
+        return ConservedNoise()
+    pixel = np.exp(-power.squares * max(modes.dx) ** 2 / 12)
+    level = np.append(shape.fitted, power.power[len(shape.fitted) :]) / shape.intensity
+    slack = 2 * NOISE_TOLERANCE + SDS * np.sqrt(power.variance(power.power.clip(0))) / shape.intensity
+    if ((level > pixel - slack) & (level < 1 / pixel + slack)).all():
+        return NodeNoise()
+    every = Modes.of(modes.shape, modes.dx, modes.periodic)
+    logs, k2 = np.log(level.clip(DISCREPANCY**2)), every.size**2
+    onward = min(logs[-1] / (power.squares[-1] or 1), 0) * (k2 - power.squares[-1]).clip(0)
+    covariance = np.fft.fftshift(every.to_grid(np.exp(np.interp(k2, power.squares, logs) + onward) + 0j))
+    covariance = covariance[tuple(slice(1 - n % 2, None) for n in modes.shape)]
+    table = trimmed(covariance / covariance.max(), 0)
+    return CorrelatedNoise.from_table(table) if table.sum() > NOISE_TOLERANCE else NodeNoise()
+
+
+def local_power(
+    spectra: Spectra, model: Model, power: Power, windows: list[np.ndarray]
+) -> tuple[Spectra, np.ndarray, float]:
+    """The series with the noise's local intensity as their target, the modes in which that is resolved, and the share
+    of it that could be sensor noise, which cancels exactly only where the field decays at its usual rate.
+
+    The slow part of the residual is whitened and brought back to real space. Its products within the lag then have
+    the mean g², up to a factor and blurred by the square of the whitening kernel, which is divided out.
+    """
+    modes, f, lag = spectra.modes, spectra.filter(power.lag), power.lag
+    level, fleeting = (np.interp(modes.size**2, power.squares, a.clip(0)) for a in (power.power, power.fleeting))
+    kernel = power.slow * ratio(np.sqrt(level), level + fleeting + DISCREPANCY * level.max())
+    response = modes.from_grid(modes.to_grid(kernel + 0j) ** 2).real
+    response = ratio(response, response[:1])
+    resolved, decay, parts = response > 0.25, f.decay * power.slow, []
+    for piece, window in enumerate(windows):
+        own = [part for part in spectra.parts if part.piece == piece]
+        series = np.concatenate([spectra.residuals(part, model, f)[1] for part in own], 1)
+        r = series[:, : len(modes) * len(window)].reshape(len(series), len(modes), -1).swapaxes(1, 2) * kernel
+        used = r.any(-1, keepdims=True)
+        r = r - spectra.background * used * r.sum(0) / used.sum(0).clip(1)
+        later, whole = r.copy(), used.copy()
+        for j in range(1, lag + 1):
+            later[:-j] += r[j:] * (np.exp(-j * decay) + np.exp(j * decay.conj()))
+            whole &= np.roll(used, -j, 0)
+        local = modes.to_grid(r) * modes.to_grid(later) * window / (window**2 + DISCREPANCY)
+        target = (modes.from_grid(local) * ratio(resolved * 1.0, response) * whole).swapaxes(1, 2).reshape(len(r), -1)
+        whole = np.broadcast_to(whole.swapaxes(1, 2), (len(r), len(modes), len(window))).reshape(len(r), -1)
+        padded = (
+            np.split(np.pad(a, [(0, 0), (0, series.shape[1] - a.shape[1])]), len(own), 1) for a in (target, whole)
+        )
+        for part, values, counts in zip(own, *padded, strict=True):
+            step, seen, _, _, duration, _ = part.block.clock
+            parts.append(
+                part._replace(block=part.block._replace(clock=Clock.of(step * counts, seen, duration)), target=values)
+            )
+    return (
+        dataclasses.replace(spectra, parts=parts),
+        resolved,
+        float(kernel**2 @ (fleeting * abs(decay) ** 2) / (2 * kernel**2 @ level)),
+    )

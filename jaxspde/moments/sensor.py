@@ -1,0 +1,79 @@
+"""The sensor's noise, and a fixed pattern under the field, from the field alone."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from .conditions import least_squares
+from .constants import DISCREPANCY, SDS
+from .instruments import ratio
+from .spectra import Spectra
+
+
+class Nugget(NamedTuple):
+    """The variance of what is drawn afresh in every frame, and whether it could bias lag 0.
+
+    It could if it is seen to be large, or if there is too little data to say that it is not.
+    """
+
+    variance: float
+    matters: bool
+
+
+def nugget(spectra: Spectra) -> Nugget:
+    """If y = u + error and u decays by ρ, successive values of y_{n+1} − ρ y_n have the covariance −ρ σ².
+
+    Any other drift lasts, and hides as much of that as it shows one step further apart. A mode that cannot be
+    forecast is all error, unless it has more power than the others allow: then it is a part of the field that is too
+    fast for the frames.
+    """
+    products, f, modes = spectra.differences, spectra.filter(1), spectra.modes
+    count, rho, slow = products[4, 0].real, np.exp(f.decay), f.gain != 0
+    steps = np.stack([[1 - rho] * (j + 1) + [rho**0] + [0 * rho] * (2 - j) for j in range(3)])
+    spread, near, far = ratio(np.einsum("im,ijm,kjm->km", steps[0].conj(), products[:4], steps), count)
+    spread, own, hidden = spread.real, -(near / rho).real, (far / rho / f.turn).real
+    scatter = modes.pooled(spread * slow, count.max()) / modes.pooled(slow * 1.0, count.max()).clip(1)
+    precision = ratio(count * abs(rho) ** 2 * slow, scatter**2)
+    if not precision.any():
+        return Nugget(0.0, False)
+    share = ratio(own, spread)[slow]
+    weights = (count * abs(rho) ** 2)[slow]
+    clear = share.clip(0) ** 2 * weights > SDS**2
+    mean = own @ precision / precision.sum()
+    significant = mean * np.sqrt(precision.sum()) > SDS and share @ weights / weights.sum() > DISCREPANCY / 2
+    if not (significant or (share[clear] > 0.25).any()):
+        return Nugget(0.0, bool(count @ f.skill < SDS**4))
+    mean += max(hidden @ precision / precision.sum() - 2 * precision.sum() ** -0.5, 0) * (mean > 0)
+    level = max(mean, 0) + 2 * precision.sum() ** -0.5
+    power = ratio(products[1, 1].real, 2 * count)
+    power = modes.pooled(power * ~slow, count.max()) / modes.pooled(~slow * 1.0, count.max()).clip(1)
+    return Nugget(float(np.mean(np.where(slow, max(mean, 0), np.minimum(power, level)))), True)
+
+
+def variance_law(y: Float[np.ndarray, "runs frames *tile"], variance: float) -> Float[np.ndarray, " 3"]:
+    """The sensor's variance as a + b y + c y², which covers shot noise and proportional error. `y` is NaN in gaps.
+
+    Its mean is `variance`. The slopes come from the products of successive increments, against the field two frames
+    to either side, whose errors are their own; they are kept if they are significant.
+    """
+    change = np.diff(y, axis=1)
+    squares, before, after = -change[:, 1:-2] * change[:, 2:-1], y[:, :-4], y[:, 4:]
+    known = np.isfinite(squares + before + after)
+    squares, before, after, own = squares[known], before[known], after[known], y[:, 2:-2][known]
+    z, x = np.stack([own**0, before + after, before * after]), np.stack([own**0, own, own**2])
+    if len(own) < 3 * SDS**2 or not squares.mean() > 0:
+        return np.array([variance, 0, 0])
+    scores = (z[1:] - z[1:].mean(1, keepdims=True)) * (squares - squares.mean())
+    # Neighbouring products share an error, which makes their sum's variance up to twice that of independent ones.
+    if scores.sum(1) @ least_squares(2 * scores @ scores.T, scores.sum(1)) < SDS**2:
+        return np.array([variance, 0, 0])
+    design = z @ x.T
+    law = least_squares(design.T @ least_squares(z @ z.T, design), design.T @ least_squares(z @ z.T, z @ squares))
+    return law * variance / squares.mean()
+
+
+def steady_modes(spectra: Spectra) -> Bool[np.ndarray, " modes"]:
+    """Those whose mean over time, in each run or over all runs, has far more power than their slowest changes."""
+    _, each, slow, shared = abs(spectra.differences[4])
+    return (np.maximum(each, shared**2) > SDS**2 * slow) & (np.arange(len(slow)) > 0)

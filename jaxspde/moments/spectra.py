@@ -1,0 +1,286 @@
+"""Sums over the series of a sample, by mode and by lag: the lagged moment conditions of one field."""
+
+import functools
+import itertools
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float, Int
+
+from ..streaming import LOOKAHEAD, in_parallel, total
+from . import instruments, lagged
+from .basis import padded_columns
+from .conditions import inverse_root, least_squares
+from .constants import DISCREPANCY, DRIFT_SDS, ECHOES, ROUNDING_ULPS, SDS
+from .instruments import Filter, ratio
+from .lagged import LaggedSums, Weights
+from .modes import Modes
+from .series import Block, Series
+from .xla import kernel
+
+Tree = TypeVar("Tree")
+
+
+class Model(NamedTuple):
+    """A candidate: its stencil's place among those of the series, and its terms by how they act over a step."""
+
+    stencil: int
+    coefficients: Float[np.ndarray, "3 terms"]
+
+
+def take(tree: Tree, mode: np.ndarray) -> Tree:
+    return jax.tree.map(lambda a: a[mode], tree)
+
+
+@kernel()
+def _power(terms: Array, seen: Array, background: bool) -> Float[Array, "terms series"]:
+    mean = terms.sum(0) / jnp.maximum(seen.sum(0, terms.dtype), 1)[:, None]
+    return ((terms - background * mean * seen[:, None, :, None]) ** 2).sum((0, 1)).T
+
+
+class Part(NamedTuple):
+    """A block, with its piece, the mode of each series, the field and what its terms are to explain."""
+
+    piece: int
+    block: Block
+    mode: np.ndarray
+    y: Complex[np.ndarray, "frames series"]
+    target: Complex[np.ndarray, "frames series"]
+
+
+def parts_of(series: Iterable[Series], field: int, dt: float) -> list[Part]:
+    def part(piece: int, block: Block, mode: np.ndarray) -> Part:
+        y = np.asarray(block.fields[field])
+        return Part(
+            piece, block._replace(fields=()), mode, y, np.diff(y, axis=0, append=0) * (block.clock.step > 0) / dt
+        )
+
+    return [part(i, *pair) for i, piece in enumerate(series) for pair in zip(piece.blocks, piece.mode, strict=True)]
+
+
+class Misfit(NamedTuple):
+    """What the equation is not trusted to explain.
+
+    Attributes:
+        share: Of the size of its terms in each mode.
+        lasting: A further sum of squares in each mode, over the sample.
+    """
+
+    share: float
+    lasting: Float[np.ndarray, " modes"] | float = 0.0
+
+
+class Weighting(NamedTuple):
+    """All that is fixed for a pass at one lag. It sums all the terms, or only `columns`, which is much cheaper."""
+
+    lag: int
+    model: Model
+    filter: Filter
+    weights: Weights
+    columns: Int[np.ndarray, " columns"] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Spectra:
+    """One field's series on a sample. With a `background`, whatever is steady in time is set aside.
+
+    The `steady` terms hold no field, so they are their own instruments. `trust` scales the others in each mode.
+    `sizes` are the units that the blocks hold the terms in.
+    """
+
+    parts: list[Part]
+    modes: Modes
+    dt: float
+    background: bool
+    steady: Bool[np.ndarray, " terms"]
+    sizes: Float[np.ndarray, " terms"]
+    trust: Float[np.ndarray, " modes"] | float = 1.0
+    _filters: dict[int, Filter] = field(default_factory=dict)
+
+    def residuals(self, part: Part, model: Model, f: Filter) -> tuple[Array, Array]:
+        terms, _, clock, *_ = part.block
+        return lagged.residuals(
+            terms[model.stencil], part.target, clock, f.decay[part.mode], model.coefficients * self.sizes
+        )
+
+    def by_mode(self, work: Callable[[Part], Any], wanted: np.ndarray | None = None) -> np.ndarray:
+        """The sums of `work`, whose last axis is the series, over the series of each mode; at least the `wanted`."""
+        parts = [part for part in self.parts if wanted is None or wanted[part.mode].any()] or self.parts[:1]
+        values = np.concatenate(list(in_parallel(work, parts)), -1)
+        sums = np.zeros((len(self.modes), *values.shape[:-1]), values.dtype)
+        np.add.at(sums, np.concatenate([part.mode for part in parts]), np.moveaxis(values, -1, 0))
+        return np.moveaxis(sums, 0, -1)
+
+    @functools.cached_property
+    def differences(self) -> Complex[np.ndarray, "5 4 modes"]:
+        return self.by_mode(lambda p: instruments.difference_products(p.y, p.block.clock, self.background))
+
+    @functools.cached_property
+    def motion(self) -> Float[np.ndarray, " modes"]:
+        """The mean square of Δy / dt."""
+        return ratio(self.differences[1, 1].real, self.differences[4, 0].real) / self.dt**2
+
+    @functools.cached_property
+    def _powers(self) -> Float[np.ndarray, "terms modes"]:
+        return self.sizes[:, None] ** 2 * self.by_mode(
+            lambda p: _power(p.block.terms[0], p.block.clock.seen, self.background)
+        )
+
+    def filter(self, lag: int) -> Filter:
+        if lag not in self._filters:
+            turn = instruments.turn_of(self.differences, self.modes)
+            products = self.by_mode(
+                lambda p: instruments.forecast_products(p.y, p.block.clock, turn[p.mode], lag, self.background)
+            )
+            f = instruments.best_filter(products, turn, lag, self.modes)
+            self._filters[lag] = f._replace(gain=f.gain * self.trust)
+        return self._filters[lag]
+
+    def filter_for(self, lag: int, model: Model) -> Filter:
+        """With the echo of the model's residual, as far as the stretches without a gap are far longer than that."""
+        f = self.filter(lag)
+        if not lag:
+            return f
+
+        def work(p: Part) -> Array:
+            return instruments.whitened_squares(self.residuals(p, model, f)[0], p.block.clock, f.turn[p.mode])
+
+        squares, counts = self.by_mode(work, f.gain != 0) * (f.gain != 0), self.differences[4, 0].real
+        memories, length = np.array(ECHOES), max(part.block.clock.until.max() for part in self.parts)
+        allowed = (memories == 0) | ((1 - memories) * length >= 2 * SDS)
+        best = self.modes.pooled(ratio(squares, squares.min(0)), counts.max())[allowed].argmin(0)
+        return f._replace(echo=memories[best])
+
+    def least_squares(self, columns: np.ndarray, f: Filter) -> Float[np.ndarray, " columns"]:
+        """With the strong modes at one size and the faint ones faded. Its residual is too small, a safe start."""
+        change = self.differences[1, 1].real
+        weight = ratio(f.skill**2 * change, (change + np.mean(change * f.skill)) ** 2)
+        products: Any = total(
+            in_parallel(
+                lambda p: lagged.least_squares_products(p.block.terms[0], p.target, p.block.clock.step, weight[p.mode]),
+                self.parts,
+            )
+        )
+        return least_squares(products[np.ix_(columns, columns)], products[columns, -1]) / self.sizes[columns]
+
+    def _heard(
+        self, lag: int, model: Model, f: Filter, own_past: bool
+    ) -> tuple[np.ndarray, Bool[np.ndarray, " modes"]]:
+        """`residual_spectra` against the field's past or the residual's own, and the modes for which they were made."""
+
+        def work(p: Part) -> Array:
+            residual = self.residuals(p, model, f)[0]
+            source = residual if own_past else p.y
+            return lagged.residual_spectra(source, residual, p.block.clock, take(f, p.mode), lag, self.background)
+
+        wanted = (f.gain != 0) | (np.arange(len(self.modes)) == 0)
+        return self.by_mode(work, wanted) * wanted, wanted
+
+    def innovations(self, model: Model, f: Filter, lag: int) -> Float[np.ndarray, "7 modes"]:
+        """`innovation_products`, for at least the modes that the filter keeps."""
+
+        def work(p: Part) -> Array:
+            given = p.block.clock, f.decay[p.mode], lag, self.background
+            return lagged.innovation_products(p.y / self.dt, self.residuals(p, model, f)[1], *given)
+
+        return self.by_mode(work, f.gain != 0)
+
+    def _lasting(self, lag: int, model: Model) -> Float[np.ndarray, "2 modes"]:
+        """The residual's sum of squares that its own past forecasts, signed as the correlation; and that of chance."""
+        power, _, heard, product, *_ = self._heard(lag + LOOKAHEAD, model, self.filter_for(lag, model), True)[0]
+        return ratio(np.stack([product * abs(product), heard * np.where(self.modes.real, 1, 0.5)]), power)
+
+    def misfit(self, lag: int, model: Model, expected: Float[np.ndarray, " modes"] | float) -> Misfit | None:
+        """Noise of any kind is forgotten within the lag, so a residual that lasts is misfit. None if it is not seen.
+
+        Where a few modes have far more than the rest, as from unequal sensors, those are discounted. The others share
+        an equal part of it, so that the fit becomes one of least squares and faint modes count for little. What is
+        `expected` of the sensors counts as chance.
+        """
+        lasting, chance = self._lasting(lag, model)
+        lasting, chance = lasting - np.clip(lasting, 0, expected), chance + expected * (chance > 0)
+        f = self.filter(lag)
+        drift = (
+            self.by_mode(lambda p: (abs(p.target - self.residuals(p, model, f)[0]) ** 2).sum(0), f.gain != 0) * f.skill
+        )
+        drift = np.minimum(drift, self.differences[1, 1].real / self.dt**2 * f.skill)
+        own = (lasting - DRIFT_SDS**2 * chance).clip(0)
+        weight = ratio(drift, drift + SDS**2 * (own + chance))
+        total, sd = weight @ lasting, np.sqrt(3 * np.sum((weight * chance) ** 2))
+        seen = ratio(lasting, chance).sum() > SDS * np.sqrt(3 * np.count_nonzero(chance))
+        if not (seen and total > max(DRIFT_SDS * sd, (SDS * DISCREPANCY) ** 2 * weight @ drift)):
+            return None
+        share = total / (weight @ drift)
+        return Misfit(float(share**0.5), own + share * weight @ drift**2 / (weight @ drift))
+
+    def weighting(self, lag: int, model: Model, f: Filter, misfit: Misfit, share: float = 1.0) -> Weighting:
+        """Each mode weighs as the inverse of its residual's power at the frequencies that its instrument occupies.
+
+        To that is added the misfit, which does not average out: over all the data, of which the sample is this `share`.
+        So no mode claims more precision than the equation has, and fast ones cannot drown slow ones.
+        """
+        (power, change, heard, _, squares, memory, count), wanted = self._heard(lag, model, f, False)
+        variance, known = ratio(squares, count), wanted & (power > 0) & (squares > 0)
+        shape = np.stack([ratio(heard, power * variance), ratio(-memory, squares), np.ones(len(power))]) * known
+        level, slope = ratio(*np.split(self.modes.pooled(shape, count.max()), [2])) * variance
+        change = ratio(change, power)
+        slope = np.minimum(slope.clip(0), ratio(level, change))
+        terms = model.coefficients.sum(0) ** 2 @ self._powers
+        size, tolerance = terms * f.skill, min(misfit.share, DISCREPANCY) ** 2
+        allowed = (tolerance * (size + tolerance * size[wanted].mean()) + misfit.lasting) / share
+        # The decay was estimated, which adds to the variance of the conditions that use it.
+        stiffness = abs(np.sinc(f.decay / (2j * np.pi))) ** 4
+        half = np.where(self.modes.real, 1, 0.5)
+        whole = level * stiffness + allowed
+        # A residual far larger than the increments themselves means that the terms move faster than the frames.
+        followed = np.where(variance > 2 * self.motion, ratio(2 * self.motion, variance), 1)
+        # Where the terms' own noise cancels, that is luck of the present coefficients, and earns no weight.
+        unlucky = ratio(terms - size, count) / SDS**2
+        weight = ratio(wanted * np.where(self.motion > 0, followed, 1) ** 2, half * np.maximum(whole, unlucky))
+        parts = (whole - slope * change * stiffness).clip(0), slope * stiffness, variance * ratio(whole, level)
+        return Weighting(lag, model, f, Weights(weight, *(half * a for a in parts)))
+
+    def sums(self, weighting: Weighting, parts: list[Part] | None = None) -> LaggedSums:
+        """Over the sample, or over the parts of another piece."""
+        lag, model, f, weights, columns = weighting
+        padded = None if columns is None else padded_columns(columns)
+
+        def work(p: Part) -> LaggedSums:
+            given = take(f, p.mode), take(weights, p.mode), lag, self.background
+            return lagged.lagged_sums(p.block, p.target, self.residuals(p, model, f)[0], padded, self.steady, *given)
+
+        run = in_parallel if parts is None else map
+        parts = [part for part in parts or self.parts if part.mode[0] == 0 or weights.weight[part.mode].any()]
+        results = zip((part.piece for part in parts), run(work, parts), strict=True)
+        pieces = (total(sums for _, sums in group) for _, group in itertools.groupby(results, lambda pair: pair[0]))
+        # A frame's scores are added over its modes before they are squared.
+        sums = total(
+            sums._replace(observed=np.tensordot(sums.observed, sums.observed, ((0, 1), (0, 1)))) for sums in pieces
+        )
+        if columns is not None:
+            place = np.eye(len(self.sizes))[padded] * (np.arange(len(sums.target)) < len(columns))[:, None]
+            sums = LaggedSums(*(a @ place if a.ndim == 1 else place.T @ a @ place for a in sums))
+        return sums._replace(design=sums.design * self.sizes)
+
+
+def _definite(products: Float[np.ndarray, "terms terms"]) -> Float[np.ndarray, "terms terms"]:
+    """With a ridge that covers the rounding of single precision."""
+    return products + np.diag(ROUNDING_ULPS * np.finfo(np.float32).eps * np.diag(products))
+
+
+def covariance_of(sums: LaggedSums) -> Float[np.ndarray, "terms terms"]:
+    """The scores' covariance, widened in each direction where the frames' own scores vary more than was expected.
+
+    They do where the noise depends on the field, or is shared between modes.
+    """
+    sums = sums._replace(covariance=_definite(sums.covariance), expected=_definite(sums.expected))
+    root = inverse_root(sums.expected)
+    excess, directions = np.linalg.eigh(root @ sums.observed @ root.T)
+    widen = (
+        np.eye(len(root)) + sums.expected @ root.T @ (directions * (np.sqrt(excess.clip(1)) - 1)) @ directions.T @ root
+    )
+    return widen @ sums.covariance @ widen.T

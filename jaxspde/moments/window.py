@@ -1,0 +1,82 @@
+"""The window in space. An equation holds at each point, so any weight is valid that is zero where it has no value."""
+
+import functools
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from .constants import STENCIL_WIDTH, TAPER
+from .modes import Modes
+
+
+class Windowed(NamedTuple):
+    """Values with no NaN, each run's window, with a mean square of 1, and the frames that count."""
+
+    values: dict[str, Float[np.ndarray, "runs frames *tile"]]
+    window: Float[np.ndarray, "runs *tile"]
+    seen: Bool[np.ndarray, "runs frames"]
+    holes: bool
+
+
+def _edges(modes: Modes, halo: tuple[int, ...]) -> Float[np.ndarray, "*tile"]:
+    """It rises with two continuous derivatives, so that derivatives of sensor noise cancel by parts."""
+
+    def along(nodes: int, wraps: bool, lost: int) -> np.ndarray:
+        inside = np.minimum(np.arange(nodes), np.arange(nodes)[::-1]) + 1 - lost
+        rise = (inside / (TAPER * max(nodes + 1 - 2 * lost, 1))).clip(0, 1)
+        return np.ones(nodes) if wraps else rise - np.sin(2 * np.pi * rise) / (2 * np.pi)
+
+    return functools.reduce(np.multiply.outer, map(along, modes.shape, modes.periodic, halo))
+
+
+def _neighbours(a: np.ndarray, modes: Modes) -> np.ndarray:
+    """The sum over the nodes that share a face with each."""
+    from scipy.ndimage import convolve1d
+
+    axes = zip(range(-len(modes.shape), 0), modes.periodic, strict=True)
+    parts = (convolve1d(a, [1, 0, 1], axis, mode="wrap" if wraps else "constant") for axis, wraps in axes)
+    return functools.reduce(np.add, parts)
+
+
+def _bridged(u: np.ndarray, modes: Modes) -> np.ndarray:
+    """Gaps too thin to have an inside take the mean of their neighbours. That is a faint blur plus a sensor error."""
+    missing = ~np.isfinite(u)
+    if not (missing.any(tuple(range(2, u.ndim))) & ~missing.all(tuple(range(2, u.ndim)))).any():
+        return u
+    count = _neighbours((~missing).astype(np.int8), modes)
+    inside = missing & (count == 0)
+    thin = missing & ~inside & (_neighbours(inside.astype(np.int8), modes) == 0)
+    return np.where(thin, _neighbours(np.where(missing, 0, u), modes) / count.clip(1), u)
+
+
+def _frames_or_nodes(missing: Bool[np.ndarray, "runs frames nodes"]) -> tuple[np.ndarray, np.ndarray]:
+    """The frames to keep and the nodes to give up, which leave the most values with no gap among them."""
+    order = np.argsort(missing.sum(-1), axis=1, kind="stable")
+    lost = np.logical_or.accumulate(np.take_along_axis(missing, order[..., None], 1), 1)
+    last = ((~lost).sum(-1) * np.arange(1, order.shape[1] + 1)).argmax(1)
+    holes = lost[np.arange(len(last)), last]
+    return (np.argsort(order, axis=1) <= last[:, None]) & ~holes.all(-1, keepdims=True), holes
+
+
+def windowed(values: Mapping[str, np.ndarray], fields: list[str], modes: Modes, halo: tuple[int, ...]) -> Windowed:
+    """For a piece as it is read. `halo` is how far the stencils reach."""
+    from scipy.ndimage import maximum_filter, uniform_filter
+
+    values = {name: _bridged(u, modes) if name in fields else u for name, u in values.items()}
+    missing = functools.reduce(np.logical_or, (~np.isfinite(values[name]) for name in fields))
+    runs, frames, *tile = missing.shape
+    window, seen, holes = np.broadcast_to(_edges(modes, halo), (runs, *tile)), np.ones((runs, frames), bool), False
+    if missing.any():
+        seen, lost = _frames_or_nodes(missing.reshape(runs, frames, -1))
+        lost = (lost & seen.any(1, keepdims=True)).reshape(window.shape)
+        if holes := bool(lost.any()):
+            ends = ["constant", *("wrap" if wraps else "nearest" for wraps in modes.periodic)]
+            near = maximum_filter(lost, [1, *(2 * (h + STENCIL_WIDTH) + 1 for h in halo)], mode=ends).astype(float)
+            for _ in range(2):
+                near = uniform_filter(near, [1, *[STENCIL_WIDTH + 1] * len(tile)], mode=ends)
+            window = window * (1 - near).round(12)
+        values |= {name: np.where(missing, values[name].flat[missing.argmin()], values[name]) for name in fields}
+    size = np.sqrt(np.mean(window**2, tuple(range(1, window.ndim)), keepdims=True))
+    return Windowed(values, window / np.where(size > 0, size, 1), seen & (size.reshape(-1, 1) > 0), holes)

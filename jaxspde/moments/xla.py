@@ -1,0 +1,57 @@
+"""What the kernels ask of XLA."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import ArrayLike
+
+from ..streaming import current_device
+
+Result = TypeVar("Result")
+
+# A GPU would otherwise multiply float32 as TF32.
+einsum = functools.partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
+# On a CPU these more than halve the time to compile, which is most of a first call, and cost a fifth in running.
+_QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+
+
+@functools.cache
+def _quick_options() -> dict[str, Any]:
+    """None that this version of XLA does not know."""
+    try:
+        jax.jit(jnp.negative, compiler_options=_QUICK).lower(0.0).compile()
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return _QUICK
+
+
+def kernel(*static: str) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
+    """`jax.jit` with these static arguments, for a function that only the host calls."""
+
+    def decorate(function: Callable[..., Result]) -> Callable[..., Result]:
+        @functools.cache
+        def jitted(platform: str) -> Callable[..., Result]:
+            return jax.jit(
+                function, static_argnames=static, compiler_options=_quick_options() if platform == "cpu" else None
+            )
+
+        @functools.wraps(function)
+        def call(*args: Any, **kwargs: Any) -> Result:
+            return jitted(current_device().platform)(*args, **kwargs)
+
+        vars(call)["jitted"] = jitted
+        return call
+
+    return decorate
+
+
+def apart(work: Callable[[], Any], always: ArrayLike) -> Any:
+    """Runs `work` as a branch that is always taken, which XLA cannot fuse with what comes before or after.
+
+    On a CPU it otherwise recomputes a stencil for every consumer and is 30 times slower, barriers or not.
+    """
+    traced = jax.jit(work)
+    return jax.lax.cond(always, traced, lambda: jax.tree.map(jnp.zeros_like, traced.eval_shape()))

@@ -1,0 +1,111 @@
+"""Running chunks of work on threads, devices and processes."""
+
+import functools
+import operator
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from tqdm import tqdm
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+# On a CPU the terms should stay in the cache; elsewhere they should fill a fair share of the device.
+_CPU_ROWS = 2**11
+_LARGEST_BATCH_ROWS = 2**21
+_COPIES_OF_A_BATCH = 32
+_MOST_THREADS = 4
+
+
+def current_device() -> Any:
+    """Where this thread's arrays go."""
+    chosen = jax.default_device.value  # type: ignore[attr-defined]
+    return jax.local_devices(backend=chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
+
+
+def batch_rows(terms: int, device: Any = None) -> int:
+    """How many increments to evaluate the terms on at once."""
+    memory = ((device or current_device()).memory_stats() or {}).get("bytes_limit")
+    if not memory:
+        return _CPU_ROWS
+    return min(_LARGEST_BATCH_ROWS, memory // (_COPIES_OF_A_BATCH * 8 * terms))
+
+
+def threads() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, _MOST_THREADS)
+
+
+def in_parallel(work: Callable[[Item], Result], items: Iterable[Item], workers: int = 0) -> Iterator[Result]:
+    """`work` on each item in float64, in order, with only a few results held at once."""
+
+    device = current_device()
+
+    def in_float64(item: Item) -> Result:
+        with jax.enable_x64(True), jax.default_device(device):  # both settings are per thread
+            return jax.block_until_ready(work(item))
+
+    workers = workers or threads()
+    items = iter(items)
+    for first in items:  # alone, so that the threads do not each compile the same kernels
+        yield in_float64(first)
+        break
+    pending: deque[Future[Result]] = deque()
+    with ThreadPoolExecutor(workers) as pool:
+        for item in items:
+            pending.append(pool.submit(in_float64, item))
+            if len(pending) > 2 * workers:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+
+
+def total(parts: Iterable[Result]) -> Result:
+    """The sum of pytrees, added in order on the host."""
+    hosted = (jax.tree.map(np.asarray, part) for part in parts)
+    return functools.reduce(functools.partial(jax.tree.map, operator.add), hosted)
+
+
+def summed(
+    work: Callable[[Item], Result], chunks: Sequence[Item], zero: Result, mesh: Mesh | None, progress: bool
+) -> Result:
+    """One pass: the sum of `work` over the chunks, which starts from `zero`.
+
+    With a mesh, chunks are dealt to its devices in turn, and each process works only on those of its own.
+    """
+    devices = [current_device()] if mesh is None else list(mesh.devices.flat)
+    shares = {device: zero for device in devices if device.process_index == jax.process_index()}
+    dealt = [(chunk, device) for i, chunk in enumerate(chunks) if (device := devices[i % len(devices)]) in shares]
+
+    def on_device(job: tuple[Item, Any]) -> Result:
+        with jax.default_device(job[1]):
+            return work(job[0])
+
+    results = in_parallel(on_device, dealt, max(threads(), len(shares)))
+    bar = tqdm(results, "Summing moments", len(dealt), leave=False, disable=not progress, unit="chunk", delay=1)
+    for (_, device), result in zip(dealt, bar, strict=True):
+        shares[device] = total([shares[device], result])
+    return shares[devices[0]] if mesh is None else sum_over_mesh(shares, mesh)
+
+
+def sum_over_mesh(local: dict[Any, Result], mesh: Mesh) -> Result:
+    """The sum over all devices of a mesh, by one `psum`, given the share of each device of this process."""
+    flat = Mesh(mesh.devices.reshape(-1), "devices")
+    unravel = ravel_pytree(next(iter(local.values())))[1]
+    rows = [jax.device_put(ravel_pytree(share)[0][None], device) for device, share in local.items()]
+    sharding = NamedSharding(flat, PartitionSpec("devices"))
+    shares = jax.make_array_from_single_device_arrays((flat.size, rows[0].shape[1]), sharding, rows)
+    return jax.tree.map(np.asarray, unravel(np.asarray(_psum(flat)(shares).addressable_data(0))[0]))
+
+
+@functools.cache
+def _psum(mesh: Mesh) -> Callable[[jax.Array], jax.Array]:
+    add = functools.partial(jax.lax.psum, axis_name="devices")
+    return jax.jit(jax.shard_map(add, mesh=mesh, in_specs=PartitionSpec("devices"), out_specs=PartitionSpec()))

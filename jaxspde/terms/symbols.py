@@ -1,0 +1,94 @@
+"""The values of terms when derivatives are given by their Fourier symbols, so that one program serves any stencil."""
+
+import functools
+import itertools
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Inexact
+
+from ..space import reach
+from . import expression as ex
+from .evaluation import Halo, Stencils
+from .term import Term
+
+
+class _Symbols(Stencils):
+    """The same trees, with each derivative a multiplication of the modes by a given symbol. Fields may be complex."""
+
+    def __init__(self, values: Mapping[str, Any], symbols: Sequence[Array], dtype: Any) -> None:
+        super().__init__(values, [1.0] * len(symbols), (0,) * len(symbols), dtype)
+        self.symbols, self.modes = symbols, functools.cache(self._modes)
+
+    def _value(self, expr: ex.Expr, margin: Halo) -> Array:
+        match expr:
+            case ex.Derivative() | ex.Laplacian():
+                of, operator = _operator(expr, len(self.dx))
+                return self.applied(self.modes(of), operator)
+            case ex.Flux(a, b):  # this identity also holds for the differences of fluxes through cell faces
+                lap = lambda of: self.value(ex.Laplacian(of), margin)  # noqa: E731
+                return (
+                    lap(ex.multiply([(a, 1), (b, 1)])) + self.value(a, margin) * lap(b) - self.value(b, margin) * lap(a)
+                ) / 2
+            case ex.Call("abs" | "sqrt" | "log", of):  # not analytic everywhere, so they see the real part alone
+                return getattr(jnp, expr.function)(self.value(of, margin).real)
+        return super()._value(expr, margin)
+
+    def derivative(self, of: ex.Expr, orders: Sequence[int], margin: Halo) -> Array:
+        return self.applied(self.modes(of), {tuple(orders): 1.0})
+
+    def _modes(self, of: ex.Expr) -> list[Array]:
+        a = self.value(of, self.halo)
+        parts = [a.real, a.imag] if jnp.iscomplexobj(a) else [a]
+        return [jnp.fft.rfftn(part, axes=range(-len(self.dx), 0)) for part in parts]
+
+    def applied(self, modes: list[Array], operator: Mapping[tuple[int, ...], float]) -> Array:
+        symbol = sum(
+            weight
+            * functools.reduce(jnp.multiply, (along[order] for along, order in zip(self.symbols, orders, strict=True)))
+            for orders, weight in operator.items()
+        )
+        shape = next(iter(self.values.values())).shape[-len(self.dx) :]
+        parts = [jnp.fft.irfftn(part * symbol, shape, range(-len(shape), 0)) for part in modes]
+        return jax.lax.complex(*parts) if len(parts) > 1 else parts[0]
+
+
+def _operator(expr: ex.Expr, ndim: int) -> tuple[ex.Expr, dict[tuple[int, ...], float]]:
+    """Nested derivatives as one operator: what it acts on, and the weight of each derivative in it."""
+    if not isinstance(expr, ex.Derivative | ex.Laplacian):
+        return expr, {(0,) * ndim: 1.0}
+    of, inner = _operator(expr.of, ndim)
+    steps = [expr.orders[:ndim]] if isinstance(expr, ex.Derivative) else 2 * np.eye(ndim, dtype=int)
+    operator: dict[tuple[int, ...], float] = {}
+    for step, (orders, weight) in itertools.product(steps, inner.items()):
+        summed = tuple(np.add(np.asarray(step), orders).tolist())
+        operator[summed] = operator.get(summed, 0.0) + weight
+    return of, operator
+
+
+def reach_of(terms: Iterable[Term], ndim: int, widths: Sequence[int]) -> Halo:
+    """How far `evaluate_by_symbols` reads along each axis, with stencils at least `widths` nodes to each side."""
+
+    def depth(expr: ex.Expr, axis: int) -> int:
+        of, operator = _operator(expr, ndim)
+        if of is not expr:
+            order = max(orders[axis] for orders in operator)
+            return depth(of, axis) + (order and max(reach(order), widths[axis]))
+        inner = max((depth(child, axis) for child in ex.children(expr)), default=0)
+        return inner + widths[axis] * isinstance(expr, ex.Flux | ex.Dot)
+
+    exprs = [term.expr for term in terms]
+    return tuple(max((depth(expr, axis) for expr in exprs), default=0) for axis in range(ndim))
+
+
+def evaluate_by_symbols(
+    terms: Sequence[Term], values: Mapping[str, Any], symbols: Sequence[Complex[Array, "orders *modes"]]
+) -> list[Inexact[Array, "*batch_and_space"]]:
+    """Each term as if every axis were periodic. `symbols[axis][order]` broadcasts over the output of `rfftn`."""
+    shape = jnp.broadcast_shapes(*(jnp.shape(a) for a in values.values()))
+    whole = {name: jnp.broadcast_to(a, shape) for name, a in values.items()}
+    evaluator = _Symbols(whole, symbols, symbols[0].real.dtype)
+    return [evaluator.value(term.expr, evaluator.halo) for term in terms]
