@@ -51,14 +51,9 @@ def discover(data, mesh=None, lag=None):
 
 
 def assert_same(found, expected):
+    rtol = 1e-5 if "lags" in expected else 1e-8  # lagged sums are rounded to single precision
     for side in ("drift", "diffusion"):
         assert found[side].keys() == expected[side].keys()
         for term, figures in expected[side].items():
             for name in ("mean", "sd", "pip", "selected"):
-                np.testing.assert_allclose(
-                    found[side][term][name],
-                    figures[name],
-                    1e-6 if name == "pip" else 1e-8,
-                    1e-11,
-                    err_msg=f"{term} {name}",
-                )
+                np.testing.assert_allclose(found[side][term][name], figures[name], rtol, rtol / 1000, err_msg=term)
