@@ -90,7 +90,7 @@ def _notes_on_fit(name: str, fit: FieldFit) -> Iterator[str]:
     signs = [f"what it leaves unexplained, noise apart, is about {100 * fit.misfit:.2g}% of its drift"] * bool(
         fit.misfit
     )
-    signs += [f"its coefficients move by about {100 * fit.spread:.2g}% from one lag to the next"] * bool(fit.spread)
+    signs += [f"its coefficients move by at least {100 * fit.spread:.2g}% from one lag to the next"] * bool(fit.spread)
     if signs:
         yield f"The equation of {name} is an approximation: {', and '.join(signs)}. Its intervals allow for that."
 

@@ -188,7 +188,7 @@ class FirstRung:
     @property
     def valid(self) -> bool:
         """Whether, with the probes' help if need be, the innovations are unpredictable."""
-        return self.memoryless and self._wide.overidentification(self._allowed) > LEVEL and not self._mimicked
+        return self.memoryless and self._wide.overidentification(self._allowed)[0] > LEVEL and not self._mimicked
 
     @property
     def _long_steps(self) -> bool:

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -25,7 +25,7 @@ from ..moments import (
 from ..moments.constants import DISCREPANCY, DRIFT_SDS, PLAUSIBLE, RULE_PRIORS, SDS
 from ..moments.lagged import LaggedSums
 from ..simulation import is_implicit
-from ..terms import degrees, linear_part, rate_of
+from ..terms import Term, degrees, linear_part, rate_of
 from .request import Side
 from .selection import Gaussian
 from .solution import Alternative, Solution, Tolerance, solve
@@ -106,6 +106,12 @@ class Rung(NamedTuple):
         squares = ((step.change**2 - (1 - self.share) * step.sd**2).clip(0) for step in self.steps.values())
         return max(map(self.relative, squares), default=0.0)
 
+    @property
+    def sure_spread(self) -> float:
+        """The part of it that chance cannot explain."""
+        squares = ((abs(step.change) - DRIFT_SDS * step.sd).clip(0) ** 2 for step in self.steps.values())
+        return max(map(self.relative, squares), default=0.0) * self.moved
+
 
 @dataclass(frozen=True, eq=False)
 class Ladder:
@@ -121,8 +127,15 @@ class Ladder:
     def background(self) -> bool:
         return self.spectra.background
 
+    @functools.cached_property
+    def _disguised(self) -> set[Term]:
+        basis = self.task.lattice.basis
+        return {term for term in basis.terms if term.fields & set(basis.shifted)} - basis.centred
+
     def spellings(self, side: Side) -> list[Spelling]:
-        return spellings(side.favouring_simple_terms(), self.survey.transform.basis, self.task.lattice.offsets)
+        return spellings(
+            side.favouring_simple_terms(self._disguised), self.survey.transform.basis, self.task.lattice.offsets
+        )
 
     @property
     def tolerance(self) -> Tolerance:
@@ -226,7 +239,7 @@ class Ladder:
     def rough_fit(self, rung: Rung) -> Rung:
         """Weights that were made without diffusion favour the modes where its estimate is shrunk, and so keep it out.
         The fit is therefore also started with it, and the one that leaves less misfit is kept."""
-        lag, side = rung.weighting.lag, self.task.request.drifts[self.field].favouring_simple_terms()
+        lag, side = rung.weighting.lag, self.task.request.drifts[self.field].favouring_simple_terms(self._disguised)
         fits, ndim = [self.fit(lag, self.model(rung.solution))], self.task.lattice.data.grid.ndim
         spreads = np.array([is_implicit(t, self.field, ndim) and degrees(t)[1] == 2 for t in side.terms[: side.free]])
         if (spreads & ~fits[0].solution.selected).any():
@@ -244,24 +257,37 @@ class Ladder:
         return rung._replace(steps=steps)
 
     def onward(self, rung: Rung, lag: int) -> Rung:
-        """The fit at a later lag. Its instruments are weaker, so a term that has held so far starts at even odds."""
+        """The fit at a later lag. Its instruments are weaker, so a simple term that has held starts at even odds."""
         side = self.task.request.drifts[self.field]
-        plain = np.array([degrees(term)[1] <= 2 and term not in side.stated for term in side.terms[: side.free]])
-        side = side.favouring_simple_terms().at_least((plain & rung.solution.selected & ~rung.fleeting) / 2)
+        plain = np.array([sum(degrees(term)) <= 3 and term not in side.stated for term in side.terms[: side.free]])
+        side = side.favouring_simple_terms(self._disguised).at_least(
+            (plain & rung.solution.selected & ~rung.fleeting) / 2
+        )
         return self.fit(lag, self.model(rung.solution), side=side)
+
+    def tempered(self, rung: Rung) -> Rung:
+        """Where the conditions scatter more than their covariance says, it is scaled up, as in quasi-likelihood."""
+        before = rung.solution
+        p_value, dispersion = before.overidentification(self.tolerance)
+        if p_value > PLAUSIBLE or next(gaps("drift", before.side, self._wide(rung, self.tolerance)), None):
+            return rung
+        return self._reselected(rung, [a.dispersed(dispersion) for a in before.alternatives], self.tolerance)
+
+    def _reselected(self, rung: Rung, alternatives: Sequence[Alternative], tolerance: Tolerance) -> Rung:
+        found = solve(alternatives, [rung.solution.spelling], self.task.selector, tolerance)
+        found = dataclasses.replace(
+            found.refitted(alternatives, Tolerance(), True), regression=rung.solution.regression
+        )
+        same = np.array_equal(found.selected, rung.solution.selected)
+        return self.with_steps(rung._replace(solution=found), rung.steps) if not same else rung._replace(solution=found)
 
     def without_corrections(self, rung: Rung) -> Rung:
         """A term that only makes up for what this lag has left is within the spread, and changes much at the next."""
         if not rung.moved:
             return rung
-        before, tolerance = rung.solution, Tolerance(max(self.tolerance.share, rung.spread))
-        found = solve(before.alternatives, [before.spelling], self.task.selector, tolerance)
-        if not (differs := found.selected != before.selected).any() or (differs & ~rung.fleeting).any():
-            return rung
-        found = dataclasses.replace(found, regression=before.regression)
-        return self.with_steps(
-            rung._replace(solution=found.refitted(found.alternatives, Tolerance(), True)), rung.steps
-        )
+        other = self._reselected(rung, rung.solution.alternatives, Tolerance(max(self.tolerance.share, rung.spread)))
+        differs = other.solution.selected != rung.solution.selected
+        return other if differs.any() and rung.fleeting[differs].all() else rung
 
     @functools.cached_property
     def lowest(self) -> Rung:

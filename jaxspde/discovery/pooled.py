@@ -43,7 +43,7 @@ def _lag_profile(rung: Rung) -> LagProfile:
 
 def _lagged_fit(ladder: Ladder, rung: Rung) -> FieldFit:
     """The step to the next lag goes into the intervals."""
-    rung = ladder.without_corrections(rung)
+    rung = ladder.tempered(ladder.without_corrections(rung))
     steps = list(rung.steps.values())[: None if rung.moved else 1]
     error = sum(np.outer(step.change, step.change) for step in steps) / max(len(steps), 1)
     drift = dataclasses.replace(rung.solution, estimates=[Gaussian(m, c + error) for m, c in rung.solution.estimates])
@@ -55,7 +55,7 @@ def _lagged_fit(ladder: Ladder, rung: Rung) -> FieldFit:
         spectrum=noise.spectrum,
         memory=noise.memory,
         pace=float(f.skill @ abs(f.decay) / (f.skill.sum() or np.nan)),
-        spread=rung.spread * rung.moved,
+        spread=rung.sure_spread,
         misfit=ladder.misfit.share if ladder.misfit else 0.0,
         settled=rung.settled,
     )  # fmt: skip

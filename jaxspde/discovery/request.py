@@ -1,6 +1,6 @@
 """The arguments of `discover`, checked and put in one form."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -50,13 +50,17 @@ class Side:
         terms = (*self.terms[: self.free], *extra, *self.terms[self.free :])
         return Side(terms, _with_probability(self.prior, probability), self.known, self.stated)
 
-    def favouring_simple_terms(self) -> "Side":
-        """With lower prior odds for high powers and high derivatives, unless the user stated them."""
+    def favouring_simple_terms(self, disguised: Container[Term]) -> "Side":
+        """With lower prior odds for high powers and high derivatives, unless the user stated them.
+
+        Powers count double in the `disguised` terms, which an offset makes into near copies of simpler ones.
+        """
         probability = np.array(self.prior.inclusion_probability, float)
         for k, term in enumerate(self.terms[: self.free]):
             if term not in self.stated:
                 power, order = degrees(term)
-                cost = LOG_ODDS_PER_POWER * max(power - 1, 0) + LOG_ODDS_PER_DERIVATIVE * max(order - 2, 0)
+                cost = LOG_ODDS_PER_POWER * max(power - 1, 0) * (1 + (term in disguised))
+                cost += LOG_ODDS_PER_DERIVATIVE * max(order - 2, 0)
                 probability[k] = expit(logit(probability[k]) - cost)
         return Side(self.terms, _with_probability(self.prior, probability), self.known, frozenset(self.terms))
 

@@ -31,6 +31,10 @@ class Alternative(NamedTuple):
     log_prior: float
     errors: Sequence[Float[np.ndarray, " columns"]] = ()
 
+    def dispersed(self, factor: float) -> "Alternative":
+        covariance = factor * self.conditions.covariance
+        return self._replace(conditions=dataclasses.replace(self.conditions, covariance=covariance))
+
 
 class Tolerance(NamedTuple):
     """The misfit that is allowed: a share of what the terms explain, and a sum of squares."""
@@ -120,8 +124,8 @@ class Solution:
         choice = Choice(selected, pip, selected[None], np.ones(1), self.choice.converged)
         return dataclasses.replace(self, choice=choice).refitted(self.alternatives, Tolerance(), own=True)
 
-    def overidentification(self, tolerance: Tolerance) -> float:
-        """The p-value of Hansen's J test, under the alternative that fits best."""
+    def overidentification(self, tolerance: Tolerance) -> tuple[float, float]:
+        """The p-value of Hansen's J test and the dispersion, under the alternative that fits best."""
         posed = [_posed(a, self.spelling, self.spelling.instruments, tolerance)[0] for a in self.alternatives]
         means = (conditions.posterior(self.selected, WIDE_SLAB * self.scale)[0] for conditions in posed)
         return max(c.overidentification(mean, self.selected.sum()) for c, mean in zip(posed, means, strict=True))

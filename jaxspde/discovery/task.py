@@ -1,7 +1,7 @@
 """What stays fixed during a discovery from pooled moments, and what each path through it returns for a field."""
 
 import functools
-from collections.abc import Iterable
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -71,7 +71,7 @@ class Gap(NamedTuple):
     terms: list[Term]
 
 
-def gaps(what: str, side: Side, wide: Solution) -> Iterable[Gap]:
+def gaps(what: str, side: Side, wide: Solution) -> Iterator[Gap]:
     """From the solution with probes added to the side, if some probe is almost surely needed."""
     (mean, covariance), choice = wide.estimate, wide.choice
     probes = side.free + np.flatnonzero(wide.selected[side.free :])
@@ -92,7 +92,7 @@ class FieldFit(NamedTuple):
         spectrum: The noise's power against wavenumber.
         memory: The innovations' correlation beyond the lag, where it is significant.
         pace: By how many e-folds or radians a frame moves the modes that the fit rests on.
-        spread: By what share the coefficients move between lags, if no lag made them stop.
+        spread: By what share the coefficients surely move between lags, if no lag made them stop.
         misfit: The part of the residual that lasts, as a share of the drift, where that is seen.
         settled: Whether the iterations ended.
     """

@@ -65,10 +65,10 @@ class Conditions:
     def chi_square(self, coefficients: Float[np.ndarray, " terms"]) -> float:
         return float(np.sum((self.root @ (self.target - self.design @ coefficients)) ** 2))
 
-    def overidentification(self, coefficients: Float[np.ndarray, " terms"], fitted: int) -> float:
-        """The p-value of Hansen's J test, for coefficients of which this many were fitted."""
-        freedom = np.count_nonzero(self.root.any(1)) - fitted
-        return float(chdtrc(freedom, self.chi_square(coefficients))) if freedom > 0 else 1.0
+    def overidentification(self, coefficients: Float[np.ndarray, " terms"], fitted: int) -> tuple[float, float]:
+        """The p-value of Hansen's J test, for coefficients of which this many were fitted, and J over its mean."""
+        freedom, j = int(np.count_nonzero(self.root.any(1))) - fitted, self.chi_square(coefficients)
+        return (float(chdtrc(freedom, j)), j / freedom) if freedom > 0 else (1.0, 1.0)
 
     def scales(self) -> Float[np.ndarray, " terms"]:
         """The coefficient at which the part of each term that the instruments see would be the whole target."""

@@ -6,7 +6,7 @@ SDS = 4.0  # how many standard errors make one statistic among hundreds real, su
 DRIFT_SDS = 2.5  # for a coefficient's move between lags; a false alarm only costs one more lag
 PLAUSIBLE = 0.02  # a time rule or stencil of lower probability is dropped
 CONTENDER = 0.1  # a time rule with lower odds against the best gets no pass over all the data
-SURE = 0.99  # the probability at which a term from outside the library is said to be missing
+SURE = 0.99  # the probability at which a missing term, or a solver's rule behind a lag, is taken as fact
 
 # Tolerances.
 DISCREPANCY = 0.01  # no library, stencil or time rule is trusted beyond this share of the drift

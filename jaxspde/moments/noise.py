@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy.special import chdtri
+from scipy.special import chdtri, ndtri
 
 from ..simulation import ConservedNoise, CorrelatedNoise, NodeNoise, Noise
 from .constants import DISCREPANCY, LEVEL, NOISE_TOLERANCE, SDS
@@ -60,13 +60,16 @@ class Power(NamedTuple):
         return float(ratio(self.power.clip(0) * self.beyond, variance).sum() / information), float(information**-0.5)
 
     def is_noise(self, floor: Float[np.ndarray, " shells"] | float) -> bool:
-        """Misfit lasts past the lag, and sensor noise that passes through the drift leaves no trace in the field."""
+        """Misfit lasts past the lag, and sensor noise that passes through the drift leaves no trace in the field.
+
+        The noise may stand out in a few shells, or a little in all.
+        """
         power, steps = self.power.clip(0), 2 * self.lag + 1
         other = steps * power * np.maximum(self.change - 2 * self.fleeting, power) + 4 * self.fleeting * self.change
         clear = power - 2 * steps * (abs(self.beyond) - 2 * np.sqrt(self.variance(power) / steps)).clip(0) - floor
         z = np.minimum(ratio(clear, np.sqrt(self.variance(power))), ratio(self.lasting, np.sqrt(other / self.samples)))
         z = z.clip(-SDS)  # or a conserved mean, which has no power and no scatter, would outvote the rest
-        return bool(len(z) and z @ abs(z) > chdtri(len(z), LEVEL))
+        return bool(len(z) and (z @ abs(z) > chdtri(len(z), LEVEL) or z.sum() > -ndtri(LEVEL) * len(z) ** 0.5))
 
 
 def measure_power(spectra: Spectra, model: Model, lag: int) -> Power:
@@ -130,14 +133,22 @@ def _fit(power: Power, conserved: bool, spread: float, shells: int) -> Shape:
     return Shape(conserved, size, posterior @ (ratio(np.ones(1), information) + (sizes - size) ** 2), fitted, chi.min())
 
 
-def fit_shape(power: Power, spread: float, conserved: bool | None) -> Shape:
-    """`spread` is the mean k² of the window, which widens every mode. Blur and correlation both give the roll-off b."""
+def _longest_fit(power: Power, spread: float, conserved: bool | None) -> Shape:
     for shells in range(len(power.squares), 0, -1):
         fits = [_fit(power, kind, spread, shells) for kind in (False, True) if conserved in (None, kind)]
         best = min(fits, key=lambda fit: fit.chi_square)
         if shells <= 2 or best.chi_square < chdtri(shells - 2, LEVEL):
             break
     return best
+
+
+def fit_shape(power: Power, spread: float, conserved: bool | None) -> Shape:
+    """`spread` is the mean k² of the window, which widens every mode. Blur and correlation both give the roll-off b.
+
+    A frame's mean has disturbances of its own, such as the light's. It is left out if more shells then fit.
+    """
+    without = power._replace(samples=power.samples * np.where(power.squares > 0, 1, DISCREPANCY**4))
+    return max((_longest_fit(p, spread, conserved) for p in (power, without)), key=lambda fit: len(fit.fitted))
 
 
 def noise_of(power: Power, shape: Shape, modes: Modes) -> Noise:

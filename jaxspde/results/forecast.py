@@ -13,6 +13,7 @@ from jaxtyping import Float, PRNGKeyArray
 
 from ..checking import Claim
 from ..data import Ensemble
+from ..moments.constants import SURE
 from ..simulation import SPDE, BlowUpError, simulate
 from ..space import AXES, BoundaryLike, Grid, Open
 from .continuation import closed, ending_of, require_match
@@ -61,7 +62,10 @@ def _time_rule(found: "Discovery") -> str:
     if found.moments != "pooled":
         return "semi-implicit"  # averaged moments are those of the paper, whose solver that is
     rules = ("continuous", "semi-implicit", "explicit")
-    return max(rules, key=lambda rule: sum(e.time_rules.get(rule, 0) for e in found.equations.values()))
+    weights = {rule: np.mean([e.time_rules.get(rule, 0) for e in found.equations.values()]) for rule in rules}
+    best = max(rules, key=weights.__getitem__)
+    # A lag hides the finest scales, where a solver's long steps would differ most and may not even be stable.
+    return "continuous" if found.assumptions.lag and weights[best] < SURE else best
 
 
 def _scheme(found: "Discovery", grid: Grid, dt: float, stepper: str | None) -> tuple[str, int]:
