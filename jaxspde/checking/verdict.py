@@ -99,7 +99,7 @@ class Check:
         if failed & {"decay", "speed", "terms"}:
             yield "The drift is in doubt. Offer more terms and discover again, or fit this recording and compare."
         elif failed & {"noise", "memory", "shape"}:
-            yield "The noise is in doubt. Mask any outliers, or offer more terms for g², and discover again."
+            yield "The drift holds. The noise is in doubt: mask outliers, or offer more terms for g², and try again."
         elif failed:
             yield "Each step is forecast well, but small errors add up. Fit longer runs, or offer more terms."
 

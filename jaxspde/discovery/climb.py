@@ -11,7 +11,9 @@ from ..moments.constants import DISCREPANCY, PLAUSIBLE, SDS
 from ..moments.lagged import LaggedSums
 from ..streaming import Piece, summed
 from ..terms import degrees
-from .ladder import Ladder, Rung, Step
+from .ladder import Ladder
+from .roughness import rough_fit, roughened
+from .rung import Rung, Step
 from .solution import Solution
 from .survey import Survey
 from .task import Task
@@ -38,7 +40,7 @@ def _needs_background(plain: Ladder, aside: Ladder) -> bool:
         step = dataclasses.replace(aside, misfit=ladder.misfit).step(plain.survey.lowest_lag, ladder.lowest.solution)
         return bool(step.beyond(SDS * DISCREPANCY, SDS).any())
 
-    if not changes(plain) or ((rough := plain.roughened(plain.lowest)).misfit and not changes(rough)):
+    if not changes(plain) or ((rough := roughened(plain, plain.lowest)).misfit and not changes(rough)):
         return False
     later = itertools.islice(lags_of(aside.survey, {aside.field: aside}), 1, 2)
     return not np.any(aside.with_steps(aside.lowest, later).fleeting)
@@ -136,8 +138,8 @@ def allowing_misfit(
     task: Task, survey: Survey, ladders: dict[str, Ladder], rungs: Rungs
 ) -> tuple[dict[str, Ladder], Rungs]:
     """The same rungs again, for each field whose equation is only an approximation."""
-    ladders = {name: ladder.roughened(rungs[name]) for name, ladder in ladders.items()}
-    again = {name: ladder.rough_fit(rungs[name]) for name, ladder in ladders.items() if ladder.misfit}
+    ladders = {name: roughened(ladder, rungs[name]) for name, ladder in ladders.items()}
+    again = {name: rough_fit(ladder, rungs[name]) for name, ladder in ladders.items() if ladder.misfit}
     return ladders, rungs | _on_all_the_data(task, survey, ladders, again)
 
 

@@ -11,8 +11,9 @@ from ..moments.constants import DISCREPANCY, DRIFT_SDS, NOISE_TOLERANCE, SDS
 from ..moments.noise import Power, Shape, fit_shape, local_power, measure_power, noise_of
 from ..results import NoiseSpectrum
 from ..simulation import ConservedNoise, NodeNoise, Noise
-from .ladder import Ladder, Rung
+from .ladder import Ladder
 from .request import ONE
+from .rung import Rung
 from .selection import Gaussian
 from .solution import Alternative, Solution, Tolerance, nothing, solve
 from .spelling import widened
@@ -122,10 +123,9 @@ def fit_noise(ladder: Ladder, rung: Rung) -> NoiseFit:
     if task.assume.process_noise is False:
         return quiet
     power, memory = _power(ladder, rung)
-    # What has a memory and is within the tolerance of the drift is misfit.
-    misfit = (
-        (power.lag > min(rung.weighting.lag, 1) or bool(memory)) * (2 * power.lag + 1) * DISCREPANCY**2 * power.motion
-    )
+    # What has a memory and is within the tolerance of the drift is misfit. Faint modes inherit that of strong ones.
+    allowed = DISCREPANCY**2 * (power.motion + DISCREPANCY**2 * power.motion.max(initial=0))
+    misfit = (power.lag > min(rung.weighting.lag, 1) or bool(memory)) * (2 * power.lag + 1) * allowed
     if not (power.power > 0).any() or not (
         task.assume.process_noise or power.is_noise(task.rounding[ladder.field] + misfit)
     ):

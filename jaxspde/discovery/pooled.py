@@ -15,8 +15,10 @@ from .climb import allowing_misfit, chosen, confirms, ladders_of
 from .conclusion import conclude
 from .first_rung import FirstRung, with_all_the_data
 from .intensity import fit_noise
-from .ladder import Ladder, Rung
+from .ladder import Ladder
 from .request import Request
+from .roughness import missing_terms, tempered, without_corrections
+from .rung import Rung
 from .screening import check_rows, check_shape, check_values
 from .selection import Gaussian, Selector
 from .spelling import centred
@@ -43,11 +45,11 @@ def _lag_profile(rung: Rung) -> LagProfile:
 
 def _lagged_fit(ladder: Ladder, rung: Rung) -> FieldFit:
     """The step to the next lag goes into the intervals."""
-    rung = ladder.tempered(ladder.without_corrections(rung))
+    rung = tempered(ladder, without_corrections(ladder, rung))
     steps = list(rung.steps.values())[: None if rung.moved else 1]
     error = sum(np.outer(step.change, step.change) for step in steps) / max(len(steps), 1)
     drift = dataclasses.replace(rung.solution, estimates=[Gaussian(m, c + error) for m, c in rung.solution.estimates])
-    noise, missing, f = fit_noise(ladder, rung), list(ladder.gaps(rung)), rung.weighting.filter
+    noise, missing, f = fit_noise(ladder, rung), list(missing_terms(ladder, rung)), rung.weighting.filter
     return FieldFit(
         drift, noise.diffusion, noise.noise, missing or noise.gaps,
         sensor_sd=ladder.survey.nuggets[ladder.field].variance ** 0.5,

@@ -29,7 +29,7 @@ def nugget(spectra: Spectra) -> Nugget:
     fast for the frames.
     """
     products, f, modes = spectra.differences, spectra.filter(1), spectra.modes
-    count, rho, slow = products[4, 0].real, np.exp(f.decay), f.gain != 0
+    count, rho, slow = spectra.counts, np.exp(f.decay), f.gain != 0
     steps = np.stack([[1 - rho] * (j + 1) + [rho**0] + [0 * rho] * (2 - j) for j in range(3)])
     spread, near, far = ratio(np.einsum("im,ijm,kjm->km", steps[0].conj(), products[:4], steps), count)
     spread, own, hidden = spread.real, -(near / rho).real, (far / rho / f.turn).real

@@ -119,10 +119,15 @@ class Spectra:
     def differences(self) -> Complex[np.ndarray, "5 4 modes"]:
         return self.by_mode(lambda p: instruments.difference_products(p.y, p.block.clock, self.background))
 
+    @property
+    def counts(self) -> Float[np.ndarray, " modes"]:
+        """Of the increments in each mode."""
+        return self.differences[4, 0].real
+
     @functools.cached_property
     def motion(self) -> Float[np.ndarray, " modes"]:
         """The mean square of Δy / dt."""
-        return ratio(self.differences[1, 1].real, self.differences[4, 0].real) / self.dt**2
+        return ratio(self.differences[1, 1].real, self.counts) / self.dt**2
 
     @functools.cached_property
     def _powers(self) -> Float[np.ndarray, "terms modes"]:
@@ -149,7 +154,7 @@ class Spectra:
         def work(p: Part) -> Array:
             return instruments.whitened_squares(self.residuals(p, model, f)[0], p.block.clock, f.turn[p.mode])
 
-        squares, counts = self.by_mode(work, f.gain != 0) * (f.gain != 0), self.differences[4, 0].real
+        squares, counts = self.by_mode(work, f.gain != 0) * (f.gain != 0), self.counts
         memories, length = np.array(ECHOES), max(part.block.clock.until.max() for part in self.parts)
         allowed = (memories == 0) | ((1 - memories) * length >= 2 * SDS)
         best = self.modes.pooled(ratio(squares, squares.min(0)), counts.max())[allowed].argmin(0)

@@ -58,7 +58,7 @@ def _verdicts(found: "Discovery", check: Check | None) -> Iterator[str]:
         yield _tag("p", f"The model was not checked. To test it on a recording, {how}.", "plain")
     else:
         source = f" It was checked on {found.provenance['checked on']}." if "checked on" in found.provenance else ""
-        yield _tag("p", check._headline() + source, "good" if check.passed else "bad")
+        yield _tag("p", " ".join([check._headline() + source, *check._advice()]), "good" if check.passed else "bad")
     for code, message in found.warnings:
         yield _tag("p", f"Warning ({code}): {message}", "bad")
     if not found.warnings:

@@ -62,3 +62,13 @@ def test_a_smooth_background_that_the_runs_share_is_seen():
     found = discover(ensemble(u, dt=0.05))
     assert found.assumptions.background
     assert found.equations["u"].drift.coefficients == pytest.approx(PLUME, rel=0.2)
+
+
+def test_a_steepening_wave_has_no_noise():
+    """Burgers' equation by the Cole-Hopf transform. Its finest modes hold nothing but the error of the time rule."""
+    x, t, k = np.arange(256) / 16 - 8, 0.1 * np.arange(101)[:, None], 2 * np.pi * np.fft.rfftfreq(256, 1 / 16)
+    start = np.fft.rfft(np.exp(4 * np.exp(-(x**2) / 2))) * np.exp(-0.1 * k**2 * t)
+    u = -0.2 * np.fft.irfft(1j * k * start) / np.fft.irfft(start)
+    equation = discover(ensemble(u[None], dt=0.1, dx=1 / 16)).equations["u"]
+    assert equation.drift.coefficients == pytest.approx({"u*u_x": -1, "u_xx": 0.1}, rel=0.01)
+    assert not equation.diffusion.selected.any()
