@@ -64,7 +64,8 @@ def _stands(ladder: Ladder, found: Solution) -> bool:
     if any(degrees(found.side.terms[k])[1] > 2 for k in dropped):
         return False
     later = list(itertools.islice(lags_of(survey, {ladder.field: ladder}), 1, 3))
-    if (len(dropped) or rung.solution.share_of(CENTRAL) < PLAUSIBLE) and not ladder.with_steps(rung, later).moved:
+    rival = rung.solution.share_of(CENTRAL) < (0.5 if len(dropped) else PLAUSIBLE)
+    if rival and not ladder.with_steps(rung, later).moved:
         return False
     central = rung.solution.under(CENTRAL).with_terms(found.selected | rung.solution.selected)
     return not ladder.with_steps(rung._replace(solution=central), later).moved

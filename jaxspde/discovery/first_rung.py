@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -12,6 +13,7 @@ from ..moments import CENTRAL, CONTINUOUS, RULES, Candidate, Sums, columns_in_pl
 from ..moments.constants import CONTENDER, DISCREPANCY, LEVEL, NOISE_TOLERANCE, PLAUSIBLE, RULE_PRIORS, SUBSTEP_SD
 from ..moments.correlation import classify, spatial_correlation, standardized
 from ..simulation import NodeNoise
+from ..streaming import total
 from ..terms import degrees
 from .request import Side
 from .selection import Gaussian, Selector
@@ -20,6 +22,7 @@ from .spelling import Spelling, spellings, widened
 from .task import FieldFit, Gap, Task, gaps
 
 _MOST_PASSES = 3
+_FIRST_PART = 6  # one chunk in so many
 _CORRELATION_ROWS = 2**18
 
 
@@ -231,14 +234,30 @@ class FirstRung:
         )
 
 
+def _evaluated(rungs: list[FirstRung], candidates: list[Candidate], sums: list[Sums]) -> list[FirstRung]:
+    pairs = list(zip(candidates, sums, strict=True))
+    return [dataclasses.replace(rung, evaluations=[p for p in pairs if p[0].field == rung.field]) for rung in rungs]
+
+
+def _after_a_pass(task: Task, rungs: list[FirstRung]) -> list[FirstRung]:
+    """Time rules that the first part of a long pass rules out take no part in the rest."""
+    candidates, chunks = [candidate for rung in rungs for candidate in rung.contenders], task.lattice.layout.chunks()
+    on = functools.partial(task.lattice.on_all, mesh=task.mesh, progress=task.progress)
+    if len(candidates) == len(rungs) or len(chunks) < 2 * _FIRST_PART:
+        return _evaluated(rungs, candidates, on(candidates))
+    first = on(candidates, chunks=chunks[::_FIRST_PART])
+    left = {(c.field, c.rule) for rung in _evaluated(rungs, candidates, first) for c in rung.contenders}
+    kept = [(c.field, c.rule) in left for c in candidates]
+    candidates, first = list(itertools.compress(candidates, kept)), list(itertools.compress(first, kept))
+    rest = on(candidates, chunks=[chunk for i, chunk in enumerate(chunks) if i % _FIRST_PART])
+    return _evaluated(rungs, candidates, total([first, rest]))
+
+
 def with_all_the_data(rungs: dict[str, FirstRung]) -> dict[str, FirstRung]:
     """One pass is enough, unless it brings in a term that the sample gave no sign of."""
-    task, open_rungs, rungs = next(iter(rungs.values())).task, list(rungs.values()), dict(rungs)
+    task, open_rungs = next(iter(rungs.values())).task, list(rungs.values())
     for _ in range(0 if task.lattice.complete else _MOST_PASSES):
-        candidates = [candidate for rung in open_rungs for candidate in rung.contenders]
-        pairs = list(zip(candidates, task.lattice.on_all(candidates, task.mesh, task.progress), strict=True))
-        for rung in open_rungs:
-            rungs[rung.field] = dataclasses.replace(rung, evaluations=[p for p in pairs if p[0].field == rung.field])
+        rungs = rungs | {rung.field: rung for rung in _after_a_pass(task, open_rungs)}
         if not (open_rungs := [rung for rung in rungs.values() if not rung.settled]):
             break
     return rungs

@@ -130,9 +130,8 @@ def fit_noise(ladder: Ladder, rung: Rung) -> NoiseFit:
         task.assume.process_noise or power.is_noise(task.rounding[ladder.field] + misfit)
     ):
         return quiet
-    shape = fit_shape(
-        power, _window_spread(ladder), None if task.noise is None else isinstance(task.noise, ConservedNoise)
-    )
+    conserved = None if task.noise is None else isinstance(task.noise, ConservedNoise)
+    shape = fit_shape(power, _window_spread(ladder), conserved, ladder.field in task.lattice.offsets)
     if not shape.intensity > 0:
         return quiet
     noise = task.noise or noise_of(power, shape, ladder.spectra.modes)

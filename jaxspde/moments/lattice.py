@@ -169,8 +169,10 @@ class Lattice:
         values = self.innovations(candidate, SAMPLE_ROWS)[1]
         return values[np.isfinite(values)]
 
-    def on_all(self, candidates: Sequence[Candidate], mesh: Mesh | None, progress: bool) -> list[Sums]:
-        """One pass over all the data."""
+    def on_all(
+        self, candidates: Sequence[Candidate], mesh: Mesh | None, progress: bool, chunks: Sequence[Chunk] = ()
+    ) -> list[Sums]:
+        """One pass over all the data, or over these chunks of it."""
         if self.complete:
             return list(map(self.on_sample, candidates))
         scorers = [self._scorer(candidate, self.layout.count) for candidate in candidates]
@@ -180,7 +182,7 @@ class Lattice:
             return total([score(batch)[0] for score in scorers] for batch in batches)
 
         zero = [Sums.zero(len(self.basis.terms), score.keywords["parameters"].in_play.shape[1]) for score in scorers]
-        return summed(work, self.layout.chunks(1 if mesh is None else mesh.size), zero, mesh, progress)
+        return summed(work, chunks or self.layout.chunks(1 if mesh is None else mesh.size), zero, mesh, progress)
 
     def _covariance(self, sums: Sums, side: int, gram: np.ndarray) -> Float[np.ndarray, "terms terms"]:
         """One from few clusters is too small in some directions, and whitening would trust those most. So it is

@@ -137,18 +137,20 @@ def _longest_fit(power: Power, spread: float, conserved: bool | None) -> Shape:
     for shells in range(len(power.squares), 0, -1):
         fits = [_fit(power, kind, spread, shells) for kind in (False, True) if conserved in (None, kind)]
         best = min(fits, key=lambda fit: fit.chi_square)
-        if shells <= 2 or best.chi_square < chdtri(shells - 2, LEVEL):
+        if best.chi_square < chdtri(max(shells - 2, 1), LEVEL):
             break
     return best
 
 
-def fit_shape(power: Power, spread: float, conserved: bool | None) -> Shape:
+def fit_shape(power: Power, spread: float, conserved: bool | None, lit: bool) -> Shape:
     """`spread` is the mean k² of the window, which widens every mode. Blur and correlation both give the roll-off b.
 
-    A frame's mean has disturbances of its own, such as the light's. It is left out if more shells then fit.
+    If the field is `lit`, standing on a large level, the least change of the light swamps the frame's mean. That is
+    left out, if only that lets the curve fit half of the shells.
     """
     without = power._replace(samples=power.samples * np.where(power.squares > 0, 1, DISCREPANCY**4))
-    return max((_longest_fit(p, spread, conserved) for p in (power, without)), key=lambda fit: len(fit.fitted))
+    whole, rest = (_longest_fit(p, spread, conserved) for p in (power, without))
+    return rest if lit and len(whole.fitted) < len(power.squares) / 2 <= len(rest.fitted) else whole
 
 
 def noise_of(power: Power, shape: Shape, modes: Modes) -> Noise:

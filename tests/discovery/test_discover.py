@@ -23,6 +23,7 @@ from recordings import (
 import jaxspde
 from jaxspde import Assumptions
 from jaxspde.moments import lattice
+from jaxspde.streaming import layout
 
 CLEAN, SMOOTH = record(), record(substeps=10)
 RNG = np.random.default_rng
@@ -258,3 +259,14 @@ def test_bad_input_is_refused(data, options, message):
 def test_a_bare_array_is_refused():
     with pytest.raises(TypeError, match="Wrap an array"):
         jaxspde.discover(CLEAN)
+
+
+def test_a_pass_in_two_parts_adds_up_to_the_whole(monkeypatch):
+    # Correlated noise leaves the time rule open on the sample.
+    u = record(noise=lambda rng, u: ((w := white(rng, u)) + np.roll(w, 1, -1)) / np.sqrt(2))
+    monkeypatch.setattr(lattice, "SAMPLE_ROWS", 2**16)
+    whole = equation(u).drift
+    monkeypatch.setattr(layout, "_CHUNK_VALUES", 2**13)
+    parts = equation(u).drift
+    assert list(parts.coefficients) == list(whole.coefficients) == list(ALLEN_CAHN)
+    assert (abs(parts.mean - whole.mean) <= 0.5 * whole.sd).all()

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 from continuous import PLUME, WELLS, field, noisy, pixels, points
-from recordings import DX, NODES, assert_recovers, codes, discover, ensemble
+from recordings import DX, NODES, assert_recovers, codes, discover, ensemble, record, white
 
 import jaxspde
 from jaxspde import Assumptions
@@ -103,3 +103,12 @@ def test_a_term_missing_at_a_lag_is_named():
     found = found_in(noisy(pixels(field()), 0.1), library=["1", "u", "u^2", "u^3", "u*u_x", "u_xx", "u_xxxx"])
     assert "library_incomplete" in codes(found)
     assert "best candidate is u_x" in found.warnings[0].message
+
+
+def test_noise_that_the_whole_frame_shares_keeps_its_intensity():
+    # A frame's mean gets 32 times the variance of this part, and the other modes none of it.
+    u = record(
+        reaction=lambda u: -u, noise=lambda rng, u: rng.standard_normal((len(u), 1)) + white(rng, u), substeps=10
+    )
+    equation = discover(noisy(u, 0.05)).equations["u"]
+    assert equation.diffusion.coefficients == pytest.approx({"1": 2}, rel=0.15)
