@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..moments import EXPLICIT, Conditions, Misfit, Model, continuum_factor, covariance_of
-from ..moments.constants import DISCREPANCY, DRIFT_SDS, NOISE_TOLERANCE, SDS
+from ..moments.constants import DISCREPANCY, DRIFT_SDS, LONGEST_NOISE_LAG, NOISE_TOLERANCE, SDS
 from ..moments.noise import Power, Shape, fit_shape, local_power, measure_power, noise_of
 from ..results import NoiseSpectrum
 from ..simulation import ConservedNoise, NodeNoise, Noise
@@ -18,8 +18,6 @@ from .selection import Gaussian
 from .solution import Alternative, Solution, Tolerance, nothing, solve
 from .spelling import widened
 from .task import Gap, gaps
-
-_LONGEST_LAG = 8
 
 
 class NoiseFit(NamedTuple):
@@ -34,7 +32,7 @@ def _power(ladder: Ladder, rung: Rung) -> tuple[Power, float]:
     """At the shortest lag past which the innovations have no memory, and what memory is left if there is none."""
     transform, model, best = ladder.survey.transform, ladder.model(rung.solution), None
     first = min(rung.weighting.lag, 1)
-    for lag in itertools.takewhile(lambda lag: lag <= _LONGEST_LAG, (first, *(2**j for j in range(first, 8)))):
+    for lag in itertools.takewhile(lambda lag: lag <= LONGEST_NOISE_LAG, (first, *(2**j for j in range(first, 8)))):
         power = measure_power(ladder.spectra, model, lag)
         if best and not (len(power.samples) and 4 * lag <= transform.pieces.length):
             break

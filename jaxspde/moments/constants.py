@@ -1,4 +1,7 @@
-"""Every constant that changes an estimate, with its reason. Sizes of samples and chunks stand with their code."""
+"""The constants that change an estimate, each with its reason.
+
+Sizes of samples and caps on iterations stand with their code, and what counts as a fault in `mending/constants.py`.
+"""
 
 # Significance.
 LEVEL = 1e-3  # of each specification test; several are made, and clean data should pass them all
@@ -21,6 +24,10 @@ NEIGHBOURS = 4  # frequencies to each side that stand in for a periodogram's own
 STENCIL_WIDTH = 4  # nodes to each side: the nine-point second derivative is within 1% up to half of Nyquist
 TAPER = 0.25  # of an open axis at each end: half of the window is flat, and the rest falls as gently as it can
 CLUSTERS_PER_TERM = 40  # which makes the scores' covariance good to a third in every direction
+FASTEST_DECAY = 8.0  # e-folds in one step, beyond which nothing is left of a mode
+LONGEST_NOISE_LAG = 8  # frames; noise that remembers for longer is not white, and is reported
+SHELLS = 16  # of wavenumbers, evenly spaced in the logarithm of their rank, for the noise's spectrum
+ROLL_OFFS = (-0.3, 4.005)  # the range of asinh(b k²) at the last shell; aliasing can make the power rise a little
 PAUSE = 2.5  # a step this many times the 90th percentile has lost two frames or more, and is no increment
 
 # Priors.

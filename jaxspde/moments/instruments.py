@@ -8,12 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from .constants import ECHOES, MEMORIES, SDS
+from .constants import ECHOES, FASTEST_DECAY, MEMORIES, SDS
 from .modes import Modes
 from .series import Clock
 from .xla import kernel
 
-_FASTEST = 8.0  # a decay in one step beyond which nothing is left of a mode
 Average = Callable[[Array, Array], Array]
 
 
@@ -166,7 +165,7 @@ def _filter(sums: np.ndarray, count: np.ndarray, turn: np.ndarray, lag: int, mod
     evidence = -(count - 1).clip(0) * np.log1p(-skill[best].clip(0, 1 - 1e-12))
     shrinkage = (1 - ratio(np.full(len(modes), SDS**2), evidence)).clip(0) * (evidence > 0)
     rho = np.where(shrinkage > 0, ratio(later[best], now[best]), 1)
-    decay = np.log(abs(rho).clip(np.exp(-_FASTEST), np.exp(_FASTEST))) + 1j * np.angle(rho) * ~modes.real
+    decay = np.log(abs(rho).clip(np.exp(-FASTEST_DECAY), np.exp(FASTEST_DECAY))) + 1j * np.angle(rho) * ~modes.real
     gain = shrinkage * ratio(now[best], zz[best])
     memory = np.array(MEMORIES)[best[0]]
     return Filter(memory, turn, np.where(modes.real, gain.real, gain), decay, shrinkage * skill[best], 0 * memory)

@@ -8,15 +8,14 @@ from jaxtyping import Bool, Float
 from scipy.special import chdtri, ndtri
 
 from ..simulation import ConservedNoise, CorrelatedNoise, NodeNoise, Noise
-from .constants import DISCREPANCY, LEVEL, NOISE_TOLERANCE, SDS
+from .constants import DISCREPANCY, LEVEL, NOISE_TOLERANCE, ROLL_OFFS, SDS, SHELLS
 from .correlation import trimmed
 from .instruments import ratio
 from .modes import Modes
 from .series import Clock
 from .spectra import Model, Spectra
 
-_SHELLS = 16
-_ROLL_OFFS = np.sinh(np.linspace(-0.3, 4, 431))  # b k² at the last shell, to try; aliasing can make it rise a little
+_ROLL_OFFS = np.sinh(np.arange(*ROLL_OFFS, 0.01))
 
 
 class Power(NamedTuple):
@@ -87,7 +86,7 @@ def measure_power(spectra: Spectra, model: Model, lag: int) -> Power:
     slow &= steps > 0
     samples = (steps * np.where(modes.real, 0.5, 1) / coupling)[slow]
     rank = np.arange(1, len(samples) + 1)
-    shell = np.unique((_SHELLS * np.log(rank) / np.log(len(rank) + 1)).astype(int), return_inverse=True)[1]
+    shell = np.unique((SHELLS * np.log(rank) / np.log(len(rank) + 1)).astype(int), return_inverse=True)[1]
     count = np.bincount(shell, samples)
     columns = (
         modes.size**2,
