@@ -63,9 +63,8 @@ def _lagged_fit(ladder: Ladder, rung: Rung) -> FieldFit:
     )  # fmt: skip
 
 
-def _sampled(data: Ensemble, request: Request) -> Lattice:
+def _sampled(data: Ensemble, basis: Basis, request: Request) -> Lattice:
     check_shape(data)
-    basis = Basis((*request.terms, *probes_for(data, request.terms)), len(request.terms), tuple(request.drifts))
     lattice = Lattice(data, basis)
     check_values(lattice)
     lattice = centred(lattice, request)
@@ -76,10 +75,12 @@ def _sampled(data: Ensemble, request: Request) -> Lattice:
 def discover_pooled(
     data: Ensemble, request: Request, selector: Selector, assume: Assumptions, mesh: Mesh | None, progress: bool
 ) -> Findings:
+    basis = Basis((*request.terms, *probes_for(data, request.terms)), len(request.terms), tuple(request.drifts))
+    selector = dataclasses.replace(selector, width=len(basis.terms))
+    selector.prepare(request.diffusion)
     mended = mend(data, {fault: getattr(assume, fault) for fault in FAULTS})
     faults: dict[str, Any] = dict.fromkeys(mended.faults, True)
-    assume, lattice = dataclasses.replace(assume, **faults), _sampled(mended.data, request)
-    selector = dataclasses.replace(selector, width=len(lattice.basis.terms))
+    assume, lattice = dataclasses.replace(assume, **faults), _sampled(mended.data, basis, request)
     task = Task(lattice, request, selector, assume, mesh, progress, mended)
 
     def on_the_lattice(first: dict[str, FirstRung], pace: float = 0.0) -> Findings:

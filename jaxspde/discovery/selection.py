@@ -13,6 +13,7 @@ from jaxtyping import Bool, Float, PRNGKeyArray
 from ..moments.xla import kernel
 from ..regression import Regression, SpikeSlab, conditional, explore, fit_gibbs, fit_sindy, fit_vb
 from ..results import METHODS, Fit, Rival
+from ..streaming import in_background
 from .request import Side
 
 _MOST_RIVALS = 5
@@ -74,6 +75,12 @@ class Selector:
 
     def slab_variance(self, side: Side) -> float:
         return _FLAT_SLAB if self.method == "sindy" else float(side.prior.slab_variance)
+
+    def prepare(self, side: Side) -> None:
+        """Compiles the search while the caller compiles its own kernels."""
+        zeros, one = np.zeros(side.free), np.float64(1)
+        nothing = Regression(np.diag(zeros), zeros, one, one, one, zeros + 1)
+        in_background(lambda: self.among([nothing], np.zeros(1), side))
 
     def among(
         self, regressions: Sequence[Regression], log_priors: Float[np.ndarray, " alternatives"], side: Side

@@ -1,6 +1,8 @@
 """What the kernels ask of XLA."""
 
+import contextlib
 import functools
+import threading
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -29,9 +31,15 @@ def _quick_options() -> dict[str, Any]:
 
 
 def kernel(*static: str) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
-    """`jax.jit` with these static arguments, for a function that only the host calls."""
+    """`jax.jit` with these static arguments, for a function that only the host calls.
+
+    Threads take turns on the first call with each set of shapes, so that only one of them compiles it.
+    """
 
     def decorate(function: Callable[..., Result]) -> Callable[..., Result]:
+        seen: set[tuple] = set()
+        first_call = threading.RLock()
+
         @functools.cache
         def jitted(platform: str) -> Callable[..., Result]:
             return jax.jit(
@@ -40,7 +48,12 @@ def kernel(*static: str) -> Callable[[Callable[..., Result]], Callable[..., Resu
 
         @functools.wraps(function)
         def call(*args: Any, **kwargs: Any) -> Result:
-            return jitted(current_device().platform)(*args, **kwargs)
+            device = current_device()
+            shapes = (device, *(getattr(a, "shape", None) for a in jax.tree.leaves((args, kwargs))))
+            with contextlib.nullcontext() if shapes in seen else first_call:
+                result = jitted(device.platform)(*args, **kwargs)
+            seen.add(shapes)
+            return result
 
         vars(call)["jitted"] = jitted
         return call

@@ -1,6 +1,6 @@
 """Chunks, devices and sums. Nothing here knows of statistics."""
 
-from .devices import batch_rows, current_device, in_parallel, summed, total
+from .devices import batch_rows, current_device, in_background, in_parallel, summed, total
 from .layout import TILE_NODES, Chunk, Layout
 from .pieces import Piece, Pieces
 from .windows import LOOKAHEAD, Batch, Cutter
@@ -16,6 +16,7 @@ __all__ = [
     "Pieces",
     "batch_rows",
     "current_device",
+    "in_background",
     "in_parallel",
     "summed",
     "total",

@@ -3,8 +3,9 @@
 import functools
 import operator
 import os
+import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
@@ -53,10 +54,9 @@ def in_parallel(work: Callable[[Item], Result], items: Iterable[Item], workers: 
             return jax.block_until_ready(work(item))
 
     workers = workers or threads()
-    items = iter(items)
-    for first in items:  # alone, so that the threads do not each compile the same kernels
-        yield in_float64(first)
-        break
+    if workers == 1 or (isinstance(items, Sized) and len(items) == 1):
+        yield from map(in_float64, items)
+        return
     pending: deque[Future[Result]] = deque()
     with ThreadPoolExecutor(workers) as pool:
         for item in items:
@@ -65,6 +65,18 @@ def in_parallel(work: Callable[[Item], Result], items: Iterable[Item], workers: 
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
+
+
+def in_background(work: Callable[[], Any]) -> None:
+    """Starts `work` in float64 on this thread's device, if there is a core to spare, and waits for nothing."""
+    device = jax.default_device.value  # type: ignore[attr-defined]  # as it stands, since compilations are kept by it
+
+    def run() -> None:
+        with jax.enable_x64(True), jax.default_device(device):
+            work()
+
+    if threads() > 1:
+        threading.Thread(target=run).start()
 
 
 def total(parts: Iterable[Result]) -> Result:
