@@ -30,10 +30,11 @@ class NoiseFit(NamedTuple):
 
 def _power(ladder: Ladder, rung: Rung) -> tuple[Power, float]:
     """At the shortest lag past which the innovations have no memory, and what memory is left if there is none."""
-    transform, model, best = ladder.survey.transform, ladder.model(rung.solution), None
+    transform, best = ladder.survey.transform, None
+    spectra, model = ladder.survey.for_model(ladder.spectra, ladder.field, ladder.model(rung.solution))
     first = min(rung.weighting.lag, 1)
     for lag in itertools.takewhile(lambda lag: lag <= LONGEST_NOISE_LAG, (first, *(2**j for j in range(first, 8)))):
-        power = measure_power(ladder.spectra, model, lag)
+        power = measure_power(spectra, model, lag)
         if best and not (len(power.samples) and 4 * lag <= transform.pieces.length):
             break
         memory, sd = power.memory

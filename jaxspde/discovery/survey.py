@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from ..moments import CENTRAL, SHARP, Basis, Modes, Spectra, Transform, parts_of
+from ..moments import CENTRAL, SHARP, Basis, Model, Modes, Spectra, Transform, parts_of
 from ..moments.constants import LEVEL, SDS
 from ..moments.sensor import Nugget, nugget, steady_modes, variance_law
 from ..moments.series import Series
@@ -56,6 +56,22 @@ class Survey:
 
     def spectra(self, field: str, background: bool) -> Spectra:
         return _spectra(self.transform, self.series, field, background, self.trust)
+
+    def for_model(self, spectra: Spectra, field: str, model: Model) -> tuple[Spectra, Model]:
+        """The series of a model's own terms. Those are few, so the sample can be larger."""
+        whole, used = self.transform, np.flatnonzero(model.coefficients.any(0))
+        if self.share == 1 or not len(used):
+            return spectra, model
+        basis = dataclasses.replace(whole.basis, terms=tuple(whole.basis.terms[k] for k in used), required=len(used))
+        narrow = dataclasses.replace(
+            whole, basis=basis, stencils=(whole.stencils[model.stencil],), sizes=whole.sizes[used]
+        )
+        entries = whole.pieces.runs * whole.pieces.length * len(whole.modes) * len(used)
+        count = min(_SAMPLE_ENTRIES // entries, 2 * _SURVEY_VALUES // whole.pieces.values)
+        if count <= len(self.sample):
+            return spectra, model
+        series = list(in_parallel(narrow, whole.pieces.sample(count)))
+        return _spectra(narrow, series, field, spectra.background, self.trust), Model(0, model.coefficients[:, used])
 
 
 def survey(task: Task) -> Survey | None:

@@ -74,7 +74,7 @@ def lighting(u: Float[np.ndarray, "2 runs frames *space"], periodic: tuple[bool,
 
 
 def is_uneven(u: Float[np.ndarray, "2 runs frames *space"]) -> bool:
-    """Whether the same regions are brighter early and late, and change as much more."""
+    """Whether some regions are brighter than others, by the same early and late, and change as much more."""
     if min(u.shape[3:]) < 2 * _REGIONS:
         return False
 
@@ -84,7 +84,7 @@ def is_uneven(u: Float[np.ndarray, "2 runs frames *space"]) -> bool:
         return np.log(a).ravel() - np.nanmean(np.log(a))
 
     early, late = (by_region(np.nanmean(stretch, (0, 1))) for stretch in u)
-    if not (np.nanstd(early + late) / 2 > NOTICEABLE and _follows(late, early)):
+    if not (np.nanstd(early + late) / 2 > NOTICEABLE > np.nanstd(late - early) / 2 and _follows(late, early)):
         return False
     return _follows(by_region(np.nanmean(np.diff(u, axis=2) ** 2, (0, 1, 2))) / 2, (early + late) / 2)
 

@@ -21,10 +21,16 @@ def _moved(u: Frames, at: tuple[np.ndarray, ...], axis: int, by: int, beyond: fl
 
 
 def step_size(u: Frames) -> float:
-    """The sd of a change from frame to frame. Neither outliers nor regions at rest have a say in it."""
-    steps = abs(np.diff(u, axis=1))
-    steps = steps[steps > 0]
-    return float(np.quantile(steps[:: 1 + len(steps) // 2**16], 0.95) / ndtri(0.975)) if len(steps) else np.inf
+    """The sd of a change from frame to frame where the field is lively. Outliers have no say in it."""
+    steps = abs(np.diff(u, axis=1)).reshape(-1, u[0, 0].size)
+    moving = steps[steps > 0]
+    if not len(moving):
+        return np.inf
+    overall = np.quantile(moving[:: 1 + len(moving) // 2**16], 0.95) / ndtri(0.975)
+    by_node = np.median(np.nan_to_num(steps[:: 1 + len(steps) // 2**7, :: 1 + steps.shape[1] // 2**10]), 0) / ndtri(
+        0.75
+    )
+    return float(max(overall, np.quantile(by_node, 0.99)))
 
 
 def spikes(u: Frames, step: float) -> Bool[np.ndarray, "runs frames *space"]:

@@ -29,6 +29,7 @@ class Power(NamedTuple):
         fleeting: The power that cancelled, over two.
         change: That of the field's own innovations, which includes its drift where one decay does not describe it.
         motion: That of the field's increments.
+        pace: By how many e-folds the shell decays in a step.
         samples: How many independent values stand behind each shell.
         lag: In frames.
         slow: The modes that were used: those that outlive the lag.
@@ -41,6 +42,7 @@ class Power(NamedTuple):
     fleeting: Float[np.ndarray, " shells"]
     change: Float[np.ndarray, " shells"]
     motion: Float[np.ndarray, " shells"]
+    pace: Float[np.ndarray, " shells"]
     samples: Float[np.ndarray, " shells"]
     lag: int
     slow: Bool[np.ndarray, " modes"]
@@ -88,19 +90,10 @@ def measure_power(spectra: Spectra, model: Model, lag: int) -> Power:
     rank = np.arange(1, len(samples) + 1)
     shell = np.unique((SHELLS * np.log(rank) / np.log(len(rank) + 1)).astype(int), return_inverse=True)[1]
     count = np.bincount(shell, samples)
-    columns = (
-        modes.size**2,
-        power,
-        lasting,
-        ratio(beyond, pairs) * factor,
-        (squares - power) / 2,
-        change,
-        spectra.motion * dt,
-    )
-    k2, power, lasting, beyond, fleeting, change, motion = (
-        np.bincount(shell, samples * a[slow]) / count for a in columns
-    )
-    return Power(k2, power, lasting, beyond, fleeting.clip(0), change, motion, count, lag, slow)
+    beyond, fleeting = ratio(beyond, pairs) * factor, (squares - power) / 2
+    columns = modes.size**2, power, lasting, beyond, fleeting, change, spectra.motion * dt, abs(x)
+    found = Power._make([*(np.bincount(shell, samples * a[slow]) / count for a in columns), count, lag, slow])
+    return found._replace(fleeting=found.fleeting.clip(0))
 
 
 class Shape(NamedTuple):
@@ -153,13 +146,14 @@ def fit_shape(power: Power, spread: float, conserved: bool | None, lit: bool) ->
 
 
 def noise_of(power: Power, shape: Shape, modes: Modes) -> Noise:
-    """Independent, unless the power falls further than a pixel's own average explains, or rises as much."""
+    """Independent, unless the power falls further than a pixel's own average explains, or rises further than that
+    and a doubt about the time rule do."""
     if shape.conserved:
         return ConservedNoise()
     pixel = np.exp(-power.squares * max(modes.dx) ** 2 / 12)
     level = np.append(shape.fitted, power.power[len(shape.fitted) :]) / shape.intensity
     slack = 2 * NOISE_TOLERANCE + SDS * np.sqrt(power.variance(power.power.clip(0))) / shape.intensity
-    if ((level > pixel - slack) & (level < 1 / pixel + slack)).all():
+    if ((level > pixel - slack) & (level < np.exp(2 * power.pace) / pixel + slack)).all():
         return NodeNoise()
     every = Modes.of(modes.shape, modes.dx, modes.periodic)
     logs, k2 = np.log(level.clip(DISCREPANCY**2)), every.size**2
@@ -181,10 +175,11 @@ def local_power(
     """
     modes, f, lag = spectra.modes, spectra.filter(power.lag), power.lag
     level, fleeting = (np.interp(modes.size**2, power.squares, a.clip(0)) for a in (power.power, power.fleeting))
-    kernel = power.slow * ratio(np.sqrt(level), level + fleeting + DISCREPANCY * level.max())
+    slow = power.slow & (f.gain != 0)
+    kernel = slow * ratio(np.sqrt(level), level + fleeting + DISCREPANCY * level.max())
     response = modes.from_grid(modes.to_grid(kernel + 0j) ** 2).real
     response = ratio(response, response[:1])
-    resolved, decay, parts = response > 0.25, f.decay * power.slow, []
+    resolved, decay, parts = response > 0.25, f.decay * slow, []
     for piece, window in enumerate(windows):
         own = [part for part in spectra.parts if part.piece == piece]
         series = np.concatenate([spectra.residuals(part, model, f)[1] for part in own], 1)

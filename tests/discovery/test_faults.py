@@ -70,6 +70,11 @@ def front():
     return np.tanh((0.3 * FRAME - np.arange(NODES)) / 2)[None].astype(np.float32) / 2 + 0.5
 
 
+def invasion():
+    """A front that advances, with noise in proportion to the field."""
+    return np.exp(0.05 * RNG(0).standard_normal((20, 101, NODES))) / (1 + np.exp((np.arange(NODES) - 0.05 * FRAME) / 2))
+
+
 def decaying():
     return np.exp(-FRAME / 50) * (3 + np.sin(2 * np.pi * (np.arange(NODES) - 0.2 * FRAME) / NODES))[None]
 
@@ -80,6 +85,7 @@ def decaying():
         record,
         film,
         front,
+        invasion,
         decaying,
         lambda: noisy(decaying(), 0.05),
         lambda: front() * (1 + 0.25 * RNG(0).standard_normal((20, 101, NODES))),
@@ -89,8 +95,8 @@ def decaying():
         lambda: film() + 2 * np.cos(2 * np.pi * np.arange(NODES) / NODES),
         lambda: film() + RNG(0).standard_normal((60, 101, 1)),
     ],
-    ids=["lattice", "film", "front", "decay", "noisy decay", "proportional", "photons", "coarse",
-         "lognormal", "profile", "glare"],
+    ids=["lattice", "film", "front", "invasion", "decay", "noisy decay", "proportional", "photons",
+         "coarse", "lognormal", "profile", "glare"],
 )  # fmt: skip
 def test_physics_is_not_taken_for_a_fault(make):
     assert faults_in(make()) == []
