@@ -22,6 +22,7 @@ from .spelling import Spelling, spellings, widened
 from .task import FieldFit, Gap, Task, gaps
 
 _MOST_PASSES = 3
+_CHEAP_CHUNKS = 2  # over so few, a pass for every plausible rule costs little
 _FIRST_PART = 6  # one chunk in so many
 _CORRELATION_ROWS = 2**18
 
@@ -241,7 +242,8 @@ def _evaluated(rungs: list[FirstRung], candidates: list[Candidate], sums: list[S
 
 def _after_a_pass(task: Task, rungs: list[FirstRung]) -> list[FirstRung]:
     """Time rules that the first part of a long pass rules out take no part in the rest."""
-    candidates, chunks = [candidate for rung in rungs for candidate in rung.contenders], task.lattice.layout.chunks()
+    chunks = task.lattice.layout.chunks()
+    candidates = [c for rung in rungs for c in (rung.contenders if len(chunks) > _CHEAP_CHUNKS else rung.candidates)]
     on = functools.partial(task.lattice.on_all, mesh=task.mesh, progress=task.progress)
     if len(candidates) == len(rungs) or len(chunks) < 2 * _FIRST_PART:
         return _evaluated(rungs, candidates, on(candidates))
