@@ -172,9 +172,11 @@ class FirstRung:
 
     @property
     def settled(self) -> bool:
-        """Whether G was summed exactly for every selected term."""
+        """Whether G was summed exactly for every selected term, and no term that came in since had left a memory."""
         used = self.drift.columns(0) != 0
-        return self.task.lattice.complete or set(np.flatnonzero(used)) <= set(self.evaluations[0][0].in_play)
+        candidate = self.evaluations[0][0]
+        stale = (used & (candidate.drift == 0)).any() and not self.memoryless
+        return self.task.lattice.complete or (set(np.flatnonzero(used)) <= set(candidate.in_play) and not stale)
 
     @property
     def _allowed(self) -> Tolerance:

@@ -17,7 +17,7 @@ from .first_rung import FirstRung, with_all_the_data
 from .intensity import fit_noise
 from .ladder import Ladder
 from .request import Request
-from .roughness import missing_terms, tempered, without_corrections
+from .roughness import missing_terms, reweighed, tempered, without_corrections
 from .rung import Rung
 from .screening import check_rows, check_shape, check_values
 from .selection import Gaussian, Selector
@@ -45,7 +45,7 @@ def _lag_profile(rung: Rung) -> LagProfile:
 
 def _lagged_fit(ladder: Ladder, rung: Rung) -> FieldFit:
     """The step to the next lag goes into the intervals."""
-    rung = tempered(ladder, without_corrections(ladder, rung))
+    rung = reweighed(ladder, tempered(ladder, without_corrections(ladder, rung)))
     steps = list(rung.steps.values())[: None if rung.moved else 1]
     error = sum(np.outer(step.change, step.change) for step in steps) / max(len(steps), 1)
     drift = dataclasses.replace(rung.solution, estimates=[Gaussian(m, c + error) for m, c in rung.solution.estimates])
@@ -104,12 +104,13 @@ def discover_pooled(
     ladders = ladders_of(task, seen)
     rungs = chosen(task, seen, ladders)
     ladders, rungs = allowing_misfit(task, seen, ladders, rungs)
+    fits = {name: _lagged_fit(ladders[name], rung) for name, rung in rungs.items()}
     decided = dataclasses.replace(
         assume,
-        spectral=bool(np.mean([rung.solution.share_of(SHARP) for rung in rungs.values()]) > 0.5),
+        spectral=bool(np.mean([fit.drift.share_of(SHARP) for fit in fits.values()]) > 0.5),
         blur=assume.blur or 0.0,
         sensor_noise=any(nugget.matters for nugget in seen.nuggets.values()) and assume.lag != 0,
         lag=next(iter(rungs.values())).weighting.lag,
         background=next(iter(ladders.values())).background,
     )
-    return conclude(task, {name: _lagged_fit(ladders[name], rung) for name, rung in rungs.items()}, decided, seen)
+    return conclude(task, fits, decided, seen)

@@ -75,6 +75,14 @@ def tempered(ladder: Ladder, rung: Rung) -> Rung:
     return _reselected(ladder, rung, [a.dispersed(dispersion) for a in before.alternatives], ladder.tolerance)
 
 
+def reweighed(ladder: Ladder, rung: Rung) -> Rung:
+    """A small library has too few instruments to tell stencils and time rules apart. The probes lend it theirs."""
+    wide, own = _wide(ladder, rung, ladder.tolerance), rung.solution
+    if not np.array_equal(np.flatnonzero(wide.selected), np.flatnonzero(own.selected)):
+        return rung
+    return rung._replace(solution=dataclasses.replace(own, weights=wide.weights))
+
+
 def missing_terms(ladder: Ladder, rung: Rung) -> Iterator[Gap]:
     """A missing term is one that the next lag needs too: the others only correct what this lag has left."""
     found = _wide(ladder, rung, ladder.tolerance)
