@@ -143,6 +143,36 @@ class NoiseSpectrum(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
+class Instrument:
+    """How the sensors of one field distort it: reading = level + gain * (u - level) + offset + noise.
+
+    The noise's sd is the equation's `measurement_sd`.
+
+    Attributes:
+        offset_sd: The fitted scatter of the sensors' offsets. For a camera, that of its fixed background.
+        gain_sd: The fitted scatter of their gains about 1.
+        level: The value at which a gain has no effect.
+        positions: Where each sensor stands, shape [sensors, axes]. For a camera it has no rows, and then the next four
+            are empty too.
+        offsets: Each sensor's offset, in the field's unit.
+        offset_errors: Their posterior sds.
+        gains: Each sensor's gain, near 1.
+        gain_errors: Their posterior sds.
+    """
+
+    offset_sd: float
+    gain_sd: float
+    level: float
+    positions: Float[np.ndarray, "sensors axes"]
+    offsets: Float[np.ndarray, " sensors"]
+    offset_errors: Float[np.ndarray, " sensors"]
+    gains: Float[np.ndarray, " sensors"]
+    gain_errors: Float[np.ndarray, " sensors"]
+    # The other fitted numbers that the filter needs, by name. They are saved and loaded as they are.
+    _filter: Mapping[str, float] = field(default_factory=dict, repr=False)
+
+
+@dataclass(frozen=True, eq=False)
 class Equation:
     """What was found for one field.
 
@@ -158,6 +188,8 @@ class Equation:
         spectrum: The noise's power against wavenumber, likewise.
         time_order: 2 if the drift is the field's acceleration.
         noise_correlation: With the noise of each other field that has some; 0 where none is seen.
+        instrument: The sensors' offsets and gains, where they were fitted.
+        estimator: "likelihood" if the drift was fitted by the Kalman filter's likelihood, and otherwise "moments".
     """
 
     drift: Fit
@@ -172,6 +204,8 @@ class Equation:
     spectrum: NoiseSpectrum | None = field(default=None, repr=False)
     time_order: int = 1
     noise_correlation: Mapping[str, float] = field(default_factory=dict)
+    instrument: Instrument | None = None
+    estimator: str = "moments"
 
 
 class Findings(NamedTuple):
