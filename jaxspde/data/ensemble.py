@@ -18,6 +18,7 @@ from .endpoint import repeated_axes
 from .export import build_dataset, write_archive
 from .fields import drop_last_nodes, is_traced, prepare_fields
 from .header import Header
+from .readings import Interpolated, Readings
 from .regridding import from_sensors
 from .subsets import Picks, held_out, picked, subset
 
@@ -130,6 +131,7 @@ class Ensemble:
 
         The interpolation is kriging, with a Matérn kernel chosen for each field by marginal likelihood. Up to 4,096
         sensors may be scattered; those of a stretched grid are taken axis by axis, with that many along each.
+        The readings and positions are kept too, through indexing, `split` and `save`, and the likelihood reads those.
 
         Args:
             values: An array `[realization, time, sensor]`, or a dict of them by field name. NaN is a dropout.
@@ -155,7 +157,7 @@ class Ensemble:
             even_times(dt, 1)  # a missing step is named before the work is done
         found = from_sensors(values, positions, inputs, dx)
         self = cls(found.fields, dt=dt, times=times, dx=found.dx, origin=found.origin, inputs=inputs, units=units)
-        return self._annotated(notes=(*found.notes, *self.notes))
+        return self._annotated(notes=(*found.notes, *self.notes))._with_readings(found.readings)
 
     def _assemble(
         self,
@@ -184,6 +186,16 @@ class Ensemble:
     def _annotated(self, **changes: Any) -> Self:
         """The same data with parts of its header replaced."""
         return self.tree_unflatten(replace(self._header, **changes), self.tree_flatten()[0])
+
+    @property
+    def _readings(self) -> Readings | None:
+        """What the fields were interpolated from, or None if the grid's nodes are the sensors."""
+        return self._arrays.readings if isinstance(self._arrays, Interpolated) else None
+
+    def _with_readings(self, readings: Readings | None) -> Self:
+        """The same fields, with these readings behind them."""
+        arrays = tuple(self._arrays) if readings is None else Interpolated.of(self._arrays, readings)
+        return self.tree_unflatten(self._header, (arrays, self._grid, self._times))
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], Header]:
         return (self._arrays, self._grid, self._times), self._header
@@ -271,7 +283,8 @@ class Ensemble:
         """
         runs, frames = picked(key, self.realizations, self.frames)
         arrays = tuple(subset(array, runs, frames) for array in self._arrays)
-        return self.tree_unflatten(self._header, (arrays, self._grid, self.times[frames]))
+        part = self.tree_unflatten(self._header, (arrays, self._grid, self.times[frames]))
+        return part._with_readings(self._readings and self._readings.mapped(lambda array: subset(array, runs, frames)))
 
     __iter__ = None  # or Python would iterate through __getitem__, and an ensemble would pass for a list of runs
 
@@ -299,13 +312,14 @@ class Ensemble:
         >>> load("data.npz").dt
         0.1
         """
-        write_archive(path, self.fields, self.grid, self.times, self._header)
+        write_archive(path, self.fields, self.grid, self.times, self._header, self._readings)
 
     def to_xarray(self) -> Any:
         """Convert to xarray, lazily if dask is installed.
 
         Returns:
-            An `xarray.Dataset` with coordinates, dates and units, which `load` takes back.
+            An `xarray.Dataset` with coordinates, dates and units, which `load` takes back. Of sensors that were
+            interpolated it holds the grid's values alone; `save` keeps their readings too.
 
         >>> Ensemble(np.ones((2, 3, 8)), dt=0.1, dx=0.5).to_xarray()["u"].dims
         ('realization', 't', 'x')

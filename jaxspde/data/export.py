@@ -14,14 +14,21 @@ from .atomic import atomic_write
 from .errors import require
 from .header import HEADER_FILE, Header, encode_header
 from .limits import check_disk
+from .readings import Readings
 
 # No field can have this name, since "t" is a coordinate.
 TIMES_FILE = "t.npy"
+READINGS_FILE, POSITIONS_FILE = "readings/{}.npy", "positions/{}.npy"
 HEADER_ATTRIBUTE = "jaxspde"
 
 
 def write_archive(
-    path: str | os.PathLike[str], fields: dict[str, Any], grid: Grid, times: np.ndarray, header: Header
+    path: str | os.PathLike[str],
+    fields: dict[str, Any],
+    grid: Grid,
+    times: np.ndarray,
+    header: Header,
+    readings: Readings | None,
 ) -> None:
     """Write an uncompressed .npz a chunk at a time, so that lazy fields never sit in memory."""
     if Path(path).suffix.lower() != ".npz":
@@ -29,15 +36,21 @@ def write_archive(
             f"An ensemble is saved as .npz, so name the file '{Path(path).stem}.npz'. "
             "For NetCDF or Zarr use to_xarray().to_netcdf(...) or to_xarray().to_zarr(...)."
         )
+    large = {f"{name}.npy": array for name, array in fields.items()}
+    small, groups = {TIMES_FILE: times}, readings.layout.groups if readings else ()
+    if readings:
+        large |= {READINGS_FILE.format(name): array for name, array in readings.values.items()}
+        small |= {POSITIONS_FILE.format(number): group for number, group in enumerate(groups)}
     with atomic_write(path) as temporary:
-        check_disk(sum(map(lazy.nbytes, fields.values())), temporary.with_name(Path(path).name))
+        check_disk(sum(map(lazy.nbytes, large.values())), temporary.with_name(Path(path).name))
         with zipfile.ZipFile(temporary, "w") as archive:
-            archive.writestr(zipfile.ZipInfo(HEADER_FILE), encode_header(header, grid))
-            with archive.open(TIMES_FILE, "w") as file:
-                np.save(file, times)
-            for name, array in fields.items():
+            archive.writestr(zipfile.ZipInfo(HEADER_FILE), encode_header(header, grid, len(groups)))
+            for name, array in small.items():
+                with archive.open(name, "w") as file:
+                    np.save(file, array)
+            for name, array in large.items():
                 dtype = lazy.real_dtype(array.dtype)
-                with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
+                with archive.open(name, "w", force_zip64=True) as file:
                     npy.write_header(file, array.shape, dtype)
                     for chunk in lazy.chunks(array.shape):
                         file.write(np.ascontiguousarray(lazy.take(array, chunk), dtype).data.cast("B"))

@@ -7,7 +7,8 @@ from typing import Any
 from ..space import Grid, grid_from_dict, grid_to_dict, needs_format
 from .dates import Clock
 
-FORMAT = 2
+FORMAT = 3
+_WITH_READINGS = 3  # the first format that holds the readings of sensors
 HEADER_FILE = "ensemble.json"
 _KIND = "jaxspde ensemble"
 
@@ -24,7 +25,8 @@ class Header:
     clock: Clock | None = None
 
 
-def encode_header(header: Header, grid: Grid) -> str:
+def encode_header(header: Header, grid: Grid, sensor_groups: int = 0) -> str:
+    """The description as JSON, in the oldest format that can hold it. `sensor_groups` is 0 without readings."""
     record = {
         "kind": _KIND,
         "format": needs_format(grid),
@@ -36,7 +38,14 @@ def encode_header(header: Header, grid: Grid) -> str:
         "dims": header.dims,
         "clock": header.clock and asdict(header.clock),
     }
+    if sensor_groups:
+        record |= {"format": _WITH_READINGS, "sensor_groups": sensor_groups}
     return json.dumps(record, indent=1) + "\n"
+
+
+def count_sensor_groups(text: str | bytes) -> int:
+    """How many arrays of positions go with a description that `decode_header` accepts: 0 if it has no readings."""
+    return int(json.loads(text).get("sensor_groups", 0))
 
 
 def decode_header(text: str | bytes, source: str) -> tuple[Header, Grid]:

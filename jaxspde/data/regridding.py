@@ -11,6 +11,7 @@ from . import lazy
 from .fields import is_traced, prepare_fields
 from .kriging import Kriging, Places, spread
 from .limits import CHUNK_BYTES, SMALL_BYTES, check_shape
+from .readings import Readings
 from .resolution import Pairs, resolution_notes
 from .sensors import Line, as_grid, check_count, checked_positions, checked_steps, even_lines, fewest_sensors
 
@@ -19,11 +20,15 @@ _EVEN = 1e-6  # of a step
 
 
 class Regridded(NamedTuple):
-    """Fields [realization, time, *space], and the coordinates of their even grid."""
+    """Fields [realization, time, *space], the coordinates of their even grid, and the readings behind them.
+
+    There are no `readings` if nothing was interpolated.
+    """
 
     fields: dict[str, Any]
     lines: list[Line]
     notes: list[str]
+    readings: Readings | None = None
 
     @property
     def dx(self) -> list[float]:
@@ -54,6 +59,8 @@ def from_sensors(values: Any, positions: Any, inputs: tuple[str, ...], dx: Any) 
         found = _regridded(fields, [places], steps)
     else:
         found = from_lines({name: _gathered(array, grid[1]) for name, array in fields.items()}, grid[0], steps)
+        if found.readings is not None:  # in the order given, and without the crossings that have no sensor
+            found = found._replace(readings=Readings.of(fields, [places]))
     plain = ["The sensors lie on an even grid, so nothing was interpolated."]
     return found._replace(notes=notes + (found.notes or plain))
 
@@ -75,11 +82,13 @@ def _regridded(fields: Mapping[str, Any], groups: list[Places], steps: Sequence[
     """Each space axis of the fields has its group of positions, and becomes as many axes as those have coordinates."""
     views, notes = {name: lazy.as_lazy(array) for name, array in fields.items()}, []
     lines: list[Line] = []
+    is_interpolated = False
     for places in groups:
         first, last = len(lines), len(lines) + places.shape[1]
         if _is_kept(places, steps[first]):
             lines.append(places[:, 0])
             continue
+        is_interpolated = True
         check_count(*places.shape)
         lines += even_lines(places, list(steps[first:last]))
         check_shape(shape := (1, 1, *map(len, lines[first:])))
@@ -90,8 +99,8 @@ def _regridded(fields: Mapping[str, Any], groups: list[Places], steps: Sequence[
             if kriging.field_variance:
                 notes += resolution_notes(name, "xyz"[first:last], kriging, pairs)
             views[name] = _interpolated(view, 2 + first, kriging, shape[2:])
-    small = {name for name, view in views.items() if lazy.nbytes(view) <= SMALL_BYTES}
-    return Regridded({name: np.asarray(view) if name in small else view for name, view in views.items()}, lines, notes)
+    arrays = {name: np.asarray(view) if lazy.nbytes(view) <= SMALL_BYTES else view for name, view in views.items()}
+    return Regridded(arrays, lines, notes, Readings.of(fields, groups) if is_interpolated else None)
 
 
 def _gathered(array: Any, sensors: Int[np.ndarray, "*grid"]) -> lazy.LazyArray:

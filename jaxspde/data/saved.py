@@ -12,9 +12,10 @@ from ..space import Grid
 from . import lazy, npy
 from .ensemble import Ensemble
 from .errors import reading
-from .export import TIMES_FILE
-from .header import HEADER_FILE, Header, decode_header
+from .export import POSITIONS_FILE, READINGS_FILE, TIMES_FILE
+from .header import HEADER_FILE, Header, count_sensor_groups, decode_header
 from .limits import MAX_TEXT_BYTES, SMALL_BYTES
+from .readings import Layout, Readings
 
 PROGRESS_FILE = "progress.json"
 
@@ -35,12 +36,31 @@ def open_saved(path: Path) -> Ensemble | None:
         if HEADER_FILE not in archive.namelist():
             return None
         with archive.open(HEADER_FILE) as member:
-            header, grid = decode_header(member.read(MAX_TEXT_BYTES), f"'{path.name}'")
-        times, *arrays = (
-            npy.open_member(path, archive, archive.getinfo(name))
-            for name in (TIMES_FILE, *(f"{name}.npy" for name in header.names))
-        )
-        return _restore([a if lazy.nbytes(a) > SMALL_BYTES else np.asarray(a) for a in arrays], grid, times, header)
+            description = member.read(MAX_TEXT_BYTES)
+        header, grid = decode_header(description, f"'{path.name}'")
+
+        def stored(name: str) -> Any:
+            array = npy.open_member(path, archive, archive.getinfo(name))
+            return array if lazy.nbytes(array) > SMALL_BYTES else np.asarray(array)
+
+        ensemble = _restore([stored(f"{name}.npy") for name in header.names], grid, stored(TIMES_FILE), header)
+        if not (count := count_sensor_groups(description)):
+            return ensemble
+        layout = Layout.of([stored(POSITIONS_FILE.format(number)) for number in range(count)])
+        readings = Readings({name: stored(READINGS_FILE.format(name)) for name in header.names}, layout)
+        if not _belong_together(readings, ensemble):
+            raise ValueError(f"The sensors' readings in '{path.name}' are damaged. Save or copy it again.")
+        return ensemble._with_readings(readings)
+
+
+def _belong_together(readings: Readings, ensemble: Ensemble) -> bool:
+    """Whether the sensors have finite positions in the grid's space, and a reading for each run and frame."""
+    groups = readings.layout.groups
+    if not all(group.ndim == 2 and group.size and np.isfinite(group).all() for group in groups):
+        return False
+    shape = (ensemble.realizations, ensemble.frames, readings.layout.count)
+    are_whole = all(array.shape == shape and array.dtype.kind == "f" for array in readings.values.values())
+    return are_whole and sum(group.shape[1] for group in groups) == ensemble.grid.ndim
 
 
 def open_folder(path: Path) -> Ensemble:

@@ -10,6 +10,7 @@ import numpy as np
 from ..data.errors import listing
 from ..data.header import Header
 from ..data.lazy import LazyArray, take
+from ..data.readings import Readings
 from ..space import Grid
 
 
@@ -62,6 +63,7 @@ class Catalog:
     attrs: Mapping[str, Any] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     saved: tuple[Header, Grid] | None = None  # set when jaxspde wrote it
+    readings: Readings | None = None  # those of a saved ensemble, by variable
     interval: Step | None = None  # between frames
     ticks: np.ndarray | None = None  # each frame's time in intervals, where some frames are absent
     linked: frozenset[Path] = frozenset()  # other files that hold some of its data

@@ -10,6 +10,7 @@ from ..data import Ensemble, lazy
 from ..data.errors import listing
 from ..data.fields import is_nearly_real
 from ..data.limits import SMALL_BYTES
+from ..data.readings import Readings
 from ..data.regridding import Regridded, from_lines, from_sensors
 from ..space import Grid, Open
 from .readers import open_source
@@ -40,7 +41,7 @@ def load(
 
     What the source leaves ambiguous is an error that lists what it holds. What was decided is in the result's `notes`.
     Data over 64 MiB stays on disk, where its format allows. Stretched grids and scattered fixed sensors are
-    interpolated onto an even grid, as by `Ensemble.from_points`.
+    interpolated onto an even grid, as by `Ensemble.from_points`, and their readings are kept too.
 
     NaN is missing, and so are `_FillValue`, `missing_value`, NetCDF's default fill values, a TIFF's no-data value and
     anything outside `valid_range`; `scale_factor`, `add_offset` and `_Unsigned` are applied. A part of an HDF5 or Zarr
@@ -171,8 +172,10 @@ def _to_ensemble(
     fields = {name: array for part in parts.values() for name, array in part.items()}
     inputs = tuple(name for given in recording.inputs for name in parts[given])
     dx, origin = [c.step for c in recording.space], [c.values[0] for c in recording.space]
+    readings = recording.readings
     if found := _regridded(recording, fields, inputs, boundary):
         fields, dx, origin, notes = found.fields, found.dx, found.origin, notes + found.notes
+        readings = found.readings
     ensemble = Ensemble(
         fields,
         times=recording.time.values,
@@ -183,4 +186,20 @@ def _to_ensemble(
         units={name: unit for key, unit in recording.units.items() for name in parts.get(key, [key])},
         endpoint=endpoint,
     )
+    if readings is not None:
+        ensemble = ensemble._with_readings(_without_repeated_ends(readings, fields, ensemble))
     return ensemble._annotated(notes=(*notes, *ensemble.notes), dims=recording.dims, clock=recording.time.clock)
+
+
+def _without_repeated_ends(readings: Readings, fields: dict[str, Any], ensemble: Ensemble) -> Readings:
+    """The readings without the last sensor of each periodic axis whose last node the ensemble dropped from `fields`."""
+    sizes = next(iter(fields.values())).shape[2:]
+    dropped = [axis for axis, size in enumerate(sizes) if ensemble.grid.shape[axis] < size]
+    groups = readings.layout.groups
+    if not dropped or len(groups) != len(sizes):
+        return readings
+    shape = [len(group) for group in groups]
+    window = tuple(slice(-1 if axis in dropped else None) for axis in range(len(groups)))
+    kept = np.arange(readings.layout.count).reshape(shape)[window].ravel()
+    values = {name: lazy.reordered(lazy.as_lazy(array), kept, 2) for name, array in readings.values.items()}
+    return Readings.of(values, [group[part] for group, part in zip(groups, window, strict=True)])

@@ -9,6 +9,7 @@ import numpy as np
 from ..data import lazy
 from ..data.errors import listing, option
 from ..data.limits import check_shape
+from ..data.readings import Readings
 from .axes import Axis, resolve_axes
 from .catalog import Catalog, Variable
 from .coordinates import Coordinate, read_coordinate
@@ -21,7 +22,10 @@ from .values import decoded
 
 @dataclass(frozen=True)
 class Recording:
-    """`boundary` is set if the source knows it. With `stations`, the one space axis counts scattered sensors."""
+    """`boundary` is set if the source knows it. With `stations`, the one space axis counts scattered sensors.
+
+    `readings` are those that a saved ensemble holds beside its interpolated fields.
+    """
 
     source: str
     fields: dict[str, lazy.LazyArray]
@@ -33,7 +37,10 @@ class Recording:
     notes: list[str]
     boundary: Any = None
     stations: Stations | None = None
+    readings: Readings | None = None
 
+
+_READINGS_DROPPED = "The saved readings of the sensors were dropped, and only the interpolated grid is used, since {}."
 
 Losses = defaultdict[str, Counter[str]]
 
@@ -84,6 +91,7 @@ def build_recording(catalog: Catalog, request: Request, losses: Losses) -> Recor
         () if stations else _dims(axes, space, list(fields)),
         notes,
         stations=stations,
+        readings=_saved_readings(catalog, request, sources, shape[0], notes),
     )
     return _with_saved_grid(recording, catalog)
 
@@ -101,7 +109,39 @@ def join_recordings(recordings: list[Recording]) -> Recording:
     if len({(recording.time.values[0], recording.time.clock) for recording in recordings}) > 1:
         notes.append(f"The runs start at different times. All were given the times of {first.source}.")
     fields = {name: _join([recording.fields[name] for recording in recordings]) for name in first.fields}
-    return replace(first, fields=fields, notes=list(dict.fromkeys(notes)))
+    readings = _joined_readings(recordings, notes)
+    return replace(first, fields=fields, notes=list(dict.fromkeys(notes)), readings=readings)
+
+
+def _saved_readings(
+    catalog: Catalog, request: Request, sources: dict[str, list[str]], runs: int, notes: list[str]
+) -> Readings | None:
+    """A saved ensemble's readings for the fields that were chosen, unless the request redefines its grid or values."""
+    if (saved := catalog.readings) is None:
+        return None
+    if request.axes or request.dx is not None or request.missing:
+        notes.append(_READINGS_DROPPED.format("the axes, the step or the missing values were given anew"))
+        return None
+    values = {}
+    for name, variables in sources.items():
+        if not set(variables) <= set(saved.values):
+            notes.append(_READINGS_DROPPED.format(f"they do not hold '{name}'"))
+            return None
+        view = _join([lazy.as_lazy(saved.values[variable]) for variable in variables])
+        values[name] = lazy.broadcast(view, (runs, *view.shape[1:]))
+    return Readings.of(values, saved.layout.groups)
+
+
+def _joined_readings(recordings: list[Recording], notes: list[str]) -> Readings | None:
+    """The saved readings of all the runs, if every file has them from the same sensors."""
+    parts = [recording.readings for recording in recordings if recording.readings]
+    if not parts:
+        return None
+    if len(parts) < len(recordings) or any(part.layout != parts[0].layout for part in parts):
+        notes.append(_READINGS_DROPPED.format("the files do not all have the same sensors"))
+        return None
+    values = {name: _join([lazy.as_lazy(part.values[name]) for part in parts]) for name in parts[0].values}
+    return Readings.of(values, parts[0].layout.groups)
 
 
 def _check_alike(first: Recording, other: Recording) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..data import Ensemble
 from . import frames, light, pixels
-from .views import Frames, ends, evolving, mapped
+from .views import Frames, divided, ends, evolving, mapped
 
 FAULTS = ("repeats", "outliers", "saturation", "uneven_light", "flicker", "bleaching")
 
@@ -79,10 +79,7 @@ def _light(m: Mended, name: str) -> None:
         return (light.fades if fault == "bleaching" else light.is_uneven)(m.sample[name])
 
     def divide(gain: np.ndarray, note: str, fault: str) -> None:
-        gain = np.broadcast_to(gain, (m.data.realizations, m.data.frames, *gain.shape[2:]))
-        m.record(
-            mapped(m.data, name, lambda u, runs, frames: u / gain[runs, frames]), f"{note} That was divided out.", fault
-        )
+        m.record(divided(m.data, name, gain), f"{note} That was divided out.", fault)
 
     space = (np.newaxis,) * m.data.grid.ndim
     if has("flicker"):

@@ -3,9 +3,9 @@
 import numpy as np
 from jaxtyping import Bool, Int
 
-from ..data import Ensemble, lazy
+from ..data import Ensemble
 from .constants import BEYOND_CHANCE
-from .views import Frames, evolving, in_turn, mapped, replaced
+from .views import Frames, evolving, in_turn, mapped, only_frames
 
 
 def _changes(fields: list[Frames]) -> Int[np.ndarray, "runs steps"]:
@@ -44,7 +44,5 @@ def without_repeats(data: Ensemble, only_stalls: bool) -> tuple[Ensemble, int]:
     for name in names * bool(repeats[:, ~common].any()):
         data = mapped(data, name, lambda u, runs, frames: np.where(gaps[runs, frames], np.nan, u))
     if common.any():
-        kept = np.flatnonzero(~common)
-        arrays = {name: lazy.reordered(lazy.as_lazy(array), kept, 1) for name, array in data.fields.items()}
-        data = replaced(data, arrays, data.times[kept])
+        data = only_frames(data, np.flatnonzero(~common))
     return data, int(repeats.sum())

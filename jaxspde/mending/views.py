@@ -1,15 +1,17 @@
 """The sample in which faults are sought, and views of an ensemble that read nothing until they are asked."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from ..data import Ensemble, lazy
 
 Frames = Float[np.ndarray, "runs frames *space"]
+Change = Callable[[Frames, slice, slice], Frames]
 
 _SAMPLE_VALUES = 2**19
 _MOST_VALUES = 2**23
@@ -37,20 +39,68 @@ def in_turn(data: Ensemble, before: int = 0) -> Iterator[tuple[slice, slice, dic
         yield runs, frames, data.read(runs, frames)
 
 
-def replaced(data: Ensemble, arrays: Mapping[str, Any], times: np.ndarray | None = None) -> Ensemble:
-    fields = tuple({**data.fields, **arrays}.values())
-    return data.tree_unflatten(data.tree_flatten()[1], (fields, data.grid, data.times if times is None else times))
+def only_frames(data: Ensemble, kept: Int[np.ndarray, " frames"]) -> Ensemble:
+    """The data with these frames alone."""
+
+    def thinned(array: Any) -> lazy.LazyArray:
+        return lazy.reordered(lazy.as_lazy(array), kept, 1)
+
+    fields = tuple(thinned(array) for array in data.fields.values())
+    part = data.tree_unflatten(data._header, (fields, data.grid, data.times[kept]))
+    return part._with_readings(data._readings and data._readings.mapped(thinned))
 
 
-def mapped(data: Ensemble, name: str, change: Callable[[Frames, slice, slice], Frames], margin: int = 0) -> Ensemble:
-    """With `change(values, runs, frames)` applied to whole frames of a field, of which it may need a `margin` more."""
-    array = data.fields[name]
+def mapped(data: Ensemble, name: str, change: Change, margin: int = 0) -> Ensemble:
+    """With `change(values, runs, frames)` applied to whole frames of a field, of which it may need a `margin` more.
+
+    Where the field was interpolated, a sensor's reading becomes a gap if the change makes one of its nearest node.
+    """
+    before = data.fields[name]
+    after = _changed(before, change, margin)
+
+    def without_lost(readings: Frames, runs: slice, frames: slice) -> Frames:
+        lost = np.isnan(after[runs, frames]) & ~np.isnan(lazy.take(before, (runs, frames)))
+        return np.where(lost[:, :, *_nearest_nodes(data)], np.nan, readings)
+
+    return _replaced(data, name, after, without_lost)
+
+
+def divided(data: Ensemble, name: str, gain: Frames) -> Ensemble:
+    """With a field divided by `gain`, which broadcasts to it, and each sensor's reading by that of its nearest node."""
+    gain = np.broadcast_to(gain, (data.realizations, data.frames, *data.grid.shape))
+
+    def at_sensors(readings: Frames, runs: slice, frames: slice) -> Frames:
+        return readings / gain[runs, frames][:, :, *_nearest_nodes(data)]
+
+    after = _changed(data.fields[name], lambda u, runs, frames: u / gain[runs, frames])
+    return _replaced(data, name, after, at_sensors)
+
+
+def _nearest_nodes(data: Ensemble) -> list[Int[np.ndarray, " sensors"]]:
+    """Along each axis, the index of the node that is nearest to each sensor."""
+    assert data._readings is not None
+    axes = zip(data._readings.positions.T, data.grid.coordinates, data.grid.dx, strict=True)
+    return [np.rint((x - float(nodes[0])) / dx).astype(int).clip(0, len(nodes) - 1) for x, nodes, dx in axes]
+
+
+def _replaced(data: Ensemble, name: str, array: lazy.LazyArray, at_sensors: Change) -> Ensemble:
+    """With another array for one field, and `at_sensors` applied to its readings if it has any."""
+    fields = tuple({**data.fields, name: array}.values())
+    rebuilt = data.tree_unflatten(data._header, (fields, data.grid, data.times))
+    if (readings := data._readings) is None:
+        return rebuilt
+    values = {**readings.values, name: _changed(readings.values[name], at_sensors)}
+    return rebuilt._with_readings(replace(readings, values=values))
+
+
+def _changed(array: Any, change: Change, margin: int = 0) -> lazy.LazyArray:
+    """A view of `array` [run, frame, ...] that applies `change` to the whole frames that are read."""
     dtype = lazy.real_dtype(array.dtype)
 
     def read(index: lazy.Index) -> np.ndarray:
-        wanted = range(data.frames)[index[1]]
+        wanted = range(array.shape[1])[index[1]]
         span = slice(max(wanted[0] - margin, 0), wanted[-1] + 1 + margin, 1)
         values = change(np.asarray(lazy.take(array, (index[0], span)), dtype), index[0], span)
         return values[:, wanted[0] - span.start : wanted[-1] + 1 - span.start : wanted.step, *index[2:]].astype(dtype)
 
-    return replaced(data, {name: lazy.LazyArray(tuple(array.shape), dtype, read)})
+    return lazy.LazyArray(tuple(array.shape), dtype, read)

@@ -95,8 +95,8 @@ def test_only_walls_by_field_or_as_text_raise_the_format(boundary, version):
 
 def test_a_newer_format_is_refused_by_name():
     with zipfile.ZipFile("new.npz", "w") as archive:
-        archive.writestr("ensemble.json", json.dumps({"kind": "jaxspde ensemble", "format": 3}))
-    with pytest.raises(ValueError, match="format 3, newer"):
+        archive.writestr("ensemble.json", json.dumps({"kind": "jaxspde ensemble", "format": 4}))
+    with pytest.raises(ValueError, match="format 4, newer"):
         load("new.npz")
 
 

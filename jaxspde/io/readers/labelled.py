@@ -47,7 +47,7 @@ def catalog_of(ensemble: Ensemble, name: str) -> Catalog:
     }
     for role, values in zip(roles, (ensemble.times, *ensemble.grid.coordinates), strict=True):
         variables[role] = Variable(sliceable(values), (role,), attrs.get(role, {}), is_coordinate=True)
-    return Catalog(name, "ensemble", variables, saved=(ensemble._header, ensemble.grid))
+    return Catalog(name, "ensemble", variables, saved=(ensemble._header, ensemble.grid), readings=ensemble._readings)
 
 
 def _array_name(array: Any) -> Any:
