@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, Shaped
 
 from ..data import Ensemble, lazy
 
@@ -60,7 +60,7 @@ def mapped(data: Ensemble, name: str, change: Change, margin: int = 0) -> Ensemb
 
     def without_lost(readings: Frames, runs: slice, frames: slice) -> Frames:
         lost = np.isnan(after[runs, frames]) & ~np.isnan(lazy.take(before, (runs, frames)))
-        return np.where(lost[:, :, *_nearest_nodes(data)], np.nan, readings)
+        return np.where(_at_sensors(lost, data), np.nan, readings)
 
     return _replaced(data, name, after, without_lost)
 
@@ -70,17 +70,20 @@ def divided(data: Ensemble, name: str, gain: Frames) -> Ensemble:
     gain = np.broadcast_to(gain, (data.realizations, data.frames, *data.grid.shape))
 
     def at_sensors(readings: Frames, runs: slice, frames: slice) -> Frames:
-        return readings / gain[runs, frames][:, :, *_nearest_nodes(data)]
+        return readings / _at_sensors(gain[runs, frames], data)
 
     after = _changed(data.fields[name], lambda u, runs, frames: u / gain[runs, frames])
     return _replaced(data, name, after, at_sensors)
 
 
-def _nearest_nodes(data: Ensemble) -> list[Int[np.ndarray, " sensors"]]:
-    """Along each axis, the index of the node that is nearest to each sensor."""
+def _at_sensors(
+    values: Shaped[np.ndarray, "runs frames *space"], data: Ensemble
+) -> Shaped[np.ndarray, "runs frames sensors"]:
+    """The values at the node that is nearest to each of the data's sensors."""
     assert data._readings is not None
     axes = zip(data._readings.positions.T, data.grid.coordinates, data.grid.dx, strict=True)
-    return [np.rint((x - float(nodes[0])) / dx).astype(int).clip(0, len(nodes) - 1) for x, nodes, dx in axes]
+    nearest = [np.rint((x - float(nodes[0])) / dx).astype(int) for x, nodes, dx in axes]
+    return values.reshape(*values.shape[:2], -1)[:, :, np.ravel_multi_index(nearest, data.grid.shape, mode="clip")]
 
 
 def _replaced(data: Ensemble, name: str, array: lazy.LazyArray, at_sensors: Change) -> Ensemble:

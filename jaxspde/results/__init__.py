@@ -3,6 +3,7 @@
 from .provenance import recorded
 from .result import Discovery
 from .summary import (
+    GIVEN,
     METHODS,
     Concern,
     Equation,
@@ -19,6 +20,7 @@ from .summary import (
 )
 
 __all__ = [
+    "GIVEN",
     "METHODS",
     "Concern",
     "Discovery",

@@ -64,6 +64,7 @@ def to_sympy(equations: Mapping[str, Equation], ndim: int) -> dict[str, Sides]:
     return {name: Sides(side(e.drift), side(e.diffusion)) for name, e in equations.items()}
 
 
-def to_pandas(equations: Mapping[str, Equation], units: Mapping[str, str]) -> Any:
-    rows = [row for name, equation in equations.items() for row in table.rows(name, equation, units)]
+def to_pandas(equations: Mapping[str, Equation], units: Mapping[str, str], given: bool = False) -> Any:
+    """A row for each candidate term. Equations that were `given` have no probabilities."""
+    rows = [row for name, equation in equations.items() for row in table.rows(name, equation, units, given)]
     return optional("pandas").DataFrame(rows, columns=table.Row._fields).astype({"sd": float, "probability": float})

@@ -11,7 +11,7 @@ from ..checking import noise_spectrum
 from ..plot.canvas import BLUE, GREY, NORMAL_95, VERMILION, literal, log_axis, sized, term_rows, typeset, with_unit
 from ..space import Grid
 from . import printing, table
-from .summary import Equation, LagProfile, Profile
+from .summary import GIVEN, Equation, LagProfile, Profile
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -27,7 +27,8 @@ _MOST_CANDIDATES = 12
 _COLOURS = (BLUE, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "black")
 
 
-def overview(equations: Mapping[str, Equation], axes: Any) -> Any:
+def overview(equations: Mapping[str, Equation], axes: Any, given: bool = False) -> Any:
+    """A panel for each drift and g²: the terms' probabilities, or the coefficients where there are none to show."""
     panels = [
         (f"{title} of {name}", fit)
         for name, e in equations.items()
@@ -40,6 +41,8 @@ def overview(equations: Mapping[str, Equation], axes: Any) -> Any:
     for ax, (title, fit) in zip(np.ravel(axes), panels, strict=True):
         if fit.pip is None:
             plot.coefficients(fit.names, fit.mean, title=title, ax=ax)
+        elif given:
+            plot.coefficients(fit.names, fit.mean, fit.sd, title=title, ax=ax)
         else:
             plot.pips(fit.names, fit.pip, selected=fit.selected, title=title, ax=ax)
     return axes
@@ -173,7 +176,8 @@ def summary(found: "Discovery", figure: "Figure | None" = None) -> "Figure":
 
     for name, equation in found.equations.items():
         noisy = bool(equation.diffusion.selected.any())
-        rows = [row for row in table.rows(name, equation, found.units) if noisy or row.side == "drift"]
+        candidates = table.rows(name, equation, found.units, given=found.method == GIVEN)
+        rows = [row for row in candidates if noisy or row.side == "drift"]
         selected, likeliest = [row for row in rows if row.selected], _likeliest(rows)
         words(_typeset_lines(name, equation), 0.38, 0.5, ha="center", fontsize=13)
         terms = [(_coefficients, selected), *[(_probabilities, likeliest, len(rows))] * bool(likeliest)]

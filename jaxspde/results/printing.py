@@ -9,7 +9,7 @@ import numpy as np
 
 from ..terms import RATE, Term, as_factor, parse_term
 from . import table
-from .summary import Equation, Fit, Parameter, Summand
+from .summary import GIVEN, Equation, Fit, Instrument, Parameter, Summand
 
 if TYPE_CHECKING:
     from .result import Discovery
@@ -23,6 +23,10 @@ _RULES = {
 _RUNNERS_UP = 3
 _LEAST_PROBABILITY = 0.01
 _WIDTH = 110
+_LEAST_OFFSET = 0.1  # of the sensor noise's sd
+_LEAST_GAIN = 5e-4
+_ROUNDING = 1e-7  # of the field's level
+_LIKELIHOOD = "the likelihood of a model of field and instrument, computed by a Kalman filter"
 
 
 def _number(mean: float, sd: float | None, typeset: bool = False) -> str:
@@ -72,10 +76,13 @@ def constants(parameters: Mapping[str, Parameter], typeset: bool = False) -> lis
 
 
 def formulas(found: "Discovery", name: str) -> list[str]:
+    """One field's equation and the constants inside its terms. Those of given equations all stand under the first."""
     equation = found.equations[name]
     lines = [f"d{changing(name, equation).name} = [{_sum(equation, 'drift')}] dt"]
     if equation.diffusion.selected.any():
         lines = [f"{lines[0]} + g dW", f"g² = {_sum(equation, 'diffusion')}"]
+    if found.method == GIVEN:
+        return lines + (constants(found.parameters) if name == next(iter(found.equations)) else [])
     inside = {f for fit in (equation.drift, equation.diffusion) for t in fit.coefficients for f in parse_term(t).fields}
     return lines + constants({name: value for name, value in found.parameters.items() if name in inside})
 
@@ -94,6 +101,29 @@ def _left_out(title: str, fit: Fit) -> Iterator[str]:
         yield f"The most probable sets of terms for {title}: {sets}."
 
 
+def _sensors(instrument: Instrument, noise_sd: float, unit: str) -> Iterator[str]:
+    """The sizes of the instrument's errors in one line, without the negligible ones. No line if all are."""
+
+    def two_figures(number: float) -> str:
+        return f"{float(f'{number:.2g}'):g}"
+
+    rounding, parts = _ROUNDING * abs(instrument.level), []
+    if noise_sd > rounding:
+        parts.append(f"noise {table.quantity(two_figures(noise_sd), unit)}")
+    if instrument.offset_sd > max(_LEAST_OFFSET * noise_sd, rounding):
+        kind = "offsets" if len(instrument.positions) else "fixed background"
+        parts.append(f"{kind} {table.quantity(two_figures(instrument.offset_sd), unit)}")
+    if instrument.gain_sd >= _LEAST_GAIN:
+        parts.append(f"gains {two_figures(100 * instrument.gain_sd)}%")
+    if parts:
+        yield f"Sensors: {', '.join(parts)}."
+
+
+def term_cells(found: "Discovery", name: str) -> list[list[str]]:
+    """The table of one field's terms, as text under a heading."""
+    return table.cells(name, found.equations[name], found.units, given=found.method == GIVEN)
+
+
 def details(found: "Discovery", name: str) -> Iterator[str]:
     """What the table of one field's terms does not say, a sentence each."""
     equation, units = found.equations[name], found.units
@@ -102,8 +132,9 @@ def details(found: "Discovery", name: str) -> Iterator[str]:
             _, mean, sd, _ = getattr(equation, side).profiles[term]
             low, high = (table.estimate(mean.flat[at], sd.flat[at]) for at in (mean.argmin(), mean.argmax()))
             yield f"{symbol} runs from {low} to {high}."
-    yield from _left_out("the drift", equation.drift)
-    yield from _left_out("g²", equation.diffusion)
+    if found.method != GIVEN:
+        yield from _left_out("the drift", equation.drift)
+        yield from _left_out("g²", equation.diffusion)
     factor, parts = equation.continuum_factor, []
     for row in table.rows(name, equation, units):
         if row.selected and row.side == "diffusion":
@@ -117,7 +148,9 @@ def details(found: "Discovery", name: str) -> Iterator[str]:
     for other, correlation in equation.noise_correlation.items():
         if correlation:
             yield f"This noise has a correlation of {correlation:.2f} with that of {other}."
-    if equation.measurement_sd:
+    if equation.instrument:
+        yield from _sensors(equation.instrument, equation.measurement_sd, units.get(name, ""))
+    elif equation.measurement_sd:
         size = table.quantity(f"{equation.measurement_sd:.3g}", units.get(name, ""))
         yield f"The sensor adds noise with a standard deviation of {size}."
 
@@ -138,6 +171,9 @@ def legend(found: "Discovery") -> str:
 
 
 def _method(found: "Discovery", lag: int | None) -> str:
+    """The sentence on how the moments gave the equation."""
+    if found.method == GIVEN:
+        return "The coefficients come from the changes between frames at all nodes."
     method = _METHODS[found.method]
     if found.moments != "pooled":
         return f"Terms were chosen by {method}, from changes averaged over the runs, as in the paper."
@@ -149,6 +185,22 @@ def _method(found: "Discovery", lag: int | None) -> str:
 
 def assumed(found: "Discovery") -> Iterator[str]:
     """How the result was reached, a sentence or two each."""
+    by_likelihood = [name for name, equation in found.equations.items() if equation.estimator == "likelihood"]
+    by_moments = [name for name in found.equations if name not in by_likelihood]
+    if found.method == GIVEN:
+        yield "The equation was given, so no terms were selected."
+    if by_likelihood:
+        what = "The coefficients" if found.method == GIVEN else "The terms and coefficients"
+        whose = f" for {', '.join(by_likelihood)}" if by_moments else ""
+        yield f"{what}{whose} come from {_LIKELIHOOD}."
+    if by_likelihood and by_moments:
+        yield f"What follows holds for {', '.join(by_moments)}."
+    if by_moments:
+        yield from _assumed_by_moments(found, by_moments)
+
+
+def _assumed_by_moments(found: "Discovery", names: list[str]) -> Iterator[str]:
+    """The method, lag, stencils and time rules with which the moments gave the equations of these fields."""
     assumptions, lag = found.assumptions, getattr(found.assumptions, "lag", None)
     yield _method(found, lag)
     if found.moments == "pooled" and lag == 0:
@@ -168,7 +220,8 @@ def assumed(found: "Discovery") -> Iterator[str]:
     yield f"Derivatives are {sharp if assumptions.spectral else 'central differences'}."
     if found.moments != "pooled":
         return
-    for name, equation in found.equations.items():
+    for name in names:
+        equation = found.equations[name]
         rules = sorted(equation.time_rules.items(), key=lambda pair: -pair[1])
         likely = [(_RULES.get(rule, rule), weight) for rule, weight in rules if weight >= _LEAST_PROBABILITY]
         ways = " or ".join(way + f" ({weight:.0%} probable)" * (len(likely) > 1) for way, weight in likely)
@@ -189,8 +242,8 @@ def text(found: "Discovery") -> str:
         )
 
     lines = []
-    for name, equation in found.equations.items():
-        cells = table.cells(name, equation, found.units)
+    for name in found.equations:
+        cells = term_cells(found, name)
         widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
         lines += [*formulas(found, name), ""]
         lines += ["  " + "   ".join(map(str.ljust, line, widths)).rstrip() for line in cells]
@@ -220,8 +273,8 @@ def markdown(found: "Discovery") -> str:
 
     lines = [f"$${latex(found)}$$", ""]
     lines += [f"- **Warning ({escaped(code)}).** {escaped(message)}" for code, message in found.warnings]
-    for name, equation in found.equations.items():
-        cells = [f"| {' | '.join(map(escaped, line))} |" for line in table.cells(name, equation, found.units)]
+    for name in found.equations:
+        cells = [f"| {' | '.join(map(escaped, line))} |" for line in term_cells(found, name)]
         lines += ["", f"**{name}**"] * (len(found.equations) > 1)
         lines += ["", cells[0], "|---" * (cells[0].count("|") - 1) + "|", *cells[1:]] if cells else []
         lines += ["", *(f"- {escaped(line)}" for line in details(found, name))]

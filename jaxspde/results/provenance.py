@@ -50,19 +50,19 @@ def _source(value: Any) -> str:
     return f"jaxspde.{value!r}"
 
 
-def recorded(discover: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+def recorded(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """The function, with its arguments, its data's summary and the versions kept in the result's `provenance`."""
 
-    @functools.wraps(discover)
+    @functools.wraps(function)
     def recording(*args: Arguments.args, **options: Arguments.kwargs) -> Result:
-        call = inspect.signature(discover).bind(*args, **options)
+        call = inspect.signature(function).bind(*args, **options)
         for name, value in call.arguments.items():
             call.arguments[name] = list(value) if isinstance(value, Iterator) else value  # it can be read only once
-        found: Any = discover(*call.args, **call.kwargs)
+        found: Any = function(*call.args, **call.kwargs)
         given = "".join(f", {name}={_source(v)}" for name, v in call.arguments.items() if name not in _INCIDENTAL)
         data = call.arguments["data"]
         size = f"{data.realizations} × {data.frames} × {' × '.join(map(str, data.grid.shape))} (runs, frames, nodes)"
-        record = {"call": f"jaxspde.discover(data{given})", "data": size, "versions": versions()}
+        record = {"call": f"jaxspde.{function.__name__}(data{given})", "data": size, "versions": versions()}
         return dataclasses.replace(found, provenance=record)
 
     return recording

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from ..checking import Check
 from ..plot.animation import side_by_side
 from . import figures, printing, provenance, table
+from .summary import GIVEN
 
 if TYPE_CHECKING:
     from .result import Discovery
@@ -30,6 +31,7 @@ th, td { text-align: left; padding: .25rem 1.6rem .25rem 0; border-bottom: 1px s
 .good { border-color: #0072b2; background: #eef6fb }
 .bad { border-color: #d55e00; background: #fdf2ea }
 </style>"""
+_MOST_SENSORS_SHOWN = 40  # a longer table starts folded
 
 
 def _tag(name: str, text: str, kind: str = "") -> str:
@@ -38,6 +40,12 @@ def _tag(name: str, text: str, kind: str = "") -> str:
 
 def _list(items: Iterable[str]) -> str:
     return f"<ul>{''.join(_tag('li', item) for item in items)}</ul>"
+
+
+def _table(cells: list[list[str]]) -> str:
+    """A table whose first line is its heading."""
+    rows = ("".join(_tag("td" if place else "th", cell) for cell in line) for place, line in enumerate(cells))
+    return f"<table>{''.join(f'<tr>{row}</tr>' for row in rows)}</table>"
 
 
 def _image(content: bytes, kind: str, description: str) -> str:
@@ -67,18 +75,30 @@ def _verdicts(found: "Discovery", check: Check | None) -> Iterator[str]:
 
 def _equations(found: "Discovery") -> Iterator[str]:
     yield _tag("h2", "The equation" + "s" * (len(found.equations) > 1))
-    for name, equation in found.equations.items():
+    for name in found.equations:
         yield _tag("pre", "\n".join(printing.formulas(found, name)))
-        cells = table.cells(name, equation, found.units)
-        rows = ("".join(_tag("td" if place else "th", cell) for cell in line) for place, line in enumerate(cells))
-        yield f"<table>{''.join(f'<tr>{row}</tr>' for row in rows)}</table>"
+        yield _table(printing.term_cells(found, name))
         yield _list(printing.details(found, name))
     yield _tag("p", printing.legend(found))
     yield _tag(
         "p",
         "A subscript is a derivative, so u_xx or lap(u) is diffusion, u_x a flow along x, and u alone growth or decay.",
     )
-    yield _figure(lambda figure: figures.summary(found, figure), "The coefficients, their probabilities and the noise")
+    shown = "The coefficients" if found.method == GIVEN else "The coefficients, their probabilities"
+    yield _figure(lambda figure: figures.summary(found, figure), f"{shown} and the noise")
+
+
+def _sensors(found: "Discovery") -> Iterator[str]:
+    """For each field that was read by single sensors, a table of their positions, offsets and gains."""
+    for name, equation in found.equations.items():
+        if (instrument := equation.instrument) is None or not (count := len(instrument.positions)):
+            continue
+        level = table.quantity(f"{instrument.level:.6g}", found.units.get(name, ""))
+        yield _tag("h2", f"The sensors of {name}")
+        yield _tag("p", f"Each reads level + gain × ({name} − level) + offset + noise, where the level is {level}.")
+        listed = _table(table.sensor_cells(name, instrument, found.units))
+        folded = f"<details>{_tag('summary', f'All {count:,} sensors')}{listed}</details>"
+        yield listed if count <= _MOST_SENSORS_SHOWN else folded
 
 
 def _checked(check: Check) -> Iterator[str]:
@@ -118,8 +138,9 @@ def _reproduction(found: "Discovery") -> Iterator[str]:
 
 
 def page(found: "Discovery", check: Check | None) -> str:
-    title = f"The equation found for {', '.join(found.equations)}"
+    title = f"The equation {'fitted' if found.method == GIVEN else 'found'} for {', '.join(found.equations)}"
     parts = [_HEAD, _tag("title", title), _tag("h1", title), *_verdicts(found, check), *_equations(found)]
     parts += _checked(check) if check else ()
+    parts += _sensors(found)
     parts += [_tag("h2", "What was assumed"), _list(printing.remarks(found)), *_reproduction(found)]
     return "\n".join([*parts, "</html>\n"])

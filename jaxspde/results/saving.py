@@ -3,7 +3,7 @@
 import dataclasses
 import json
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -16,10 +16,13 @@ from ..simulation import noise_from_dict, noise_to_dict
 from ..space import AXES, grid_from_dict, grid_to_dict, needs_format
 from ..terms import Library, check_field_name, is_extended, parse_term
 from .summary import (
+    ESTIMATORS,
+    GIVEN,
     METHODS,
     Concern,
     Equation,
     Fit,
+    Instrument,
     LagProfile,
     NoiseSpectrum,
     Parameter,
@@ -29,10 +32,12 @@ from .summary import (
     Summand,
 )
 
-FORMAT = 2  # a result that needs nothing of it is written as format 1
+FORMAT = 3  # the newest; a result is written in the oldest format that can hold it
 _LARGEST_FILE = 2**30
 _OPTIONAL_ASSUMPTIONS = ("lag", "background", *FAULTS)
 _SIDES = ("drift", "diffusion")
+_INSTRUMENT_NUMBERS = ("offset_sd", "gain_sd", "level")
+_SENSOR_COLUMNS = ("offsets", "offset_errors", "gains", "gain_errors")
 
 
 def _plain(value: Any) -> Any:
@@ -67,6 +72,14 @@ def _posterior_to_dict(fit: Fit) -> dict[str, Any]:
     }
 
 
+def _instrument_to_dict(instrument: Instrument) -> dict[str, Any]:
+    return {
+        **{key: float(getattr(instrument, key)) for key in _INSTRUMENT_NUMBERS},
+        **{key: _plain(getattr(instrument, key)) for key in ("positions", *_SENSOR_COLUMNS)},
+        "filter": {name: float(value) for name, value in instrument._filter.items()},
+    }
+
+
 def _equation_to_dict(equation: Equation) -> dict[str, Any]:
     return {
         **{side: _terms_to_dict(getattr(equation, side)) for side in _SIDES},
@@ -80,22 +93,28 @@ def _equation_to_dict(equation: Equation) -> dict[str, Any]:
         **{key: part._asdict() for key in ("lags", "spectrum") if (part := getattr(equation, key))},
         **({"time_order": equation.time_order} if equation.time_order != 1 else {}),
         **({"noise_correlation": dict(equation.noise_correlation)} if equation.noise_correlation else {}),
+        **({"instrument": _instrument_to_dict(equation.instrument)} if equation.instrument else {}),
+        **({"estimator": equation.estimator} if equation.estimator != "moments" else {}),
     }
 
 
-def _format(equations: Iterable[Equation]) -> int:
+def _format(equations: Collection[Equation], method: str) -> int:
+    """The oldest format that holds these equations: 3 for the likelihood's parts, 2 for a wider equation, or 1."""
+
     def is_wider(e: Equation) -> bool:
         sides = any(fit._expansion or any(map(is_extended, fit.names)) for fit in (e.drift, e.diffusion))
         return sides or e.time_order != 1 or any(e.noise_correlation.values())
 
-    return 1 + any(map(is_wider, equations))
+    if method == GIVEN or any(e.instrument or e.estimator != "moments" for e in equations):
+        return 3
+    return 2 if any(map(is_wider, equations)) else 1
 
 
 def to_dict(parts: Mapping[str, Any]) -> dict[str, Any]:
     """From the attributes of a `Discovery`."""
     assumed = {k: v for k, v in vars(parts["assumptions"]).items() if v is not None or k not in _OPTIONAL_ASSUMPTIONS}
     return {
-        "format": max(_format(parts["equations"].values()), needs_format(parts["grid"])),
+        "format": max(_format(parts["equations"].values(), parts["method"]), needs_format(parts["grid"])),
         "equations": {name: _equation_to_dict(equation) for name, equation in parts["equations"].items()},
         "warnings": [concern._asdict() for concern in parts["warnings"]],
         "notes": list(parts["notes"]),
@@ -167,8 +186,22 @@ def _lags_from_dict(saved: Mapping[str, Any]) -> LagProfile:
     return LagProfile(list(map(int, saved["lags"])), list(map(str, saved["terms"])), mean, sd)
 
 
-def _equation_from_dict(name: str, saved: Mapping[str, Any]) -> Equation:
+def _instrument_from_dict(saved: Mapping[str, Any], ndim: int) -> Instrument:
+    offset_sd, gain_sd, level = (float(_numbers(saved[key]).reshape(())) for key in _INSTRUMENT_NUMBERS)
+    offsets, offset_errors, gains, gain_errors = columns = [_numbers(saved[key]) for key in _SENSOR_COLUMNS]
+    positions = np.empty((0, ndim)) if saved["positions"] == [] else _numbers(saved["positions"])
+    if positions.shape[1:] != (ndim,) or any(column.shape != positions.shape[:1] for column in columns):
+        raise ValueError("the sensors' positions, offsets and gains do not match each other or the grid")
+    if min(offset_sd, gain_sd, *offset_errors, *gain_errors) < 0:
+        raise ValueError("a standard deviation of the instrument is negative")
+    others = {name: float(_numbers(value).reshape(())) for name, value in saved["filter"].items()}
+    return Instrument(offset_sd, gain_sd, level, positions, offsets, offset_errors, gains, gain_errors, others)
+
+
+def _equation_from_dict(name: str, saved: Mapping[str, Any], ndim: int) -> Equation:
     check_field_name(name)
+    if (estimator := saved.get("estimator", "moments")) not in ESTIMATORS:
+        raise ValueError(f"the estimator of {name} is none of {', '.join(ESTIMATORS)}")
     drift, diffusion = (_fit_from_dict(saved[side], saved["posterior"][side]) for side in _SIDES)
     profile = saved["residuals"]
     return Equation(
@@ -186,6 +219,8 @@ def _equation_from_dict(name: str, saved: Mapping[str, Any]) -> Equation:
         else None,
         time_order={1: 1, 2: 2}[saved.get("time_order", 1)],
         noise_correlation={other: float(_numbers(c)) for other, c in saved.get("noise_correlation", {}).items()},
+        instrument=_instrument_from_dict(saved["instrument"], ndim) if "instrument" in saved else None,
+        estimator=estimator,
     )
 
 
@@ -198,17 +233,17 @@ def from_dict(saved: Any) -> dict[str, Any]:
             f"The result has format {saved['format']}, newer than this jaxspde reads ({FORMAT}). Upgrade jaxspde."
         )
     try:
-        assumed = saved["assumptions"]
-        if saved["method"] not in METHODS or not saved["equations"]:
+        assumed, grid = saved["assumptions"], grid_from_dict(saved["grid"])
+        if saved["method"] not in (*METHODS, GIVEN) or not saved["equations"]:
             raise ValueError("it has no equation or no known method")
         return {
-            "equations": {name: _equation_from_dict(name, equation) for name, equation in saved["equations"].items()},
+            "equations": {name: _equation_from_dict(name, e, grid.ndim) for name, e in saved["equations"].items()},
             "warnings": tuple(Concern(str(w["code"]), str(w["message"])) for w in saved["warnings"]),
             "notes": tuple(map(str, saved["notes"])),
             "assumptions": Assumptions(**assumed | {"noise": assumed["noise"] and noise_from_dict(assumed["noise"])}),
             "method": saved["method"],
             "moments": str(saved["moments"]),
-            "grid": grid_from_dict(saved["grid"]),
+            "grid": grid,
             "dt": float(saved["dt"]),
             "t0": float(saved["t0"]),
             "units": {name: str(unit) for name, unit in saved["units"].items()},

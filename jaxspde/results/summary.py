@@ -12,6 +12,8 @@ from ..regression import Regression
 from ..simulation import NodeNoise, Noise
 
 METHODS = ("vb", "gibbs", "sindy")
+GIVEN = "given"  # the method of a result whose equation the user gave, so that no terms were selected
+ESTIMATORS = ("moments", "likelihood")
 
 
 class Concern(NamedTuple):

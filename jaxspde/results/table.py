@@ -8,13 +8,13 @@ from ..simulation import ConservedNoise
 from ..space import AXES
 from ..terms import parse_term
 from ..terms.units import Dimension, dimension_of, product, unit_text
-from .summary import Equation
+from .summary import Equation, Instrument
 
 SIDES = {"drift": "drift", "diffusion": "g²"}
 
 
 class Row(NamedTuple):
-    """One candidate term. e-SINDy has no `sd` and no `probability`."""
+    """One candidate term. e-SINDy has no `sd` and no `probability`, and a given equation no `probability`."""
 
     field: str
     side: str
@@ -36,14 +36,15 @@ def _rate(name: str, equation: Equation, power: int) -> Dimension:
     return {name: power, "t": -1 - power * (equation.time_order - 1)}
 
 
-def rows(name: str, equation: Equation, units: Mapping[str, str]) -> Iterator[Row]:
+def rows(name: str, equation: Equation, units: Mapping[str, str], given: bool = False) -> Iterator[Row]:
+    """A row for each candidate term. If the equation was `given`, no term was weighed, and none has a probability."""
     for power, side in enumerate(SIDES, start=1):
         fit = getattr(equation, side)
-        sd = fit.sd
+        sd, pip = fit.sd, None if given else fit.pip
         for k, term in enumerate(fit.names):
             yield Row(
                 name, side, term, bool(fit.selected[k]), float(fit.mean[k]), None if sd is None else float(sd[k]),
-                _unit(_rate(name, equation, power), term, units), None if fit.pip is None else float(fit.pip[k]),
+                _unit(_rate(name, equation, power), term, units), None if pip is None else float(pip[k]),
             )  # fmt: skip
 
 
@@ -87,7 +88,7 @@ def percent(probability: float) -> str:
     return "over 99%" if probability > 0.99 else "under 1%" if probability < 0.01 else f"{probability:.0%}"
 
 
-def cells(name: str, equation: Equation, units: Mapping[str, str]) -> list[list[str]]:
+def cells(name: str, equation: Equation, units: Mapping[str, str], given: bool = False) -> list[list[str]]:
     """The selected terms as text, under a heading. A column with nothing in it is left out."""
     body = [
         [
@@ -95,9 +96,24 @@ def cells(name: str, equation: Equation, units: Mapping[str, str]) -> list[list[
             estimate(row.coefficient, row.sd) + " on average" * (row.term in getattr(equation, row.side).profiles),
             row.unit, "" if row.probability is None else "given" if row.sd == 0 else percent(row.probability),
         ]
-        for row in rows(name, equation, units)
+        for row in rows(name, equation, units, given)
         if row.selected
     ]  # fmt: skip
     heading = ["part", "term", "coefficient", "unit", "probability that it belongs"]
     used = [column for column in range(len(heading)) if any(line[column] for line in body)]
     return [[line[column] for column in used] for line in [heading, *body]] if body else []
+
+
+def sensor_cells(name: str, instrument: Instrument, units: Mapping[str, str]) -> list[list[str]]:
+    """Each sensor's position, offset and gain as text, under a heading with the units."""
+
+    def titled(title: str, key: str) -> str:
+        return f"{title} ({units[key]})" if key in units else title
+
+    axes = AXES[: instrument.positions.shape[1]]
+    lines = [[*(titled(axis, axis) for axis in axes), titled("offset", name), "gain"]]
+    for sensor, position in enumerate(instrument.positions):
+        offset = estimate(instrument.offsets[sensor], instrument.offset_errors[sensor])
+        gain = estimate(instrument.gains[sensor], instrument.gain_errors[sensor])
+        lines.append([*(f"{x:.6g}" for x in position), offset, gain])
+    return lines

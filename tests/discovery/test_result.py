@@ -68,7 +68,7 @@ def test_format_1_still_opens():
     [
         (lambda text: text[:500], "not a whole JSON file"),
         (lambda text: "[1]", "not a jaxspde result"),
-        (lambda text: text.replace('"format": 1', '"format": 3'), "format 3, newer"),
+        (lambda text: text.replace('"format": 1', '"format": 4'), "format 4, newer"),
         (lambda text: text.replace('"grid"', '"gird"'), "'grid' is missing"),
         (lambda text: text.replace('"u_x"', '"import os"'), "damaged"),
     ],
