@@ -2,10 +2,12 @@
 
 import json
 from argparse import Namespace
+from collections.abc import Callable
 from functools import cache, partial
 from typing import Any
 
 import jax
+from jaxtyping import PRNGKeyArray
 
 from .. import discovery, simulation
 from ..data import Ensemble
@@ -52,6 +54,10 @@ def _knowledge(args: Namespace, data: Ensemble) -> dict[str, Any]:
     return named | ({"inclusion": inclusion} if inclusion else {})
 
 
+def _key(args: Namespace) -> PRNGKeyArray | None:
+    return None if args.seed is None else jax.random.key(args.seed)
+
+
 def _settings(args: Namespace) -> dict[str, Any]:
     """The other arguments of `discover`, as far as flags give them."""
     settings = {
@@ -64,7 +70,7 @@ def _settings(args: Namespace) -> dict[str, Any]:
         "vary": args.vary,
         "time_order": args.time_order,
         "parameters": args.parameters and values.ranges(args.parameters),
-        "key": None if args.seed is None else jax.random.key(args.seed),
+        "key": _key(args),
     }
     return {name: value for name, value in settings.items() if value is not None}
 
@@ -75,25 +81,49 @@ def _result(args: Namespace) -> Discovery:
 
 def discover(args: Namespace) -> None:
     settings = _settings(args)
+    data = _recording(args)
+    _estimate(args, data, partial(recorded(discovery.discover), **_knowledge(args, data), **settings))
+
+
+def fit(args: Namespace) -> None:
+    options: dict[str, Any] = {}
+    if args.parameters:
+        options["parameters"] = values.ranges(args.parameters)
+    if args.assume:
+        options["assume"] = values.assumptions(args.assume)
+    data = _recording(args)
+    fields = [name for name in data.fields if name not in data.inputs]
+    drifts = values.one_by_field(args.drift, fields, "--drift")
+    options["drift"] = drifts[fields[0]] if len(fields) == 1 else drifts
+    if terms := args.diffusion_terms:
+        options["diffusion_library"] = values.libraries(terms, fields, data.grid.ndim, "--diffusion-terms")
+    _estimate(args, data, partial(recorded(discovery.fit), **options))
+
+
+def _recording(args: Namespace) -> Ensemble:
+    """The data of `discover` or `fit`, with its units. The places to write are checked first, before any long work."""
     if args.out:
         outputs.check_results(args.out)
     outputs.check_exports(args)
     data = load(args.files, **_reading(args))
     units = data.units | values.units(args.units or [], list(data.fields), data.grid.ndim)
-    data = data._annotated(units=tuple(sorted(units.items())))
-    knowledge = _knowledge(args, data)
+    return data._annotated(units=tuple(sorted(units.items())))
+
+
+def _estimate(args: Namespace, data: Ensemble, estimator: Callable[..., Discovery]) -> None:
+    """Run `estimator` on the data that is not held out. Then print, check and write its result, as the flags ask."""
     train, test = (data, data) if args.hold_out is None else data.split(args.hold_out)
     tell(data._annotated(notes=()))  # the result repeats the notes
-    found = recorded(discovery.discover)(train, **knowledge, **settings, progress=True)
+    found = estimator(train, progress=True)
     # The figures of --out and the report show the same check, which is made once and only if it is needed.
-    checked = cache(partial(found.check, test, key=settings.get("key"), progress=True))
+    checked = cache(partial(found.check, test, key=_key(args), progress=True))
     try:
         show(json.dumps(found.to_dict(), allow_nan=False) if args.json else found)
         for code, message in found.warnings if args.json else ():
             tell(f"WARNING [{code}] {message}")
     finally:  # a closed pipe must not cost the files
         if args.out:
-            outputs.write_results(found, checked, args.out)
+            outputs.write_results(found, data, checked, args.out)
     if args.hold_out is not None or args.report:
         part = f"{test.frames} frames" if test.frames < data.frames else f"{test.realizations} runs"
         source = "the data that was fitted" if test is data else f"the last {part}, which the fit did not see"

@@ -8,12 +8,12 @@ from argparse import Namespace
 from collections.abc import Callable, Sequence
 
 from .cache import keep_compilations
-from .commands import check, discover, export, inspect, predict, simulate
+from .commands import check, discover, export, fit, inspect, predict, simulate
 from .flags import parse
 from .terminal import as_flags, tell
 
 _COMMANDS: dict[str, Callable[[Namespace], int | None]] = {
-    command.__name__: command for command in (discover, inspect, simulate, predict, check, export)
+    command.__name__: command for command in (discover, fit, inspect, simulate, predict, check, export)
 }
 
 # Shells report death by a signal as 128 plus its number.

@@ -90,7 +90,7 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_result(parser: argparse.ArgumentParser) -> None:
-    _add(parser, "result", "RESULT", "a result.json, or the folder that discover --out wrote", _path)
+    _add(parser, "result", "RESULT", "a result.json, or the folder that discover or fit wrote with --out", _path)
 
 
 def _add_seed(group: Any, default: int | None = 0) -> None:
@@ -101,9 +101,28 @@ def _add_report(group: Any) -> None:
     _add(group, "--report", "FILE", "write one HTML page that needs no network", _path)
 
 
-def _add_discover(parser: argparse.ArgumentParser) -> None:
+def _add_recording(parser: argparse.ArgumentParser) -> None:
+    """The flags with which discover and fit read their data."""
     _add_reading(parser)
     _add(parser, "--units", "NAME=UNIT", "labels for the axes and fields, as t=s,x=mm,u=K", values.items)
+
+
+def _add_assume(group: Any) -> None:
+    decisions = ", ".join(field.name for field in dataclasses.fields(Assumptions))
+    _add(group, "--assume", "NAME=VALUE", f"decisions to make by hand: {decisions}", values.items)
+
+
+def _add_outcome(parser: argparse.ArgumentParser) -> None:
+    """The flags that say what discover and fit do with their result."""
+    group = parser.add_argument_group("output")
+    _add(group, "--hold-out", "SHARE", "fit without the last share of the data, and check on it", values.number)
+    _add_report(group)
+    group.add_argument("--json", action="store_true", help="print the result as JSON")
+    _add(group, "--out", "FOLDER", "write result.json and the figures there", _path)
+
+
+def _add_discover(parser: argparse.ArgumentParser) -> None:
+    _add_recording(parser)
     group = parser.add_argument_group("the equation")
     usual = "default: the usual ones for the data"
     _add(
@@ -128,14 +147,21 @@ def _add_discover(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--moments", choices=["pooled", "averaged"], default="pooled", help="averaged is the paper's (default: pooled)"
     )
-    decisions = ", ".join(field.name for field in dataclasses.fields(Assumptions))
-    _add(group, "--assume", "NAME=VALUE", f"decisions to make by hand: {decisions}", values.items)
+    _add_assume(group)
     _add_seed(group, None)
-    group = parser.add_argument_group("output")
-    _add(group, "--hold-out", "SHARE", "fit without the last share of the data, and check on it", values.number)
-    _add_report(group)
-    group.add_argument("--json", action="store_true", help="print the result as JSON")
-    _add(group, "--out", "FOLDER", "write result.json and the figures there", _path)
+    _add_outcome(parser)
+
+
+def _add_fit(parser: argparse.ArgumentParser) -> None:
+    _add_recording(parser)
+    group = parser.add_argument_group("the equation")
+    about = "as 'D*u_xx + r*u*(1 - u/K)', or by field as 'u: D*u_xx - v, v: u - k*v'; each free name is a constant"
+    _add(group, "--drift", "F", about, values.items, required=True)
+    _add(group, "--parameters", "NAME=LOW:HIGH", "bounds on any of the constants, as K=0.1:10", values.items)
+    _add(group, "--diffusion-terms", "TERMS", "the terms of g^2, as 1,u", values.items)
+    _add_assume(group)
+    _add_seed(group, None)
+    _add_outcome(parser)
 
 
 def _add_check(parser: argparse.ArgumentParser) -> None:
@@ -222,6 +248,7 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True)
     for name, about, add in [
         ("discover", "find the equation behind a recording", _add_discover),
+        ("fit", "fit the constants of a known equation to a recording", _add_fit),
         ("inspect", "show what a file holds, and how it would be read", _add_reading),
         ("simulate", "make recordings of an equation", _add_simulate),
         ("predict", "simulate a discovered equation", _add_predict),

@@ -1,5 +1,6 @@
 """The files that the commands write, and the checks made on their places before any long work."""
 
+import contextlib
 import dataclasses
 import os
 import tempfile
@@ -18,6 +19,7 @@ from ..results import Discovery
 from .terminal import tell
 
 RESULT = "result.json"
+_SENSORS = "sensors.png"
 _SUFFIXES = {
     "report": (".html", ".htm"),
     "figure": (".png", ".pdf", ".svg"),
@@ -75,9 +77,23 @@ def write_archive(runs: Ensemble, file: Path) -> None:
     runs.save(file)
 
 
-def write_results(found: Discovery, checked: Callable[[], Check], folder: Path) -> None:
+def _has_sensors(found: Discovery) -> bool:
+    """Whether the first field was read by single sensors, whose records can be drawn."""
+    instrument = next(iter(found.equations.values())).instrument
+    return instrument is not None and len(instrument.positions) > 0
+
+
+def _remove_earlier_sensors(folder: Path) -> None:
+    """Remove the figure of an earlier result's sensors, which would pass for one of the next. Keep any other."""
+    with contextlib.suppress(OSError, ValueError):
+        if (folder / _SENSORS).is_file() and _has_sensors(Discovery.load(folder / RESULT)):
+            (folder / _SENSORS).unlink()
+
+
+def write_results(found: Discovery, data: Ensemble, checked: Callable[[], Check], folder: Path) -> None:
     """The result first, so that no figure can cost it."""
     folder.mkdir(parents=True, exist_ok=True)
+    _remove_earlier_sensors(folder)
     found.save(folder / RESULT)
 
     def diagnostics(field: str) -> Any:
@@ -85,6 +101,8 @@ def write_results(found: Discovery, checked: Callable[[], Check], folder: Path) 
 
     figures: dict[str, Callable[[], Any]] = {"terms.png": found.plot}
     figures |= {f"diagnostics_{name}.png": partial(diagnostics, name) for name in found.equations}
+    if _has_sensors(found):
+        figures[_SENSORS] = lambda: found.plot_sensors(data)
     written = [RESULT]
     for name, draw in figures.items():
         try:

@@ -20,6 +20,7 @@ FLAGS = {
     "discover": f"{READING} --units --terms --diffusion-terms --force --known --inclusion --prior --pip-threshold "
     "--sindy-threshold --method --moments --assume --seed --hold-out --report --json --out "
     "--vary --time-order --parameters",
+    "fit": f"{READING} --units --drift --parameters --diffusion-terms --assume --seed --hold-out --report --json --out",
     "check": f"{READING} --report --figure --seed",
     "export": "--report --figure --table --sympy --latex",
     "simulate": f"--drift --diffusion --noise --nodes --length --dt --save-every {START} {RUNS} "
@@ -37,7 +38,7 @@ def test_the_flags_are_pinned(run, command):
 
 
 def test_no_arguments_list_the_commands(run):
-    assert "{discover,inspect,simulate,predict,check,export}" in run("").out
+    assert "{discover,fit,inspect,simulate,predict,check,export}" in run("").out
 
 
 def test_version(run):
