@@ -6,6 +6,7 @@ The names below, and those of `plot` and `gallery`, are the public interface. Al
 from . import gallery, plot
 from .data import Ensemble
 from .discovery import discover as _discover
+from .discovery import fit as _fit
 from .io import load
 from .moments import Assumptions
 from .regression import (
@@ -19,7 +20,7 @@ from .regression import (
     search_supports,
     tune_prior,
 )
-from .results import Discovery
+from .results import Discovery, compare
 from .results import recorded as _recorded
 from .simulation import (
     SPDE,
@@ -33,10 +34,11 @@ from .simulation import (
     simulate,
 )
 from .space import Dirichlet, Grid, Neumann, Robin
+from .statespace.spde import log_likelihood
 from .terms import Library
 
-discover = _recorded(_discover)
-discover.__module__ = __name__  # where a worker process looks it up
+discover, fit = _recorded(_discover), _recorded(_fit)
+discover.__module__ = fit.__module__ = __name__  # where a worker process looks them up
 
 __all__ = [
     "SPDE",
@@ -56,8 +58,10 @@ __all__ = [
     "Robin",
     "SpikeSlab",
     "WhiteNoise",
+    "compare",
     "discover",
     "elbo",
+    "fit",
     "fit_gibbs",
     "fit_mixture",
     "fit_sindy",
@@ -65,6 +69,7 @@ __all__ = [
     "gallery",
     "integrate",
     "load",
+    "log_likelihood",
     "plot",
     "search_supports",
     "simulate",

@@ -2,8 +2,6 @@
 
 from .claim import Claim
 from .driver import check, last_state
-from .response import noise_spectrum
-from .sample import filled
 from .verdict import Check
 
-__all__ = ["Check", "Claim", "check", "filled", "last_state", "noise_spectrum"]
+__all__ = ["Check", "Claim", "check", "last_state"]

@@ -1,4 +1,4 @@
-"""The model's linear response on a sample, and the spectrum of its noise."""
+"""The model's linear response on a sample."""
 
 from typing import Any, NamedTuple
 
@@ -8,9 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ..simulation import SPDE, ConservedNoise, CorrelatedNoise, Noise, WhiteNoise
+from ..simulation import SPDE
 from ..simulation.linear import is_own, split
-from ..space import Grid, wavenumbers
 from ..terms import RATE, evaluate
 from .claim import Claim
 from .sample import Fields, Sample
@@ -103,16 +102,3 @@ def response(claim: Claim, sample: Sample) -> Response:
     answers = _respond(as_arrays(claim.model), sample, probes, claim.spectral)
     symbol, scatter, variance, rate, grams = jax.tree.map(np.asarray, answers)
     return Response(symbol, scatter, variance, float(np.nan_to_num(rate)), grams)
-
-
-def noise_spectrum(noise: Noise, grid: Grid) -> Float[np.ndarray, "*modes"]:
-    """The variance of each mode of a unitary transform, in unit time and for g² = 1."""
-    faces = sum(
-        (2 * np.sin(k * dx / 2) / dx) ** 2 for k, dx in zip(wavenumbers(grid.shape, grid.dx), grid.dx, strict=True)
-    )
-    if isinstance(noise, ConservedNoise):
-        return np.asarray(faces) / (2 * sum(dx**-2 for dx in grid.dx))
-    if isinstance(noise, CorrelatedNoise):
-        lags = np.ix_(*((np.arange(n) + n // 2) % n - n // 2 for n in grid.shape))
-        return np.fft.rfftn(noise._correlation(lags, grid.dx)).real.clip(0)
-    return np.ones_like(faces) / (grid.cell_volume if isinstance(noise, WhiteNoise) else 1)

@@ -15,6 +15,8 @@ from jaxtyping import Bool, Float, Int
 from ..data import Ensemble
 from ..simulation import Camera
 from ..space import Grid
+from ..statespace.gaps import filled, nearest_known
+from ..statespace.records import joined, taper
 
 _MOST_VALUES = 2**19
 _LEAST_FRAMES = 64
@@ -67,22 +69,6 @@ class Sample(eqx.Module):
         return self.window(name)[:, :-1] * self.known[name][:, 1:] * self.by_step(self.settled)
 
 
-def nearest_known(known: Bool[np.ndarray, "runs frames *space"]) -> Int[np.ndarray, "runs frames *space"]:
-    """The flat index of the nearest recorded value: in the same frame if it has any, or else in the same run."""
-    from scipy.ndimage import distance_transform_edt
-
-    across = sum(known.shape[2:])
-    distances = [across * known.shape[1], across, *[1] * (known.ndim - 2)]
-    nearest = distance_transform_edt(~known, distances, return_distances=False, return_indices=True)
-    return np.ravel_multi_index(tuple(nearest), known.shape)
-
-
-def filled(u: Float[np.ndarray, "runs frames *space"]) -> Float[np.ndarray, "runs frames *space"]:
-    """Each missing value replaced by the nearest recorded one."""
-    known = np.isfinite(u)
-    return u if known.all() else u.ravel()[nearest_known(known)]
-
-
 def _part(data: Ensemble) -> Ensemble:
     """Whole runs if they fit the budget; or else the first frames of one, and the middle of those."""
     frames = min(data.frames, max(_LEAST_FRAMES, _MOST_VALUES // data.grid.size))
@@ -93,27 +79,6 @@ def _part(data: Ensemble) -> Ensemble:
     every = data.realizations // runs
     window = [slice((n - kept) // 2, (n + kept) // 2) for n, kept in zip(data.grid.shape, shape, strict=True)]
     return Camera(window=window).view(data[: runs * every : every, :frames])
-
-
-def _joined(u: Float[np.ndarray, "runs frames *space"], margins: Sequence[int]) -> Float[np.ndarray, "..."]:
-    """With margins that carry on each end's value and slope, and blend one into the other."""
-    low, high = u.min(), u.max()
-    for axis, margin in enumerate(margins, start=2):
-        if margin:
-            line = np.moveaxis(u, axis, -1)
-            beyond = np.pad(line, [(0, 0)] * (u.ndim - 1) + [(margin, margin)], "reflect", reflect_type="odd")
-            share = np.sin(np.pi / 2 * np.arange(1, margin + 1) / (margin + 1)) ** 2
-            bridge = (1 - share) * beyond[..., -margin:] + share * beyond[..., :margin]
-            u = np.moveaxis(np.concatenate([line, bridge.clip(low, high)], -1), -1, axis)
-    return u
-
-
-def _taper(nodes: int, margin: int) -> Float[np.ndarray, " nodes"]:
-    """sin² over a quarter of the axis at each end."""
-    if not margin:
-        return np.ones(nodes)
-    inside = np.minimum(np.arange(nodes), np.arange(nodes)[::-1]) / max(nodes / 4, 1)
-    return np.pad(np.sin(np.pi / 2 * inside.clip(max=1)) ** 2, (0, margin))
 
 
 def sample_of(data: Ensemble, names: Sequence[str]) -> Sample:
@@ -133,21 +98,21 @@ def whole_sample(part: Ensemble, names: Sequence[str]) -> Sample:
     grid = Grid(
         [n + margin for n, margin in zip(shape, margins, strict=True)], dx=part.grid.dx, origin=part.grid.origin
     )
-    taper = math.prod(np.ix_(*map(_taper, shape, margins)), start=np.ones(()))
+    window = taper(shape, margins)
     fields, known, sources = {}, {}, {}
     for name, u in part.read().items():
         if name not in names:
             continue
         known[name] = np.pad(np.isfinite(u), [(0, 0), (0, 0), *((0, margin) for margin in margins)])
-        if not (known[name][:, 1:] & known[name][:, :-1] & (taper > 0)).any():
+        if not (known[name][:, 1:] & known[name][:, :-1] & (window > 0)).any():
             raise ValueError(
                 f"No value of {name} is recorded in two frames in a row, away from the edges, in the "
                 f"{part.realizations} runs and {part.frames} frames that are read. "
                 "Use a part with fewer gaps, as in data[runs, frames]."
             )
-        fields[name] = _joined(filled(u.astype(float)), margins)
+        fields[name] = joined(filled(u.astype(float)), margins)
         own = np.arange(known[name].size).reshape(known[name].shape)
-        sources[name] = None if np.isfinite(u).all() else np.where(taper > 0, nearest_known(known[name]), own)
+        sources[name] = None if np.isfinite(u).all() else np.where(window > 0, nearest_known(known[name]), own)
     steps = np.diff(part.times)
     running = steps <= _PAUSE * np.median(steps)
-    return Sample(fields, known, sources, part.times, running, running, taper, grid, shape)
+    return Sample(fields, known, sources, part.times, running, running, window, grid, shape)

@@ -8,9 +8,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
 from ..simulation.sharing import Links, matrix_of
+from ..statespace.noise import noise_spectrum
 from .claim import TOLERANCE
 from .dynamics import Solver
-from .response import Response, noise_spectrum
+from .response import Response
 from .sample import Sample
 from .scales import lasting_scales
 

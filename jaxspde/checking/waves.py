@@ -14,9 +14,10 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 
 from ..simulation.oscillator import Flow, adjoint, flow, root, times
 from ..space import wavenumbers
+from ..statespace.noise import noise_spectrum
 from ..terms import RATE
 from .claim import TOLERANCE, Claim
-from .response import Response, noise_spectrum
+from .response import Response
 from .sample import Sample
 
 # Steps that the filter gets to find the velocity, at the start and after each pause.

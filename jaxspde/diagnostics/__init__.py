@@ -14,6 +14,7 @@ from .concerns import (
     of_stability,
     of_step_size,
 )
+from .doubts import of_constants, of_innovations, of_resolution
 from .innovations import of_correlation, of_tails, profile
 from .variation import of_swings, of_variation
 
@@ -22,12 +23,15 @@ __all__ = [
     "library_incomplete",
     "not_converged",
     "of_collinearity",
+    "of_constants",
     "of_correlation",
     "of_data",
+    "of_innovations",
     "of_memory",
     "of_misfit",
     "of_negative_diffusion",
     "of_pace",
+    "of_resolution",
     "of_selection",
     "of_spread",
     "of_stability",

@@ -1,5 +1,6 @@
-"""`discover`: choosing the specification and the terms."""
+"""`discover` and `fit`: choosing the specification and the terms."""
 
 from .driver import discover
+from .given import fit
 
-__all__ = ["discover"]
+__all__ = ["discover", "fit"]

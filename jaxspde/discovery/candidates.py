@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from ..data import Ensemble
 from ..space import AXES
-from ..terms import Library, Term, halo_of, parse_term
+from ..terms import Library, Term, degrees, halo_of, parse_term
 
 _MOST_PROBES = 60
 
@@ -58,6 +58,16 @@ def _fitting(names: Iterable[str], data: Ensemble) -> list[Term]:
 def default_library(data: Ensemble, time_order: int = 1) -> Library:
     """The usual terms for the data's fields and dimension."""
     return Library(term.name for term in _fitting(_usual_terms(data, time_order), data))
+
+
+def resolvable_terms(data: Ensemble, linear: bool = False) -> list[Term]:
+    """The usual terms that a few sensors or frames can tell apart: reactions, advection and plain diffusion.
+
+    A higher derivative would rest on differences finer than the sensors show. A diffusivity that follows the field
+    cannot be told from their unequal gains, or from an uneven medium. If `linear`, only those terms are listed.
+    """
+    terms = _fitting(_usual_terms(data, 1), data)
+    return [t for t in terms if degrees(t)[1] <= 2 and (degrees(t)[0] <= 1 or (degrees(t)[1] <= 1 and not linear))]
 
 
 def probes_for(data: Ensemble, present: Sequence[Term], time_order: int) -> list[Term]:

@@ -1,20 +1,22 @@
 """`discover`: from an ensemble to a result."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
-import jax
+import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
-from threadpoolctl import threadpool_limits
 
 from .. import diagnostics
 from ..data import Ensemble
+from ..data.resolution import UNRESOLVED
 from ..moments import Assumptions
 from ..regression import SpikeSlab
-from ..results import Discovery, Findings, Parameter
+from ..results import Discovery, Findings, Parameter, precisely
 from ..terms import RATE, Library, check_terms
 from .averaged import discover_averaged
-from .candidates import default_library
+from .candidates import default_library, resolvable_terms
+from .likelihood import refinement
 from .parameters import check_constants, ranges_of, with_parameters
 from .pooled import discover_pooled
 from .profiles import Axis, axes_of, sparing, with_profiles
@@ -46,6 +48,64 @@ def _pooled(
     if not ranges:
         return estimate(request, {}), {}
     return with_parameters(estimate, data, request, ranges, setting.selector)
+
+
+def _resolved(data: Ensemble, moments: Findings) -> list[str]:
+    """The default library of the likelihood: what sensors can resolve, and whatever else the moments are sure of."""
+    is_sure = not (refinement.is_sparse(data) or refinement.is_in_doubt(data, moments))
+    sure = {term for equation in moments.equations.values() for term in equation.drift.coefficients if is_sure}
+    return [term.name for term in default_library(data)._terms if term in resolvable_terms(data) or term.name in sure]
+
+
+def _refined(setting: Setting, request: Request, moments: Findings, sparse: Request) -> Findings:
+    """The moments' answer, refined by the likelihood. That selects among the terms of the `sparse` request."""
+    data, assume = setting.mended.data, setting.assume
+    if refinement.is_on_lattice(data, moments):
+        return moments
+    if refinement.leaves_the_choice(assume):
+        probes = resolvable_terms(data, linear=not refinement.is_bench(data))
+        if found := refinement.drift_by_likelihood(data, sparse, assume, moments, probes):
+            return found._replace(notes=[*setting.mended.notes, *found.notes])
+    return refinement.noise_by_likelihood(data, request, assume, moments)
+
+
+def checked_assumptions(assume: object) -> Assumptions:
+    """The `assume` argument, with None as no assumption."""
+    if assume is not None and not isinstance(assume, Assumptions):
+        raise TypeError(f"assume must be an Assumptions, such as Assumptions(blur=2), got {type(assume).__name__}.")
+    return assume or Assumptions()
+
+
+def result_of(
+    data: Ensemble, findings: Findings, method: str, moments: str, constants: Mapping[str, Parameter]
+) -> Discovery:
+    """The result, with the warnings that any estimator's equations can raise."""
+    equations, concerns, notes, assumed = findings
+    for name, equation in equations.items():
+        concerns += diagnostics.of_selection(f"the drift of {name}", equation.drift)
+        if moments == "averaged":
+            concerns += diagnostics.of_step_size(name, equation.drift, data.grid.ndim, data.dt)
+        concerns += diagnostics.of_stability(name, equation.drift, data.grid.ndim)
+        if equation.diffusion.selected.any():
+            concerns += diagnostics.of_selection(f"the g² of {name}", equation.diffusion)
+    about_data = data.notes
+    if all(equation.estimator == "moments" for equation in equations.values()):
+        concerns += diagnostics.of_data(data)
+    elif refinement.is_bench(data):  # the likelihood read the sensors where they stand
+        about_data = tuple(note for note in data.notes if not note.startswith(UNRESOLVED))
+    return Discovery(
+        equations=equations,
+        warnings=tuple(dict.fromkeys(concerns)),
+        notes=(*about_data, *notes),
+        assumptions=assumed,
+        method=method,
+        moments=moments,
+        grid=data.grid,
+        dt=data.dt,
+        t0=float(data.times[0]),
+        units=data.units,
+        parameters=constants,
+    )
 
 
 def discover(
@@ -113,9 +173,7 @@ def discover(
         raise ValueError(f"Unknown moments {moments!r}. Use 'pooled' or 'averaged'.")
     if mesh is not None and moments == "averaged":
         raise ValueError("Only pooled moments can be shared over a mesh. Leave out mesh=, or use moments='pooled'.")
-    assume = Assumptions() if assume is None else assume
-    if not isinstance(assume, Assumptions):
-        raise TypeError(f"assume must be an Assumptions, such as Assumptions(blur=2), got {type(assume).__name__}.")
+    assume = checked_assumptions(assume)
     selector = Selector(method, pip_threshold, sindy_threshold, key)
     if time_order not in (1, 2):
         raise ValueError(f"time_order is 1 or 2, got {time_order!r}. Give a higher order as several fields.")
@@ -127,41 +185,28 @@ def discover(
     fields = [name for name in data.fields if name not in data.inputs]
     terms = default_library(data, time_order) if library is None else library
     slab = SpikeSlab(slab_variance=_SLAB_VARIANCE[moments]) if prior is None else prior
-    request = build_request(fields, terms, diffusion_library, slab, prior is not None, force, inclusion, known, ranges)
+
+    def request_for(terms: Any) -> Request:
+        return build_request(fields, terms, diffusion_library, slab, prior is not None, force, inclusion, known, ranges)
+
+    request = request_for(terms)
     rates = [name + RATE for name in fields] * (time_order == 2)
     check_terms(request.terms, [*data.fields, *rates, *ranges], data.grid.ndim)
     check_constants(request, ranges)
 
-    # NumPy's matrices are small here, and its idle threads would spin on the cores that the kernels need.
-    with jax.enable_x64(True), threadpool_limits(1, "blas"):
-        if moments == "pooled":
-            setting = Setting.of(data, request, selector, sparing(assume, axes), time_order, mesh, progress)
-            (equations, concerns, notes, assumed), constants = _pooled(setting, request, axes, ranges)
-        else:
-            (equations, concerns, notes, assumed), constants = (
-                discover_averaged(data, request, selector, assume, progress),
-                {},
-            )
-    for name, equation in equations.items():
-        concerns += diagnostics.of_selection(f"the drift of {name}", equation.drift)
+    constants: dict[str, Parameter] = {}
+    with precisely():
         if moments == "averaged":
-            concerns += diagnostics.of_step_size(name, equation.drift, data.grid.ndim, data.dt)
-        concerns += diagnostics.of_stability(name, equation.drift, data.grid.ndim)
-        if equation.diffusion.selected.any():
-            concerns += diagnostics.of_selection(f"the g² of {name}", equation.diffusion)
-    concerns += diagnostics.of_data(data)
+            findings = discover_averaged(data, request, selector, assume, progress)
+        else:
+            setting = Setting.of(data, request, selector, sparing(assume, axes), time_order, mesh, progress)
+            findings, constants = _pooled(setting, request, axes, ranges)
+            if not (axes or ranges or time_order == 2 or method != "vb"):
+                is_default = library is None and np.ndim(slab.inclusion_probability) == 0
+                sparse = request_for(_resolved(data, findings)) if is_default else request
+                findings = _refined(setting, request, findings, sparse)
     if library is None:
-        notes.insert(0, f"No library was given, so these {len(list(terms))} terms were tried: {', '.join(terms)}.")
-    return Discovery(
-        equations=equations,
-        warnings=tuple(dict.fromkeys(concerns)),
-        notes=(*data.notes, *notes),
-        assumptions=assumed,
-        method=method,
-        moments=moments,
-        grid=data.grid,
-        dt=data.dt,
-        t0=float(data.times[0]),
-        units=data.units,
-        parameters=constants,
-    )
+        tried = next(iter(findings.equations.values())).drift.names
+        tried = tried if len(tried) < len(default := default_library(data, time_order)) else default.names
+        findings.notes.insert(0, f"No library was given, so these {len(tried)} terms were tried: {', '.join(tried)}.")
+    return result_of(data, findings, method, moments, constants)

@@ -1,5 +1,7 @@
 """What `discover` returns: its parts, and how it prints, saves and forecasts."""
 
+from .comparison import compare
+from .forecast import model_of
 from .provenance import recorded
 from .result import Discovery
 from .summary import (
@@ -18,6 +20,7 @@ from .summary import (
     Rival,
     Summand,
 )
+from .tracking import Tracker, precisely
 
 __all__ = [
     "GIVEN",
@@ -35,5 +38,9 @@ __all__ = [
     "ResidualProfile",
     "Rival",
     "Summand",
+    "Tracker",
+    "compare",
+    "model_of",
+    "precisely",
     "recorded",
 ]

@@ -8,9 +8,9 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ..checking import filled
 from ..data import Ensemble
-from ..space import AXES, Grid, Neumann, Open, map_walls
+from ..space import AXES, Grid
+from ..statespace.gaps import filled
 from ..terms import RATE, evaluate, parse_term
 
 if TYPE_CHECKING:
@@ -79,11 +79,6 @@ class Ending(NamedTuple):
     frames: int
 
 
-def closed(grid: Grid) -> Grid:
-    """With no flux through the open edges."""
-    return grid._with(map_walls(lambda wall: Neumann() if isinstance(wall, Open) else wall, grid.boundary))
-
-
 def ending_of(found: "Discovery", data: Ensemble, grid: Grid, realizations: int) -> Ending:
     """More realizations than the data has runs go through its runs again."""
     runs, rows = min(realizations, data.realizations), np.arange(realizations) % data.realizations
@@ -109,7 +104,8 @@ def ending_of(found: "Discovery", data: Ensemble, grid: Grid, realizations: int)
     inputs = {name: filled(u) for name, u in recent.items() if name in found.model.inputs}
     steady = {name: u[rows, :1] for name, u in inputs.items() if (u == u[:, :1]).all()}
     forcing = {}
-    if getattr(found.assumptions, "background", None) and frames > 1:
+    by_moments = all(equation.estimator == "moments" for equation in found.equations.values())
+    if getattr(found.assumptions, "background", None) and by_moments and frames > 1:
         fields = inputs | {name: filled(recent[name]) for name in found.equations}
         forcing = {name: u[rows] for name, u in _forcing(found, fields, data.times[-frames:], grid).items()}
     return Ending(start, masked, steady, forcing, frames)

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .. import plot
-from ..checking import noise_spectrum
 from ..plot.canvas import BLUE, GREY, NORMAL_95, VERMILION, literal, log_axis, sized, term_rows, typeset, with_unit
 from ..space import Grid
+from ..statespace.noise import noise_spectrum
 from . import printing, table
 from .summary import GIVEN, Equation, LagProfile, Profile
 

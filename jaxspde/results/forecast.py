@@ -3,9 +3,10 @@
 import dataclasses
 import itertools
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from numbers import Integral
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,8 +21,13 @@ from ..simulation.arguments import prepare
 from ..simulation.sharing import can_share, matrix_of
 from ..simulation.stiffness import fastest_rate
 from ..space import AXES, BoundaryLike, Grid
-from .continuation import Ending, closed, ending_of, require_match, warn_beyond_profiles
+from ..statespace.mesh import closed
+from ..statespace.spde import sums_of
+from ..terms import degrees, linear_part, parse_term
+from .continuation import Ending, ending_of, require_match, warn_beyond_profiles
+from .starting import Surroundings, driven_forecast, filtered_start
 from .summary import Equation, Fit
+from .tracking import precisely
 
 if TYPE_CHECKING:
     from .result import Discovery
@@ -35,7 +41,8 @@ _MOST_FOR_STABILITY = 10_000
 # The velocity is found from the last frames: as many as hold these values in a run, between these limits.
 _FILTERED_VALUES = 2**21
 _FILTERED_FRAMES = (8, 64)
-_COEFFICIENT_STREAM = 2**31 - 1
+_COEFFICIENT_STREAM, _START_STREAM, _MARGIN_STREAM = 2**31 - 1, 2**31 - 3, 2**31 - 4
+_SETTLING_FRAMES = 32  # for which the model runs before it stands in for what lies beyond the view
 
 
 def _fits(equations: Mapping[str, Equation]) -> list[Fit]:
@@ -134,6 +141,11 @@ def _scheme(found: "Discovery", grid: Grid, dt: float, stepper: str | None) -> t
     return stepper, min(max(math.ceil(needed), 1), _MOST_SUBSTEPS)
 
 
+def _has_offsets(equation: Equation) -> bool:
+    """Whether the sensors' offsets are large enough beside their noise to show in a check."""
+    return equation.instrument is not None and equation.instrument.offset_sd > equation.measurement_sd / 4
+
+
 def claim_of(found: "Discovery") -> Claim:
     """What a check tests."""
     from scipy.linalg import block_diag
@@ -154,7 +166,7 @@ def claim_of(found: "Discovery") -> Claim:
         directions=block_diag(*blocks),
         sensor_sd={name: equation.measurement_sd for name, equation in equations.items()},
         memory=lag * found.dt,
-        background=bool(getattr(assumed, "background", None)),
+        background=bool(getattr(assumed, "background", None)) or any(map(_has_offsets, equations.values())),
         spectral=bool(assumed.spectral),
         stepper="exponential" if rule == "continuous" else rule,
         step=found.dt,
@@ -226,6 +238,152 @@ def _check_needs(found: "Discovery", key: Any, sample: bool, inputs: Mapping[str
             )
 
 
+def _stream(key: PRNGKeyArray | None, stream: int) -> PRNGKeyArray | None:
+    """A key of its own for one use."""
+    return None if key is None else jax.random.fold_in(key, stream)
+
+
+class _Job(NamedTuple):
+    """What all the simulations of one forecast share. `model` has the coefficients of each realization."""
+
+    found: "Discovery"
+    model: SPDE
+    grid: Grid
+    t0: float
+    dt: float
+    realizations: int
+    stepper: str | None
+    substeps: int | None
+    progress: bool
+
+    def run(
+        self,
+        around: Surroundings,
+        u0: Any,
+        inputs: Mapping[str, Any],
+        forcing: Mapping[str, Any],
+        steps: int,
+        key: PRNGKeyArray | None,
+    ) -> dict[str, Any]:
+        """The fields and inputs for `steps` frames, from a start on the whole grid. The others are given in view."""
+        found, grid, inputs = self.found, around.grid, around.each(inputs)
+        stepper, usual = _scheme(found, grid, self.dt, self.stepper)
+        spectral = bool(found.assumptions.spectral) and all(grid.periodic)
+        shared = {"realizations": self.realizations, "stepper": stepper, "t0": self.t0, "spectral": spectral}
+        substeps = self.substeps or max(
+            usual, _stable_substeps(found, grid, u0, dt=self.dt, steps=steps, inputs=inputs, **shared)
+        )
+        model, pushes = _with_forcing(self.model, around.each(forcing, "constant"))
+        needed = {name: _between_frames(values, grid, substeps) for name, values in inputs.items()}
+        try:
+            runs = simulate(
+                model, grid, u0, dt=self.dt / substeps, steps=steps * substeps, key=key, save_every=substeps,
+                inputs=needed | pushes or None, progress=self.progress, **shared,  # type: ignore[arg-type]
+            )  # fmt: skip
+        except BlowUpError as error:
+            raise BlowUpError(
+                f"Run {error.realization} of the forecast blows up by t = {error.time:.6g}. If substeps={10 * substeps} "
+                "fails as soon, the equation itself is unstable: look for a negative diffusivity or a growing power "
+                "among its terms, and discover again without that term.",
+                error.realization, error.step, error.time,
+            ) from error  # fmt: skip
+        return {name: u for name, u in runs.fields.items() if name not in pushes}
+
+
+def _start(found: "Discovery", data: Ensemble, ending: Ending, key: PRNGKeyArray | None) -> dict[str, np.ndarray]:
+    """The state that each realization goes on from: the last frame of clean data, and otherwise the filter's."""
+    if found.model._waves:
+        return ending.start | _in_motion(found, data, ending)
+    is_clean = not any(
+        e.measurement_sd and (found.assumptions.sensor_noise or e.instrument) for e in found.equations.values()
+    )
+    if is_clean or not set(found.model.inputs) <= set(data.fields):
+        return ending.start
+    stored, realizations = np.result_type(*ending.start.values()), len(next(iter(ending.start.values())))
+    with precisely():
+        start = filtered_start(found._tracker, data, realizations, key, bool(ending.forcing))
+    if not all(np.isfinite(u).all() for u in start.values()):
+        warnings.warn(
+            "The filter ran away on this recording, so the forecast starts from its last frame, noise and all.",
+            stacklevel=6,
+        )
+        return ending.start
+    return {name: u.astype(stored) for name, u in start.items()}
+
+
+def _travel(found: "Discovery", duration: float) -> list[float]:
+    """How far the drift carries the fields along each axis. It is infinite if the model gives no bound.
+
+    That is so for a speed that varies, and for an equation without noise, which forgets nothing that leaves the view.
+    """
+    ndim = found.grid.ndim
+    speeds = np.zeros(ndim) if any(found.model.diffusion.values()) else np.full(ndim, np.inf)
+    for drift in found.model.drift.values():
+        for term, coefficient in zip(map(parse_term, drift), drift.values(), strict=True):
+            if part := linear_part(term, ndim):
+                speeds += [
+                    abs(coefficient * part[1].get(tuple(along), 0)) for along in np.eye(3, dtype=int)[:ndim].tolist()
+                ]  # type: ignore[arg-type]
+            elif degrees(term)[1] == 1:
+                speeds += np.inf
+    return (speeds * duration).tolist()
+
+
+def _continued(
+    job: _Job, data: Ensemble, ending: Ending, inputs: Mapping[str, Any], steps: int, key: PRNGKeyArray | None
+) -> dict[str, Any]:
+    """The solver's forecast of a recording. Beyond an open edge, the field starts as a draw from the model."""
+    found = job.found
+    start = _start(found, data, ending, _stream(key, _START_STREAM))
+    around = Surroundings.of(job.grid, None if found.model._waves else _travel(found, steps * job.dt))
+    whole = around.each(start)
+    if np.any(around.margins) and any(found.model.diffusion.values()):
+        at_first = {name: _at_first(values, job) for name, values in inputs.items()}
+        mirrored, frames = around.each(start, "reflect"), min(data.frames, _SETTLING_FRAMES)
+        earlier = job._replace(t0=job.t0 - frames * job.dt)
+        settled = earlier.run(around, mirrored, at_first, ending.forcing, frames, _stream(key, _MARGIN_STREAM))
+        whole = {name: around.joined(u, np.asarray(settled[name][:, -1])) for name, u in start.items()}
+    return {name: around.inside(u) for name, u in job.run(around, whole, inputs, ending.forcing, steps, key).items()}
+
+
+def _at_first(values: Any, job: _Job) -> Any:
+    """An input as it is when the forecast starts."""
+    if callable(values):
+        return values(job.t0)
+    return values if np.ndim(values) <= job.grid.ndim else np.take(values, [0], -job.grid.ndim - 1)
+
+
+def _is_driven(found: "Discovery", data: Ensemble) -> bool:
+    """Whether the recording is of a few sensors with open edges, whose motion the result has fitted."""
+    tracker = found._tracker
+    return tracker.has_edges and data.grid._is_open(found.equations) and tracker.mesh_for(data) is not None
+
+
+def _driven(job: _Job, data: Ensemble, times: np.ndarray, key: PRNGKeyArray | None, stored: Any) -> dict[str, Any]:
+    """The dense filter's forecast of a recording."""
+    with precisely():
+        models = (
+            jax.tree.map(lambda c, run=run: c[run] if np.ndim(c) else c, job.model) for run in range(job.realizations)
+        )
+        fields = driven_forecast(
+            job.found._tracker, data, times, list(map(sums_of, models)), _stream(key, _START_STREAM)
+        )
+    if (
+        bad := np.argwhere(
+            ~np.isfinite(np.array(list(fields.values())))
+            .reshape(len(fields), job.realizations, len(times), -1)
+            .all((0, 3))
+        )
+    ).size:
+        run, step = bad[0].tolist()
+        raise BlowUpError(
+            f"Run {run} of the forecast blows up by t = {times[step]:.6g}. Look for a negative diffusivity or a growing "
+            "power among the equation's terms, and fit again without that term.",
+            run, step, float(times[step]),
+        )  # fmt: skip
+    return {name: u.astype(stored) for name, u in fields.items()}
+
+
 def predict(
     found: "Discovery",
     u0: Any,
@@ -255,7 +413,6 @@ def predict(
         realizations = realizations or data.realizations
         ending = ending_of(found, data, closed(grid), realizations)
         u0, inputs, t0 = ending.start, ending.steady | inputs, float(data.times[-1]) if t0 is None else t0
-        u0 = u0 | (_in_motion(found, data, ending) if found.model._waves else {})
     elif grid._is_open(found.equations):
         raise ValueError("The data has open edges, where a forecast needs a rule. Give a boundary, such as 'neumann'.")
     _check_needs(found, key, sample, inputs, steps, grid.ndim)
@@ -265,34 +422,19 @@ def predict(
 
     t0 = found.t0 if t0 is None else t0
     warn_beyond_profiles(found, grid, t0, t0 + steps * dt)
-    stepper, usual = _scheme(found, grid, dt, stepper)
-    spectral = bool(found.assumptions.spectral) and all(grid.periodic)
-    substeps = substeps or max(usual, _stable_substeps(
-        found, closed(grid), u0, dt=dt, steps=steps, realizations=realizations, stepper=stepper, t0=t0,
-        inputs={name: inputs[name] for name in found.model.inputs}, spectral=spectral,
-    ))  # fmt: skip
-    draws = jax.random.fold_in(key, _COEFFICIENT_STREAM) if sample and key is not None else None
-    model, pushes = _with_forcing(model_of(found.equations, draws, realizations), ending.forcing if ending else {})
-    needed = {name: _between_frames(inputs[name], grid, substeps) for name in found.model.inputs}
-    try:
-        runs = simulate(
-            model, closed(grid), u0, dt=dt / substeps, steps=steps * substeps, realizations=realizations, key=key,
-            stepper=stepper, save_every=substeps, t0=t0, inputs=needed | pushes or None,
-            spectral=spectral, progress=progress,
-        )  # fmt: skip
-    except BlowUpError as error:
-        raise BlowUpError(
-            f"Run {error.realization} of the forecast blows up by t = {error.time:.6g}. If substeps={10 * substeps} "
-            "fails as soon, the equation itself is unstable: look for a negative diffusivity or a growing power among "
-            "its terms, and discover again without that term.",
-            error.realization, error.step, error.time,
-        ) from error  # fmt: skip
-
-    fields = {name: u for name, u in runs.fields.items() if name not in pushes}
+    model = model_of(found.equations, _stream(key, _COEFFICIENT_STREAM) if sample else None, realizations)
+    job = _Job(found, model, grid, t0, dt, realizations, stepper, substeps, progress)
+    inputs, times = {name: inputs[name] for name in found.model.inputs}, t0 + dt * np.arange(steps + 1)
     if data is None or ending is None:
+        fields = job.run(Surroundings.of(grid, None), u0, inputs, {}, steps, key)
         units = {name: unit for name, unit in found.units.items() if name in (*fields, "t", *AXES)}
-        return Ensemble.on_grid(fields, grid, runs.times, inputs=found.model.inputs, units=units)
+        return Ensemble.on_grid(fields, grid, times, inputs=found.model.inputs, units=units)
+
+    if (boundary, stepper, substeps) == (None, None, None) and not inputs and _is_driven(found, data):
+        fields = _driven(job, data, times, key, np.result_type(*ending.start.values()))
+    else:
+        fields = _continued(job, data, ending, inputs, steps, key)
     fields |= {name: np.where(mask, np.nan, fields[name]) for name, mask in ending.masked.items() if mask.any()}
     units = {name: unit for name, unit in {**found.units, **data.units}.items() if name in (*fields, "t", *AXES)}
-    forecast = Ensemble.on_grid(fields, grid, runs.times, inputs=found.model.inputs, units=units)
+    forecast = Ensemble.on_grid(fields, grid, times, inputs=found.model.inputs, units=units)
     return forecast._annotated(clock=data._header.clock, dims=data._header.dims)

@@ -9,16 +9,17 @@ from typing import Any, Self
 
 from jaxtyping import PRNGKeyArray
 
-from .. import checking
+from .. import checking, plot
 from ..data import Ensemble, atomic_write
 from ..mending import FAULTS, mend
 from ..moments import Assumptions
 from ..regression import Regression
 from ..simulation import SPDE
 from ..space import BoundaryLike, Grid
-from . import export, figures, forecast, printing, report, saving
+from . import export, figures, forecast, printing, report, saving, smoothing
 from .continuation import require_match, warn_beyond_profiles
-from .summary import Concern, Equation, Fit, Parameter
+from .summary import GIVEN, Concern, Equation, Fit, Parameter
+from .tracking import Tracker
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -31,14 +32,14 @@ class Discovery:
         warnings: Reasons to distrust the answer, each with a `code` and a `message`. Empty for a good fit.
         notes: What was decided along the way, a sentence each.
         assumptions: How the data was treated. It can be edited and passed back as `assume=`.
-        method: As given to `discover`.
+        method: As given to `discover`, or "given" for a result of `fit`.
         moments: Likewise.
         grid: The data's grid.
         dt: The data's time between frames.
         t0: The time of its first frame.
         units: Its units, where known.
         provenance: The `call`, the size of the `data` and the `versions` that made it, as text.
-        parameters: The `mean` and `sd` of each constant inside a selected term.
+        parameters: The `mean` and `sd` of each constant inside a selected term, or of each that `fit` was given.
 
     >>> import jax, jaxspde, numpy as np
     >>> grid = jaxspde.Grid(32, length=10.0)
@@ -82,6 +83,15 @@ class Discovery:
         """The equations at their posterior mean, ready for `simulate`. Its g² is per node of this grid."""
         return forecast.model_of(self.equations)
 
+    @property
+    def _tracker(self) -> Tracker:
+        return Tracker(self.model, self.equations, self.assumptions)
+
+    def _mended(self, data: Ensemble) -> Ensemble:
+        """A recording that the equations describe, with the faults mended that were mended for the fit."""
+        require_match(self, data, self.model.inputs)
+        return mend(data, {fault: bool(getattr(self.assumptions, fault)) for fault in FAULTS}).data
+
     def regression(self, field: str | None = None, side: str = "drift") -> Regression:
         """The regression that the terms were selected from, under the heaviest time rule.
 
@@ -91,6 +101,8 @@ class Discovery:
             Its statistics, which any solver takes without reading the data again.
         """
         regression = self._fit(field, side)._regression
+        if regression is None and self.method == GIVEN:
+            raise ValueError("The equation was given, so no terms were selected from a regression. Use discover.")
         if regression is None:
             raise ValueError("No g² was fitted, so it has no regression. Pass assume=Assumptions(process_noise=True).")
         return regression
@@ -112,10 +124,11 @@ class Discovery:
     ) -> Ensemble:
         """Simulate the equations, with the noise that was found, for `steps` of the data's frames.
 
-        Given a recording, it continues each run from its last frame, at the recording's frame rate and with its
-        time, units and mask. Gaps in that frame are filled from their neighbours, and nothing diffuses through an
-        open edge unless `boundary` says so. A field of second order in time goes on from the displacement and the
-        velocity that Kalman's filter finds in the last frames. From a bare start it is at rest, unless given "u_t".
+        Given a recording, it continues each run at the recording's frame rate, and with its time, units and mask.
+        Each realization starts from a draw of the field at the last frame, as Kalman's filter knows it; without a key,
+        from its mean. Clean data goes on from its last frame exactly. What comes in through an open edge is drawn from
+        the model, unless `boundary` puts a wall there. A field of second order in time goes on from the filter's mean
+        displacement and velocity, between closed edges. From a bare start it is at rest, unless given "u_t".
 
         Args:
             u0: An `Ensemble` to continue. Or one start [*space], or one for each realization; a dict of them for
@@ -140,6 +153,20 @@ class Discovery:
             substeps=substeps, stepper=stepper, t0=t0, inputs=inputs, progress=progress,
         )  # fmt: skip
 
+    def smooth(self, data: Ensemble) -> smoothing.Smoothed:
+        """Estimate the fields themselves from a whole recording, by Kalman's smoother.
+
+        Sensor noise, offsets, gains and backgrounds are taken out, and gaps are filled. The coefficients are held at
+        their mean. A long recording is smoothed in overlapping pieces.
+
+        Args:
+            data: The fitted recording, or another of the same system through the same kind of instrument.
+
+        Returns:
+            A named pair `(mean, sd)` of `Ensemble`s, on the data's grid and at its times.
+        """
+        return smoothing.smooth(self._tracker, self._mended(data))
+
     def check(self, data: Ensemble, *, key: PRNGKeyArray | None = None, progress: bool = False) -> checking.Check:
         """Test the equations on a recording, at its own frame rate and without refitting.
 
@@ -155,9 +182,8 @@ class Discovery:
         Returns:
             An object with `passed`, `failures`, `score` and `plot()`, which prints what differs.
         """
-        require_match(self, data, self.model.inputs)
+        data = self._mended(data)
         warn_beyond_profiles(self, data.grid, data.times[0], data.times[-1])
-        data = mend(data, {fault: bool(getattr(self.assumptions, fault)) for fault in FAULTS}).data
         return checking.check(forecast.claim_of(self), data, {**self.units, **data.units}, key, progress)
 
     def plot(self, axes: Any = None) -> Any:
@@ -166,7 +192,7 @@ class Discovery:
         Returns:
             The matplotlib axes.
         """
-        return figures.overview(self.equations, axes)
+        return figures.overview(self.equations, axes, given=self.method == GIVEN)
 
     def plot_summary(self) -> Any:
         """Draw the equations, coefficients, probabilities, profiles, lags, noise and warnings.
@@ -175,6 +201,26 @@ class Discovery:
             One matplotlib `Figure`.
         """
         return figures.summary(self)
+
+    def plot_sensors(self, data: Ensemble, field: str | None = None, *, run: int = 0, axes: Any = None) -> Any:
+        """Draw each of a few sensors' records, with the model's forecast over it.
+
+        The forecast starts from the first frame, and is then driven by the outermost sensors alone. So where the two
+        part, the equation is wrong or the field has noise of its own.
+
+        Args:
+            data: A recording of up to 64 sensors.
+            field: By default the first.
+            run: Which run to draw.
+            axes: Where to draw; by default in a new figure.
+
+        Returns:
+            The matplotlib axes.
+        """
+        name = self._field(field)
+        found = smoothing.sensor_forecast(self._tracker, self._mended(data)[run], name)
+        units = {**self.units, **data.units}
+        return plot.sensors(data.times, *found[:3], driving=found.driving, label=name, units=units, axes=axes)
 
     def plot_diagnostics(
         self, data: Ensemble, field: str | None = None, *, key: PRNGKeyArray | None = None, axes: Any = None
@@ -212,7 +258,7 @@ class Discovery:
         Returns:
             A `DataFrame` with field, side, term, selected, coefficient, sd, unit and probability.
         """
-        return export.to_pandas(self.equations, self.units)
+        return export.to_pandas(self.equations, self.units, given=self.method == GIVEN)
 
     def to_latex(self) -> str:
         """Typeset the equations with their sds.

@@ -3,6 +3,8 @@
 from .evaluation import evaluate, evaluate_padded, halo_of, padded_coordinates
 from .expression import RATE
 from .library import MAX_TERMS, Library, is_by_field
+from .matrices import evaluate_by_matrices, highest_order
+from .monomials import differentiated_constant, multiplied_out
 from .parser import check_field_name, is_extended, with_numbers
 from .shifts import about, degrees, expansion, rate_of, written_about
 from .slopes import slope_of
@@ -20,14 +22,18 @@ __all__ = [
     "check_field_name",
     "check_terms",
     "degrees",
+    "differentiated_constant",
     "evaluate",
+    "evaluate_by_matrices",
     "evaluate_by_symbols",
     "evaluate_padded",
     "expansion",
     "halo_of",
+    "highest_order",
     "is_by_field",
     "is_extended",
     "linear_part",
+    "multiplied_out",
     "padded_coordinates",
     "parse_sum",
     "parse_term",

@@ -22,6 +22,7 @@ LAYERS = [
     "gallery",
     "regression",
     "streaming",
+    "statespace",
     "moments",
     "plot",
 ]

@@ -1,0 +1,85 @@
+"""Reasons to distrust a fit of the likelihood."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+from jaxtyping import Float
+from scipy.special import chdtri
+
+from ..data import Ensemble
+from ..moments.constants import LEVEL, SDS
+from ..results import Concern, Fit, Parameter
+from ..terms import parse_term
+
+_LASTING = 0.5  # a correlation of successive innovations from which a third of what they hold could be forecast
+_VAGUE = 0.25  # the share of a coefficient that its sd may be
+
+
+def of_innovations(name: str, values: Float[np.ndarray, "stretches frames *sensors"]) -> Iterator[Concern]:
+    """Those of a right model are independent from frame to frame. They are NaN where there is none."""
+    products = values[:, 1:] * values[:, :-1]
+    pairs = np.isfinite(products).sum()
+    if pairs and (correlation := np.nanmean(products) / np.nanmean(values**2)) > _LASTING + SDS / np.sqrt(pairs):
+        yield Concern(
+            "residual_memory",
+            f"What the equation of {name} fails to forecast is not like noise: it keeps a correlation of "
+            f"{correlation:.2f} from frame to frame. A term or a field is missing, the medium is uneven, or the readings "
+            "were smoothed, and the coefficients may be biased. Add terms or fields, or use the raw readings.",
+        )
+
+
+def of_resolution(name: str, drift: Fit, data: Ensemble, few_sensors: bool) -> Iterator[Concern]:
+    """Few frames or sensors are a concern only if they leave the drift in doubt.
+
+    It is in doubt if a coefficient is vague, or if no derivative was found, so that the sensors may simply be too far
+    apart to show one.
+    """
+    assert drift.sd is not None
+    terms = {term: parse_term(term) for term in drift.coefficients}
+    vague = [
+        term for term, mean, sd in zip(drift.names, drift.mean, drift.sd, strict=True)
+        if term in terms and terms[term].fields and sd > _VAGUE * abs(mean)
+    ]  # fmt: skip
+    is_local = all(term.pointwise for term in terms.values()) and not all(parse_term(t).pointwise for t in drift.names)
+    if not (vague or is_local):
+        return
+    doubt = (
+        f"the coefficient of {vague[0]} is vague"
+        if vague
+        else "no transport or spreading could be seen, though there may be some"
+    )
+    sensors = data.grid.size if data._readings is None else data._readings.layout.count
+    if few_sensors and sensors < data.frames:
+        cause, remedy = f"{sensors} sensors leave", "Add sensors where the field varies most, or drive it harder."
+        yield Concern("sparse_sensors", f"{cause} the equation of {name} in doubt: {doubt}. {remedy}")
+    else:
+        cause, remedy = f"{data.frames} frames leave", "Record more frames or more runs."
+        yield Concern("few_frames", f"{cause} the equation of {name} in doubt: {doubt}. {remedy}")
+
+
+def of_constants(
+    constants: Mapping[str, Parameter], bounds: Mapping[str, tuple[float, float]], chi_square: float, freedom: int
+) -> Iterator[Concern]:
+    """For a given equation. `chi_square` is what freeing each term's coefficient would gain, with this much `freedom`."""
+    pinned = [
+        name
+        for name, ends in bounds.items()
+        if min(abs(constants[name].mean - end) for end in ends) < 1e-6 * np.ptp(ends)
+    ]
+    if chi_square > chdtri(max(freedom + len(pinned), 1), LEVEL):
+        cause = (
+            f"{pinned[0]} has run to its bound"
+            if pinned
+            else "its numbers or shared constants tie terms that the data would not"
+        )
+        yield Concern(
+            "library_incomplete",
+            f"The data contradicts the equation as it was given: {cause}, so the constants are biased. Widen any "
+            "bounds, give each term a constant of its own, or see what discover finds.",
+        )
+    if vague := [name for name, (mean, sd) in constants.items() if sd > abs(mean) / 2]:
+        yield Concern(
+            "ambiguous_terms",
+            f"The data cannot fix {', '.join(vague)} to within half of the value. Write a number in its place, leave its "
+            "term out, or record the field over a wider range.",
+        )

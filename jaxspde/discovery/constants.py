@@ -1,0 +1,107 @@
+"""The constants of a given equation, from what the data says of its terms' coefficients, by minimum distance."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..moments.xla import kernel
+from ..terms import Term, evaluate_padded
+from .scan import Range
+
+_DRAWS = 200  # of starting values
+_STARTS = 6
+_DEPENDENT = 1e-8
+
+
+@kernel("formulas", "names")
+def _evaluated(
+    values: Float[Array, " constants"], formulas: tuple[Term, ...], names: tuple[str, ...]
+) -> tuple[Array, Array]:
+    def evaluate(values: Array) -> Array:
+        named = {name: values[k : k + 1] for k, name in enumerate(names)} | {"t": jnp.zeros(1)}
+        return jnp.concatenate(evaluate_padded(formulas, named, [1.0], (0,)))
+
+    return evaluate(values), jax.jacfwd(evaluate)(values)
+
+
+@dataclass(frozen=True)
+class Constraint:
+    """The parameters of a drift, as formulas in its constants.
+
+    Attributes:
+        formulas: One for each parameter: the terms' coefficients, and then the constants that stand inside terms.
+        names: The constants.
+        ranges: The bounds of those that have any.
+    """
+
+    formulas: tuple[Term, ...]
+    names: tuple[str, ...]
+    ranges: Mapping[str, Range]
+
+    def __call__(
+        self, values: Float[np.ndarray, " constants"]
+    ) -> tuple[np.ndarray, Float[np.ndarray, "parameters constants"]]:
+        """The parameters, and their derivatives by the constants."""
+        parameters, slopes = _evaluated(np.asarray(values, float), formulas=self.formulas, names=self.names)
+        return np.asarray(parameters), np.asarray(slopes)
+
+    @property
+    def bounds(self) -> Float[np.ndarray, "2 constants"]:
+        return np.array([self.ranges.get(name, (-np.inf, np.inf)) for name in self.names]).reshape(-1, 2).T
+
+    def require_distinct(self) -> None:
+        """Refuses constants that no data could tell apart, such as those of a*b*u."""
+        if not self.names:
+            return
+        slopes = np.nan_to_num(self(np.random.default_rng(0).uniform(0.5, 1.5, len(self.names)))[1])
+        _, sizes, directions = np.linalg.svd(slopes)
+        if len(sizes) < len(self.names) or sizes[-1] <= _DEPENDENT * sizes[0]:
+            names = [name for name, part in zip(self.names, directions[-1], strict=True) if abs(part) > 1e-6]
+            raise ValueError(
+                f"No data can fix {' and '.join(names)}: the equation stays the same as they change. Write one constant "
+                "for their combination, or a number in place of one. If one is meant as a field, check its spelling."
+            )
+
+    def _draws(self, sizes: Sequence[float]) -> Float[np.ndarray, "draws constants"]:
+        """Starting values: 1, the parameters' own sizes and their ratios, with either sign, or from within the bounds."""
+        rng, shape = np.random.default_rng(0), (_DRAWS, len(self.names))
+        pool = np.array([*sizes, *[1.0] * len(sizes)])
+        draws = rng.choice(pool, shape) / rng.choice(pool, shape) * rng.choice([1, 1, -1], shape)
+        for column, name in enumerate(self.names):
+            if name in self.ranges:
+                draws[:, column] = [self.ranges[name].at(share) for share in rng.uniform(0.01, 0.99, _DRAWS)]
+        return draws
+
+    def nearest(
+        self, information: Float[np.ndarray, "parameters parameters"], target: Float[np.ndarray, " parameters"]
+    ) -> tuple[Float[np.ndarray, " constants"], float]:
+        """The constants whose parameters are nearest the target, in the metric of the information, and that χ²."""
+        from scipy.optimize import least_squares
+
+        scale = np.sqrt(np.diag(information).clip(np.finfo(float).tiny ** 0.5))
+        values, vectors = np.linalg.eigh(information / np.outer(scale, scale))
+        root = np.sqrt(values.clip(0))[:, None] * vectors.T * scale
+
+        def misses(constants: np.ndarray) -> np.ndarray:
+            return np.nan_to_num(root @ (self(constants)[0] - target), nan=1e50).clip(-1e50, 1e50)
+
+        def slopes(constants: np.ndarray) -> np.ndarray:
+            return np.nan_to_num(root @ self(constants)[1]).clip(-1e50, 1e50)
+
+        if not self.names:
+            return np.empty(0), float(np.sum(misses(np.empty(0)) ** 2))
+        with np.errstate(all="ignore"):
+            draws = sorted(
+                self._draws(np.hypot(target, 1 / scale).tolist()), key=lambda draw: np.sum(misses(draw) ** 2)
+            )
+            fits = [
+                least_squares(misses, draw, slopes, self.bounds, x_scale="jac", gtol=None) for draw in draws[:_STARTS]
+            ]
+        # Of equally good fits, as for a constant that is squared, the one with the most positive values is taken.
+        least = min(fit.cost for fit in fits)
+        best = max((fit for fit in fits if fit.cost <= least + 1e-3), key=lambda fit: np.sum(fit.x > 0))
+        return best.x, 2 * float(best.cost)

@@ -1,0 +1,293 @@
+"""`fit`: the constants of an equation that the user already knows."""
+
+import dataclasses
+import itertools
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy.linalg import block_diag
+
+from .. import diagnostics
+from ..data import Ensemble
+from ..moments import Assumptions
+from ..moments.constants import SDS
+from ..regression import SpikeSlab
+from ..results import GIVEN, Concern, Discovery, Findings, Fit, Parameter, precisely
+from ..terms import (
+    RATE,
+    Library,
+    Term,
+    check_terms,
+    differentiated_constant,
+    multiplied_out,
+    parse_term,
+    slope_of,
+    with_numbers,
+)
+from .candidates import resolvable_terms
+from .constants import Constraint
+from .driver import checked_assumptions, result_of
+from .likelihood import refinement
+from .likelihood.equations import Outcome, findings_of
+from .likelihood.problem import Problem, problem_of
+from .likelihood.scoring import Optimum, solve
+from .likelihood.search import Evidence, evidence_near
+from .likelihood.starts import best_of, starts_of
+from .parameters import ranges_of
+from .pooled import discover_pooled
+from .request import Request, build_request
+from .screening import check_shape
+from .selection import Selector
+from .setting import Setting
+
+_PRECISE = 0.02  # the share of a constant that its sd may be, for the moments to need no help
+_MOST_STEPS = 6
+_SETTLED = 0.1  # the χ² of a step in the constants that is too small to take
+_MOST_TRIALS = 8  # of values for the constants inside terms
+
+Terms = dict[str, dict[Term, Term]]
+"""By field, each term and its coefficient."""
+
+
+class Estimate(NamedTuple):
+    """The constants, their covariance, and the χ² by which the data would rather have the terms' coefficients free."""
+
+    values: Float[np.ndarray, " constants"]
+    covariance: Float[np.ndarray, "constants constants"]
+    chi_square: float
+
+    @property
+    def sds(self) -> Float[np.ndarray, " constants"]:
+        return np.sqrt(np.diag(self.covariance).clip(0))
+
+
+def _parsed(data: Ensemble, drift: object) -> tuple[Terms, tuple[str, ...]]:
+    """The terms of each field's drift, and the names that are constants."""
+    fields = [name for name in data.fields if name not in data.inputs]
+    texts = drift if isinstance(drift, Mapping) else {fields[0]: drift}
+    if not all(isinstance(text, str) for text in texts.values()):
+        raise TypeError(f"The drift is text such as 'D*u_xx - k*u', or a dict of such by field, got {drift!r}.")
+    if set(texts) != set(fields):
+        raise ValueError(
+            f"The data needs an equation for each of {', '.join(fields)}. Give a dict of drifts with those names, or "
+            "name a field that needs none in the data's inputs=."
+        )
+    sides = {name: parse_term(texts[name]) for name in fields}
+    constants = tuple(sorted({name for side in sides.values() for name in side.fields} - set(data.fields)))
+    for side in sides.values():
+        if rates := [name for name in side.fields if name.endswith(RATE)]:
+            raise ValueError(
+                f"fit takes equations of first order in time, and this one holds {rates[0]}. Use discover with time_order=2 and force=."
+            )
+        if name := differentiated_constant(side, constants):
+            raise ValueError(
+                f"{side.name!r} differentiates {name!r}, which is no field. The fields are {', '.join(data.fields)}."
+            )
+    check_terms(sides.values(), [*data.fields, *constants], data.grid.ndim)
+    terms = {name: multiplied_out(side, constants) for name, side in sides.items()}
+    if not any(term.fields & set(data.fields) for own in terms.values() for term in own):
+        raise ValueError(
+            f"The drift names none of the data's fields, which are {', '.join(data.fields)}. Write it in those."
+        )
+    return {name: own or {parse_term("1"): parse_term("0")} for name, own in terms.items()}, constants
+
+
+def _estimate(constraint: Constraint, information: np.ndarray, target: np.ndarray) -> Estimate:
+    values, chi_square = constraint.nearest(information, target)
+    slopes = np.nan_to_num(constraint(values)[1])
+    return Estimate(values, solve(slopes.T @ information @ slopes, np.eye(len(values))), chi_square)
+
+
+def _drifts(terms: Terms, constraint: Constraint, estimate: Estimate) -> dict[str, Fit]:
+    """Each field's drift at the estimate. A term with a constant inside is expanded by its slope along that constant."""
+    numbers = dict(zip(constraint.names, estimate.values.tolist(), strict=True))
+    parameters, slopes = constraint(estimate.values)
+    rows, drifts = iter(range(len(parameters))), {}
+
+    def fit_of(names: list[str], mean: list[float], by_constants: list[np.ndarray]) -> Fit:
+        along, ones = np.nan_to_num(np.reshape(by_constants, (len(names), -1))), np.ones(len(names))
+        return Fit(tuple(names), np.array(mean), along @ estimate.covariance @ along.T, ones, ones > 0, (), None)
+
+    for field, own in terms.items():
+        entries = [(term.name, parameters[row], slopes[row]) for term, row in zip(own, rows, strict=False)]
+        inside = [
+            (f"({slope_of(term, name).name})*exp(0*{name})", 0.0, size * np.equal(constraint.names, name))
+            for term, (_, size, _) in zip(own, entries, strict=True)
+            for name in sorted(term.fields & set(numbers))
+        ]
+        drifts[field] = fit_of(*map(list, zip(*entries, strict=True)))
+        if inside:
+            names, *rest = map(list, zip(*entries, *inside, strict=True))
+            expansion = fit_of([with_numbers(name, numbers) for name in names], *rest)
+            drifts[field] = dataclasses.replace(drifts[field], _expansion=expansion)
+    return drifts
+
+
+def _from_moments(moments: Findings, terms: Terms, constraint: Constraint) -> tuple[Findings, Estimate]:
+    """The constants from the moments' coefficients, which were fitted as if each were free."""
+    fits = [equation.drift for equation in moments.equations.values()]
+    covariance = block_diag(*(fit.covariance for fit in fits))
+    estimate = _estimate(
+        constraint, solve(covariance, np.eye(len(covariance))), np.concatenate([fit.mean for fit in fits])
+    )
+    drifts = _drifts(terms, constraint, estimate)
+    equations = {name: dataclasses.replace(e, drift=drifts[name], lags=None) for name, e in moments.equations.items()}
+    return moments._replace(equations=equations), estimate
+
+
+def _trials(problem: Problem, constraint: Constraint) -> list[np.ndarray]:
+    """Values to try for the constants inside terms: across their bounds, or else 1 and the fields' own scales."""
+    record = problem.likelihood.family.record
+    size = float(np.hypot(record.level, record.spread).max())
+    options = [
+        [constraint.ranges[name].at(share) for share in (0.5, 0.2, 0.8)]
+        if name in constraint.ranges
+        else [size, 1.0, 1 / size]
+        for name in sorted(problem.drift.constants)
+    ]
+    return [np.array(values) for values in itertools.islice(itertools.product(*options), _MOST_TRIALS)]
+
+
+def _from_likelihood(
+    problem: Problem, moments: Findings | None, terms: Terms, constraint: Constraint
+) -> tuple[Outcome, Estimate]:
+    """The constants by sequential quadratic programming.
+
+    The terms' coefficients are first fitted as if each were free. Then the constants are fitted to the quadratic
+    model of the likelihood, which is made anew at their values, until they stay.
+    """
+    likelihood, count = problem.likelihood, len(problem.chances)
+    own = problem.padded(~problem.probes)
+    physical = own | (~likelihood.nuisance & (np.arange(len(own)) >= count))
+    guess = problem.vector(refinement.coefficients_of(moments)) if moments else problem.known
+    trials = (
+        starts_of(likelihood, guess, problem.known, ~problem.probes, inside) for inside in _trials(problem, constraint)
+    )
+    fit = best_of(likelihood, [(start, own | problem.free) for starts in trials for start in starts], own)
+    if not np.isfinite(fit.quadratic.value).all():
+        raise ValueError(
+            "The equation runs away on this data from every start. Check its signs and units, or bound its constants with parameters=."
+        )
+    likelihood = likelihood.reweighted(fit)
+    fit = likelihood.maximize(fit.parameters, physical | problem.free)
+    used = physical[: likelihood.family.physical]
+
+    def constrained(fit: Optimum) -> tuple[Evidence, Estimate]:
+        evidence = evidence_near(likelihood, fit, physical)
+        information = evidence.information[np.ix_(used, used)]
+        return evidence, _estimate(constraint, information, solve(information, evidence.projection[used]))
+
+    (evidence, estimate), settled = constrained(fit), False
+    for _ in range(_MOST_STEPS):
+        parameters = fit.parameters.copy()
+        parameters[physical] = constraint(estimate.values)[0]
+        step = (parameters - fit.parameters)[: len(used)]
+        if settled := bool(step @ evidence.information @ step < _SETTLED):
+            break
+        moved = likelihood.maximize(parameters, problem.free, physical)
+        if not np.isfinite(moved.quadratic.value).all():
+            break
+        fit = moved._replace(free=fit.free)
+        evidence, estimate = constrained(fit)
+
+    fit = fit._replace(quadratic=likelihood.quadratic(fit.parameters, fit.free | ~likelihood.nuisance))
+    drifts, evidence = _drifts(terms, constraint, estimate), evidence_near(likelihood, fit, physical)
+    return Outcome(problem._replace(likelihood=likelihood), fit, evidence, drifts, settled and fit.converged), estimate
+
+
+def _fitted(
+    setting: Setting, request: Request, terms: Terms, constraint: Constraint, inside: list[str]
+) -> tuple[Findings, Estimate]:
+    """By the moments where those can be trusted, and otherwise by the likelihood. Only that fits constants inside terms."""
+    data, assume = setting.mended.data, setting.assume
+    moments = None if inside else discover_pooled(setting, request, {})
+    if moments and (refinement.is_on_lattice(data, moments) or not refinement.leaves_the_choice(assume)):
+        return _from_moments(moments, terms, constraint)
+    sample = refinement.sample_of(data)
+    robust = None
+    if moments and not refinement.is_wanted(data, sample, moments):
+        findings, robust = _from_moments(moments, terms, constraint)
+        if np.all(robust.sds <= _PRECISE * abs(robust.values)):
+            return refinement.noise_by_likelihood(data, request, assume, findings), robust
+
+    bounds = {name: constraint.ranges.get(name, (-np.inf, np.inf)) for name in inside}
+    problem = problem_of(sample, request.drifts, assume, resolvable_terms(data, linear=True), bounds)
+    outcome, estimate = _from_likelihood(problem, moments, terms, constraint)
+    if robust and not _improves(estimate, robust):
+        return refinement.noise_by_likelihood(data, request, assume, findings), robust
+    findings = findings_of(outcome, data, request, assume, refinement.forms_of(outcome, moments) if moments else {})
+    return findings._replace(notes=[*setting.mended.notes, *findings.notes]), estimate
+
+
+def _improves(efficient: Estimate, robust: Estimate) -> bool:
+    """Whether the likelihood's estimate is the tighter, and agrees with the moments', as in Hausman's test."""
+    apart = abs(efficient.values - robust.values) / np.hypot(efficient.sds, robust.sds)
+    worst = [np.max(estimate.sds / abs(robust.values)) for estimate in (efficient, robust)]
+    return bool(worst[0] < worst[1] and np.all(apart < SDS))
+
+
+def fit(
+    data: Ensemble,
+    drift: str | Mapping[str, str],
+    *,
+    parameters: Mapping[str, tuple[float, float]] | None = None,
+    diffusion_library: Library | Iterable[str] | Mapping[str, Iterable[str]] | None = None,
+    assume: Assumptions | None = None,
+    progress: bool = False,
+) -> Discovery:
+    """Fit the constants of an equation that you know. No term of the drift is selected.
+
+    The noise and the instrument are found as in `discover`, and so are the warnings: one says if the data needs a term
+    that the equation lacks.
+
+    Args:
+        data: The recordings.
+        drift: f as text, such as "D*u_xx + r*u*(1 - u/K)", or a dict of such by field. Every name that is no field of
+            the data is a constant, and may stand in several equations.
+        parameters: Bounds for any of the constants, as `{"K": (0.1, 10)}`.
+        diffusion_library: The candidate terms of g². By default 1, each field and its square.
+        assume: Decisions to make by hand instead of from the data.
+        progress: Show a bar on stderr during long passes.
+
+    Returns:
+        The equations, multiplied out, with the `mean` and `sd` of each constant in `parameters`.
+
+    >>> import jax, jaxspde, numpy as np
+    >>> grid, truth = jaxspde.Grid(32, length=10.0), jaxspde.SPDE("u_xx - 2*u", diffusion="0.5")
+    >>> data = jaxspde.simulate(truth, grid, np.sin(grid.x), dt=0.01, steps=100, realizations=100, key=jax.random.key(0))
+    >>> found = jaxspde.fit(data, "D*u_xx - u/tau")
+    >>> {name: round(constant.mean, 1) for name, constant in found.parameters.items()}
+    {'D': 1.0, 'tau': 0.5}
+    """
+    check_shape(data)
+    assume = checked_assumptions(assume)
+    terms, names = _parsed(data, drift)
+    ranges = ranges_of(parameters or {}, data.fields)
+    if unused := [name for name in ranges if name not in names]:
+        raise ValueError(
+            f"The equation holds no constant {unused[0]!r}. Its constants are {', '.join(names) or 'none'}."
+        )
+    inside = sorted({name for own in terms.values() for term in own for name in term.fields} & set(names))
+    formulas = (*(formula for own in terms.values() for formula in own.values()), *map(parse_term, inside))
+    constraint = Constraint(formulas, names, ranges)
+
+    library = {name: [term.name for term in own] for name, own in terms.items()}
+    if diffusion_library is None:
+        diffusion_library = {name: ["1", name, f"{name}^2"] for name in terms}
+    request = build_request(list(terms), library, diffusion_library, SpikeSlab(1.0), False, library, None, None)
+    check_terms([term for side in request.diffusions.values() for term in side.terms], data.fields, data.grid.ndim)
+    with precisely():
+        constraint.require_distinct()
+        setting = Setting.of(data, request, Selector(), assume, 1, None, progress)
+        findings, estimate = _fitted(setting, request, terms, constraint, inside)
+
+    constants = {
+        name: Parameter(*pair)
+        for name, *pair in zip(names, estimate.values.tolist(), estimate.sds.tolist(), strict=True)
+    }
+    concerns: list[Concern] = list(
+        diagnostics.of_constants(constants, ranges, estimate.chi_square, len(formulas) - len(names))
+    )
+    return result_of(data, findings._replace(concerns=[*findings.concerns, *concerns]), GIVEN, "pooled", constants)

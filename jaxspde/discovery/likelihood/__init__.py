@@ -1,0 +1,1 @@
+"""Fitting and selecting by the likelihood of field and instrument."""

@@ -1,0 +1,185 @@
+"""From a fit of the likelihood to each field's equation, and the warnings about it."""
+
+import dataclasses
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from ... import diagnostics
+from ...data import Ensemble
+from ...moments import Assumptions
+from ...moments.constants import SDS
+from ...regression import Regression
+from ...results import Concern, Equation, Findings, Fit
+from ...simulation import NodeNoise, WhiteNoise
+from ...statespace.dense import SensorRecord
+from ...statespace.spectral import multiplicity
+from ...terms import rate_of
+from ..request import Request
+from ..selection import Choice, Gaussian, summarize
+from .noise import diffusion_fit, instrument_of, process_noise, with_noise
+from .problem import Problem
+from .scoring import Likelihood, Optimum, solve
+from .search import Evidence
+
+_LEAST_GAP = 0.05  # of the drift's size: a missing term that is smaller is not worth a warning
+
+
+class Outcome(NamedTuple):
+    """A drift that the likelihood has fitted.
+
+    Attributes:
+        problem: With the likelihood's final weights.
+        fit: The optimum, with a quadratic that covers all terms.
+        evidence: Near it.
+        drifts: Each field's drift, as a result holds it.
+        converged: Whether the search settled.
+    """
+
+    problem: Problem
+    fit: Optimum
+    evidence: Evidence
+    drifts: dict[str, Fit]
+    converged: bool
+
+
+def drift_fit(
+    problem: Problem,
+    field: str,
+    supports: np.ndarray,
+    probabilities: np.ndarray,
+    estimate: Gaussian,
+    regression: Regression | None,
+) -> Fit:
+    """One field's part of a posterior over the terms of all fields, whose first support is the selected one."""
+    side = problem.sides[field]
+    columns = problem.columns(field)[: side.free]
+    own, which = np.unique(supports[:, columns], axis=0, return_inverse=True)
+    weights = np.bincount(which.ravel(), probabilities, len(own))
+    order = sorted(range(len(own)), key=lambda index: (index != which.flat[0], -weights[index]))
+    choice = Choice(supports[0, columns], (weights @ own).clip(0, 1), own[order], weights[order], True)
+    return summarize(
+        side, choice, Gaussian(estimate.mean[columns], estimate.covariance[np.ix_(columns, columns)]), regression
+    )
+
+
+def _innovations(likelihood: Likelihood, fit: Optimum, field: int) -> Float[np.ndarray, "stretches frames *sensors"]:
+    """One field's standardized innovations at the sensors or nodes, and NaN where there is none."""
+    record = likelihood.family.record
+    standardized, count = likelihood.innovations(fit.parameters)
+    if isinstance(record, SensorRecord):
+        values = np.where(count > 0, standardized, np.nan).reshape(record.readings.shape)[:, field]
+        return values.reshape(int(record.first.sum()), -1, values.shape[1])[:, 1:]
+    frames, seen, runs, *shape = record.readings.shape
+    parts = standardized.reshape(frames - 1, 2, seen, runs, *multiplicity(shape).shape)[:, :, field]
+    modes = (parts[:, 0] + 1j * parts[:, 1]) / np.sqrt(multiplicity(shape))
+    values = np.fft.irfftn(modes, shape, range(2, modes.ndim), norm="ortho")
+    clear = (record.window > 0.9) & np.isfinite(record.readings[1:, field])
+    return np.where(clear, values, np.nan).swapaxes(0, 1)
+
+
+def _missing_terms(outcome: Outcome, field: str) -> list[str]:
+    """The probes that a score test would add to a field's drift, the most needed first."""
+    problem, (information, projection, _) = outcome.problem, outcome.evidence
+    drift, parameters = problem.drift, outcome.fit.parameters[: len(projection)]
+    free = outcome.fit.free[: len(projection)]
+    coefficients = np.where(np.arange(len(projection)) < len(drift.terms), parameters, 0)
+    signal, score = coefficients @ information @ coefficients, projection - information @ parameters
+    gains = {}
+    for probe in np.flatnonzero(problem.probes & np.equal(drift.rows, drift.fields.index(field))):
+        mimic = solve(information[np.ix_(free, free)], information[free, probe])
+        left = information[probe, probe] - mimic @ information[free, probe]
+        if left > 1e-9 * information[probe, probe]:
+            gains[drift.terms[probe].name] = (score[probe] - mimic @ score[free]) ** 2 / left
+    needed = [name for name, gain in gains.items() if gain > max(SDS**2, _LEAST_GAP**2 * signal)]
+    return sorted(needed, key=gains.__getitem__, reverse=True)[:3]
+
+
+def _concerns(outcome: Outcome, data: Ensemble, field: str, innovations: np.ndarray) -> Iterator[Concern]:
+    drift = outcome.drifts[field]
+    if missing := _missing_terms(outcome, field):
+        yield diagnostics.library_incomplete(field, "drift", missing)
+    yield from diagnostics.of_innovations(field, innovations)
+    yield from diagnostics.of_resolution(field, drift, data, outcome.problem.sample.positions is not None)
+    columns = outcome.problem.columns(field)
+    columns = columns[outcome.problem.chances[columns] > 0]
+    names = [outcome.problem.drift.terms[k].name for k in columns]
+    yield from diagnostics.of_collinearity(names, outcome.fit.quadratic.information.sum(0)[np.ix_(columns, columns)])
+    if not outcome.converged:
+        yield diagnostics.not_converged(f"The likelihood's fit of {field}")
+
+
+def noises(
+    problem: Problem,
+    fit: Optimum,
+    equations: Mapping[str, Equation],
+    request: Request,
+    assume: Assumptions,
+    data: Ensemble,
+) -> dict[str, Equation]:
+    """The equations with the fit's process noise and instrument. Their own g², if any, lends its dependence on the fields."""
+    likelihood, raw_fit = problem.at_full_rate(fit)
+    nuisances = likelihood.family.nuisances(raw_fit.parameters)
+    if (
+        problem.sample.raw is not None
+    ):  # the raw frames are weighed as the blocks were, so that misfit is not called noise
+        likelihood = dataclasses.replace(likelihood, weights=problem.likelihood.mean_weight)
+    assumed = NodeNoise() if isinstance(assume.noise, WhiteNoise) else assume.noise
+    fitted = {}
+    for field, (name, equation) in enumerate(equations.items()):
+        noise = process_noise(likelihood, raw_fit, field, data.grid)
+        diffusion = diffusion_fit(
+            noise, request.diffusions[name], equation.diffusion, problem.sample, assume.process_noise
+        )
+        instrument = instrument_of(problem.likelihood, fit, field, problem.sample, nuisances)
+        fitted[name] = with_noise(equation, noise, diffusion, instrument, assumed, data.grid)
+    return fitted
+
+
+def _nothing(names: tuple[str, ...]) -> Fit:
+    zeros = np.zeros(len(names))
+    return Fit(names, zeros, np.diag(zeros), zeros, zeros > 0, (), None)
+
+
+def findings_of(
+    outcome: Outcome, data: Ensemble, request: Request, assume: Assumptions, forms: Mapping[str, Fit]
+) -> Findings:
+    """The equations, warnings and notes of a fit. `forms` are the moments' g², where those can be trusted."""
+    problem, fit = outcome.problem, outcome.fit
+    equations, concerns = {}, []
+    for field, (name, drift) in enumerate(outcome.drifts.items()):
+        innovations = _innovations(problem.likelihood, fit, field)
+        size = float(
+            np.hypot(problem.likelihood.family.record.level[field], problem.likelihood.family.record.spread[field])
+        )
+        wavenumber = np.linalg.norm(np.pi / 2 / np.array(data.grid.dx))
+        rate = rate_of(problem.sides[name].terms, drift.mean, size, wavenumber)
+        equations[name] = Equation(
+            drift=drift,
+            diffusion=forms.get(name) or _nothing(request.diffusions[name].names),
+            continuum_factor=data.grid.cell_volume,
+            time_rules={"continuous": 1.0},
+            discrepancy=problem.likelihood.discrepancy,
+            _residuals=diagnostics.profile(innovations, float(rate)),
+            estimator="likelihood",
+        )
+        concerns += _concerns(outcome, data, name, innovations)
+    equations = noises(problem, fit, equations, request, assume, data)
+    decided = dataclasses.replace(assume, spectral=assume.spectral is not False)
+    return Findings(equations, concerns, list(_notes(outcome, data)), decided)
+
+
+def _notes(outcome: Outcome, data: Ensemble) -> Iterator[str]:
+    sample, dispersion = outcome.problem.sample, outcome.evidence.dispersion
+    if sample.raw is not None:
+        yield "The drift was fitted to means of neighbouring frames or pixels, across which the field hardly changes."
+    if sample.share < 0.9:
+        yield f"The likelihood was fitted to a sample, which holds {100 * sample.share:.2g}% of the recording."
+    if dispersion > 2:
+        parts = "stretches of time" if sample.positions is not None else "wavelengths"
+        yield (
+            f"The equation is an approximation: different {parts} disagree on its coefficients. Its intervals were "
+            f"widened {dispersion**0.5:.2g} times to allow for that."
+        )

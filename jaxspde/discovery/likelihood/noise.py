@@ -1,0 +1,182 @@
+"""From fitted nuisances to what a result holds: the process noise, its g², and the instrument."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit, logit
+
+from ...moments import continuum_factor
+from ...moments.constants import DISCREPANCY, NOISE_TOLERANCE
+from ...results import Equation, Fit, Instrument, Rival
+from ...simulation import ConservedNoise, CorrelatedNoise, NodeNoise, Noise
+from ...space import Grid
+from ...statespace.family import noise_power
+from ...statespace.gaps import filled
+from ...statespace.mesh import closed
+from ...statespace.noise import noise_spectrum
+from ...statespace.records import ring_of
+from ...statespace.spectral import mode_mean
+from ...terms import evaluate, parse_term
+from ..request import ONE, Side
+from .sample import Sample
+from .scoring import Likelihood, Optimum, solve
+
+_SHAPES = ("noise_length", "noise_order")
+_LARGEST_TABLE = 32  # lags to each side
+
+
+class ProcessNoise(NamedTuple):
+    """One field's noise on the recording's grid.
+
+    Attributes:
+        kind: How it is correlated.
+        variance: The mean of g².
+        error: The standard error of that, as a share of it.
+        continuum_factor: As in `Equation`.
+    """
+
+    kind: Noise
+    variance: float
+    error: float
+    continuum_factor: float
+
+
+def _relative_error(likelihood: Likelihood, fit: Optimum, field: int, names: tuple[str, ...]) -> float:
+    """The standard error of the logarithm of a noise's power, whose parts have these names, given its shape."""
+    family = likelihood.family
+    own = np.pad(np.tile(np.arange(len(family.drift.fields)) == field, len(family.names)), (family.physical, 0))
+    scaled, loose = family.named(*names) & own, fit.free & ~family.named(*_SHAPES)
+    if not (scaled & fit.free).any():
+        return np.inf
+    information, others = likelihood.summed(fit.parameters, fit.quadratic)[1], loose & ~scaled
+    across = information[np.ix_(others, scaled)].sum(1)
+    marginal = information[np.ix_(scaled, scaled)].sum() - across @ solve(information[np.ix_(others, others)], across)
+    return float(2 / np.sqrt(max(marginal, 1e-12)))
+
+
+def _tabulated(power: np.ndarray, ring: Grid, conserved: bool) -> Noise:
+    """The noise with this spectrum, as the simplest kind that has nearly its correlation."""
+    covariance = np.fft.irfftn(power, ring.shape, range(ring.ndim))
+    reaches = [min((nodes - 1) // 2, _LARGEST_TABLE) for nodes in ring.shape]
+    table = covariance[np.ix_(*(np.arange(-reach, reach + 1) for reach in reaches))] / covariance.flat[0]
+    plain: Noise = ConservedNoise() if conserved else NodeNoise()
+    ratio = power / mode_mean(power, ring.shape) - noise_spectrum(plain, ring)
+    if abs(ratio).max() < 2 * NOISE_TOLERANCE:
+        return plain
+    for axis in range(table.ndim):
+        along = np.moveaxis(abs(table), axis, 0).reshape(table.shape[axis], -1).max(1)
+        first = min(int(np.argmax(along > DISCREPANCY / 10)), reaches[axis] - 1)
+        table = table.take(range(first, table.shape[axis] - first), axis)
+    if conserved:  # cutting the table off must not give the mean any noise
+        table -= table.sum() * abs(table) / abs(table).sum()
+    return CorrelatedNoise.from_table(table)
+
+
+def process_noise(likelihood: Likelihood, fit: Optimum, field: int, grid: Grid) -> ProcessNoise:
+    """The fitted noise of one field, for the recording's `grid`."""
+    family = likelihood.family
+    own = {name: values[[field]] for name, values in family.nuisances(fit.parameters).items()}
+    error = _relative_error(likelihood, fit, field, ("noise_sd", "flux_sd"))
+    if family.is_dense:
+        kind: Noise = CorrelatedNoise(float(own["noise_length"][0]), "gaussian")
+        intensity = float(own["noise_sd"][0]) ** 2 * continuum_factor(kind, family.grid)
+        if np.exp(-((min(grid.dx) / own["noise_length"][0]) ** 2) / 2) < NOISE_TOLERANCE:
+            kind = NodeNoise()
+        return ProcessNoise(kind, intensity / continuum_factor(kind, grid), error, continuum_factor(kind, grid))
+
+    ring = ring_of(grid)
+    ring = Grid([min(nodes, 4 * _LARGEST_TABLE) for nodes in ring.shape], dx=ring.dx)
+    longest = 2 * np.pi / max(family.grid.length)
+    conserved = bool(own["noise_sd"][0] < longest * own["flux_sd"][0] / 2 and longest * own["noise_length"][0] < 1)
+    power = np.asarray(noise_power(own | {"noise_sd": own["noise_sd"] * (not conserved)}, ring))[0]
+    kind, variance = _tabulated(power, ring, conserved), float(mode_mean(power, ring.shape))
+    if conserved:
+        return ProcessNoise(kind, variance, error, float(own["flux_sd"][0]) ** 2 * grid.cell_volume / variance)
+    return ProcessNoise(kind, variance, error, continuum_factor(kind, grid))
+
+
+def _term_means(names: tuple[str, ...], sample: Sample) -> np.ndarray:
+    """The mean of each of these pointwise terms over the sample."""
+    terms = [parse_term(name) for name in names]
+    if all(term == ONE for term in terms):
+        return np.ones(len(terms))
+    values = {name: filled(u) for name, u in sample.values.items()}
+    grid = closed(sample.grid) if sample.positions is None else Grid(len(sample.positions), dx=1.0)
+    return np.array([float(np.nanmean(value)) for value in evaluate(terms, values, grid)])
+
+
+def diffusion_fit(noise: ProcessNoise, side: Side, form: Fit | None, sample: Sample, assumed: bool | None) -> Fit:
+    """g², scaled to the fitted variance.
+
+    It has the terms of `form`, the moments' own g², if those depend on the fields' values alone. Otherwise it is a
+    constant, or the first such term of the library that is positive on average. A noise that could well be absent gets
+    no term, unless it is `assumed`.
+    """
+
+    def is_plain(name: str) -> bool:
+        return parse_term(name).pointwise and not parse_term(name).coordinates
+
+    shape = form.coefficients if form and all(map(is_plain, form.coefficients)) else {}
+    if not shape or not _term_means(tuple(shape), sample) @ list(shape.values()) > 0:
+        plain = sorted(filter(is_plain, side.names), key=lambda name: parse_term(name) != ONE)
+        shape = next(({name: 1.0} for name in plain if _term_means((name,), sample)[0] > 0), {})
+
+    # Schwarz's criterion, with the penalty of a term that the slab expects to be ten standard errors large.
+    presence = (
+        float(expit(min(noise.error**-2 / 2, 50) - np.log(10) + logit(0.1))) if assumed is None else float(assumed)
+    )
+    named = np.isin(side.names, list(shape))
+    selected = named & (presence > 0.5)
+    mean = np.zeros(len(side.names))
+    if selected.any():
+        usual = _term_means(tuple(shape), sample) @ list(shape.values())
+        mean = np.array([shape.get(name, 0.0) for name in side.names]) * noise.variance / usual
+    error = np.hypot(min(noise.error, 1), NOISE_TOLERANCE)
+    covariance = error**2 * np.outer(mean, mean)
+    if form and form.covariance is not None and selected.any() and shape == form.coefficients and len(shape) > 1:
+        columns = [side.names.index(name) for name in shape]
+        own = form.covariance[np.ix_(form.selected, form.selected)]
+        covariance[np.ix_(columns, columns)] += own * (noise.variance / usual) ** 2
+    rivals = (Rival(tuple(np.array(side.names)[selected].tolist()), 1.0),)
+    return Fit(side.names, mean, covariance, named * (presence if selected.any() else 0.0), selected, rivals, None)
+
+
+def instrument_of(
+    likelihood: Likelihood, fit: Optimum, field: int, sample: Sample, nuisances: dict[str, np.ndarray]
+) -> Instrument:
+    """One field's instrument. The sensors' own errors are those of this fit, and the rest is from the `nuisances`."""
+    own = {name: float(values[field]) for name, values in nuisances.items()}
+    level = float(likelihood.family.record.level[field])
+    if sample.positions is None:
+        none = np.empty(0)
+        background = float(np.hypot(own["offset_sd"], own["background_sd"]))
+        return Instrument(background, 0.0, level, np.empty((0, sample.grid.ndim)), none, none, none, none, own)
+    (offsets, gains), (offset_errors, gain_errors) = np.nan_to_num(
+        likelihood.offsets_and_gains(fit.parameters)[:, :, field]
+    )
+    positions = np.array(sample.positions)
+    return Instrument(
+        own["offset_sd"], own["gain_sd"], level, positions, offsets, offset_errors, 1 + gains, gain_errors, own
+    )
+
+
+def with_noise(
+    equation: Equation, noise: ProcessNoise, diffusion: Fit, instrument: Instrument, assumed: Noise | None, grid: Grid
+) -> Equation:
+    """The equation with this noise and instrument. An `assumed` kind of noise takes the fitted variance at a node."""
+    kind, factor = (
+        (noise.kind, noise.continuum_factor) if assumed is None else (assumed, continuum_factor(assumed, grid))
+    )
+    if not diffusion.selected.any():
+        kind, factor = NodeNoise(), grid.cell_volume
+    fitted = instrument._filter
+    return dataclasses.replace(
+        equation,
+        diffusion=diffusion,
+        noise=kind,
+        continuum_factor=factor,
+        measurement_sd=float(np.hypot(fitted["sensor_sd"], fitted.get("transient_sd", 0.0))),
+        instrument=instrument,
+        spectrum=None,
+    )

@@ -1,0 +1,133 @@
+"""A request's terms and a sample, as one likelihood over one vector of parameters."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from ...moments import Assumptions
+from ...moments.constants import DISCREPANCY, FAR_FROM_ZERO
+from ...statespace.drift import Sums
+from ...statespace.family import Bounds
+from ...terms import Term
+from ..request import Side
+from .sample import Sample, family_of
+from .scoring import ROUGH, Likelihood, Mask, Optimum
+
+_STATIC = ("offset_sd", "gain_sd", "background_sd", "renewal")
+_SILENCED = {
+    "sensor_noise": ("sensor_sd", "transient_sd"),
+    "background": _STATIC,
+    "process_noise": ("noise_sd", "flux_sd"),
+}
+
+
+class Problem(NamedTuple):
+    """What is to be fitted.
+
+    Attributes:
+        sample: The data.
+        sides: The drift of each field.
+        likelihood: Over the terms of all sides in turn, each side followed by its probes.
+        chances: Each term's prior probability; zero for a probe, or a term whose coefficient is known.
+        known: The known coefficients, and zero for the other terms.
+        probes: Which terms are probes.
+        free: Which nuisances are to be fitted.
+    """
+
+    sample: Sample
+    sides: Mapping[str, Side]
+    likelihood: Likelihood
+    chances: Float[np.ndarray, " terms"]
+    known: Float[np.ndarray, " terms"]
+    probes: np.ndarray
+    free: Mask
+
+    @property
+    def drift(self) -> Sums:
+        return self.likelihood.family.drift
+
+    def columns(self, field: str) -> np.ndarray:
+        """The indices of a field's own terms, in the order of its side."""
+        return np.flatnonzero(np.equal(self.drift.rows, self.drift.fields.index(field)) & ~self.probes)
+
+    def padded(self, terms: np.ndarray) -> Mask:
+        """A mask of terms as one of all parameters."""
+        return np.pad(terms, (0, len(self.free) - len(terms)))
+
+    def vector(self, drifts: Mapping[str, Mapping[Term, float]]) -> Float[np.ndarray, " terms"]:
+        """These coefficients, by field and term, in the order of the likelihood's terms."""
+        drift = self.drift
+        return np.array(
+            [drifts[drift.fields[row]].get(term, 0.0) for row, term in zip(drift.rows, drift.terms, strict=True)]
+        )
+
+    def at_full_rate(self, fit: Optimum) -> tuple[Likelihood, Optimum]:
+        """The same drift with its noises fitted to the raw frames, if the sample holds means of blocks."""
+        if (raw := self.sample.raw) is None:
+            return self.likelihood, fit
+        family = family_of(raw, self.drift, substeps=self.likelihood.family.record.substeps)
+        bounds = _bounds(family.bounds(), self.likelihood, self.free)
+        held = family.named(*_STATIC, "start_length") if family.is_dense else np.zeros(len(self.free), bool)
+        start = np.where(self.free & ~held, fit.parameters.clip(bounds.low, bounds.high), fit.parameters)
+        likelihood = Likelihood(family, bounds, self.likelihood.discrepancy)
+        return likelihood, likelihood.maximize(start, self.free & ~held, slack=ROUGH)
+
+
+def _bounds(nuisances: Bounds, like: Likelihood, free: Mask) -> Bounds:
+    """Those of another likelihood, with these for its free nuisances."""
+    padded = (np.pad(part, (like.family.physical, 0)) for part in nuisances)
+    return Bounds(*(np.where(free, new, old) for new, old in zip(padded, like.bounds, strict=True)))
+
+
+def problem_of(
+    sample: Sample,
+    sides: Mapping[str, Side],
+    assume: Assumptions,
+    probes: Sequence[Term] = (),
+    constants: Mapping[str, tuple[float, float]] | None = None,
+    silent: Iterable[str] = (),
+) -> Problem:
+    """The problem of fitting these sides.
+
+    Args:
+        sample: The data.
+        sides: The drift of each field.
+        assume: What is known to be absent is held at its least.
+        probes: Terms that are never fitted, but whose score is to be tested in each field's drift.
+        constants: The bounds of each name inside the terms.
+        silent: More nuisances that are held at their least.
+    """
+    far = {name for name in sides if abs(np.nanmean(u := sample.values[name])) > FAR_FROM_ZERO * np.nanstd(u)}
+    entries = []
+    for row, side in enumerate(sides.values()):
+        simple_first = side.favouring_simple_terms({term for term in side.terms if term.fields & far})
+        entries += [
+            (row, term, chance, 0.0, False) for term, chance in zip(side.terms, simple_first.chances, strict=False)
+        ]
+        entries += [
+            (row, term, 0.0, value, False) for term, value in zip(side.terms[side.free :], side.known, strict=True)
+        ]
+        entries += [(row, term, 0.0, 0.0, True) for term in probes if term not in side.terms]
+    rows, terms, *columns = zip(*entries, strict=True)
+    chances, known, is_probe = map(np.array, columns)
+
+    limits = dict(sorted((constants or {}).items()))
+    drift = Sums(tuple(sides), rows, terms, np.zeros(len(terms)), dict.fromkeys(limits, np.zeros(())))  # type: ignore[arg-type]
+    family = family_of(sample, drift, sharp=assume.spectral is not False)
+    physical = np.array([*[(-np.inf, np.inf)] * len(terms), *limits.values()]).T
+    start, low, high = family.bounds()
+    start, low, high = (
+        np.append(np.zeros(family.physical), start),
+        np.append(physical[0], low),
+        np.append(physical[1], high),
+    )
+    silent = [*silent, *["renewal"] * (len(sample.times) == 1)]
+    absent = family.named(
+        *silent, *(name for key, names in _SILENCED.items() if getattr(assume, key) is False for name in names)
+    )
+
+    discrepancy = DISCREPANCY if assume.discrepancy is None else assume.discrepancy
+    likelihood = Likelihood(family, Bounds(np.where(absent, low, start), low, high), discrepancy)
+    return Problem(sample, sides, likelihood, chances, known, is_probe, likelihood.nuisance & ~absent)

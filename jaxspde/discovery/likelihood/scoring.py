@@ -1,0 +1,244 @@
+"""Fisher scoring of the weighted likelihood, with Levenberg and Marquardt's damping.
+
+No model is exact, so the innovations are divided into *cells*: blocks of time for the dense filter, and shells of
+wavenumbers for the spectral one. A cell's log-likelihood has the weight 1 / (1 + ε² βᵀHβ), with β the drift's
+coefficients and H the cell's own information on them. So no cell fixes the drift to better than the share ε.
+"""
+
+import dataclasses
+import functools
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ...moments.xla import kernel
+from ...statespace.dense import SensorRecord, dense_filter
+from ...statespace.family import Bounds, Family
+from ...statespace.records import relative_wavenumbers, shells_of
+
+_BLOCKS = 10
+_BLOCK_DISCREPANCY = 2.0  # times the assumed discrepancy, since ten blocks share it
+_NYQUIST_DISCREPANCY = 0.3  # pixels, blur and aliasing grow as k², to this share of the drift at the shortest wave
+_SHELL_RATIO = 1.25
+_TANGENTS = 4  # in one pass; passes are repeated, so that one compiled program serves any number of parameters
+_PRIOR_SD = 3.0  # of a nuisance's logarithm about its start, which only keeps it from wandering where nothing is known
+_LONGEST_STEP = 1.5  # in a nuisance's logarithm
+_MOST_STEPS = 40
+_MOST_RETRIES = 6
+_LEAST_GAIN = 0.25  # in the weighted log-likelihood; the drift's last step is taken on the quadratic, for nothing
+_LEAST_GAIN_PER_ROW = 1e-3  # likewise without the weights, which would let the nuisances stop far off
+ROUGH = 20.0  # the slack of a fit that only has to come near
+_VALUES = -1
+
+Parameters = Float[np.ndarray, " parameters"]
+Mask = Bool[np.ndarray, " parameters"]
+
+
+class Quadratic(NamedTuple):
+    """Each cell's log-likelihood near a point, to second order. It is zero along parameters that were not varied."""
+
+    value: Float[np.ndarray, " cells"]
+    score: Float[np.ndarray, "cells parameters"]
+    information: Float[np.ndarray, "cells parameters parameters"]
+
+
+class Optimum(NamedTuple):
+    """The best parameters that were found, the likelihood near them, and whether the search settled."""
+
+    parameters: Parameters
+    free: Mask
+    quadratic: Quadratic
+    converged: bool
+
+
+@kernel()
+def _log_density(family: Family, parameters: Array) -> tuple[Array, Array | None]:
+    """That of each row, and from the dense filter what it has learnt of the sensors."""
+    if not isinstance(record := family.record, SensorRecord):
+        return family.innovations(parameters).log_density.ravel(), None
+    innovations, last = dense_filter(family.model(parameters), record)
+    static = jnp.stack([last.mean, jnp.sqrt(jnp.diag(last.covariance).clip(0))])[:, -2 * record.readings[0].size :]
+    return innovations.log_density.ravel(), static.reshape(2, 2, *record.readings.shape[1:])
+
+
+@kernel()
+def _tangents(
+    family: Family, parameters: Array, directions: Float[Array, "tangents parameters"]
+) -> tuple[Array, Array]:
+    """The standardized innovations and their log variance, and the derivatives of both along each direction."""
+
+    def rows(parameters: Array) -> Array:
+        found = family.innovations(parameters)
+        return jnp.stack([found.standardized.ravel(), found.log_variance.ravel(), found.count.ravel()])
+
+    values, slopes = jax.vmap(lambda along: jax.jvp(rows, [parameters], [along]), out_axes=(None, 0))(directions)
+    return values, slopes[:, :2]
+
+
+def _cells(family: Family, discrepancy: float) -> tuple[Int[np.ndarray, " rows"], Float[np.ndarray, " cells"]]:
+    """The cell of each innovation, and the discrepancy ε of each cell."""
+    record = family.record
+    if isinstance(record, SensorRecord):
+        steps = np.cumsum(~record.first)
+        blocks = np.unique((steps - ~record.first) * _BLOCKS // (steps[-1] + 1), return_inverse=True)[1]
+        return np.repeat(blocks, record.readings[0].size), np.full(blocks.max() + 1, _BLOCK_DISCREPANCY * discrepancy)
+    shells, k = shells_of(record.grid.shape, _SHELL_RATIO).ravel(), relative_wavenumbers(record.grid.shape).ravel()
+    frames, seen, runs = record.readings.shape[:3]
+    mean_k2 = np.bincount(shells, k**2) / np.bincount(shells)
+    return np.tile(shells, (frames - 1) * 2 * seen * runs), discrepancy + _NYQUIST_DISCREPANCY * mean_k2
+
+
+@dataclass(frozen=True, eq=False)
+class Likelihood:
+    """The likelihood of a family of models, by cells.
+
+    Attributes:
+        family: The models and the record.
+        bounds: The start and the limits of every parameter.
+        discrepancy: The share of the drift to which the model is trusted.
+        weights: Those of the cells; by default all 1.
+    """
+
+    family: Family
+    bounds: Bounds
+    discrepancy: float
+    weights: Float[np.ndarray, " cells"] | float = 1.0
+    _passes: dict[bytes, dict[int, np.ndarray]] = dataclasses.field(default_factory=dict, repr=False)
+
+    @functools.cached_property
+    def _partition(self) -> tuple[np.ndarray, list[np.ndarray], np.ndarray]:
+        cells, discrepancies = _cells(self.family, self.discrepancy)
+        order = np.argsort(cells, kind="stable")
+        return cells, np.split(order, np.cumsum(np.bincount(cells))[:-1]), discrepancies
+
+    @property
+    def nuisance(self) -> Mask:
+        """Which parameters are nuisances."""
+        return np.arange(len(self.bounds.start)) >= self.family.physical
+
+    @property
+    def mean_weight(self) -> float:
+        """The geometric mean of the weights, by which the nuisances' prior is scaled so that it stays weak."""
+        return float(np.exp(np.mean(np.log(self.weights))))
+
+    @property
+    def prior_precision(self) -> Parameters:
+        return self.nuisance * self.mean_weight / _PRIOR_SD**2
+
+    def values(self, parameters: Parameters) -> Float[np.ndarray, " cells"]:
+        """Each cell's log-likelihood, or −∞ if the filter runs away."""
+        values = np.bincount(self._partition[0], np.asarray(_log_density(self.family, parameters)[0]))
+        return np.where(np.isfinite(values), values, -np.inf)
+
+    def total(self, parameters: Parameters, values: Float[np.ndarray, " cells"] | None = None) -> float:
+        """The weighted log-likelihood, with the nuisances' prior."""
+        values = self.values(parameters) if values is None else values
+        return float(np.sum(self.weights * values) - self.prior_precision @ (parameters - self.bounds.start) ** 2 / 2)
+
+    def _slopes(self, parameters: Parameters, along: list[int]) -> tuple[np.ndarray, np.ndarray]:
+        """What `_tangents` gives along these parameters. The last point's passes are kept, and not made again."""
+        done = self._passes.get(parameters.tobytes(), {})
+        self._passes.clear()
+        self._passes[parameters.tobytes()] = done
+        needed = [index for index in along or [0] if index not in done]
+        for first in range(0, len(needed), _TANGENTS):
+            some = needed[first : first + _TANGENTS]
+            values, slopes = _tangents(self.family, parameters, np.eye(len(parameters))[np.resize(some, _TANGENTS)])
+            done |= {
+                _VALUES: np.asarray(values),
+                **dict(zip(some, np.nan_to_num(slopes, posinf=0, neginf=0), strict=False)),
+            }
+        return done[_VALUES], np.array([done[index] for index in along]).reshape(len(along), 2, done[_VALUES].shape[1])
+
+    def innovations(self, parameters: Parameters) -> tuple[Float[np.ndarray, " rows"], Float[np.ndarray, " rows"]]:
+        """The standardized innovations, and how many readings each stands for."""
+        standardized, _, count = self._slopes(parameters, [])[0]
+        return standardized, count
+
+    def offsets_and_gains(self, parameters: Parameters) -> Float[np.ndarray, "mean_or_sd 2 seen sensors"]:
+        """The posterior means and sds of the sensors' offsets and gain errors. For the dense filter alone."""
+        return np.asarray(_log_density(self.family, parameters)[1])
+
+    def quadratic(self, parameters: Parameters, varied: Mask) -> Quadratic:
+        """The score, and Fisher's information JᵀJ + ½ ∂log Sᵀ ∂log S, with J = ∂e/√S for innovations e."""
+        size, along = len(parameters), np.flatnonzero(varied)
+        (standardized, log_variance, count), slopes = self._slopes(parameters, along.tolist())
+        density = -(standardized**2 + count * (log_variance + np.log(2 * np.pi))) / 2
+        mean_slopes = slopes[:, 0] + standardized * slopes[:, 1] / 2
+        variance_slopes = slopes[:, 1] * np.sqrt(count / 2)
+
+        cells, members, _ = self._partition
+        score, information = np.zeros((len(members), size)), np.zeros((len(members), size, size))
+        for cell, rows in enumerate(members):
+            score[cell, along] = -slopes[:, 0, rows] @ standardized[rows] - slopes[:, 1, rows] @ count[rows] / 2
+            both = np.concatenate([mean_slopes[:, rows], variance_slopes[:, rows]], axis=1)
+            information[cell][np.ix_(along, along)] = both @ both.T
+        return Quadratic(np.bincount(cells, density), score, information)
+
+    def summed(self, parameters: Parameters, quadratic: Quadratic) -> tuple[Parameters, Float[np.ndarray, "p p"]]:
+        """The score and the information of the `total`."""
+        weights = np.broadcast_to(self.weights, quadratic.value.shape)
+        score = weights @ quadratic.score - self.prior_precision * (parameters - self.bounds.start)
+        return score, np.tensordot(weights, quadratic.information, 1) + np.diag(self.prior_precision)
+
+    def reweighted(self, optimum: Optimum) -> "Likelihood":
+        """The same likelihood with the weights that suit this fit. The coefficients of its drift must have varied."""
+        drift = np.where(np.arange(len(optimum.parameters)) < len(self.family.drift.terms), optimum.parameters, 0)
+        signal = np.einsum("i,cij,j->c", drift, optimum.quadratic.information, drift)
+        return dataclasses.replace(self, weights=1 / (1 + self._partition[2] ** 2 * signal))
+
+    def _step(
+        self, parameters: Parameters, quadratic: Quadratic, free: Mask, damping: float
+    ) -> tuple[Parameters, float]:
+        """The next parameters, and the gain that the quadratic promises for them. One that is at a limit may stay."""
+        (score, information), (_, low, high) = self.summed(parameters, quadratic), self.bounds
+        moving = free & ~((parameters <= low) & (score < 0)) & ~((parameters >= high) & (score > 0))
+        # A nuisance that the data hardly knows gets a curvature that keeps its own step short.
+        information = information + np.diag(self.nuisance * (abs(score) / _LONGEST_STEP - np.diag(information)).clip(0))
+        step = np.zeros(len(parameters))
+        step[moving] = solve(information[np.ix_(moving, moving)], score[moving], damping)
+        promised = float(score @ step / 2)
+        # Scoring is exact for a lone variance, so the step in log sd is taken as one in the variance.
+        in_variance = np.log((1 + 2 * step).clip(np.exp(-2 * _LONGEST_STEP))) / 2
+        step = np.where(self.family.sizes, in_variance, step)
+        step = np.where(self.nuisance, step.clip(-_LONGEST_STEP, _LONGEST_STEP), step)
+        return np.where(free, (parameters + step).clip(low, high), parameters), promised
+
+    def maximize(self, parameters: Parameters, free: Mask, also: Mask | None = None, slack: float = 1.0) -> Optimum:
+        """The optimum over the `free` parameters, to within `slack` times the usual tolerance.
+
+        The quadratic that is returned covers those, and any `also`.
+        """
+        varied = free if also is None else free | also
+        damping, converged = 1e-4, False
+        quadratic = self.quadratic(parameters, varied)
+        rows = len(self._partition[0])
+        least = slack * min(_LEAST_GAIN, self.mean_weight * max(_LEAST_GAIN, _LEAST_GAIN_PER_ROW * rows))
+        for _ in range(_MOST_STEPS):
+            if not np.isfinite(best := self.total(parameters, quadratic.value)):
+                break
+            for _ in range(_MOST_RETRIES):
+                trial, promised = self._step(parameters, quadratic, free, damping)
+                if (converged := promised < least) or (gain := self.total(trial) - best) > 0:
+                    break
+                damping = max(10 * damping, 1e-2)
+            else:
+                break
+            if converged:
+                break
+            damping *= 0.1 if gain > promised / 2 else 2
+            parameters, quadratic = trial, self.quadratic(trial, varied)
+            if converged := gain < least:
+                break
+        return Optimum(parameters, free, quadratic, converged)
+
+
+def solve(matrix: Float[np.ndarray, "n n"], right: Float[np.ndarray, "n ..."], damping: float = 0.0) -> np.ndarray:
+    """The solution of a positive semi-definite system at any scale of the unknowns, with its diagonal raised by a share."""
+    scale = np.sqrt(np.diag(matrix).clip(np.finfo(float).tiny ** 0.5))
+    unit = matrix / np.outer(scale, scale) + (damping + 1e-11) * np.eye(len(matrix))
+    return (np.linalg.solve(unit, (right.T / scale).T).T / scale).T

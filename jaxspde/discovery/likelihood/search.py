@@ -1,0 +1,205 @@
+"""Selecting terms by the likelihood.
+
+One pass with every term, the absent ones at zero, gives a quadratic model of the weighted likelihood. With the nuisances
+integrated out that is a linear regression, whose supports the usual search weighs. The best few are fitted in full,
+and that is repeated from the best of those until it stays the best.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+from scipy.special import softmax
+
+from ...regression import Regression, SpikeSlab, search_supports
+from ...terms import Term
+from .scoring import Likelihood, Mask, Optimum, Parameters, solve
+
+_LEAST_SIGNAL = 100.0  # the squared size, in standard errors, that the slab expects of a drift when none is seen
+_MOST_ROUNDS = 6
+_REWEIGHTED_ROUNDS = 2  # after which the weights stay, or near ties between supports could swap for ever
+_PROPOSALS = 2
+_PLAUSIBLE = 0.05  # a support with lower odds against the best is not fitted in full
+
+Support = Bool[np.ndarray, " terms"]
+
+
+class Evidence(NamedTuple):
+    """What the data says of the drift's parameters near a fit, with the nuisances integrated out.
+
+    Attributes:
+        information: H, over the dispersion.
+        projection: H times the parameters that fit best, likewise.
+        dispersion: By how much more the cells' scores scatter than their weights allow; at least 1.
+    """
+
+    information: Float[np.ndarray, "physical physical"]
+    projection: Float[np.ndarray, " physical"]
+    dispersion: float
+
+
+def evidence_near(likelihood: Likelihood, fit: Optimum, rivals: Mask) -> Evidence:
+    """The evidence from a fit whose quadratic covers the `rivals`, the parameters of the drift that might be free.
+
+    The scatter is measured after all of those have had their say, so that a wrong equation cannot excuse itself.
+    """
+    quadratic, physical = fit.quadratic, likelihood.family.physical
+    score, information = likelihood.summed(fit.parameters, quadratic)
+    _, low, high = likelihood.bounds
+    loose = fit.free & likelihood.nuisance & (fit.parameters > low) & (fit.parameters < high)
+    # Each direction changes one parameter of the drift, and lets the nuisances follow.
+    directions = np.eye(len(score))[:, :physical]
+    directions[loose] = -solve(information[np.ix_(loose, loose)], information[loose, :physical])
+    marginal, slope = directions.T @ information @ directions, directions.T @ score
+
+    weights = np.broadcast_to(likelihood.weights, quadratic.value.shape)
+    tested, every = directions[:, rivals[:physical]], rivals | loose
+    step = np.zeros(len(score))
+    step[every] = solve(information[np.ix_(every, every)], score[every])
+    left = (weights[:, None] * (quadratic.score - quadratic.information @ step)) @ tested
+    whole = tested.T @ information @ tested
+    shares = np.stack(
+        [solve(whole, w * tested.T @ own @ tested) for w, own in zip(weights, quadratic.information, strict=True)]
+    )
+    freedom = np.einsum("cii->", shares) - np.einsum("cij,cji->", shares, shares)
+    dispersion = max(float(np.sum(left.T * solve(whole, left.T)) / max(freedom, 1)), 1.0)
+    projection = marginal @ fit.parameters[:physical] + slope
+    return Evidence((marginal + marginal.T) / (2 * dispersion), projection / dispersion, dispersion)
+
+
+def slab_scales(
+    information: Float[np.ndarray, "terms terms"], coefficients: np.ndarray, terms: Sequence[Term], rows: Sequence[int]
+) -> np.ndarray:
+    """For each term, the coefficient at which it would be as large as its field's whole drift, or its largest term.
+
+    A reaction is sized by its part that a constant cannot stand in for, and the constant by what they may need of it.
+    So the scales do not depend on where the field's zero is.
+    """
+    own, scales = np.diag(information).clip(np.finfo(float).tiny ** 0.5), np.zeros(len(terms))
+    for row in set(rows):
+        members = np.equal(rows, row)
+        constant = [k for k in np.flatnonzero(members) if not (terms[k].fields or terms[k].coordinates)]
+        reactions = members & [term.pointwise and k not in constant for k, term in enumerate(terms)]
+        overlap = reactions * information[constant[0]] / own[constant[0]] if constant else np.zeros(len(terms))
+        apart = (own - overlap**2 * own[constant].sum()).clip(1e-10 * own)
+        sizes = (coefficients**2 * apart)[members & ~np.isin(np.arange(len(terms)), constant)]
+        signal = max(
+            (coefficients * members) @ information @ (coefficients * members), sizes.max(initial=0), _LEAST_SIGNAL
+        )
+        scales[members] = np.sqrt(signal / apart[members])
+        scales[constant] = np.hypot(scales[constant], np.max(abs(overlap) * scales))
+    return scales
+
+
+class Selection(NamedTuple):
+    """The outcome of the search.
+
+    Attributes:
+        likelihood: With its final weights.
+        fit: That of the selected terms, with a quadratic that covers all terms.
+        evidence: Near that fit.
+        scales: Those of the slab.
+        supports: The sets of terms that were weighed, heaviest first.
+        probabilities: Theirs.
+        converged: Whether the search settled.
+    """
+
+    likelihood: Likelihood
+    fit: Optimum
+    evidence: Evidence
+    scales: Float[np.ndarray, " terms"]
+    supports: Bool[np.ndarray, "supports terms"]
+    probabilities: Float[np.ndarray, " supports"]
+    converged: bool
+
+
+def regression_of(evidence: Evidence, scales: np.ndarray, known: np.ndarray, columns: Support) -> Regression:
+    """The regression on these columns, with the other terms' coefficients fixed at the values in `known`."""
+    gram = evidence.information[np.ix_(columns, columns)]
+    projection = (evidence.projection - evidence.information @ np.where(columns, 0, known))[columns]
+    energy = max(float(projection @ solve(gram, projection)), 0.0)
+    return Regression(gram, projection, np.float64(energy), np.float64(columns.sum()), np.float64(1), scales[columns])
+
+
+def posterior(
+    evidence: Evidence, slab_sd: np.ndarray, known: np.ndarray, support: Support
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and the covariance of all coefficients, given that those of the support alone are free."""
+    precision = evidence.information[np.ix_(support, support)] + np.diag(slab_sd[support] ** -2.0)
+    mean, covariance = np.where(support, 0, known), np.zeros_like(evidence.information)
+    mean[support] = solve(precision, (evidence.projection - evidence.information @ mean)[support])
+    covariance[np.ix_(support, support)] = solve(precision, np.eye(support.sum()))
+    return mean, covariance
+
+
+def select(
+    likelihood: Likelihood,
+    best: Optimum,
+    chances: Float[np.ndarray, " terms"],
+    known: Float[np.ndarray, " terms"],
+    slab_variance: float,
+) -> Selection:
+    """The most probable terms, searched for from a first fit.
+
+    A term whose prior probability, among the `chances`, is zero keeps its `known` coefficient.
+    """
+    drift, allowed = likelihood.family.drift, chances > 0
+    count, free_nuisances = len(drift.terms), best.free & likelihood.nuisance
+
+    def widened(terms: Support) -> Mask:
+        return np.pad(terms, (0, len(free_nuisances) - count))
+
+    def fitted(parameters: Parameters, terms: Support) -> Optimum:
+        return likelihood.maximize(parameters, widened(terms) | free_nuisances, widened(known != 0))
+
+    def log_weight(fit: Optimum) -> float:
+        """Laplace's approximation to the evidence for a fit's terms, with their prior."""
+        terms, coefficients = fit.free[:count], fit.parameters[:count]
+        if not np.isfinite(value := likelihood.total(fit.parameters, fit.quadratic.value)):
+            return -np.inf
+        scaled = evidence.information * np.outer(slab_sd, slab_sd)
+        occam = np.linalg.slogdet(np.eye(terms.sum()) + scaled[np.ix_(terms, terms)])[1] + np.sum(
+            (coefficients / slab_sd)[terms] ** 2
+        )
+        return value / evidence.dispersion - occam / 2 + np.log(np.where(terms, chances, 1 - chances)).sum()
+
+    tried: dict[bytes, Optimum] = {}
+    for round_ in range(_MOST_ROUNDS):
+        if round_ < _REWEIGHTED_ROUNDS:
+            likelihood = likelihood.reweighted(best)
+        best = fitted(best.parameters, best.free[:count])
+        best = best._replace(quadratic=likelihood.quadratic(best.parameters, best.free | widened(np.ones(count, bool))))
+        tried[best.free[:count].tobytes()] = best
+        evidence = evidence_near(likelihood, best, widened(allowed))
+        scales = slab_scales(evidence.information, best.parameters[:count], drift.terms, drift.rows)
+        slab_sd = scales * slab_variance**0.5
+
+        mixture = search_supports(
+            regression_of(evidence, scales, known, allowed), SpikeSlab(slab_variance, chances[allowed])
+        )
+        supports = np.zeros((len(mixture.supports), count), bool)
+        supports[:, allowed] = mixture.supports
+        log_weights = np.array(mixture.log_weights[0])
+        plausible = supports[log_weights > log_weights[0] + np.log(_PLAUSIBLE)]
+        for terms in [terms for terms in plausible[:_PROPOSALS] if terms.tobytes() not in tried]:
+            proposed = np.append(posterior(evidence, slab_sd, known, terms)[0], best.parameters[count:])
+            kept = np.append(np.where(terms, best.parameters[:count], known), best.parameters[count:])
+            tried[terms.tobytes()] = fitted(max(proposed, kept, key=likelihood.total), terms)
+        before, best = best, max(tried.values(), key=log_weight)
+        if settled := best is before:
+            break
+    else:
+        best = before
+
+    # Supports that were fitted in full get their own weights, and the rest those of the quadratic, below the best.
+    own = (supports == best.free[:count]).all(1)
+    anchor = log_weights[own][0] if own.any() else log_weights[0]
+    weighed = {terms.tobytes(): min(weight - anchor, 0.0) for terms, weight in zip(supports, log_weights, strict=True)}
+    weighed |= {key: min(log_weight(fit) - log_weight(best), 0.0) for key, fit in tried.items()}
+    keys = sorted(weighed, key=lambda key: (key != best.free[:count].tobytes(), -weighed[key]))
+    supports, probabilities = (
+        np.array([np.frombuffer(key, bool) for key in keys]),
+        softmax([weighed[key] for key in keys]),
+    )
+    return Selection(likelihood, best, evidence, scales, supports, probabilities, settled and best.converged)

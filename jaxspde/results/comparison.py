@@ -1,0 +1,105 @@
+"""`compare`: rival results, ranked by how well each forecasts a recording."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from ..data import Ensemble
+from ..moments.xla import kernel
+from ..statespace.dense import SensorRecord, dense_filter
+from ..statespace.records import few_sensors
+from ..statespace.spde import edges_first
+from ..statespace.spectral import spectral_filter
+from .result import Discovery
+from .tracking import Tracker, pieces_of, precisely
+
+_MOST_PIECES = 8
+_BLOCKS = 20  # of runs or frames, whose scatter gives the standard error
+_dense_filter, _spectral_filter = map(kernel(), (dense_filter, spectral_filter))
+
+
+def _outermost(positions: Float[np.ndarray, "sensors axes"], periodic: tuple[bool, ...]) -> np.ndarray:
+    """Which sensors stand at an end of an axis that has ends."""
+    return (((positions == positions.min(0)) | (positions == positions.max(0))) & ~np.array(periodic)).any(1)
+
+
+def _log_densities(tracker: Tracker, data: Ensemble) -> Float[np.ndarray, "density_or_count runs steps"]:
+    """The log density of each frame given those before it, and how many readings that is of."""
+    model, record = tracker.on(data, tracker.mesh_for(data, dense=True))
+    if isinstance(record, SensorRecord):
+        record, inner = edges_first(record, _outermost(few_sensors(data), data.grid.periodic))  # type: ignore[arg-type]
+        found = _dense_filter(model, record)[0]
+        both = np.array([found.log_density, found.count])[:, :, inner].sum(-1)
+        return both.reshape(2, data.realizations, data.frames)[:, :, 1:]
+    found = _spectral_filter(model, record)[0]
+    both = np.moveaxis(np.array([found.log_density, found.count]), 4, 1)
+    return both.reshape(*both.shape[:3], -1).sum(-1)
+
+
+def _scored(found: Discovery, data: Ensemble) -> Float[np.ndarray, "density_or_count frames"]:
+    """The same for the frames of all runs, end to end. A large recording is sampled, in the same way for any model."""
+    data = found._mended(data)
+    pieces = pieces_of(data, None, len(found.equations))
+    parts = []
+    for index in np.unique(np.linspace(0, len(pieces) - 1, _MOST_PIECES).round().astype(int)):
+        runs, frames, kept = pieces[index]
+        parts.append(_log_densities(found._tracker, data[runs, frames])[:, :, max(kept.start - 1, 0) : kept.stop - 1])
+    return np.concatenate([part.reshape(2, -1) for part in parts], axis=1)
+
+
+def compare(results: Mapping[str, Discovery], data: Ensemble) -> Any:
+    """Rank results by how well each forecasts every frame of a recording from the frames before it.
+
+    Each result brings its own noise and instrument, and nothing is refitted. The outermost of a few sensors drive the
+    forecasts, and are not scored.
+
+    Args:
+        results: What `discover` or `fit` returned, by name. All must be for the same fields.
+        data: Best, runs or frames that none of them has seen, as from `data.split(0.25)`.
+
+    Returns:
+        A `DataFrame` by name, the best first. `score` is the mean log density of a reading, and −inf for equations that
+        run away. `difference` is the score less the best, and `se` is that difference's standard error, from its scatter
+        between blocks of frames. A difference of under two or three `se` is no reason to prefer either.
+
+    >>> import jax, jaxspde, numpy as np
+    >>> grid, truth = jaxspde.Grid(32, length=10.0), jaxspde.SPDE("u_xx - 2*u", diffusion="0.5")
+    >>> data = jaxspde.simulate(truth, grid, np.sin(grid.x), dt=0.01, steps=100, realizations=100, key=jax.random.key(0))
+    >>> train, test = data.split(0.1)
+    >>> rivals = {"decay": jaxspde.discover(train, ["u"]), "heat": jaxspde.discover(train, ["u", "u_xx"])}
+    >>> list(jaxspde.compare(rivals, test).index)
+    ['heat', 'decay']
+    """
+    import pandas
+
+    if not isinstance(results, Mapping) or not results or not all(isinstance(r, Discovery) for r in results.values()):
+        raise TypeError(
+            "compare takes results of discover or fit by name, as in compare({'a': found, 'b': other}, data)."
+        )
+    if len({frozenset(found.equations) for found in results.values()}) > 1:
+        fields = "; ".join(f"{name}: {', '.join(found.equations)}" for name, found in results.items())
+        raise ValueError(
+            f"The results are for different fields ({fields}), so their scores cannot be compared. Fit the same fields."
+        )
+    if isinstance(data, Ensemble) and data.frames < 2:
+        raise ValueError("A comparison forecasts each frame from the last, so it needs two frames or more.")
+    with precisely():
+        frames = np.array([_scored(found, data) for found in results.values()])
+
+    blocks = np.array([part.sum(-1) for part in np.array_split(frames, min(_BLOCKS, frames.shape[-1]), axis=-1)])
+    densities, counts = blocks[..., 0], blocks[..., 1]
+    with np.errstate(invalid="ignore", divide="ignore"):
+        scores = np.nan_to_num(densities.sum(0) / counts.sum(0), nan=-np.inf, neginf=-np.inf)
+        shares = (densities - scores * counts) / counts.sum(0)
+        scatter = ((shares - shares[:, [scores.argmax()]]) ** 2).sum(0) * len(blocks) / np.float64(len(blocks) - 1)
+        differences = np.where(scores == scores.max(), 0, scores - scores.max())
+    columns = {
+        "score": scores,
+        "difference": differences,
+        "se": np.nan_to_num(np.sqrt(scatter), nan=np.inf, posinf=np.inf),
+    }
+    return pandas.DataFrame(columns, pandas.Index(list(results), name="name")).sort_values(
+        "score", ascending=False, kind="stable"
+    )

@@ -1,0 +1,92 @@
+"""The fields behind a recording, and the model's forecast of a line of sensors."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float
+
+from ..data import Ensemble
+from ..moments.xla import kernel
+from ..statespace.dense import SensorRecord
+from ..statespace.mesh import Mesh, interpolation, nodes_of
+from ..statespace.records import few_sensors, sensor_arrays
+from ..statespace.smoothing import dense_smoother, dense_tracks, spectral_smoother
+from ..statespace.spde import edge_sensors
+from ..statespace.spectral import Film
+from .tracking import Tracker, pieces_of, precisely
+
+_ERROR_DRAWS = 32  # behind the sd in a gap, which is then good to an eighth
+
+_dense_smoother, _spectral_smoother, _dense_tracks = map(kernel(), (dense_smoother, spectral_smoother, dense_tracks))
+
+
+class Smoothed(NamedTuple):
+    """The fields without the instrument: their mean given the whole recording, and its sd."""
+
+    mean: Ensemble
+    sd: Ensemble
+
+
+def _smoothed_piece(
+    tracker: Tracker, data: Ensemble, mesh: Mesh | None
+) -> Float[np.ndarray, "2 fields runs frames *space"]:
+    """The mean and the sd."""
+    model, record = tracker.on(data, mesh)
+    if isinstance(record, SensorRecord):
+        both = np.array(_dense_smoother(model, record, interpolation(record.mesh.grid, nodes_of(data.grid))))
+        return np.moveaxis(both, 2, 1).reshape(2, -1, data.realizations, data.frames, *data.grid.shape)
+
+    assert isinstance(record, Film)
+    mean, variance = map(np.asarray, _spectral_smoother(model, record))
+    variance = np.broadcast_to(variance.reshape(*variance.shape, *[1] * (mean.ndim - 2)), mean.shape)
+    if (gaps := np.isnan(record.readings).any(1, keepdims=True)).any():
+        keys = jax.random.split(jax.random.key(0), _ERROR_DRAWS)
+        simulated = sum(np.asarray(_spectral_smoother(model, record, key)[0]) ** 2 for key in keys) / len(keys)
+        variance = np.where(gaps, np.maximum(simulated, variance), variance)
+    both = np.moveaxis(np.stack([mean, np.sqrt(variance)]), 1, 3)
+    return both[(..., *map(slice, data.grid.shape))]
+
+
+def smooth(tracker: Tracker, data: Ensemble) -> Smoothed:
+    """See `Discovery.smooth`."""
+    names = tracker.model._state
+    both = np.empty((2, len(names), data.realizations, data.frames, *data.grid.shape))
+    with precisely():
+        mesh = tracker.mesh_for(data)
+        for runs, frames, kept in pieces_of(data, mesh, len(names)):
+            both[:, :, runs, frames][:, :, :, kept] = _smoothed_piece(tracker, data[runs, frames], mesh)[:, :, :, kept]
+    if not np.isfinite(both).all():
+        raise ValueError(
+            "The equations run away on this recording, so they cannot smooth it. Check that it is of the same system, "
+            "in the same units, and read the result's warnings."
+        )
+    fields = tracker.model.fields
+    units = {name: unit for name, unit in data.units.items() if name in fields or name not in data.fields}
+    parts = (
+        Ensemble.on_grid(dict(zip(fields, part, strict=False)), data.grid, data.times, units=units) for part in both
+    )
+    return Smoothed(*(part._annotated(clock=data._header.clock, dims=data._header.dims) for part in parts))
+
+
+class SensorForecast(NamedTuple):
+    """One run of one field at its sensors: what they read, and what the model makes of the `driving` ones alone."""
+
+    positions: Float[np.ndarray, "sensors axes"]
+    readings: Float[np.ndarray, "frames sensors"]
+    forecast: Float[np.ndarray, "frames sensors"]
+    driving: Bool[np.ndarray, " sensors"]
+
+
+def sensor_forecast(tracker: Tracker, run: Ensemble, field: str) -> SensorForecast:
+    """The model run from the first frame, and driven by the outermost sensors. It has their offsets and gains."""
+    if (positions := few_sensors(run)) is None:
+        raise ValueError("The recording has too many sensors to draw each. For a film, use found.check(data).plot().")
+    readings = np.asarray(sensor_arrays(run)[field], float).reshape(run.frames, -1)
+    with precisely():
+        mesh = tracker.mesh_for(run, dense=True)
+        model, record = tracker.on(run, mesh)
+        assert isinstance(record, SensorRecord)
+        driving = edge_sensors(record.mesh)
+        tracks = _dense_tracks(model, record, driving)
+    return SensorForecast(positions, readings, np.asarray(tracks)[:, tracker.model.fields.index(field)], driving)

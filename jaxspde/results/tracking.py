@@ -1,0 +1,158 @@
+"""A result as a state-space model of a recording: the base of its smoother, its forecasts and its comparisons."""
+
+import contextlib
+import dataclasses
+import itertools
+import math
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+from threadpoolctl import threadpool_limits
+
+from ..data import Ensemble
+from ..moments import Assumptions
+from ..moments.constants import DISCREPANCY
+from ..simulation import SPDE
+from ..statespace.dense import SensorRecord
+from ..statespace.family import Record, noise_covariance, noise_power
+from ..statespace.mesh import Mesh, grid_between, interpolation, nodes_of
+from ..statespace.model import Errors, StateSpace
+from ..statespace.records import few_sensors, noisiness_of, substeps_for
+from ..statespace.spde import Recording, mean_variance, plain_errors, process_noise, record_of, sums_of
+from .summary import Equation
+
+_LEAST_SENSOR_SD = 1e-6  # of the field's sd, which keeps the filter's matrices invertible
+_CHUNK_BYTES = 2**28
+_BYTES_PER_VALUE = 400  # that the spectral smoother keeps
+_LEAST_FRAMES = 16
+
+
+@contextlib.contextmanager
+def precisely() -> Iterator[None]:
+    """Float64 whatever JAX's own setting, and one thread for NumPy, whose idle ones would spin beside the kernels."""
+    with jax.enable_x64(True), threadpool_limits(1, "blas"):
+        yield
+
+
+class Tracker(NamedTuple):
+    """Fitted equations, ready to follow a recording.
+
+    Attributes:
+        model: Their mean.
+        equations: With what was found of the instrument.
+        assumptions: Those of the fit.
+    """
+
+    model: SPDE
+    equations: Mapping[str, Equation]
+    assumptions: Assumptions
+
+    @property
+    def nuisances(self) -> dict[str, Float[np.ndarray, " fields"]]:
+        """What the likelihood fitted beside the drift, if anything."""
+        fitted = [equation.instrument._filter if equation.instrument else {} for equation in self.equations.values()]
+        return {
+            name: np.array([own[name] for own in fitted]) for name in fitted[0] if all(name in own for own in fitted)
+        }
+
+    @property
+    def has_edges(self) -> bool:
+        """Whether the dense filter fitted it, and so found how the edges move."""
+        return "edge_sd" in self.nuisances
+
+    def mesh_for(self, data: Ensemble, dense: bool | None = None) -> Mesh | None:
+        """The dense filter's nodes, or None for the spectral filter. By default that is the filter of the fit."""
+        positions = few_sensors(data)
+        if positions is None or not ((self.has_edges or not self.nuisances) if dense is None else dense):
+            return None
+        if self.has_edges:
+            return Mesh.sharp(grid_between(positions, data.grid), positions, self.model._terms)
+        if self.assumptions.spectral:
+            return Mesh.sharp(data.grid, positions, self.model._terms)
+        return Mesh.lattice(data.grid, positions, self.model.fields, self.model._terms)
+
+    def on(self, data: Ensemble, mesh: Mesh | None) -> tuple[StateSpace, Record]:
+        """The model and the record for a recording that fits in memory. Call it `precisely`."""
+        model, nuisances = self.model, self.nuisances
+        recording = Recording.of(data, (*model.fields, *model.inputs))
+        readings = [recording.readings[name] for name in model.fields]
+        if empty := [name for name, u in zip(model.fields, readings, strict=True) if not np.isfinite(u).any()]:
+            raise ValueError(
+                f"No value of {empty[0]} is recorded from t = {data.times[0]:g} to {data.times[-1]:g}. Leave those frames or runs out."
+            )
+        record = record_of(model, recording, mesh, bool(self.assumptions.spectral), substeps_for(readings))
+        if isinstance(record, SensorRecord) and self.has_edges:
+            onto = interpolation(data.grid, nodes_of(record.mesh.grid))
+            inputs = {name: values @ onto.T for name, values in record.inputs.items()}
+            record = dataclasses.replace(record, inputs=inputs, noisiness=noisiness_of(readings))  # type: ignore[arg-type]
+
+        mean, variance = mean_variance(model, recording)
+        is_dense = isinstance(record, SensorRecord)
+        if is_dense and self.has_edges:
+            noise = noise_covariance(nuisances, record.mesh.grid)  # type: ignore[union-attr]
+        elif not is_dense and nuisances and not self.has_edges:
+            noise = _diagonal(noise_power(nuisances, record.grid))  # type: ignore[union-attr]
+        else:
+            noise = process_noise(model, mean, record) + self._misfit(recording, record)
+        return StateSpace(sums_of(model), noise, self._errors(recording, record), variance), record
+
+    def _misfit(self, recording: Recording, record: Record) -> jax.Array:
+        """White process noise for the share of each step that the equations may get wrong.
+
+        Without it, the filter would soon trust a deterministic equation more than any reading.
+        """
+        dt = recording.data.dt if recording.data.frames > 1 else 1.0
+        sizes = [0.0] * len(self.model._state)
+        for name, equation in self.equations.items():
+            rate = max(equation.discrepancy, DISCREPANCY) * recording.change(name)
+            is_wave = equation.time_order == 2
+            sizes[self.model._state.index(name + "_t" * is_wave)] = rate**2 * (1 / dt if is_wave else dt)
+        if isinstance(record, SensorRecord):
+            return jnp.diag(np.repeat(sizes, record.mesh.grid.size))
+        return _diagonal(np.reshape(sizes, (-1, *[1] * record.grid.ndim)))
+
+    def _errors(self, recording: Recording, record: Record) -> Errors:
+        spreads = dict(zip(self.model.fields, record.spread, strict=False))
+        sensor_sd = {
+            name: max(e.measurement_sd, _LEAST_SENSOR_SD * spreads[name]) for name, e in self.equations.items()
+        }
+        errors = plain_errors(self.model, recording, sensor_sd)
+        if fitted := {name: values for name, values in self.nuisances.items() if name in Errors._fields}:
+            return errors._replace(**fitted)
+        return errors._replace(offset_sd=record.spread) if self.assumptions.background else errors
+
+
+def _diagonal(powers: Float[jax.Array, "fields *modes"]) -> Float[jax.Array, "fields fields *modes"]:
+    return np.eye(len(powers)).reshape(len(powers), len(powers), *[1] * (powers.ndim - 1)) * powers
+
+
+class Piece(NamedTuple):
+    """Some runs and frames of a recording. `kept` are the frames that it answers for, within its own."""
+
+    runs: slice
+    frames: slice
+    kept: slice
+
+
+def pieces_of(data: Ensemble, mesh: Mesh | None, fields: int) -> list[Piece]:
+    """Pieces of one shape that cover the recording, and that the smoother can hold. They overlap in time."""
+    per_frame = _BYTES_PER_VALUE * fields**2 * data.grid.size
+    if mesh is not None:
+        per_frame = 3 * 8 * (fields * (mesh.grid.size + 2 * len(mesh.reading))) ** 2
+    most = max(_CHUNK_BYTES // per_frame, _LEAST_FRAMES)
+    frames = min(data.frames, most)
+    runs = math.ceil(data.realizations / math.ceil(data.realizations / (most // frames)))
+
+    count = 1 if frames == data.frames else math.ceil((data.frames - frames) / (frames * 3 // 4)) + 1
+    starts = np.linspace(0, data.frames - frames, count).round().astype(int).tolist()
+    cuts = [0, *((a + frames + b) // 2 for a, b in itertools.pairwise(starts)), data.frames]
+    first_runs = [min(first, data.realizations - runs) for first in range(0, data.realizations, runs)]
+    return [
+        Piece(slice(run, run + runs), slice(start, start + frames), slice(low - start, high - start))
+        for run in first_runs
+        for start, (low, high) in zip(starts, itertools.pairwise(cuts), strict=True)
+    ]

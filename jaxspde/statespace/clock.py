@@ -1,0 +1,37 @@
+"""The times of a recording's frames, with their steps sorted into a few lengths so that each is worked out once."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+_SAME_LENGTH = 0.01  # steps that differ by less count as their mean, which no coefficient is trusted beyond
+
+
+class Clock(NamedTuple):
+    """The step that leads to each frame. That to a first frame is never taken.
+
+    Attributes:
+        times: The time of each frame.
+        kinds: For each frame, the index of its step among the `lengths`.
+        lengths: The lengths of step that occur.
+    """
+
+    times: Float[Array, " frames"]
+    kinds: Int[Array, " frames"]
+    lengths: Float[Array, " lengths"]
+
+
+def clock_of(times: Float[Array, "stretches frames"], tolerance: float = _SAME_LENGTH) -> Clock:
+    """The clock of these stretches of frames, laid end to end. Traced times get a length for every step."""
+    if isinstance(times, jax.core.Tracer):
+        lengths = jnp.diff(times).ravel()
+        kinds = np.arange(lengths.size).reshape(len(times), -1)
+    else:
+        steps = np.diff(times) if times.shape[1] > 1 else np.ones((1, 1))
+        _, kinds = np.unique(np.round(np.log(steps / np.median(steps)) / tolerance).ravel(), return_inverse=True)
+        lengths = np.bincount(kinds, steps.ravel()) / np.bincount(kinds)
+        kinds = np.resize(kinds, (len(times), times.shape[1] - 1))
+    return Clock(times.ravel(), np.pad(kinds, [(0, 0), (1, 0)]).ravel(), lengths)  # type: ignore[arg-type]

@@ -1,0 +1,291 @@
+"""The extended Kalman filter for a few sensors, with one full covariance matrix.
+
+Its state is, in this order: each field on the mesh; the rate of each field on each edge node; each sensor's offset;
+and each sensor's gain error. The first two parts move, and the last two are static. An edge's rate is an
+Ornstein-Uhlenbeck process, so the outermost sensors drive the rest and no boundary condition is needed. Runs follow one
+another in one scan: the fields start afresh in each, and what is known of the instrument carries over in part.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import block_diag, solve_triangular
+from jaxtyping import Array, Bool, Float
+
+from .clock import Clock
+from .exponential import Step, exact_steps
+from .mesh import Mesh, nodes_of
+from .model import Innovations, StateSpace
+
+_START_SDS = 2.0  # the prior sd of a first frame, in sds of the whole recording
+
+
+class SensorRecord(eqx.Module):
+    """Readings of fixed sensors, with the frames of all runs laid end to end.
+
+    Attributes:
+        mesh: The nodes, and how the sensors read them.
+        readings: Those of each field that is seen, with NaN in gaps.
+        noisiness: The sd of each sensor's noise, over the root mean square of them all.
+        inputs: The known fields on the nodes.
+        first: Which frames begin a run.
+        clock: The frames' times and steps.
+        level: The usual value of each field of the state.
+        spread: Its sd.
+        substeps: How many steps of the nonlinear terms are taken from frame to frame.
+    """
+
+    mesh: Mesh
+    readings: Float[Array, "frames seen sensors"]
+    noisiness: Float[Array, "seen sensors"]
+    inputs: dict[str, Float[Array, "frames nodes"]]
+    first: Bool[Array, " frames"]
+    clock: Clock
+    level: Float[Array, " fields"]
+    spread: Float[Array, " fields"]
+    substeps: int = eqx.field(static=True)
+
+    def run(self, index: int, frames: int) -> "SensorRecord":
+        """One run alone, if each has this many frames."""
+        own = slice(index * frames, (index + 1) * frames)
+        clock = self.clock._replace(times=self.clock.times[own], kinds=self.clock.kinds[own])
+        inputs = {name: values[own] for name, values in self.inputs.items()}
+        return dataclasses.replace(self, readings=self.readings[own], inputs=inputs, first=self.first[own], clock=clock)
+
+    def unread(self, clock: Clock) -> "SensorRecord":
+        """The same sensors over one run at other times, with nothing read and no inputs."""
+        readings = np.full((len(clock.times), *self.readings.shape[1:]), np.nan, self.readings.dtype)
+        return dataclasses.replace(self, readings=readings, inputs={}, first=np.arange(len(readings)) == 0, clock=clock)  # type: ignore[arg-type]
+
+
+class Belief(NamedTuple):
+    """The mean and the covariance of the state."""
+
+    mean: Float[Array, " state"]
+    covariance: Float[Array, "state state"]
+
+
+class Frame(NamedTuple):
+    """What one turn of the filter reads. `before` are the inputs at the frame before."""
+
+    readings: Float[Array, "seen sensors"]
+    inputs: dict[str, Float[Array, " nodes"]]
+    before: dict[str, Float[Array, " nodes"]]
+    first: Bool[Array, ""]
+    time: Float[Array, ""]
+    kind: Array
+
+
+class Turn(NamedTuple):
+    """What one turn of the filter found, which is all that the smoother needs.
+
+    Attributes:
+        transition: The derivative of the forecast by the state before.
+        forecast: The belief before the frame was read.
+        whitened: The derivative of the standardized innovations by the state, with its sign changed.
+        innovations: Those of the frame.
+    """
+
+    transition: Float[Array, "state state"]
+    forecast: Belief
+    whitened: Float[Array, "readings state"]
+    innovations: Innovations
+
+
+@jax.custom_jvp
+def _whitener(covariance: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The inverse of the Cholesky factor."""
+    identity = jnp.eye(len(covariance), dtype=covariance.dtype)
+    return solve_triangular(jnp.linalg.cholesky(covariance), identity, lower=True)
+
+
+@_whitener.defjvp
+def _whitener_tangent(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """By products alone, so that a batch of tangents needs no batch of triangular solves."""
+    whitener = _whitener(*primals)
+    change = whitener @ tangents[0] @ whitener.T
+    lower_half = np.tri(len(whitener), dtype=whitener.dtype) - np.eye(len(whitener), dtype=whitener.dtype) / 2
+    return whitener, -(lower_half * change) @ whitener
+
+
+def matern(points: Float[Array, "points axes"], length: Float[Array, ""]) -> Float[Array, "points points"]:
+    """The Matérn correlation of order 3/2 between the points."""
+    squares = ((points[:, None] - points[None]) ** 2).sum(-1)
+    scaled = jnp.sqrt(3 * jax.lax.stop_gradient(squares)) / length
+    return (1 + scaled) * jnp.exp(-scaled)
+
+
+class DenseFilter:
+    """The steps of the filter, for one model and one record."""
+
+    def __init__(self, model: StateSpace, record: SensorRecord) -> None:
+        self.model, self.record, self.drift = model, record, model.drift
+        mesh, errors = record.mesh, model.errors
+        self.fields, self.nodes = len(record.level), mesh.grid.size
+        self.seen, self.sensors = record.readings.shape[1:]
+        self.values = self.fields * self.nodes
+        self.moving = self.values + self.fields * len(mesh.edges)
+        self.dtype = record.readings.dtype
+        self.interior = ~np.isin(np.arange(self.nodes), mesh.edges)
+
+        places = jnp.asarray(nodes_of(mesh.grid), self.dtype)
+        edge_places, extent = places[np.array(mesh.edges, int)], jnp.ptp(places, axis=0).max()
+        edge_sd = jnp.where(np.array(mesh.far, bool), errors.far_edge_sd[:, None], errors.edge_sd[:, None])
+        along_edges = matern(edge_places, extent / 4)
+        edge_rates = [jnp.outer(sd, sd) * along_edges for sd in edge_sd]
+        first_frames = [
+            (_START_SDS * sd) ** 2 * matern(places, length)
+            for sd, length in zip(record.spread, errors.start_length, strict=True)
+        ]
+        levels = jnp.pad(jnp.repeat(record.level, self.nodes), (0, self.moving - self.values))
+        self.start = Belief(levels, block_diag(*first_frames, *edge_rates))
+
+        static_sds = jnp.concatenate([errors.offset_sd[: self.seen], errors.gain_sd[: self.seen]])
+        self.static_variance = jnp.repeat(static_sds**2, self.sensors)
+        self.remembered = jnp.tile(jnp.repeat(jnp.exp(-errors.renewal[: self.seen]), self.sensors), 2)
+
+        edge_noise = [2 * rates / time for rates, time in zip(edge_rates, errors.edge_time, strict=True)]
+        self.operator = self._linearized()
+        lengths = record.clock.lengths.astype(self.dtype) / record.substeps
+        self.steps = exact_steps(self.operator, block_diag(model.noise, *edge_noise), lengths, jnp.matmul)
+
+    def _linearized(self) -> Float[Array, "moving moving"]:
+        """The Jacobian of the moving state's rate, with every field at its usual level."""
+        record, edges = self.record, np.array(self.record.mesh.edges, int)
+        known = {name: values.mean(0) for name, values in record.inputs.items()}
+        known["t"] = record.clock.times.mean().astype(self.dtype)
+        forgetting = 1 / self.model.errors.edge_time[:, None]
+
+        def rate(state: Array) -> Array:
+            edge_rates = state[self.values :].reshape(self.fields, len(edges))
+            rates = self.drift(record.mesh.evaluate, self.fields_of(state), known).at[:, edges].set(edge_rates)
+            return jnp.concatenate([rates.ravel(), -(forgetting * edge_rates).ravel()])
+
+        return jnp.nan_to_num(jax.jacfwd(rate)(self.start.mean), posinf=0, neginf=0)
+
+    def fields_of(self, state: Float[Array, " state"]) -> Float[Array, "fields nodes"]:
+        """The fields' part of a state."""
+        return state[: self.values].reshape(self.fields, self.nodes)
+
+    def prior(self) -> Belief:
+        """The belief before anything has been read."""
+        static = self.static_variance
+        return Belief(jnp.pad(self.start.mean, (0, len(static))), block_diag(self.start.covariance, jnp.diag(static)))
+
+    def frames(self) -> Frame:
+        """The record's frames, stacked along a first axis."""
+        record = self.record
+        before = {name: jnp.roll(values, 1, axis=0) for name, values in record.inputs.items()}
+        times = record.clock.times.astype(self.dtype)
+        return Frame(record.readings, record.inputs, before, record.first, times, record.clock.kinds)
+
+    def substep(self, mean: Array, sd: Array, frame: Frame, index: Array) -> tuple[Array, Array, Array]:
+        """One ETD-RK2 step of the moving state, whose fields have errors of this `sd`.
+
+        Returns the new mean, its derivative by the old, and the covariance of the noise that entered. In the
+        derivative, the nonlinear terms count by their response to a uniform change, which keeps it cheap.
+        """
+        record, size = self.record, self.values
+        step: Step = jax.tree.map(lambda table: table[frame.kind], self.steps)
+
+        def known(done: Array) -> dict[str, Array]:
+            left = (1 - done / record.substeps).astype(self.dtype)
+            inputs = {name: now + left * (frame.before[name] - now) for name, now in frame.inputs.items()}
+            return inputs | {"t": frame.time - left * record.clock.lengths[frame.kind].astype(self.dtype)}
+
+        def remainder(fields: Array, done: Array) -> Array:
+            rates = self.drift.averaged(record.mesh.evaluate, fields, sd, known(done))
+            return self.interior * (rates - self.fields_of(self.operator[:size, :size] @ fields.ravel()))
+
+        fields = self.fields_of(mean)
+        push, response = jax.linearize(lambda u: remainder(u, index), fields)
+        guess = step.growth @ mean + step.held[:, :size] @ push.ravel()
+        mean = guess + step.ramp[:, :size] @ (remainder(self.fields_of(guess), index + 1) - push).ravel()
+
+        held = step.held[:, :size].reshape(self.moving, self.fields, self.nodes)
+        uniform = jnp.broadcast_to(jnp.eye(self.fields, dtype=self.dtype)[:, :, None], (self.fields, *fields.shape))
+        slopes = [(held * jnp.nan_to_num(response(change), posinf=0, neginf=0)).sum(1) for change in uniform]
+        transition = step.growth + jnp.pad(jnp.concatenate(slopes, axis=1), [(0, 0), (0, self.moving - size)])
+        if self.model.variance is None:
+            return mean, transition, step.covariance
+        relative = self.model.variance.averaged(record.mesh.evaluate, fields, sd, known(index))
+        scale = jnp.sqrt(jnp.where(self.interior, relative, 1).clip(1e-6)).ravel()
+        scale = jnp.pad(scale, (0, self.moving - size), constant_values=1)
+        return mean, transition, step.covariance * jnp.outer(scale, scale)
+
+    def forecast(self, belief: Belief, frame: Frame) -> tuple[Belief, Float[Array, "state state"]]:
+        """The belief at this frame from that at the one before, and the transition matrix between them."""
+        moving, (mean, covariance) = self.moving, belief
+        spread = self.record.spread[:, None]
+        sd = jnp.sqrt(self.fields_of(jnp.diag(covariance)).clip((1e-6 * spread) ** 2, spread**2))
+
+        def further(sofar: tuple[Array, Array, Array], index: Array) -> tuple[tuple[Array, Array, Array], None]:
+            moved, transition, noise = self.substep(sofar[0], sd, frame, index)
+            return (moved, transition @ sofar[1], transition @ sofar[2] @ transition.T + noise), None
+
+        whole = self.substep(mean[:moving], sd, frame, jnp.zeros((), self.dtype))
+        if self.record.substeps > 1:
+            whole, _ = jax.lax.scan(further, whole, jnp.arange(1, self.record.substeps, dtype=self.dtype))
+        afresh = self.start.mean, jnp.zeros_like(whole[1]), self.start.covariance
+        moved, transition, noise = (jnp.where(frame.first, new, old) for new, old in zip(afresh, whole, strict=True))
+
+        top = transition @ covariance[:moving]
+        corner, across = top[:, :moving] @ transition.T + noise, top[:, moving:]
+        kept = jnp.where(frame.first, self.remembered, 1)
+        static = jnp.outer(kept, kept) * covariance[moving:, moving:] + jnp.diag((1 - kept**2) * self.static_variance)
+        covariance = jnp.block([[(corner + corner.T) / 2, across], [across.T, static]])
+        ahead = Belief(jnp.concatenate([moved, kept * mean[moving:]]), covariance)
+        return ahead, block_diag(transition, jnp.diag(kept))
+
+    def sensed(self, state: Float[Array, "state ..."], lever: Float[Array, "seen sensors"]) -> Array:
+        """The readings that a state gives, or each column of a matrix. A gain error acts on its sensor's `lever`."""
+        columns = state.shape[1:]
+        fields = state[: self.seen * self.nodes].reshape(self.seen, self.nodes, *columns)
+        through = jnp.concatenate([self.record.mesh.reading.astype(self.dtype) @ field for field in fields])
+        offsets, gains = jnp.split(state[self.moving :], 2)
+        return through + offsets + lever.reshape(-1, *[1] * len(columns)) * gains
+
+    def lever(self, mean: Float[Array, " state"]) -> Float[Array, "seen sensors"]:
+        """How far the field at each sensor is from its usual level."""
+        at_sensors = self.fields_of(mean)[: self.seen] @ self.record.mesh.reading.T.astype(self.dtype)
+        return at_sensors - self.record.level[: self.seen, None]
+
+    def turn(self, belief: Belief, frame: Frame) -> tuple[Belief, Turn]:
+        """Forecasts one frame and reads it.
+
+        A gain error multiplies the forecast, not the unknown field, so the readings stay linear in the state. A first
+        frame has no forecast, and its own readings serve.
+        """
+        ahead, transition = self.forecast(belief, frame)
+        read = jnp.isfinite(frame.readings).ravel()
+        readings = jnp.nan_to_num(frame.readings)
+        lever = jnp.where(frame.first, readings - self.record.level[: self.seen, None], self.lever(ahead.mean))
+
+        across = read[:, None] * self.sensed(ahead.covariance, lever)
+        sensor_variance = ((self.model.errors.sensor_sd[: self.seen, None] * self.record.noisiness) ** 2).ravel()
+        variance = read[:, None] * self.sensed(across.T, lever) + jnp.diag(jnp.where(read, sensor_variance, 1))
+        whitener = _whitener(variance)
+        standardized = whitener @ (read * (readings.ravel() - self.sensed(ahead.mean, lever)))
+        gain = whitener @ across
+        updated = Belief(ahead.mean + standardized @ gain, ahead.covariance - gain.T @ gain)
+
+        innovations = Innovations(standardized, -2 * jnp.log(jnp.diag(whitener)), read.astype(self.dtype))
+        whitened = (whitener * read) @ self.sensed(jnp.eye(len(ahead.mean), dtype=self.dtype), lever)
+        return updated, Turn(transition, ahead, whitened, innovations)
+
+
+def dense_filter(model: StateSpace, record: SensorRecord) -> tuple[Innovations, Belief]:
+    """The innovations [frames, readings], and the belief after the last frame."""
+    steps = DenseFilter(model, record)
+
+    @jax.checkpoint
+    def read(belief: Belief, frame: Frame) -> tuple[Belief, Innovations]:
+        belief, turn = steps.turn(belief, frame)
+        return belief, turn.innovations
+
+    last, innovations = jax.lax.scan(read, steps.prior(), steps.frames())
+    return innovations, last

@@ -1,0 +1,85 @@
+"""The exact step of a linear stochastic equation, dz = (L z + n(t)) dt + dW, by scaling and squaring.
+
+It needs nothing but products of matrices, so the same code serves one large matrix and a small one for each wavenumber.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Inexact
+
+Matrix = Inexact[Array, "rows rows *batch"]
+Product = Callable[[Matrix, Matrix], Matrix]
+
+_TAYLOR_ORDER = 7
+_TAYLOR_RADIUS = 0.25  # of the norm of L h, where the series is then good to 1e-9
+_MOST_DOUBLINGS = 40
+
+
+class Step(NamedTuple):
+    """One step of length h: z(h) = growth z(0) + held n(0) + ramp (n(h) − n(0)) + noise, for a push n linear in time.
+
+    Attributes:
+        growth: exp(L h).
+        held: ∫ exp(L s) ds over the step.
+        ramp: ∫ exp(L (h − s)) s/h ds.
+        covariance: That of the noise, ∫ exp(L s) Q exp(L s)ᴴ ds.
+    """
+
+    growth: Matrix
+    held: Matrix
+    ramp: Matrix
+    covariance: Matrix
+
+
+def small_product(a: Inexact[Array, "rows inner *batch"], b: Inexact[Array, "inner columns *batch"]) -> Array:
+    """The products of many tiny matrices, whose batch axes come last so that the work is elementwise."""
+    return sum((a[:, k, None] * b[None, k] for k in range(1, a.shape[1])), a[:, 0, None] * b[None, 0])
+
+
+def adjoint(a: Matrix) -> Matrix:
+    """The conjugate transpose."""
+    return a.swapaxes(0, 1).conj()
+
+
+def exact_steps(operator: Matrix, noise: Matrix, lengths: Float[Array, " lengths"], product: Product) -> Step:
+    """The `Step` of each of these lengths, stacked along a first axis. `noise` is the covariance of dW in unit time."""
+    size = len(operator)
+    identity = jnp.eye(size, dtype=operator.dtype).reshape(size, size, *[1] * (operator.ndim - 2))
+    norm = jax.lax.stop_gradient(abs(operator).sum(1).max() * lengths.max())
+    doublings = jnp.ceil(jnp.log2(norm / _TAYLOR_RADIUS)).clip(0, _MOST_DOUBLINGS)
+
+    def short_step(h: Array) -> Step:
+        """By Taylor's series. Its `growth` lacks the identity, beside which a short step would round away."""
+        scaled = h * operator
+
+        def horner(sums: tuple[Matrix, Matrix], order: Array) -> tuple[tuple[Matrix, Matrix], None]:
+            series, spread = sums
+            half = product(scaled, spread)
+            return (identity + product(scaled, series) / (order + 1), noise + (half + adjoint(half)) / order), None
+
+        orders = jnp.arange(_TAYLOR_ORDER + 1, 1, -1, dtype=lengths.dtype)
+        first = jnp.broadcast_to(identity, operator.shape), jnp.broadcast_to(noise, operator.shape)
+        (series, spread), _ = jax.lax.scan(horner, first, orders)
+        mean_growth = identity + product(scaled, series) / 2
+        return Step(product(scaled, mean_growth), h * mean_growth, h * series / 2, h * spread)
+
+    def doubled(step: Step) -> Step:
+        change, held, ramp, covariance = step
+        growth = identity + change
+        return Step(
+            2 * change + product(change, change),
+            held + product(growth, held),
+            (ramp + held + product(growth, ramp)) / 2,
+            covariance + product(product(growth, covariance), adjoint(growth)),
+        )
+
+    def double_if_short(steps: Step, done: Array) -> tuple[Step, None]:
+        return jax.lax.cond(done < doublings, jax.vmap(doubled), lambda same: same, steps), None
+
+    noise = noise.astype(operator.dtype)
+    steps = jax.vmap(short_step)(lengths / 2**doublings)
+    steps, _ = jax.lax.scan(double_if_short, steps, jnp.arange(_MOST_DOUBLINGS))
+    return steps._replace(growth=steps.growth + identity)

@@ -1,0 +1,161 @@
+"""The models that are fitted: one vector of parameters gives the drift, the process noise and the instrument.
+
+The vector holds the drift's coefficients, the constants inside its terms, and then the logarithm of each *nuisance*
+for each field. The nuisances are the sizes, lengths and times of the process noise and of the `Errors`.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import block_diag
+from jaxtyping import Array, Bool, Float
+
+from ..space import Grid
+from .dense import SensorRecord, dense_filter
+from .drift import Sums
+from .mesh import nodes_of
+from .model import Errors, Innovations, StateSpace
+from .spectral import Film, spectral_filter, squared_wavenumbers
+
+Record = SensorRecord | Film
+Nuisances = Mapping[str, Float[Array, " fields"]]
+
+_NOISE = ("noise_sd", "noise_length")
+DENSE = ("sensor_sd", "offset_sd", "gain_sd", "renewal", "edge_sd", "far_edge_sd", "edge_time", "start_length", *_NOISE)
+SPECTRAL = (
+    *("sensor_sd", "offset_sd", "background_sd", "background_length", "transient_sd", "transient_time"),
+    *(*_NOISE, "flux_sd", "noise_order"),
+)
+
+
+class Bounds(NamedTuple):
+    """Where the search for each nuisance starts, and its limits."""
+
+    start: Float[np.ndarray, " nuisances"]
+    low: Float[np.ndarray, " nuisances"]
+    high: Float[np.ndarray, " nuisances"]
+
+
+def errors_of(nuisances: Nuisances) -> Errors:
+    """The `Errors` among these nuisances. An error that is not named is absent, so its length or time is arbitrary."""
+    ones = jnp.ones_like(nuisances["sensor_sd"])
+    return Errors(*(nuisances.get(name, 0 * ones if name.endswith("_sd") else ones) for name in Errors._fields))
+
+
+def noise_covariance(nuisances: Nuisances, grid: Grid) -> Float[Array, "values values"]:
+    """Between all fields and nodes, in unit time: noise_sd² exp(−r² / 2 noise_length²) within each field."""
+    places = nodes_of(grid)
+    apart = abs(places[:, None] - places[None])
+    around = jnp.where(np.array(grid.periodic), jnp.asarray(grid.length), jnp.inf)
+    chords = jnp.where(
+        np.array(grid.periodic), jnp.sin(np.pi * apart / around) * jnp.asarray(grid.length) / np.pi, apart
+    )
+    squares = (chords**2).sum(-1)
+    pairs = zip(nuisances["noise_sd"], nuisances["noise_length"], strict=True)
+    return block_diag(*(sd**2 * jnp.exp(-squares / (2 * length**2)) for sd, length in pairs))
+
+
+def noise_power(nuisances: Nuisances, grid: Grid) -> Float[Array, "fields *modes"]:
+    """The power of each mode in unit time: (noise_sd² + flux_sd² k²) (1 + ℓ²k²/ν)^−ν.
+
+    Here ℓ is `noise_length` and ν is `noise_order`. So plain, conserved and correlated noise are one family, with a
+    power law at small ν and a Gaussian blur at large ν.
+    """
+    k2 = squared_wavenumbers(grid)
+    plain, flux, length, order = (
+        nuisances[name].reshape(-1, *[1] * grid.ndim) for name in ("noise_sd", "flux_sd", "noise_length", "noise_order")
+    )
+    return (plain**2 + flux**2 * k2) * (1 + length**2 * k2 / order) ** -order
+
+
+class Family(eqx.Module):
+    """All the models with these terms, and the record that they are fitted to."""
+
+    drift: Sums
+    record: Record
+
+    @property
+    def is_dense(self) -> bool:
+        """Whether the dense filter reads the record."""
+        return isinstance(self.record, SensorRecord)
+
+    @property
+    def grid(self) -> Grid:
+        """The nodes of the state."""
+        return self.record.mesh.grid if isinstance(self.record, SensorRecord) else self.record.grid
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Those of the nuisances."""
+        return DENSE if self.is_dense else SPECTRAL
+
+    @property
+    def physical(self) -> int:
+        """How many parameters belong to the drift."""
+        return len(self.drift.terms) + len(self.drift.constants)
+
+    @property
+    def sizes(self) -> Bool[np.ndarray, " parameters"]:
+        """Which parameters are the logarithm of an sd."""
+        return self.named(*(name for name in self.names if name.endswith("_sd")))
+
+    def named(self, *names: str) -> Bool[np.ndarray, " parameters"]:
+        """Which parameters are these nuisances."""
+        return np.pad(np.repeat(np.isin(self.names, names), len(self.drift.fields)), (self.physical, 0))
+
+    def nuisances(self, parameters: Float[Array, " parameters"]) -> dict[str, Float[Array, " fields"]]:
+        """The nuisances by name."""
+        xp = np if isinstance(parameters, np.ndarray) else jnp
+        return dict(zip(self.names, xp.exp(parameters[self.physical :]).reshape(len(self.names), -1), strict=True))
+
+    def model(self, parameters: Float[Array, " parameters"]) -> StateSpace:
+        """The model with these parameters."""
+        drift, count, nuisances = self.drift, len(self.drift.terms), self.nuisances(parameters)
+        constants = dict(zip(sorted(drift.constants), parameters[count : self.physical], strict=True))
+        drift = Sums(drift.fields, drift.rows, drift.terms, parameters[:count], constants)
+        if self.is_dense:
+            return StateSpace(drift, noise_covariance(nuisances, self.grid), errors_of(nuisances))
+        power = noise_power(nuisances, self.grid)
+        identity = np.eye(len(power)).reshape(len(power), len(power), *[1] * self.grid.ndim)
+        return StateSpace(drift, identity * power, errors_of(nuisances))
+
+    def innovations(self, parameters: Float[Array, " parameters"]) -> Innovations:
+        """What the filter leaves of the record under these parameters."""
+        if isinstance(self.record, SensorRecord):
+            return dense_filter(self.model(parameters), self.record)[0]
+        return spectral_filter(self.model(parameters), self.record)[0]
+
+    def bounds(self) -> Bounds:
+        """The logarithms of the nuisances' starts and limits, from the record's own scales."""
+        record, grid = self.record, self.grid
+        spread, dt = np.asarray(record.spread), float(np.median(np.asarray(record.clock.lengths)[record.clock.kinds]))
+        changes = np.moveaxis(np.diff(record.readings, axis=0), 1, 0)
+        if isinstance(record, SensorRecord):
+            changes = changes[:, ~record.first[1:]]
+        change = np.sqrt([np.nanmean(values**2) for values in changes])
+        change = np.fmax(np.append(change, spread[len(change) :] / 10), 1e-6 * spread)
+        dx, extent, duration = min(grid.dx), max(grid.length), dt * len(record.readings)
+        push = change / dt**0.5
+        table = {
+            "sensor_sd": (change / 5, 1e-5 * spread, 2 * spread),
+            "offset_sd": (spread / 50, 1e-5 * spread, spread),
+            "gain_sd": (0.01, 1e-4, 0.05),
+            "renewal": (0.3, 1e-3, 5.0),
+            "edge_sd": (change / dt, 1e-4 * change / dt, 100 * change / dt),
+            "far_edge_sd": (change / dt, 1e-4 * change / dt, 100 * change / dt),
+            "edge_time": (3 * dt, dt / 4, duration),
+            "start_length": (extent / 4, dx / 2, 10 * extent),
+            "background_sd": (spread / 10, 1e-5 * spread, 2 * spread),
+            "background_length": (extent / 16, dx / 4, extent),
+            "transient_sd": (change / 10, 1e-5 * spread, 2 * spread),
+            "transient_time": (dt / 2, dt / 4, 2 * dt),
+            "noise_sd": (push / 3, 1e-5 * push, 1e3 * push),
+            "flux_sd": (dx * push / 10, 1e-5 * dx * push, 1e3 * extent * push),
+            "noise_length": (extent / 20 if self.is_dense else dx, dx / 3 if self.is_dense else dx / 20, extent / 2),
+            "noise_order": (2.0, 0.5, 30.0),
+        }
+        rows = [[np.broadcast_to(value, spread.shape) for value in table[name]] for name in self.names]
+        return Bounds(*np.log(rows).swapaxes(0, 1).reshape(3, -1))

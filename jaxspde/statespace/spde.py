@@ -1,0 +1,280 @@
+"""An `SPDE` and a recording as a state-space model, and `log_likelihood`."""
+
+import dataclasses
+from collections.abc import Mapping
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from ..data import Ensemble, lazy
+from ..simulation import SPDE
+from ..simulation.sharing import matrix_of
+from ..terms import RATE, check_terms, evaluate, parse_term
+from .clock import clock_of
+from .dense import SensorRecord, dense_filter
+from .drift import Sums
+from .family import Record, errors_of
+from .mesh import Mesh, closed
+from .model import Errors, StateSpace
+from .noise import noise_root, noise_spectrum
+from .records import film_of, sensor_arrays, sensor_record
+from .spectral import spectral_filter
+
+_MOST_DENSE_VALUES = 256  # fields times nodes, up to which a grid with edges gets the exact filter
+_EXACT_STEPS = 1e-9  # steps that differ by a smaller share count as equal
+
+
+def sums_of(model: SPDE, side: str = "drift") -> Sums:
+    """The model's drift or g², over the fields and then the rates of those of second order in time."""
+    fields, entries = model._state, []
+    for name, terms in getattr(model, side).items():
+        row = fields.index(name + RATE * (name in model._waves))
+        entries += [(row, parse_term(term), coefficient) for term, coefficient in terms.items()]
+    if side == "drift":
+        entries += [(fields.index(name), parse_term(name + RATE), 1.0) for name in model._waves]
+    if varying := [term.name for _, term, coefficient in entries if np.ndim(coefficient)]:
+        raise ValueError(
+            f"The coefficient of {varying[0]!r} has a value for each realization, but a likelihood needs one number. "
+            "To try several values, use jax.vmap."
+        )
+    rows, terms, coefficients = zip(*entries, strict=True) if entries else ((), (), ())
+    return Sums(fields, rows, terms, jnp.array(coefficients, float))
+
+
+class Recording(NamedTuple):
+    """A recording in memory, in one floating type. `readings` are at the sensors, and `fields` on the grid."""
+
+    data: Ensemble
+    fields: dict[str, Float[Any, "runs frames *space"]]
+    readings: dict[str, Float[Any, "runs frames sensors"]]
+
+    @classmethod
+    def of(cls, data: Ensemble, names: tuple[str, ...]) -> "Recording":
+        """These fields of the data, in JAX's widest floating type."""
+        dtype = jnp.result_type(float)
+
+        def held(array: Any) -> Any:
+            return (
+                array.astype(dtype) if isinstance(array, jax.core.Tracer) else np.asarray(lazy.take(array, ()), dtype)
+            )
+
+        fields = {name: held(data.fields[name]) for name in names}
+        at_sensors = fields if data._readings is None else {name: held(sensor_arrays(data)[name]) for name in names}
+        return cls(data, fields, {name: u.reshape(*u.shape[:2], -1) for name, u in at_sensors.items()})
+
+    def inputs(self, model: SPDE) -> dict[str, Float[Any, "runs frames *space"]]:
+        """The model's inputs on the grid, with their mean in any gap."""
+        return {name: _gapless(self.fields[name]) for name in model.inputs}
+
+    def change(self, name: str) -> Float[Any, ""]:
+        """The root mean square of a field's rate of change, as differences of frames show it."""
+        u = self.readings[name]
+        xp: Any = np if isinstance(u, np.ndarray) else jnp
+        rates = xp.diff(u, axis=1) / xp.diff(xp.asarray(self.data.times))[:, None]
+        known = xp.isfinite(rates)
+        squares = (xp.where(known, rates, 0) ** 2).sum() / xp.maximum(known.sum(), 1)
+        return xp.sqrt(squares + xp.finfo(u.dtype).tiny ** 0.25).astype(u.dtype)
+
+
+def _gapless(u: Float[Any, "..."]) -> Float[Any, "..."]:
+    xp: Any = np if isinstance(u, np.ndarray) else jnp
+    return xp.where(xp.isfinite(u), u, xp.nanmean(u))
+
+
+def mean_variance(model: SPDE, recording: Recording) -> tuple[Float[Array, " fields"], Sums | None]:
+    """The mean of g² over the recording for each field of the state, and g² over that mean if it is no constant."""
+    g2, grid = sums_of(model, "diffusion"), closed(recording.data.grid)
+    rows = np.equal.outer(np.arange(len(g2.fields)), np.array(g2.rows, int))
+    if not any(term.fields or term.coordinates for term in g2.terms):
+        return (rows @ g2.coefficients).clip(0), None
+    fields = {name: _gapless(u) for name, u in recording.fields.items()}
+    fields |= {name + RATE: jnp.zeros_like(fields[name]) for name in model._waves}
+    times = jnp.asarray(recording.data.times).reshape(-1, *[1] * grid.ndim)
+    means = jnp.stack([jnp.nanmean(values) for values in evaluate(g2.terms, fields, grid, times)])
+    mean = (rows @ (g2.coefficients * means)).clip(0)
+    relative = g2.coefficients / jnp.where(mean > 0, mean, 1)[np.array(g2.rows)]
+    quiet = [row for row in range(len(g2.fields)) if row not in g2.rows]
+    terms = (*g2.terms, *[parse_term("1")] * len(quiet))
+    return mean, Sums(g2.fields, (*g2.rows, *quiet), terms, jnp.append(relative, jnp.ones(len(quiet))))
+
+
+def process_noise(model: SPDE, mean: Float[Array, " fields"], record: Record) -> Array:
+    """The covariance of the model's noise in unit time, with g² at this `mean`, in the form that the filter takes."""
+    sources = [name.removesuffix(RATE) for name in model._state]
+    names, shared = matrix_of(model._links)
+    correlation = np.array(
+        [[shared[names.index(a), names.index(b)] if {a, b} <= {*names} else a == b for b in sources] for a in sources]
+    )
+    positive = mean > 0
+    sd = jnp.where(positive, jnp.sqrt(jnp.where(positive, mean, 1)), 0)
+    sizes = correlation * jnp.outer(sd, sd)
+    if not isinstance(record, SensorRecord):
+        roots = jnp.stack([jnp.sqrt(noise_spectrum(model.noise[name], record.grid)) for name in sources])
+        return sizes.reshape(*sizes.shape, *[1] * record.grid.ndim) * roots * roots[:, None]
+    roots = [noise_root(model.noise[name], record.mesh.grid, mean.dtype) for name in sources]
+    if len({root.shape for root in roots}) > 1:  # the noises are then shared through their symmetric roots
+        factors = (jnp.linalg.svd(root, full_matrices=False) for root in roots)
+        roots = [(left * values) @ left.T for left, values, _ in factors]
+    return jnp.block([[sizes[i, j] * a @ b.T for j, b in enumerate(roots)] for i, a in enumerate(roots)])
+
+
+def plain_errors(model: SPDE, recording: Recording, sensor_sd: Mapping[str, Any]) -> Errors:
+    """An instrument with white noise alone, edges that move as fast as the field does, and a rough first frame."""
+    data, sources = recording.data, [name.removesuffix(RATE) for name in model._state]
+    dt = data.dt if data.frames > 1 else 1.0
+    ones = jnp.ones(len(sources))
+    edge_sd = jnp.stack(
+        [
+            recording.change(source) / (1 if source == name else dt)
+            for source, name in zip(sources, model._state, strict=True)
+        ]
+    )
+    sizes = {"sensor_sd": jnp.stack([jnp.asarray(sensor_sd[name], float) for name in sources])}
+    sizes |= {
+        "edge_sd": edge_sd,
+        "far_edge_sd": edge_sd,
+        "edge_time": dt * ones,
+        "start_length": 2 * data.grid.dx[0] * ones,
+    }
+    return errors_of(sizes)
+
+
+def edge_sensors(mesh: Mesh) -> Bool[np.ndarray, " sensors"]:
+    """Which sensors stand on the nodes that follow no equation."""
+    return np.isin(np.asarray(mesh.reading).argmax(1), mesh.edges)
+
+
+def record_of(
+    model: SPDE, recording: Recording, mesh: Mesh | None, sharp: bool, substeps: int, **clock: float
+) -> Record:
+    """What the dense filter reads if there is a `mesh`, and otherwise what the spectral filter reads."""
+    data, inputs = recording.data, recording.inputs(model)
+    rates = [recording.change(name) for name in model._waves]
+    if mesh is None:
+        readings = [recording.fields[name] for name in model.fields]
+        return film_of(
+            data.grid, readings, inputs, clock_of(data.times[None], **clock), model._terms, sharp, substeps, rates
+        )
+    xp: Any = np if isinstance(data.times, np.ndarray) else jnp
+    times = xp.broadcast_to(data.times, (data.realizations, data.frames))
+    readings = [recording.readings[name] for name in model.fields]
+    return sensor_record(mesh, readings, inputs, clock_of(times, **clock), substeps, rates)
+
+
+def edges_first(
+    record: SensorRecord, on_edge: Bool[np.ndarray, " sensors"]
+) -> tuple[SensorRecord, Bool[np.ndarray, " readings"]]:
+    """The record with the sensors on its edges read first, and which readings of a frame are the others'.
+
+    The density of those is then conditional on the edges, which no equation forecasts.
+    """
+    order = np.argsort(~on_edge, kind="stable")
+    mesh = dataclasses.replace(record.mesh, reading=record.mesh.reading[order])
+    record = dataclasses.replace(
+        record, mesh=mesh, readings=record.readings[..., order], noisiness=record.noisiness[:, order]
+    )
+    return record, np.tile(~on_edge[order], record.readings.shape[1])
+
+
+def _checked_sds(model: SPDE, data: Ensemble, sensor_sd: Any) -> dict[str, Any]:
+    """The sensor's sd by field, once the arguments of `log_likelihood` are known to fit together."""
+    if not isinstance(model, SPDE):
+        raise TypeError(f"The model must be an SPDE, not {type(model).__name__}. For a result, pass found.model.")
+    if not isinstance(data, Ensemble):
+        raise TypeError(f"The data must be an Ensemble, not {type(data).__name__}. Wrap it in Ensemble(u, dt=, dx=).")
+    if lacking := [name for name in (*model.fields, *model.inputs) if name not in data.fields]:
+        raise ValueError(
+            f"The model needs the field {lacking[0]!r}, and the data has only {', '.join(data.fields)}. Use the same names."
+        )
+    if data.frames < 2:
+        raise ValueError("The likelihood is that of later frames given the first, so it needs two frames or more.")
+    check_terms(model._terms, (*model._state, *model.inputs), data.grid.ndim)
+    sds = dict(sensor_sd) if isinstance(sensor_sd, Mapping) else dict.fromkeys(model.fields, sensor_sd)
+    if set(sds) != set(model.fields) or any(np.ndim(sd) for sd in sds.values()):
+        raise ValueError(
+            f"sensor_sd is one number, or a dict with one for each of {', '.join(model.fields)}, got {sensor_sd!r}."
+        )
+    for name, sd in sds.items():
+        if not isinstance(sd, jax.core.Tracer) and not 0 <= sd < np.inf:
+            raise ValueError(f"sensor_sd must be a finite number, 0 or more, got {sd!r}.")
+        if not isinstance(sd, jax.core.Tracer) and sd == 0 and not any(model.diffusion.values()):
+            raise ValueError(
+                f"With no noise in the model or in the sensor, {name} has no density. Give the model a diffusion, or pass sensor_sd=."
+            )
+    return sds
+
+
+@eqx.filter_jit
+def _summed(model: StateSpace, record: Record, counted: Bool[Array, "..."]) -> Float[Array, ""]:
+    innovations = (dense_filter if isinstance(record, SensorRecord) else spectral_filter)(model, record)[0]  # type: ignore[operator]
+    return jnp.where(counted, innovations.log_density, 0).sum()
+
+
+def log_likelihood(
+    model: SPDE, data: Ensemble, sensor_sd: ArrayLike | Mapping[str, ArrayLike] = 0.0, *, substeps: int = 2
+) -> Float[Array, ""]:
+    """The log density of the later frames given the first, summed over the runs, by Kalman's filter.
+
+    The model is taken as continuous in time, with the stencils and walls that `simulate` uses. The value is exact for
+    a linear equation with additive noise on a periodic grid without gaps, or on any other grid of up to 256 values.
+    There it is conditional on the readings at open and Dirichlet edges. On a larger grid with edges it is the density
+    of what a tapered window sees. Nonlinear terms enter the mean in full, and the covariance by their slope.
+
+    It is a pure function: `jit`, `vmap` and `grad` work by the model, the data and the sensor. It computes in float32
+    unless JAX's float64 is on.
+
+    Args:
+        model: The equations. Each coefficient is one number.
+        data: The recordings. NaN is a missing value. From `Ensemble.from_points`, the readings themselves are used.
+        sensor_sd: The sd of the noise that is new in each reading: one number, or a dict by field.
+        substeps: How many steps of the nonlinear terms are taken from frame to frame. Linear terms need none.
+
+    Returns:
+        One number.
+
+    >>> import jax, jaxspde, numpy as np
+    >>> grid, truth = jaxspde.Grid(16, length=8.0), jaxspde.SPDE("u_xx - u", "0.5")
+    >>> data = jaxspde.simulate(truth, grid, np.zeros(16), dt=0.01, steps=400, save_every=10, key=jax.random.key(0))
+    >>> def value(d):
+    ...     return jaxspde.log_likelihood(jaxspde.SPDE({"u_xx": d, "u": -1.0}, "0.5"), data)
+    >>> bool(value(1.0) > value(2.0)), bool(jax.grad(value)(2.0) < 0)
+    (True, True)
+    """
+    sds = _checked_sds(model, data, sensor_sd)
+    if not isinstance(substeps, Integral) or substeps < 1:
+        raise ValueError(f"substeps must be a whole number, 1 or more, got {substeps!r}.")
+    grid, mesh = data.grid, None
+    if not all(grid.periodic) and grid.size * len(model._state) <= _MOST_DENSE_VALUES:
+        positions = None if data._readings is None else data._readings.positions
+        mesh = Mesh.lattice(grid, positions, model.fields, model._terms)
+    for noise in model.noise.values():
+        noise._check(grid)
+
+    with jax.default_matmul_precision("highest"):
+        recording = Recording.of(data, (*model.fields, *model.inputs))
+        record = record_of(model, recording, mesh, False, substeps, tolerance=_EXACT_STEPS)
+        mean, variance = mean_variance(model, recording)
+        noise, errors, counted = process_noise(model, mean, record), plain_errors(model, recording, sds), np.True_
+        if isinstance(record, SensorRecord):
+            on_edge = edge_sensors(record.mesh)
+            noise, errors = _with_quiet_walls(noise, errors, record)
+            record, inner = edges_first(record, on_edge)
+            counted = ~np.asarray(record.first)[:, None] & inner
+        return _summed(StateSpace(sums_of(model), noise, errors, variance), record, counted)
+
+
+def _with_quiet_walls(noise: Array, errors: Errors, record: SensorRecord) -> tuple[Array, Errors]:
+    """No process noise on the edge nodes, which move only as much as their own readings do."""
+    mesh = record.mesh
+    interior = np.tile(~np.isin(np.arange(mesh.grid.size), mesh.edges), len(record.level))
+    on_edge = record.readings[:, :, edge_sensors(mesh)]
+    changes = jnp.nan_to_num(jnp.diff(on_edge, axis=0))[~np.asarray(record.first)[1:]]
+    least = jnp.finfo(noise.dtype).eps * record.spread[: changes.shape[1]] ** 2
+    moved = jnp.sqrt((changes**2).sum((0, 2)) / max(changes[:, 0].size, 1) + least)
+    edge_sd = errors.edge_sd.at[: len(moved)].set(moved / errors.edge_time[: len(moved)])
+    return noise * np.outer(interior, interior), errors._replace(edge_sd=edge_sd, far_edge_sd=edge_sd)

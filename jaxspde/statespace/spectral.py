@@ -1,0 +1,307 @@
+"""The Kalman filter for a grid of any size, with one small covariance matrix for each wavenumber.
+
+The mean follows the nonlinear equation. The covariance follows the linear terms plus the mean slope of the others, so
+it does not couple wavenumbers, and all runs share it. For each mode the state is, in this order: the fields; a
+short-lived error of each field that is seen; and a fixed background under each.
+"""
+
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float
+
+from ..space import Grid, wavenumbers
+from ..terms import Term, evaluate_by_symbols, linear_part
+from .clock import Clock
+from .drift import sigma_points
+from .exponential import Step, adjoint, exact_steps, small_product
+from .mesh import coordinates_of
+from .model import Innovations, StateSpace
+
+_LEAST_START = 0.02  # of a first frame's power is the field's own, however much the instrument could explain
+_LEAST_RELATIVE_VARIANCE = 0.02  # of an innovation where g² is smallest, since errors spread in from elsewhere
+
+
+class Film(eqx.Module):
+    """Frames on a periodic grid. An axis that is not periodic has been given a margin that joins its two ends.
+
+    Attributes:
+        grid: The nodes, margins included.
+        symbols: For each axis, what the derivative of each order multiplies each mode by.
+        readings: Those of each field that is seen, with NaN in gaps.
+        inputs: The known fields.
+        window: The weight of each node's innovation, which falls to zero towards an edge.
+        margin: Where the field is held to the readings, since no equation holds there.
+        clock: The frames' times and steps.
+        level: The usual value of each field of the state.
+        spread: Its sd.
+        start_power: The power of each mode in the first frames.
+        substeps: How many steps of the nonlinear terms are taken from frame to frame.
+    """
+
+    grid: Grid
+    symbols: tuple[Complex[Array, "orders *modes"], ...]
+    readings: Float[Array, "frames seen runs *space"]
+    inputs: dict[str, Float[Array, "frames runs *space"]]
+    window: Float[Array, "*space"]
+    margin: Bool[Array, "*space"]
+    clock: Clock
+    level: Float[Array, " fields"]
+    spread: Float[Array, " fields"]
+    start_power: Float[Array, "fields *modes"]
+    substeps: int = eqx.field(static=True)
+
+
+class Modes(NamedTuple):
+    """The mean and the covariance of the state's modes."""
+
+    mean: Complex[Array, "state runs *modes"]
+    covariance: Complex[Array, "state state *modes"]
+
+
+class Update(NamedTuple):
+    """What reading one frame found, with one row for each field that is seen.
+
+    Attributes:
+        surprise: The modes of the readings less their forecast, given the fields before this one.
+        windowed: The same through the window.
+        variance: Their variance.
+        gain: What a unit surprise adds to the state.
+    """
+
+    surprise: Complex[Array, "seen runs *modes"]
+    windowed: Complex[Array, "seen runs *modes"]
+    variance: Float[Array, "seen *modes"]
+    gain: Complex[Array, "seen state *modes"]
+
+
+def multiplicity(shape: Sequence[int]) -> Float[np.ndarray, "*modes"]:
+    """How many real numbers each mode of `rfftn` stands for: 2, or 1 where its mirror image is listed too."""
+    last = np.full(shape[-1] // 2 + 1, 2.0)
+    last[0] = 1
+    last[-1] = 1 + shape[-1] % 2
+    return np.broadcast_to(last, (*shape[:-1], len(last)))
+
+
+def squared_wavenumbers(grid: Grid) -> Float[Array, "*modes"]:
+    """|k|² of each mode."""
+    return sum(k**2 for k in wavenumbers(grid.shape, grid.dx))  # type: ignore[return-value]
+
+
+def mode_mean(power: Float[Array, "*batch_and_modes"], shape: Sequence[int]) -> Float[Array, "*batch"]:
+    """The mean over all modes, which for a power spectrum is the variance at a node."""
+    weights = multiplicity(shape).astype(power.dtype)
+    return (weights * power).sum(tuple(range(-len(shape), 0))) / weights.sum()
+
+
+class SpectralFilter:
+    """The steps of the filter, for one model and one film."""
+
+    def __init__(self, model: StateSpace, film: Film) -> None:
+        self.model, self.film, self.shape = model, film, film.grid.shape
+        self.fields, self.seen = len(film.level), film.readings.shape[1]
+        self.axes, self.dtype = tuple(range(-len(self.shape), 0)), film.readings.dtype
+        self.complex = jnp.result_type(self.dtype, jnp.complex64)
+        self.symbols = [symbols.astype(self.complex) for symbols in film.symbols]
+
+        drift = model.drift
+        self.linear, self.nonlinear = drift.only(self._is_linear), drift.only(lambda term: not self._is_linear(term))
+        self.slope = self._mean_slope()
+        lengths = film.clock.lengths.astype(self.dtype) / self.substeps
+        self.steps = exact_steps(self._linear_symbol() + self.slope, model.noise, lengths, small_product)
+
+        errors = jax.tree.map(lambda sizes: self.by_field(sizes[: self.seen]), model.errors)
+        k2 = jnp.asarray(squared_wavenumbers(film.grid), self.dtype)
+        rough, smooth = k2**2, (1 + errors.background_length**2 * k2) ** -4
+        self.sensor_variance, self.transient_time = errors.sensor_sd**2, errors.transient_time
+        self.transient_power = errors.transient_sd**2 * rough / mode_mean(rough, self.shape)
+        smooth_power = errors.background_sd**2 * smooth / self.by_field(mode_mean(smooth, self.shape))
+        self.background_power = errors.offset_sd**2 + smooth_power
+
+    @property
+    def substeps(self) -> int:
+        return self.film.substeps if self.nonlinear.terms else 1
+
+    def by_field(self, values: Float[Array, " fields"]) -> Array:
+        """One number for each field, shaped to broadcast over its nodes or modes."""
+        return values.reshape(-1, *[1] * len(self.shape))
+
+    def to_modes(self, values: Float[Array, "*batch_and_space"]) -> Complex[Array, "*batch_and_modes"]:
+        return jnp.fft.rfftn(values, axes=self.axes, norm="ortho")
+
+    def to_nodes(self, modes: Complex[Array, "*batch_and_modes"]) -> Float[Array, "*batch_and_space"]:
+        return jnp.fft.irfftn(modes, self.shape, self.axes, norm="ortho")
+
+    def _evaluate(self, terms: Sequence[Term], values: Mapping[str, Any]) -> list[Array]:
+        return evaluate_by_symbols(terms, values, self.symbols)
+
+    def _is_linear(self, term: Term) -> bool:
+        part = linear_part(term, len(self.shape))
+        return part is not None and part[0] in self.model.drift.fields
+
+    def _linear_symbol(self) -> Complex[Array, "fields fields *modes"]:
+        """What the linear terms multiply each mode by."""
+        zero = jnp.zeros(multiplicity(self.shape).shape, self.complex)
+        entries = [[zero] * self.fields for _ in range(self.fields)]
+        for k, (row, term) in enumerate(zip(self.linear.rows, self.linear.terms, strict=True)):
+            name, weights = linear_part(term, len(self.shape))  # type: ignore[misc]
+            for orders, weight in weights.items():
+                factors = (along[order] for along, order in zip(self.symbols, orders, strict=False))
+                symbol = weight * self.linear.coefficients[k] * functools.reduce(jnp.multiply, factors)
+                entries[row][self.linear.fields.index(name)] += symbol
+        return jnp.array(entries)
+
+    def _mean_slope(self) -> Complex[Array, "fields fields *modes"]:
+        """The nonlinear terms' response to each mode, averaged over uniform fields with the film's level and spread."""
+        film, middle = self.film, tuple(nodes // 2 for nodes in self.shape)
+        impulse = np.zeros(self.shape, self.dtype)
+        impulse[middle] = 1
+        level = jnp.broadcast_to(self.by_field(film.level), (self.fields, *self.shape))
+        states = sigma_points(level, self.by_field(film.spread))
+        known = {name: values.mean() for name, values in film.inputs.items()}
+        known |= coordinates_of(film.grid, film.clock.times.mean().astype(self.dtype))
+        _, response = jax.linearize(lambda u: self.nonlinear(self._evaluate, u, known), states)
+        columns = [response(jnp.zeros_like(states).at[field].set(impulse)) for field in range(self.fields)]
+        responses = jnp.nan_to_num(jnp.stack(columns, axis=1), posinf=0, neginf=0).mean(2)
+        return self.to_modes(responses) / self.to_modes(jnp.asarray(impulse))
+
+    def prior(self) -> Modes:
+        """The belief before the first frame, whose power is the field's as far as the instrument leaves any."""
+        film = self.film
+        instrument = self.sensor_variance + self.transient_power + self.background_power
+        instrument = jnp.pad(instrument, [(0, self.fields - self.seen), *[(0, 0)] * len(self.shape)])
+        own = jnp.maximum(film.start_power - instrument, _LEAST_START * film.start_power)
+        variances = jnp.concatenate([own, self.transient_power, self.background_power])
+        identity = np.eye(len(variances), dtype=self.complex).reshape(*[len(variances)] * 2, *[1] * len(self.shape))
+        levels = jnp.pad(film.level, (0, 2 * self.seen))
+        uniform = jnp.broadcast_to(self.by_field(levels)[:, None], (len(levels), *film.readings.shape[2:]))
+        return Modes(self.to_modes(uniform), identity * variances)
+
+    def _known(self, frame: Array, left: Array | float) -> dict[str, Array]:
+        """The inputs and coordinates, with this share of the step to a frame still to go."""
+        film, before = self.film, jnp.maximum(frame - 1, 0)
+        inputs = {name: u[frame] + left * (u[before] - u[frame]) for name, u in film.inputs.items()}
+        time = film.clock.times[frame] - left * film.clock.lengths[film.clock.kinds[frame]]
+        return inputs | coordinates_of(film.grid, time.astype(self.dtype))
+
+    def _field_sd(self, covariance: Complex[Array, "state state *modes"]) -> Float[Array, "fields 1 *space"]:
+        variances = mode_mean(jnp.stack([covariance[f, f].real for f in range(self.fields)]), self.shape)
+        spread = self.film.spread
+        return self.by_field(jnp.sqrt(variances.clip((1e-6 * spread) ** 2, spread**2)))[:, None]
+
+    def transition(self, frame: Array) -> tuple[Complex[Array, "fields fields *modes"], Array, Array]:
+        """For the step to this frame: the fields' growth, their noise's covariance, and the short-lived errors' decay."""
+        kind = self.film.clock.kinds[frame]
+        growth = once = self.steps.growth[kind]
+        noise = self.steps.covariance[kind]
+        for _ in range(self.substeps - 1):
+            noise = self.steps.covariance[kind] + small_product(small_product(once, noise), adjoint(once))
+            growth = small_product(once, growth)
+        return growth, noise, jnp.exp(-self.film.clock.lengths[kind].astype(self.dtype) / self.transient_time)
+
+    def carried(self, growth: Array, decay: Array, state: Complex[Array, "state columns *modes"]) -> Array:
+        """The linear part of a step, applied to each column."""
+        fields, transients, backgrounds = jnp.split(state, [self.fields, self.fields + self.seen])
+        return jnp.concatenate([small_product(growth, fields), decay[:, None] * transients, backgrounds])
+
+    def _stepped(self, belief: Modes, frame: Array) -> Complex[Array, "fields runs *modes"]:
+        """The fields' mean at this frame, by ETD-RK2."""
+        step: Step = jax.tree.map(lambda table: table[self.film.clock.kinds[frame]], self.steps)
+        sd = self._field_sd(belief.covariance)
+
+        def remainder(modes: Array, left: Array) -> Array:
+            rates = self.nonlinear.averaged(self._evaluate, self.to_nodes(modes), sd, self._known(frame, left))
+            return self.to_modes(rates) - small_product(self.slope, modes)
+
+        def substep(modes: Array, left: Array) -> tuple[Array, None]:
+            push = remainder(modes, left)
+            guess = small_product(step.growth, modes) + small_product(step.held, push)
+            return guess + small_product(step.ramp, remainder(guess, left - 1 / self.substeps) - push), None
+
+        shares_left = 1 - jnp.arange(self.substeps, dtype=self.dtype) / self.substeps
+        return jax.lax.scan(substep, belief.mean[: self.fields], shares_left)[0]
+
+    def forecast(self, belief: Modes, frame: Array) -> Modes:
+        """The belief at this frame from that at the one before."""
+        growth, noise, decay = self.transition(frame)
+        mean = self.carried(growth, decay, belief.mean)
+        if self.nonlinear.terms:
+            mean = mean.at[: self.fields].set(self._stepped(belief, frame))
+        covariance = self.carried(growth, decay, adjoint(self.carried(growth, decay, belief.covariance)))
+        covariance = covariance.at[: self.fields, : self.fields].add(noise)
+        for field, fresh in enumerate((1 - decay**2) * self.transient_power):
+            covariance = covariance.at[self.fields + field, self.fields + field].add(fresh)
+        return Modes(mean, covariance)
+
+    def sensed(self, state: Complex[Array, "state ..."], field: int) -> Array:
+        """The reading of one field that a state gives: the field, its short-lived error and its background."""
+        return state[field] + state[self.fields + field] + state[self.fields + self.seen + field]
+
+    def update(self, ahead: Modes, readings: Float[Array, "seen runs *space"], window: Array) -> tuple[Modes, Update]:
+        """Reads one frame, a field at a time. A missing value counts as just what was forecast."""
+        (mean, covariance), found = ahead, []
+        for field, values in enumerate(readings):
+            residual = jnp.nan_to_num(values) - self.to_nodes(self.sensed(mean, field))
+            residual = jnp.where(jnp.isfinite(values), residual, 0)
+            views = jnp.stack([residual, window[field] * residual, self.film.margin * residual])
+            surprise, windowed, in_margin = self.to_modes(views)
+
+            across = self.sensed(covariance.swapaxes(0, 1), field)
+            variance = self.sensed(across, field).real + self.sensor_variance[field]
+            variance = jnp.maximum(variance, jnp.finfo(self.dtype).eps ** 2 * self.film.spread[field] ** 2)
+            gain = across / variance
+            mean = mean + gain[:, None] * surprise
+            mean = mean.at[field].add((1 - self.sensed(gain, field)) * in_margin)
+            covariance = covariance - gain[:, None] * across.conj()
+            found.append(Update(surprise, windowed, variance, gain))
+        return Modes(mean, covariance), jax.tree.map(lambda *rows: jnp.stack(rows), *found)
+
+    def _relative_variance(self, belief: Modes, frame: Array) -> Float[Array, "seen runs *space"]:
+        """The local variance of the next innovations over its mean, as far as it is the work of a g² that varies."""
+        assert self.model.variance is not None
+        fields, sd = self.to_nodes(belief.mean[: self.fields]), self._field_sd(belief.covariance)
+        g2 = self.model.variance.averaged(self._evaluate, fields, sd, self._known(frame, 1.0))[: self.seen]
+        noise = self.transition(frame)[1]
+        fresh = self.by_field(mode_mean(jnp.stack([noise[f, f].real for f in range(self.seen)]), self.shape))
+        share = fresh / (fresh + 2 * self.sensor_variance + jnp.finfo(self.dtype).tiny)
+        return (1 + share[:, None] * (g2 - 1)).clip(_LEAST_RELATIVE_VARIANCE)
+
+    def turn(self, belief: Modes, frame: Array) -> tuple[Modes, Innovations]:
+        """Forecasts one frame and reads it. The innovations are [real or imaginary, seen, runs, *modes]."""
+        film = self.film
+        read = jnp.isfinite(film.readings[frame])
+        window = (
+            film.window.astype(self.dtype) * read * jnp.isfinite(film.readings[frame - 1]).any(self.axes, keepdims=True)
+        )
+        share = (window**2).mean(self.axes, keepdims=True)
+        log_scale: Any = 0.0
+        if self.model.variance is not None:
+            relative = self._relative_variance(belief, frame)
+            log_scale = (window**2 * jnp.log(relative)).mean(self.axes, keepdims=True) / share.clip(1e-12)
+            window = window / jnp.sqrt(relative)
+        belief, found = self.update(self.forecast(belief, frame), film.readings[frame], window)
+
+        weights = multiplicity(self.shape).astype(self.dtype)
+        scaled = found.windowed * jnp.sqrt(weights / found.variance[:, None])
+        standardized = jnp.stack([scaled.real, scaled.imag])
+        log_variance = jnp.broadcast_to(jnp.log(found.variance)[:, None] + log_scale, standardized.shape)
+        return belief, Innovations(
+            standardized, log_variance, jnp.broadcast_to(share * weights / 2, standardized.shape)
+        )
+
+    def begin(self) -> tuple[Modes, Update]:
+        """The belief after the first frame."""
+        first = self.film.readings[0]
+        return self.update(self.prior(), first, jnp.ones_like(first))
+
+
+def spectral_filter(model: StateSpace, film: Film) -> tuple[Innovations, Modes]:
+    """The innovations of the frames after the first, [frames, 2, seen, runs, *modes], and the belief after the last."""
+    steps = SpectralFilter(model, film)
+    last, innovations = jax.lax.scan(jax.checkpoint(steps.turn), steps.begin()[0], jnp.arange(1, len(film.readings)))
+    return innovations, last
