@@ -14,7 +14,7 @@ from .concerns import (
     of_stability,
     of_step_size,
 )
-from .doubts import of_constants, of_innovations, of_resolution
+from .doubts import of_constants, of_disagreement, of_innovations, of_resolution
 from .innovations import of_correlation, of_tails, profile
 from .variation import of_swings, of_variation
 
@@ -26,6 +26,7 @@ __all__ = [
     "of_constants",
     "of_correlation",
     "of_data",
+    "of_disagreement",
     "of_innovations",
     "of_memory",
     "of_misfit",

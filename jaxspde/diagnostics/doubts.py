@@ -1,6 +1,6 @@
 """Reasons to distrust a fit of the likelihood."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 from jaxtyping import Float
@@ -23,8 +23,8 @@ def of_innovations(name: str, values: Float[np.ndarray, "stretches frames *senso
         yield Concern(
             "residual_memory",
             f"What the equation of {name} fails to forecast is not like noise: it keeps a correlation of "
-            f"{correlation:.2f} from frame to frame. A term or a field is missing, the medium is uneven, or the readings "
-            "were smoothed, and the coefficients may be biased. Add terms or fields, or use the raw readings.",
+            f"{correlation:.2f} from frame to frame. A term or a field is missing, the medium is uneven, or the "
+            "readings were smoothed, and the coefficients may be biased. Add terms or fields, or use the raw readings.",
         )
 
 
@@ -57,10 +57,27 @@ def of_resolution(name: str, drift: Fit, data: Ensemble, few_sensors: bool) -> I
         yield Concern("few_frames", f"{cause} the equation of {name} in doubt: {doubt}. {remedy}")
 
 
+def of_disagreement(name: str, moments: Fit, likelihood: Fit) -> Iterator[Concern]:
+    """If each estimator's drift has a term that the other lacks, and the likelihood counts the moments' a rival."""
+
+    def without_constant(terms: Iterable[str]) -> list[str]:
+        return sorted(term for term in terms if parse_term(term).fields)
+
+    first, second = without_constant(moments.coefficients), without_constant(likelihood.coefficients)
+    is_nested = set(first) <= set(second) or set(second) <= set(first)
+    if not is_nested and any(without_constant(rival.terms) == first for rival in likelihood.rivals):
+        yield Concern(
+            "ambiguous_terms",
+            f"The data does not settle the terms of the drift of {name}: {{{', '.join(first)}}} fits if the sensors "
+            f"are alike, and {{{', '.join(second)}}} better if each has its own offset and gain. Drive the field in "
+            "more ways, calibrate the sensors, or give the equation that you know to fit.",
+        )
+
+
 def of_constants(
     constants: Mapping[str, Parameter], bounds: Mapping[str, tuple[float, float]], chi_square: float, freedom: int
 ) -> Iterator[Concern]:
-    """For a given equation. `chi_square` is what freeing each term's coefficient would gain, with this much `freedom`."""
+    """For a given equation. `chi_square` is what freeing every coefficient would gain, with this much `freedom`."""
     pinned = [
         name
         for name, ends in bounds.items()
@@ -80,6 +97,6 @@ def of_constants(
     if vague := [name for name, (mean, sd) in constants.items() if sd > abs(mean) / 2]:
         yield Concern(
             "ambiguous_terms",
-            f"The data cannot fix {', '.join(vague)} to within half of the value. Write a number in its place, leave its "
-            "term out, or record the field over a wider range.",
+            f"The data cannot fix {', '.join(vague)} to within half of the value. Write a number in its place, leave "
+            "its term out, or record the field over a wider range.",
         )

@@ -62,12 +62,12 @@ class Constraint:
         if len(sizes) < len(self.names) or sizes[-1] <= _DEPENDENT * sizes[0]:
             names = [name for name, part in zip(self.names, directions[-1], strict=True) if abs(part) > 1e-6]
             raise ValueError(
-                f"No data can fix {' and '.join(names)}: the equation stays the same as they change. Write one constant "
-                "for their combination, or a number in place of one. If one is meant as a field, check its spelling."
+                f"No data can fix {' and '.join(names)}: the equation stays the same as they change. Write one "
+                "constant for their combination, or a number in place of one. If one is a field, check its spelling."
             )
 
     def _draws(self, sizes: Sequence[float]) -> Float[np.ndarray, "draws constants"]:
-        """Starting values: 1, the parameters' own sizes and their ratios, with either sign, or from within the bounds."""
+        """Starting values: from within any bounds, or else 1, these sizes and their ratios, with either sign."""
         rng, shape = np.random.default_rng(0), (_DRAWS, len(self.names))
         pool = np.array([*sizes, *[1.0] * len(sizes)])
         draws = rng.choice(pool, shape) / rng.choice(pool, shape) * rng.choice([1, 1, -1], shape)

@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 from collections.abc import Iterable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -42,7 +42,7 @@ from .screening import check_shape
 from .selection import Selector
 from .setting import Setting
 
-_PRECISE = 0.02  # the share of a constant that its sd may be, for the moments to need no help
+_PRECISE = 0.02  # the share of a constant that its sd may be
 _MOST_STEPS = 6
 _SETTLED = 0.1  # the χ² of a step in the constants that is too small to take
 _MOST_TRIALS = 8  # of values for the constants inside terms
@@ -62,8 +62,13 @@ class Estimate(NamedTuple):
     def sds(self) -> Float[np.ndarray, " constants"]:
         return np.sqrt(np.diag(self.covariance).clip(0))
 
+    @property
+    def is_precise(self) -> bool:
+        """Whether more work could hardly be worth its time."""
+        return bool(np.all(self.sds <= _PRECISE * abs(self.values)))
 
-def _parsed(data: Ensemble, drift: object) -> tuple[Terms, tuple[str, ...]]:
+
+def _parsed(data: Ensemble, drift: Any) -> tuple[Terms, tuple[str, ...]]:
     """The terms of each field's drift, and the names that are constants."""
     fields = [name for name in data.fields if name not in data.inputs]
     texts = drift if isinstance(drift, Mapping) else {fields[0]: drift}
@@ -79,7 +84,8 @@ def _parsed(data: Ensemble, drift: object) -> tuple[Terms, tuple[str, ...]]:
     for side in sides.values():
         if rates := [name for name in side.fields if name.endswith(RATE)]:
             raise ValueError(
-                f"fit takes equations of first order in time, and this one holds {rates[0]}. Use discover with time_order=2 and force=."
+                f"fit takes equations of first order in time, and this one holds {rates[0]}. "
+                "Use discover with time_order=2 and force=."
             )
         if name := differentiated_constant(side, constants):
             raise ValueError(
@@ -101,7 +107,7 @@ def _estimate(constraint: Constraint, information: np.ndarray, target: np.ndarra
 
 
 def _drifts(terms: Terms, constraint: Constraint, estimate: Estimate) -> dict[str, Fit]:
-    """Each field's drift at the estimate. A term with a constant inside is expanded by its slope along that constant."""
+    """Each field's drift at the estimate. A term with a constant inside is expanded by its slope along that."""
     numbers = dict(zip(constraint.names, estimate.values.tolist(), strict=True))
     parameters, slopes = constraint(estimate.values)
     rows, drifts = iter(range(len(parameters))), {}
@@ -151,7 +157,12 @@ def _trials(problem: Problem, constraint: Constraint) -> list[np.ndarray]:
 
 
 def _from_likelihood(
-    problem: Problem, moments: Findings | None, terms: Terms, constraint: Constraint
+    data: Ensemble,
+    problem: Problem,
+    moments: Findings | None,
+    terms: Terms,
+    constraint: Constraint,
+    assume: Assumptions,
 ) -> tuple[Outcome, Estimate]:
     """The constants by sequential quadratic programming.
 
@@ -168,9 +179,11 @@ def _from_likelihood(
     fit = best_of(likelihood, [(start, own | problem.free) for starts in trials for start in starts], own)
     if not np.isfinite(fit.quadratic.value).all():
         raise ValueError(
-            "The equation runs away on this data from every start. Check its signs and units, or bound its constants with parameters=."
+            "The equation runs away on this data from every start. Check its signs and units, "
+            "or bound its constants with parameters=."
         )
-    likelihood = likelihood.reweighted(fit)
+    problem, fit = problem.with_best_stencil(fit, own, assume)
+    likelihood = problem.likelihood.reweighted(fit)
     fit = likelihood.maximize(fit.parameters, physical | problem.free)
     used = physical[: likelihood.family.physical]
 
@@ -192,15 +205,20 @@ def _from_likelihood(
         fit = moved._replace(free=fit.free)
         evidence, estimate = constrained(fit)
 
-    fit = fit._replace(quadratic=likelihood.quadratic(fit.parameters, fit.free | ~likelihood.nuisance))
-    drifts, evidence = _drifts(terms, constraint, estimate), evidence_near(likelihood, fit, physical)
+    others = [] if estimate.is_precise else problem.others(data)
+    fit = likelihood.pooled(fit, fit.free | ~likelihood.nuisance, others)
+    if others:
+        likelihood = likelihood.reweighted(fit)
+        problem = problem._replace(sample=problem.sample._replace(share=problem.sample.share * (1 + len(others))))
+    evidence, estimate = constrained(fit)
+    drifts = _drifts(terms, constraint, estimate)
     return Outcome(problem._replace(likelihood=likelihood), fit, evidence, drifts, settled and fit.converged), estimate
 
 
 def _fitted(
     setting: Setting, request: Request, terms: Terms, constraint: Constraint, inside: list[str]
 ) -> tuple[Findings, Estimate]:
-    """By the moments where those can be trusted, and otherwise by the likelihood. Only that fits constants inside terms."""
+    """By the moments if they are sound and precise, or else by the likelihood, as for any constant inside a term."""
     data, assume = setting.mended.data, setting.assume
     moments = None if inside else discover_pooled(setting, request, {})
     if moments and (refinement.is_on_lattice(data, moments) or not refinement.leaves_the_choice(assume)):
@@ -209,12 +227,12 @@ def _fitted(
     robust = None
     if moments and not refinement.is_wanted(data, sample, moments):
         findings, robust = _from_moments(moments, terms, constraint)
-        if np.all(robust.sds <= _PRECISE * abs(robust.values)):
+        if robust.is_precise:
             return refinement.noise_by_likelihood(data, request, assume, findings), robust
 
     bounds = {name: constraint.ranges.get(name, (-np.inf, np.inf)) for name in inside}
     problem = problem_of(sample, request.drifts, assume, resolvable_terms(data, linear=True), bounds)
-    outcome, estimate = _from_likelihood(problem, moments, terms, constraint)
+    outcome, estimate = _from_likelihood(data, problem, moments, terms, constraint, assume)
     if robust and not _improves(estimate, robust):
         return refinement.noise_by_likelihood(data, request, assume, findings), robust
     findings = findings_of(outcome, data, request, assume, refinement.forms_of(outcome, moments) if moments else {})
@@ -256,7 +274,8 @@ def fit(
 
     >>> import jax, jaxspde, numpy as np
     >>> grid, truth = jaxspde.Grid(32, length=10.0), jaxspde.SPDE("u_xx - 2*u", diffusion="0.5")
-    >>> data = jaxspde.simulate(truth, grid, np.sin(grid.x), dt=0.01, steps=100, realizations=100, key=jax.random.key(0))
+    >>> key = jax.random.key(0)
+    >>> data = jaxspde.simulate(truth, grid, np.sin(grid.x), dt=0.01, steps=100, realizations=100, key=key)
     >>> found = jaxspde.fit(data, "D*u_xx - u/tau")
     >>> {name: round(constant.mean, 1) for name, constant in found.parameters.items()}
     {'D': 1.0, 'tau': 0.5}

@@ -7,17 +7,15 @@ import numpy as np
 from jaxtyping import Float
 
 from ..data import Ensemble
-from ..moments.xla import kernel
-from ..statespace.dense import SensorRecord, dense_filter
+from ..statespace.dense import SensorRecord
 from ..statespace.records import few_sensors
 from ..statespace.spde import edges_first
-from ..statespace.spectral import spectral_filter
+from . import kernels
 from .result import Discovery
 from .tracking import Tracker, pieces_of, precisely
 
 _MOST_PIECES = 8
 _BLOCKS = 20  # of runs or frames, whose scatter gives the standard error
-_dense_filter, _spectral_filter = map(kernel(), (dense_filter, spectral_filter))
 
 
 def _outermost(positions: Float[np.ndarray, "sensors axes"], periodic: tuple[bool, ...]) -> np.ndarray:
@@ -30,11 +28,11 @@ def _log_densities(tracker: Tracker, data: Ensemble) -> Float[np.ndarray, "densi
     model, record = tracker.on(data, tracker.mesh_for(data, dense=True))
     if isinstance(record, SensorRecord):
         record, inner = edges_first(record, _outermost(few_sensors(data), data.grid.periodic))  # type: ignore[arg-type]
-        found = _dense_filter(model, record)[0]
-        both = np.array([found.log_density, found.count])[:, :, inner].sum(-1)
+        found = kernels.dense_filter(model, record)[0]
+        both = np.array([found.log_density, found.weight])[:, :, inner].sum(-1)
         return both.reshape(2, data.realizations, data.frames)[:, :, 1:]
-    found = _spectral_filter(model, record)[0]
-    both = np.moveaxis(np.array([found.log_density, found.count]), 4, 1)
+    found = kernels.spectral_filter(model, record)[0]
+    both = np.moveaxis(np.array([found.log_density, found.weight]), 4, 1)
     return both.reshape(*both.shape[:3], -1).sum(-1)
 
 
@@ -61,12 +59,13 @@ def compare(results: Mapping[str, Discovery], data: Ensemble) -> Any:
 
     Returns:
         A `DataFrame` by name, the best first. `score` is the mean log density of a reading, and −inf for equations that
-        run away. `difference` is the score less the best, and `se` is that difference's standard error, from its scatter
-        between blocks of frames. A difference of under two or three `se` is no reason to prefer either.
+        run away. `difference` is the score less the best, and `se` is that difference's standard error, from its
+        scatter between blocks of frames. A difference of under two or three `se` is no reason to prefer either.
 
     >>> import jax, jaxspde, numpy as np
     >>> grid, truth = jaxspde.Grid(32, length=10.0), jaxspde.SPDE("u_xx - 2*u", diffusion="0.5")
-    >>> data = jaxspde.simulate(truth, grid, np.sin(grid.x), dt=0.01, steps=100, realizations=100, key=jax.random.key(0))
+    >>> key = jax.random.key(0)
+    >>> data = jaxspde.simulate(truth, grid, np.sin(grid.x), dt=0.01, steps=100, realizations=100, key=key)
     >>> train, test = data.split(0.1)
     >>> rivals = {"decay": jaxspde.discover(train, ["u"]), "heat": jaxspde.discover(train, ["u", "u_xx"])}
     >>> list(jaxspde.compare(rivals, test).index)

@@ -282,9 +282,9 @@ class _Job(NamedTuple):
             )  # fmt: skip
         except BlowUpError as error:
             raise BlowUpError(
-                f"Run {error.realization} of the forecast blows up by t = {error.time:.6g}. If substeps={10 * substeps} "
-                "fails as soon, the equation itself is unstable: look for a negative diffusivity or a growing power "
-                "among its terms, and discover again without that term.",
+                f"Run {error.realization} of the forecast blows up by t = {error.time:.6g}. If "
+                f"substeps={10 * substeps} fails as soon, the equation itself is unstable: look for a negative "
+                "diffusivity or a growing power among its terms, and discover again without that term.",
                 error.realization, error.step, error.time,
             ) from error  # fmt: skip
         return {name: u for name, u in runs.fields.items() if name not in pushes}
@@ -377,8 +377,8 @@ def _driven(job: _Job, data: Ensemble, times: np.ndarray, key: PRNGKeyArray | No
     ).size:
         run, step = bad[0].tolist()
         raise BlowUpError(
-            f"Run {run} of the forecast blows up by t = {times[step]:.6g}. Look for a negative diffusivity or a growing "
-            "power among the equation's terms, and fit again without that term.",
+            f"Run {run} of the forecast blows up by t = {times[step]:.6g}. Look for a negative diffusivity or a "
+            "growing power among the equation's terms, and fit again without that term.",
             run, step, float(times[step]),
         )  # fmt: skip
     return {name: u.astype(stored) for name, u in fields.items()}

@@ -1,24 +1,21 @@
 """The fields behind a recording, and the model's forecast of a line of sensors."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
 from ..data import Ensemble
-from ..moments.xla import kernel
 from ..statespace.dense import SensorRecord
 from ..statespace.mesh import Mesh, interpolation, nodes_of
 from ..statespace.records import few_sensors, sensor_arrays
-from ..statespace.smoothing import dense_smoother, dense_tracks, spectral_smoother
 from ..statespace.spde import edge_sensors
 from ..statespace.spectral import Film
+from . import kernels
 from .tracking import Tracker, pieces_of, precisely
 
 _ERROR_DRAWS = 32  # behind the sd in a gap, which is then good to an eighth
-
-_dense_smoother, _spectral_smoother, _dense_tracks = map(kernel(), (dense_smoother, spectral_smoother, dense_tracks))
 
 
 class Smoothed(NamedTuple):
@@ -34,18 +31,19 @@ def _smoothed_piece(
     """The mean and the sd."""
     model, record = tracker.on(data, mesh)
     if isinstance(record, SensorRecord):
-        both = np.array(_dense_smoother(model, record, interpolation(record.mesh.grid, nodes_of(data.grid))))
+        both = np.array(kernels.dense_smoother(model, record, interpolation(record.mesh.grid, nodes_of(data.grid))))
         return np.moveaxis(both, 2, 1).reshape(2, -1, data.realizations, data.frames, *data.grid.shape)
 
     assert isinstance(record, Film)
-    mean, variance = map(np.asarray, _spectral_smoother(model, record))
+    mean, variance = map(np.asarray, kernels.spectral_smoother(model, record))
     variance = np.broadcast_to(variance.reshape(*variance.shape, *[1] * (mean.ndim - 2)), mean.shape)
     if (gaps := np.isnan(record.readings).any(1, keepdims=True)).any():
         keys = jax.random.split(jax.random.key(0), _ERROR_DRAWS)
-        simulated = sum(np.asarray(_spectral_smoother(model, record, key)[0]) ** 2 for key in keys) / len(keys)
+        simulated = sum(np.asarray(kernels.spectral_smoother(model, record, key)[0]) ** 2 for key in keys) / len(keys)
         variance = np.where(gaps, np.maximum(simulated, variance), variance)
     both = np.moveaxis(np.stack([mean, np.sqrt(variance)]), 1, 3)
-    return both[(..., *map(slice, data.grid.shape))]
+    view: Any = (..., *map(slice, data.grid.shape))
+    return both[view]
 
 
 def smooth(tracker: Tracker, data: Ensemble) -> Smoothed:
@@ -88,5 +86,5 @@ def sensor_forecast(tracker: Tracker, run: Ensemble, field: str) -> SensorForeca
         model, record = tracker.on(run, mesh)
         assert isinstance(record, SensorRecord)
         driving = edge_sensors(record.mesh)
-        tracks = _dense_tracks(model, record, driving)
+        tracks = kernels.dense_tracks(model, record, driving)
     return SensorForecast(positions, readings, np.asarray(tracks)[:, tracker.model.fields.index(field)], driving)

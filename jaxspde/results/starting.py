@@ -12,11 +12,12 @@ from ..data import Ensemble
 from ..moments.xla import kernel
 from ..space import Grid, Open, Periodic
 from ..statespace.clock import clock_of
-from ..statespace.dense import Belief, SensorRecord, dense_filter
+from ..statespace.dense import Belief, SensorRecord
 from ..statespace.drift import Sums
 from ..statespace.mesh import Mesh, closed, interpolation, nodes_of
 from ..statespace.model import StateSpace
-from ..statespace.smoothing import dense_draw, dense_path, spectral_state
+from ..statespace.smoothing import dense_draw, dense_path
+from . import kernels
 from .tracking import Tracker
 
 # The state is found from the last frames: as many as hold these values over all runs, between these limits.
@@ -25,8 +26,6 @@ _FILTERED_FRAMES = (8, 1024)
 _SPECTRAL_FRAMES = 64
 _MARGIN = 1 / 3  # of the view, beyond each open edge
 _LEAST_MARGIN = 8
-
-_dense_filter, _spectral_state = map(kernel(), (dense_filter, spectral_state))
 
 
 def _recent(data: Ensemble, realizations: int, most: int) -> Ensemble:
@@ -52,8 +51,8 @@ def _dense_states(
     recent = _recent(data, realizations, _FILTERED_FRAMES[1])
     model, record = tracker.on(recent, mesh)
     assert isinstance(record, SensorRecord)
-    beliefs = [_dense_filter(model, record.run(run, recent.frames))[1] for run in range(recent.realizations)]
-    stacked, rows = Belief(*map(np.array, zip(*beliefs, strict=True))), np.arange(realizations) % len(beliefs)
+    beliefs = [kernels.dense_filter(model, record.run(run, recent.frames))[1] for run in range(recent.realizations)]
+    stacked, rows = jax.tree.map(lambda *parts: np.array(parts), *beliefs), np.arange(realizations) % len(beliefs)
     return np.asarray(stacked.mean[rows] if key is None else _draws(stacked, rows, key))
 
 
@@ -72,10 +71,10 @@ def filtered_start(
 
     recent = _recent(data, realizations, _SPECTRAL_FRAMES)
     model, film = tracker.on(recent, None)
-    states = np.asarray(_spectral_state(model, film))[:, np.arange(realizations) % recent.realizations]
+    states = np.asarray(kernels.spectral_state(model, film))[:, np.arange(realizations) % recent.realizations]
     if key is not None:
         rounds = range(-(-realizations // recent.realizations))
-        errors = [_spectral_state(model, film, jax.random.fold_in(key, round_)) for round_ in rounds]
+        errors = [kernels.spectral_state(model, film, jax.random.fold_in(key, round_)) for round_ in rounds]
         states = states + np.concatenate(errors, axis=1)[:, :realizations]
     fields = states[: len(names)] + with_background * states[-len(names) :]
     return dict(zip(names, fields[(..., *map(slice, shape))], strict=True))

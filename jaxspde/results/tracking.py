@@ -5,7 +5,7 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Iterator, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,11 +18,13 @@ from ..moments import Assumptions
 from ..moments.constants import DISCREPANCY
 from ..simulation import SPDE
 from ..statespace.dense import SensorRecord
-from ..statespace.family import Record, noise_covariance, noise_power
+from ..statespace.family import Record, independent, noise_covariance, noise_power
 from ..statespace.mesh import Mesh, grid_between, interpolation, nodes_of
 from ..statespace.model import Errors, StateSpace
 from ..statespace.records import few_sensors, noisiness_of, substeps_for
 from ..statespace.spde import Recording, mean_variance, plain_errors, process_noise, record_of, sums_of
+from ..statespace.spectral import Film
+from ..terms import RATE
 from .summary import Equation
 
 _LEAST_SENSOR_SD = 1e-6  # of the field's sd, which keeps the filter's matrices invertible
@@ -52,7 +54,7 @@ class Tracker(NamedTuple):
     assumptions: Assumptions
 
     @property
-    def nuisances(self) -> dict[str, Float[np.ndarray, " fields"]]:
+    def nuisances(self) -> dict[str, Float[Any, " fields"]]:
         """What the likelihood fitted beside the drift, if anything."""
         fitted = [equation.instrument._filter if equation.instrument else {} for equation in self.equations.values()]
         return {
@@ -82,7 +84,8 @@ class Tracker(NamedTuple):
         readings = [recording.readings[name] for name in model.fields]
         if empty := [name for name, u in zip(model.fields, readings, strict=True) if not np.isfinite(u).any()]:
             raise ValueError(
-                f"No value of {empty[0]} is recorded from t = {data.times[0]:g} to {data.times[-1]:g}. Leave those frames or runs out."
+                f"No value of {empty[0]} is recorded from t = {data.times[0]:g} to {data.times[-1]:g}. "
+                "Leave those frames or runs out."
             )
         record = record_of(model, recording, mesh, bool(self.assumptions.spectral), substeps_for(readings))
         if isinstance(record, SensorRecord) and self.has_edges:
@@ -91,11 +94,10 @@ class Tracker(NamedTuple):
             record = dataclasses.replace(record, inputs=inputs, noisiness=noisiness_of(readings))  # type: ignore[arg-type]
 
         mean, variance = mean_variance(model, recording)
-        is_dense = isinstance(record, SensorRecord)
-        if is_dense and self.has_edges:
-            noise = noise_covariance(nuisances, record.mesh.grid)  # type: ignore[union-attr]
-        elif not is_dense and nuisances and not self.has_edges:
-            noise = _diagonal(noise_power(nuisances, record.grid))  # type: ignore[union-attr]
+        if isinstance(record, SensorRecord) and self.has_edges:
+            noise = noise_covariance(nuisances, record.mesh.grid)
+        elif isinstance(record, Film) and nuisances and not self.has_edges:
+            noise = independent(noise_power(nuisances, record.grid))
         else:
             noise = process_noise(model, mean, record) + self._misfit(recording, record)
         return StateSpace(sums_of(model), noise, self._errors(recording, record), variance), record
@@ -110,10 +112,10 @@ class Tracker(NamedTuple):
         for name, equation in self.equations.items():
             rate = max(equation.discrepancy, DISCREPANCY) * recording.change(name)
             is_wave = equation.time_order == 2
-            sizes[self.model._state.index(name + "_t" * is_wave)] = rate**2 * (1 / dt if is_wave else dt)
+            sizes[self.model._state.index(name + RATE * is_wave)] = rate**2 * (1 / dt if is_wave else dt)
         if isinstance(record, SensorRecord):
             return jnp.diag(np.repeat(sizes, record.mesh.grid.size))
-        return _diagonal(np.reshape(sizes, (-1, *[1] * record.grid.ndim)))
+        return independent(np.reshape(sizes, (-1, *[1] * record.grid.ndim)))
 
     def _errors(self, recording: Recording, record: Record) -> Errors:
         spreads = dict(zip(self.model.fields, record.spread, strict=False))
@@ -124,10 +126,6 @@ class Tracker(NamedTuple):
         if fitted := {name: values for name, values in self.nuisances.items() if name in Errors._fields}:
             return errors._replace(**fitted)
         return errors._replace(offset_sd=record.spread) if self.assumptions.background else errors
-
-
-def _diagonal(powers: Float[jax.Array, "fields *modes"]) -> Float[jax.Array, "fields fields *modes"]:
-    return np.eye(len(powers)).reshape(len(powers), len(powers), *[1] * (powers.ndim - 1)) * powers
 
 
 class Piece(NamedTuple):

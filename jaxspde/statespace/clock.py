@@ -1,6 +1,6 @@
 """The times of a recording's frames, with their steps sorted into a few lengths so that each is worked out once."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,8 +24,9 @@ class Clock(NamedTuple):
     lengths: Float[Array, " lengths"]
 
 
-def clock_of(times: Float[Array, "stretches frames"], tolerance: float = _SAME_LENGTH) -> Clock:
+def clock_of(times: Float[Any, "stretches frames"], tolerance: float = _SAME_LENGTH) -> Clock:
     """The clock of these stretches of frames, laid end to end. Traced times get a length for every step."""
+    lengths: Any
     if isinstance(times, jax.core.Tracer):
         lengths = jnp.diff(times).ravel()
         kinds = np.arange(lengths.size).reshape(len(times), -1)

@@ -7,7 +7,7 @@ another in one scan: the fields start afresh in each, and what is known of the i
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -30,7 +30,7 @@ class SensorRecord(eqx.Module):
     Attributes:
         mesh: The nodes, and how the sensors read them.
         readings: Those of each field that is seen, with NaN in gaps.
-        noisiness: The sd of each sensor's noise, over the root mean square of them all.
+        noisiness: How rough each sensor's record is, over the geometric mean of them all.
         inputs: The known fields on the nodes.
         first: Which frames begin a run.
         clock: The frames' times and steps.
@@ -130,7 +130,7 @@ class DenseFilter:
         self.values = self.fields * self.nodes
         self.moving = self.values + self.fields * len(mesh.edges)
         self.dtype = record.readings.dtype
-        self.interior = ~np.isin(np.arange(self.nodes), mesh.edges)
+        self.interior: Any = ~np.isin(np.arange(self.nodes), mesh.edges)
 
         places = jnp.asarray(nodes_of(mesh.grid), self.dtype)
         edge_places, extent = places[np.array(mesh.edges, int)], jnp.ptp(places, axis=0).max()
@@ -144,6 +144,8 @@ class DenseFilter:
         levels = jnp.pad(jnp.repeat(record.level, self.nodes), (0, self.moving - self.values))
         self.start = Belief(levels, block_diag(*first_frames, *edge_rates))
 
+        own = record.noisiness ** errors.unevenness[: self.seen, None]
+        self.sensor_variance = ((errors.sensor_sd[: self.seen, None] * own) ** 2).ravel()
         static_sds = jnp.concatenate([errors.offset_sd[: self.seen], errors.gain_sd[: self.seen]])
         self.static_variance = jnp.repeat(static_sds**2, self.sensors)
         self.remembered = jnp.tile(jnp.repeat(jnp.exp(-errors.renewal[: self.seen]), self.sensors), 2)
@@ -241,18 +243,24 @@ class DenseFilter:
         ahead = Belief(jnp.concatenate([moved, kept * mean[moving:]]), covariance)
         return ahead, block_diag(transition, jnp.diag(kept))
 
-    def sensed(self, state: Float[Array, "state ..."], lever: Float[Array, "seen sensors"]) -> Array:
-        """The readings that a state gives, or each column of a matrix. A gain error acts on its sensor's `lever`."""
+    def sensed(self, state: Float[Array, "state ..."], expected: Float[Array, "seen sensors"]) -> Array:
+        """The readings that a state gives, or each column of a matrix, where the field is `expected` to be so large."""
         columns = state.shape[1:]
         fields = state[: self.seen * self.nodes].reshape(self.seen, self.nodes, *columns)
         through = jnp.concatenate([self.record.mesh.reading.astype(self.dtype) @ field for field in fields])
         offsets, gains = jnp.split(state[self.moving :], 2)
-        return through + offsets + lever.reshape(-1, *[1] * len(columns)) * gains
+        lever = (expected - self.record.level[: self.seen, None]).reshape(-1, *[1] * len(columns))
+        return through + jnp.sqrt(self.relative_variance(expected)).reshape(lever.shape) * (offsets + lever * gains)
 
-    def lever(self, mean: Float[Array, " state"]) -> Float[Array, "seen sensors"]:
-        """How far the field at each sensor is from its usual level."""
-        at_sensors = self.fields_of(mean)[: self.seen] @ self.record.mesh.reading.T.astype(self.dtype)
-        return at_sensors - self.record.level[: self.seen, None]
+    def relative_variance(self, expected: Float[Array, "seen sensors"]) -> Float[Array, " readings"]:
+        """What multiplies each variance of the instrument, where part of it is proportional to the field."""
+        level = self.record.level[: self.seen, None]
+        share = jnp.where(level > 0, self.model.errors.counting[: self.seen, None], 0)
+        return (1 - share + share * expected.clip(0) / jnp.where(level > 0, level, 1)).ravel()
+
+    def at_sensors(self, mean: Float[Array, " state"]) -> Float[Array, "seen sensors"]:
+        """The fields where the sensors stand."""
+        return self.fields_of(mean)[: self.seen] @ self.record.mesh.reading.T.astype(self.dtype)
 
     def turn(self, belief: Belief, frame: Frame) -> tuple[Belief, Turn]:
         """Forecasts one frame and reads it.
@@ -263,18 +271,18 @@ class DenseFilter:
         ahead, transition = self.forecast(belief, frame)
         read = jnp.isfinite(frame.readings).ravel()
         readings = jnp.nan_to_num(frame.readings)
-        lever = jnp.where(frame.first, readings - self.record.level[: self.seen, None], self.lever(ahead.mean))
+        expected = jnp.where(frame.first, readings, self.at_sensors(ahead.mean))
+        sensor_variance = self.sensor_variance * self.relative_variance(expected)
 
-        across = read[:, None] * self.sensed(ahead.covariance, lever)
-        sensor_variance = ((self.model.errors.sensor_sd[: self.seen, None] * self.record.noisiness) ** 2).ravel()
-        variance = read[:, None] * self.sensed(across.T, lever) + jnp.diag(jnp.where(read, sensor_variance, 1))
+        across = read[:, None] * self.sensed(ahead.covariance, expected)
+        variance = read[:, None] * self.sensed(across.T, expected) + jnp.diag(jnp.where(read, sensor_variance, 1))
         whitener = _whitener(variance)
-        standardized = whitener @ (read * (readings.ravel() - self.sensed(ahead.mean, lever)))
+        standardized = whitener @ (read * (readings.ravel() - self.sensed(ahead.mean, expected)))
         gain = whitener @ across
         updated = Belief(ahead.mean + standardized @ gain, ahead.covariance - gain.T @ gain)
 
         innovations = Innovations(standardized, -2 * jnp.log(jnp.diag(whitener)), read.astype(self.dtype))
-        whitened = (whitener * read) @ self.sensed(jnp.eye(len(ahead.mean), dtype=self.dtype), lever)
+        whitened = (whitener * read) @ self.sensed(jnp.eye(len(ahead.mean), dtype=self.dtype), expected)
         return updated, Turn(transition, ahead, whitened, innovations)
 
 

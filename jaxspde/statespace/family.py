@@ -5,7 +5,7 @@ for each field. The nuisances are the sizes, lengths and times of the process no
 """
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float
 
 from ..space import Grid
+from ..terms import parse_term
 from .dense import SensorRecord, dense_filter
 from .drift import Sums
 from .mesh import nodes_of
@@ -21,10 +22,22 @@ from .model import Errors, Innovations, StateSpace
 from .spectral import Film, spectral_filter, squared_wavenumbers
 
 Record = SensorRecord | Film
-Nuisances = Mapping[str, Float[Array, " fields"]]
+Nuisances = Mapping[str, Float[Any, " fields"]]
 
 _NOISE = ("noise_sd", "noise_length")
-DENSE = ("sensor_sd", "offset_sd", "gain_sd", "renewal", "edge_sd", "far_edge_sd", "edge_time", "start_length", *_NOISE)
+DENSE = (
+    "sensor_sd",
+    "unevenness",
+    "counting",
+    "offset_sd",
+    "gain_sd",
+    "renewal",
+    "edge_sd",
+    "far_edge_sd",
+    "edge_time",
+    "start_length",
+    *_NOISE,
+)
 SPECTRAL = (
     *("sensor_sd", "offset_sd", "background_sd", "background_length", "transient_sd", "transient_time"),
     *(*_NOISE, "flux_sd", "noise_order"),
@@ -42,7 +55,12 @@ class Bounds(NamedTuple):
 def errors_of(nuisances: Nuisances) -> Errors:
     """The `Errors` among these nuisances. An error that is not named is absent, so its length or time is arbitrary."""
     ones = jnp.ones_like(nuisances["sensor_sd"])
-    return Errors(*(nuisances.get(name, 0 * ones if name.endswith("_sd") else ones) for name in Errors._fields))
+    return Errors(
+        *(
+            nuisances.get(name, 0 * ones if name.endswith("_sd") or name == "counting" else ones)
+            for name in Errors._fields
+        )
+    )
 
 
 def noise_covariance(nuisances: Nuisances, grid: Grid) -> Float[Array, "values values"]:
@@ -69,6 +87,18 @@ def noise_power(nuisances: Nuisances, grid: Grid) -> Float[Array, "fields *modes
         nuisances[name].reshape(-1, *[1] * grid.ndim) for name in ("noise_sd", "flux_sd", "noise_length", "noise_order")
     )
     return (plain**2 + flux**2 * k2) * (1 + length**2 * k2 / order) ** -order
+
+
+def independent(powers: Float[Any, "fields *modes"]) -> Float[Array, "fields fields *modes"]:
+    """The covariance of each mode, for fields whose noises have these powers and are unrelated."""
+    return jnp.eye(len(powers)).reshape(len(powers), len(powers), *[1] * (powers.ndim - 1)) * powers
+
+
+def _counting_variance(fields: tuple[str, ...], share: Float[Array, " fields"], level: Float[Array, " fields"]) -> Sums:
+    """g² over its mean, when this share of it is proportional to the field."""
+    slopes = jnp.where(level > 0, share / jnp.where(level > 0, level, 1), 0)
+    terms = (*[parse_term("1")] * len(fields), *map(parse_term, fields))
+    return Sums(fields, 2 * tuple(range(len(fields))), terms, jnp.concatenate([1 - slopes * level, slopes]))
 
 
 class Family(eqx.Module):
@@ -106,7 +136,7 @@ class Family(eqx.Module):
         """Which parameters are these nuisances."""
         return np.pad(np.repeat(np.isin(self.names, names), len(self.drift.fields)), (self.physical, 0))
 
-    def nuisances(self, parameters: Float[Array, " parameters"]) -> dict[str, Float[Array, " fields"]]:
+    def nuisances(self, parameters: Float[Any, " parameters"]) -> dict[str, Float[Any, " fields"]]:
         """The nuisances by name."""
         xp = np if isinstance(parameters, np.ndarray) else jnp
         return dict(zip(self.names, xp.exp(parameters[self.physical :]).reshape(len(self.names), -1), strict=True))
@@ -117,10 +147,9 @@ class Family(eqx.Module):
         constants = dict(zip(sorted(drift.constants), parameters[count : self.physical], strict=True))
         drift = Sums(drift.fields, drift.rows, drift.terms, parameters[:count], constants)
         if self.is_dense:
-            return StateSpace(drift, noise_covariance(nuisances, self.grid), errors_of(nuisances))
-        power = noise_power(nuisances, self.grid)
-        identity = np.eye(len(power)).reshape(len(power), len(power), *[1] * self.grid.ndim)
-        return StateSpace(drift, identity * power, errors_of(nuisances))
+            variance = _counting_variance(drift.fields, nuisances["counting"], self.record.level)
+            return StateSpace(drift, noise_covariance(nuisances, self.grid), errors_of(nuisances), variance)
+        return StateSpace(drift, independent(noise_power(nuisances, self.grid)), errors_of(nuisances))
 
     def innovations(self, parameters: Float[Array, " parameters"]) -> Innovations:
         """What the filter leaves of the record under these parameters."""
@@ -141,8 +170,10 @@ class Family(eqx.Module):
         push = change / dt**0.5
         table = {
             "sensor_sd": (change / 5, 1e-5 * spread, 2 * spread),
+            "unevenness": (0.3, 0.02, 1.0),
+            "counting": (0.5, 1e-3, 0.8),
             "offset_sd": (spread / 50, 1e-5 * spread, spread),
-            "gain_sd": (0.01, 1e-4, 0.05),
+            "gain_sd": (0.01, 1e-4, 0.1),
             "renewal": (0.3, 1e-3, 5.0),
             "edge_sd": (change / dt, 1e-4 * change / dt, 100 * change / dt),
             "far_edge_sd": (change / dt, 1e-4 * change / dt, 100 * change / dt),

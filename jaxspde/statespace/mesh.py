@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from ..space import AXES, Dirichlet, Grid, Neumann, Open, map_walls, reach, spectral_symbol
 from ..terms import Term, evaluate, evaluate_by_matrices, halo_of, highest_order
 
-_LEAST_CELLS, _MOST_CELLS = 20, 48  # along a line
+_LEAST_CELLS, _MOST_CELLS = 20, 32  # along a line
 _CELLS_PER_SPACING = 3  # between scattered sensors in a plane or a volume, at most
 _INTERPOLATION_NODES = 4
 
@@ -78,7 +78,8 @@ def grid_between(positions: Float[np.ndarray, "sensors axes"], recorded: Grid) -
     (count, ndim), extent = positions.shape, np.ptp(positions, axis=0)
     if ndim == 1:
         gaps = round(float(extent[0] / np.diff(np.sort(positions[:, 0])).min()))
-        cells = [max(min(gaps * math.ceil(_LEAST_CELLS / gaps), _MOST_CELLS), count - 1)]
+        gaps = max(min(gaps, _MOST_CELLS), count - 1)
+        cells = [gaps * math.ceil(_LEAST_CELLS / gaps)]
     else:
         spacing = (extent.prod() / count) ** (1 / ndim)
         cells = np.maximum(np.round(extent / spacing * (_CELLS_PER_SPACING + 1) / (ndim + 1)), 4).astype(int).tolist()
@@ -165,4 +166,4 @@ def _edge_nodes(shape: tuple[int, ...], depths: Sequence[tuple[int, int]]) -> tu
     low, high = np.array(depths).T
     near, far = (indices < low).any(1), (indices >= np.subtract(shape, high)).any(1)
     edges = np.flatnonzero(near | far)
-    return tuple(edges.tolist()), tuple(far[edges].tolist())
+    return tuple(edges.tolist()), tuple(np.take(far, edges).tolist())

@@ -18,6 +18,10 @@ class Errors(NamedTuple):
 
     Attributes:
         sensor_sd: The sd of the noise that is new in each reading.
+        unevenness: The power of its record's noisiness that each sensor's own sd is multiplied by: 0 if all sensors
+            are alike, and 1 if all that is rough in a record is its noise. Dense filter only.
+        counting: The share of each variance of the instrument that is proportional to the field, as it is for counts
+            of cells or photons. Dense filter only.
         offset_sd: The sd of each sensor's own offset.
         gain_sd: The sd of each sensor's gain about 1. Dense filter only.
         renewal: By how many e-folds offsets and gains are forgotten from one run to the next. It is near zero if the
@@ -34,6 +38,8 @@ class Errors(NamedTuple):
     """
 
     sensor_sd: Float[Array, " fields"]
+    unevenness: Float[Array, " fields"]
+    counting: Float[Array, " fields"]
     offset_sd: Float[Array, " fields"]
     gain_sd: Float[Array, " fields"]
     renewal: Float[Array, " fields"]
@@ -70,14 +76,14 @@ class Innovations(NamedTuple):
     Attributes:
         standardized: The innovations over their sd, and zero where nothing was read.
         log_variance: The logarithm of their variance.
-        count: How many readings each stands for: 0 in a gap, and under 1 where a window tapers them.
+        weight: How many readings each stands for: 0 in a gap, and under 1 where a window tapers them.
     """
 
     standardized: Float[Array, "*rows"]
     log_variance: Float[Array, "*rows"]
-    count: Float[Array, "*rows"]
+    weight: Float[Array, "*rows"]
 
     @property
     def log_density(self) -> Float[Array, "*rows"]:
         """Each row's share of the log-likelihood."""
-        return -(self.standardized**2 + self.count * (self.log_variance + jnp.log(2 * jnp.pi))) / 2
+        return -(self.standardized**2 + self.weight * (self.log_variance + jnp.log(2 * jnp.pi))) / 2

@@ -26,7 +26,7 @@ def noise_spectrum(noise: Noise, grid: Grid) -> Float[np.ndarray, "*modes"]:
 
 
 def noise_root(noise: Noise, grid: Grid, dtype: Any) -> Float[Array, "nodes draws"]:
-    """R with R Rᵀ the covariance between the nodes, in unit time and for g² = 1: the solver's own map from its draws."""
+    """The solver's own map R from its draws to the noise, so that R Rᵀ is the covariance in unit time for g² = 1."""
     shapes = []
 
     def note(shape: tuple[int, ...]) -> Array:

@@ -82,7 +82,7 @@ def substeps_for(readings: Sequence[Float[np.ndarray, "runs frames *space"]]) ->
 
 
 def noisiness_of(readings: Sequence[Float[np.ndarray, "runs frames sensors"]]) -> Float[np.ndarray, "seen sensors"]:
-    """The sd of each sensor's noise over their root mean square, from fourth differences in time.
+    """The size of each sensor's fourth differences in time, over the geometric mean of them all.
 
     Those hold little of a smooth field. Each sensor's figure is shrunk towards the median, so that few frames or a
     reading that sticks cannot make a sensor look perfect.
@@ -94,7 +94,7 @@ def noisiness_of(readings: Sequence[Float[np.ndarray, "runs frames sensors"]]) -
         own = np.nansum(squares, axis=(0, 1)) / counts.clip(1)
         trust = _MOST_TRUST * counts / (counts + _PRIOR_DIFFERENCES)
         variances = trust * own + (1 - trust) * np.median(own)
-        rows.append(np.sqrt(variances / variances.mean()) if variances.all() else np.ones(len(own)))
+        rows.append(np.sqrt(variances / np.exp(np.log(variances).mean())) if variances.all() else np.ones(len(own)))
     return np.array(rows)
 
 
@@ -180,7 +180,7 @@ def film_of(
     symbol = spectral_symbol if sharp else stencil_symbol
     orders = range(int(max([2, *(degrees(term)[1] for term in terms)])) + 1)
     along = np.eye(grid.ndim, dtype=int)
-    unit = [np.stack([symbol(order * step, shape, [1.0] * grid.ndim) for order in orders]) for step in along]
+    unit = [np.stack([symbol((order * step).tolist(), shape, [1.0] * grid.ndim) for order in orders]) for step in along]
     by_order = np.arange(len(orders)).reshape(-1, *[1] * grid.ndim)
     symbols = tuple(table * (1 / dx) ** by_order for table, dx in zip(unit, grid.dx, strict=True))
 

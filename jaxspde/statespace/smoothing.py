@@ -64,7 +64,7 @@ def dense_tracks(
 
     def turn(belief: Belief, frame: Frame) -> tuple[Belief, Array]:
         belief = steps.turn(belief, frame)[0]
-        return belief, steps.sensed(belief.mean, steps.lever(belief.mean)).reshape(frame.readings.shape)
+        return belief, steps.sensed(belief.mean, steps.at_sensors(belief.mean)).reshape(frame.readings.shape)
 
     return jax.lax.scan(turn, calibrated, steps.frames())[1]
 
@@ -170,8 +170,8 @@ def _forward(steps: SpectralFilter, key: PRNGKeyArray | None) -> tuple[Modes, Mo
         belief, update = steps.update(ahead, readings, jnp.ones_like(readings))
         return belief, (ahead, update)
 
-    last, (forecasts, updates) = jax.lax.scan(turn, prior, jnp.arange(len(film.readings)))
-    return last, forecasts, updates
+    scanned: Any = jax.lax.scan(turn, prior, jnp.arange(len(film.readings)))
+    return scanned[0], *scanned[1]
 
 
 def spectral_smoother(

@@ -114,8 +114,8 @@ def process_noise(model: SPDE, mean: Float[Array, " fields"], record: Record) ->
     sd = jnp.where(positive, jnp.sqrt(jnp.where(positive, mean, 1)), 0)
     sizes = correlation * jnp.outer(sd, sd)
     if not isinstance(record, SensorRecord):
-        roots = jnp.stack([jnp.sqrt(noise_spectrum(model.noise[name], record.grid)) for name in sources])
-        return sizes.reshape(*sizes.shape, *[1] * record.grid.ndim) * roots * roots[:, None]
+        sds = jnp.stack([jnp.sqrt(noise_spectrum(model.noise[name], record.grid)) for name in sources])
+        return sizes.reshape(*sizes.shape, *[1] * record.grid.ndim) * sds * sds[:, None]
     roots = [noise_root(model.noise[name], record.mesh.grid, mean.dtype) for name in sources]
     if len({root.shape for root in roots}) > 1:  # the noises are then shared through their symmetric roots
         factors = (jnp.linalg.svd(root, full_matrices=False) for root in roots)
@@ -189,7 +189,8 @@ def _checked_sds(model: SPDE, data: Ensemble, sensor_sd: Any) -> dict[str, Any]:
         raise TypeError(f"The data must be an Ensemble, not {type(data).__name__}. Wrap it in Ensemble(u, dt=, dx=).")
     if lacking := [name for name in (*model.fields, *model.inputs) if name not in data.fields]:
         raise ValueError(
-            f"The model needs the field {lacking[0]!r}, and the data has only {', '.join(data.fields)}. Use the same names."
+            f"The model needs the field {lacking[0]!r}, and the data has only {', '.join(data.fields)}. "
+            "Use the same names."
         )
     if data.frames < 2:
         raise ValueError("The likelihood is that of later frames given the first, so it needs two frames or more.")
@@ -204,15 +205,16 @@ def _checked_sds(model: SPDE, data: Ensemble, sensor_sd: Any) -> dict[str, Any]:
             raise ValueError(f"sensor_sd must be a finite number, 0 or more, got {sd!r}.")
         if not isinstance(sd, jax.core.Tracer) and sd == 0 and not any(model.diffusion.values()):
             raise ValueError(
-                f"With no noise in the model or in the sensor, {name} has no density. Give the model a diffusion, or pass sensor_sd=."
+                f"With no noise in the model or in the sensor, {name} has no density. "
+                "Give the model a diffusion, or pass sensor_sd=."
             )
     return sds
 
 
 @eqx.filter_jit
 def _summed(model: StateSpace, record: Record, counted: Bool[Array, "..."]) -> Float[Array, ""]:
-    innovations = (dense_filter if isinstance(record, SensorRecord) else spectral_filter)(model, record)[0]  # type: ignore[operator]
-    return jnp.where(counted, innovations.log_density, 0).sum()
+    found = dense_filter(model, record) if isinstance(record, SensorRecord) else spectral_filter(model, record)
+    return jnp.where(counted, found[0].log_density, 0).sum()
 
 
 def log_likelihood(

@@ -93,7 +93,7 @@ def squared_wavenumbers(grid: Grid) -> Float[Array, "*modes"]:
     return sum(k**2 for k in wavenumbers(grid.shape, grid.dx))  # type: ignore[return-value]
 
 
-def mode_mean(power: Float[Array, "*batch_and_modes"], shape: Sequence[int]) -> Float[Array, "*batch"]:
+def mode_mean(power: Float[Any, "*batch_and_modes"], shape: Sequence[int]) -> Float[Array, "*batch"]:
     """The mean over all modes, which for a power spectrum is the variance at a node."""
     weights = multiplicity(shape).astype(power.dtype)
     return (weights * power).sum(tuple(range(-len(shape), 0))) / weights.sum()
@@ -195,7 +195,7 @@ class SpectralFilter:
         return self.by_field(jnp.sqrt(variances.clip((1e-6 * spread) ** 2, spread**2)))[:, None]
 
     def transition(self, frame: Array) -> tuple[Complex[Array, "fields fields *modes"], Array, Array]:
-        """For the step to this frame: the fields' growth, their noise's covariance, and the short-lived errors' decay."""
+        """The fields' growth and noise covariance in the step to this frame, and the short-lived errors' decay."""
         kind = self.film.clock.kinds[frame]
         growth = once = self.steps.growth[kind]
         noise = self.steps.covariance[kind]

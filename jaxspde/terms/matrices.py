@@ -1,4 +1,4 @@
-"""The values of terms when each derivative is a matrix, which suits a small grid with one-sided stencils at its ends."""
+"""The values of terms when each derivative is a matrix, as suits a small grid with one-sided stencils at its ends."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any

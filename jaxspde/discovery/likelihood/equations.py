@@ -24,6 +24,7 @@ from .problem import Problem
 from .scoring import Likelihood, Optimum, solve
 from .search import Evidence
 
+_LIKELY_GAIN = 0.04  # the largest scatter of gains that passes without a note
 _LEAST_GAP = 0.05  # of the drift's size: a missing term that is smaller is not worth a warning
 
 
@@ -119,7 +120,7 @@ def noises(
     assume: Assumptions,
     data: Ensemble,
 ) -> dict[str, Equation]:
-    """The equations with the fit's process noise and instrument. Their own g², if any, lends its dependence on the fields."""
+    """The equations with the fit's process noise and instrument. Any g² that they have lends its terms."""
     likelihood, raw_fit = problem.at_full_rate(fit)
     nuisances = likelihood.family.nuisances(raw_fit.parameters)
     if (
@@ -148,7 +149,8 @@ def findings_of(
 ) -> Findings:
     """The equations, warnings and notes of a fit. `forms` are the moments' g², where those can be trusted."""
     problem, fit = outcome.problem, outcome.fit
-    equations, concerns = {}, []
+    equations = {}
+    concerns: list[Concern] = []
     for field, (name, drift) in enumerate(outcome.drifts.items()):
         innovations = _innovations(problem.likelihood, fit, field)
         size = float(
@@ -167,7 +169,7 @@ def findings_of(
         )
         concerns += _concerns(outcome, data, name, innovations)
     equations = noises(problem, fit, equations, request, assume, data)
-    decided = dataclasses.replace(assume, spectral=assume.spectral is not False)
+    decided = dataclasses.replace(assume, spectral=problem.sharp)
     return Findings(equations, concerns, list(_notes(outcome, data)), decided)
 
 
@@ -177,6 +179,13 @@ def _notes(outcome: Outcome, data: Ensemble) -> Iterator[str]:
         yield "The drift was fitted to means of neighbouring frames or pixels, across which the field hardly changes."
     if sample.share < 0.9:
         yield f"The likelihood was fitted to a sample, which holds {100 * sample.share:.2g}% of the recording."
+    if (
+        gain_sd := max(outcome.problem.likelihood.family.nuisances(outcome.fit.parameters).get("gain_sd", [0]))
+    ) > _LIKELY_GAIN:
+        yield (
+            f"The sensors' gains seem to differ by {gain_sd:.0%}. If they are better calibrated than that, it is "
+            "the medium that is uneven, or their positions that are off."
+        )
     if dispersion > 2:
         parts = "stretches of time" if sample.positions is not None else "wavelengths"
         yield (

@@ -1,7 +1,9 @@
 """From fitted nuisances to what a result holds: the process noise, its g², and the instrument."""
 
 import dataclasses
-from typing import NamedTuple
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import expit, logit
@@ -23,6 +25,7 @@ from .sample import Sample
 from .scoring import Likelihood, Optimum, solve
 
 _SHAPES = ("noise_length", "noise_order")
+_LEAST_PART = 0.2  # of g², for a term to be kept
 _LARGEST_TABLE = 32  # lags to each side
 
 
@@ -34,12 +37,14 @@ class ProcessNoise(NamedTuple):
         variance: The mean of g².
         error: The standard error of that, as a share of it.
         continuum_factor: As in `Equation`.
+        shape: The terms of g² over its mean.
     """
 
     kind: Noise
     variance: float
     error: float
     continuum_factor: float
+    shape: Mapping[str, float] = MappingProxyType({"1": 1.0})
 
 
 def _relative_error(likelihood: Likelihood, fit: Optimum, field: int, names: tuple[str, ...]) -> float:
@@ -83,7 +88,11 @@ def process_noise(likelihood: Likelihood, fit: Optimum, field: int, grid: Grid) 
         intensity = float(own["noise_sd"][0]) ** 2 * continuum_factor(kind, family.grid)
         if np.exp(-((min(grid.dx) / own["noise_length"][0]) ** 2) / 2) < NOISE_TOLERANCE:
             kind = NodeNoise()
-        return ProcessNoise(kind, intensity / continuum_factor(kind, grid), error, continuum_factor(kind, grid))
+        share, level = float(own["counting"][0]), float(family.record.level[field])
+        parts = {"1": (1 - share, 1.0), family.drift.fields[field]: (share, level)}
+        shape = {term: part / usual for term, (part, usual) in parts.items() if part > _LEAST_PART and usual > 0}
+        factor = continuum_factor(kind, grid)
+        return ProcessNoise(kind, intensity / factor, error, factor, shape)
 
     ring = ring_of(grid)
     ring = Grid([min(nodes, 4 * _LARGEST_TABLE) for nodes in ring.shape], dx=ring.dx)
@@ -101,7 +110,7 @@ def _term_means(names: tuple[str, ...], sample: Sample) -> np.ndarray:
     terms = [parse_term(name) for name in names]
     if all(term == ONE for term in terms):
         return np.ones(len(terms))
-    values = {name: filled(u) for name, u in sample.values.items()}
+    values: Any = {name: filled(u) for name, u in sample.values.items()}
     grid = closed(sample.grid) if sample.positions is None else Grid(len(sample.positions), dx=1.0)
     return np.array([float(np.nanmean(value)) for value in evaluate(terms, values, grid)])
 
@@ -109,15 +118,17 @@ def _term_means(names: tuple[str, ...], sample: Sample) -> np.ndarray:
 def diffusion_fit(noise: ProcessNoise, side: Side, form: Fit | None, sample: Sample, assumed: bool | None) -> Fit:
     """g², scaled to the fitted variance.
 
-    It has the terms of `form`, the moments' own g², if those depend on the fields' values alone. Otherwise it is a
-    constant, or the first such term of the library that is positive on average. A noise that could well be absent gets
-    no term, unless it is `assumed`.
+    It has the terms of `form`, the moments' own g², if those depend on the fields' values alone. Otherwise it has the
+    likelihood's, or failing those the first such term of the library that is positive on average. A noise that could
+    well be absent gets no term, unless it is `assumed`.
     """
 
     def is_plain(name: str) -> bool:
         return parse_term(name).pointwise and not parse_term(name).coordinates
 
     shape = form.coefficients if form and all(map(is_plain, form.coefficients)) else {}
+    if not shape and set(noise.shape) <= set(side.names):
+        shape = dict(noise.shape)
     if not shape or not _term_means(tuple(shape), sample) @ list(shape.values()) > 0:
         plain = sorted(filter(is_plain, side.names), key=lambda name: parse_term(name) != ONE)
         shape = next(({name: 1.0} for name in plain if _term_means((name,), sample)[0] > 0), {})

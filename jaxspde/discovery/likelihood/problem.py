@@ -1,23 +1,28 @@
 """A request's terms and a sample, as one likelihood over one vector of parameters."""
 
-from collections.abc import Iterable, Mapping, Sequence
+import itertools
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from ...data import Ensemble
 from ...moments import Assumptions
-from ...moments.constants import DISCREPANCY, FAR_FROM_ZERO
+from ...moments.constants import DISCREPANCY, FAR_FROM_ZERO, SDS
 from ...statespace.drift import Sums
-from ...statespace.family import Bounds
+from ...statespace.family import Bounds, Family
 from ...terms import Term
 from ..request import Side
-from .sample import Sample, family_of
+from .sample import Sample, family_of, film_samples
 from .scoring import ROUGH, Likelihood, Mask, Optimum
 
+_MOST_SAMPLES = 8
+_FRAMES_FOR_NOISINESS = 20
+_LOWEST_COUNT = (-0.25, 0.5)  # of its mean: a field of counts comes near zero, and only noise takes it below
 _STATIC = ("offset_sd", "gain_sd", "background_sd", "renewal")
 _SILENCED = {
-    "sensor_noise": ("sensor_sd", "transient_sd"),
+    "sensor_noise": ("sensor_sd", "transient_sd", "unevenness"),
     "background": _STATIC,
     "process_noise": ("noise_sd", "flux_sd"),
 }
@@ -34,6 +39,7 @@ class Problem(NamedTuple):
         known: The known coefficients, and zero for the other terms.
         probes: Which terms are probes.
         free: Which nuisances are to be fitted.
+        sharp: Whether derivatives are exact, as for a real field, or a solver's central differences.
     """
 
     sample: Sample
@@ -43,6 +49,7 @@ class Problem(NamedTuple):
     known: Float[np.ndarray, " terms"]
     probes: np.ndarray
     free: Mask
+    sharp: bool
 
     @property
     def drift(self) -> Sums:
@@ -60,14 +67,39 @@ class Problem(NamedTuple):
         """These coefficients, by field and term, in the order of the likelihood's terms."""
         drift = self.drift
         return np.array(
-            [drifts[drift.fields[row]].get(term, 0.0) for row, term in zip(drift.rows, drift.terms, strict=True)]
+            [
+                drifts.get(drift.fields[row], {}).get(term, 0.0)
+                for row, term in zip(drift.rows, drift.terms, strict=True)
+            ]
         )
+
+    def with_best_stencil(self, fit: Optimum, also: Mask, assume: Assumptions) -> tuple["Problem", Optimum]:
+        """The problem and its fit with a solver's central differences, if those fit much better than exact derivatives.
+
+        They are tried only on a periodic grid that was not binned, since no experiment has one.
+        """
+        sample = self.sample
+        if assume.spectral is not None or sample.positions is not None or sample.raw or not all(sample.grid.periodic):
+            return self, fit
+        family = family_of(sample, self.drift, False, self.likelihood.family.record.substeps)
+        likelihood = Likelihood(family, self.likelihood.bounds, self.likelihood.discrepancy, pixelation=0.0)
+        rival = likelihood.maximize(fit.parameters, fit.free, also, slack=ROUGH)
+        if rival.quadratic.value.sum() > fit.quadratic.value.sum() + SDS**2 / 2:
+            return self._replace(likelihood=likelihood, sharp=False), rival
+        return self, fit
+
+    def others(self, data: Ensemble) -> list[Family]:
+        """The same family on other parts of a film, as many as a bounded pass may read."""
+        if self.sample.positions is not None:
+            return []
+        samples = itertools.islice(film_samples(data), 1, _MOST_SAMPLES)
+        return [family_of(sample, self.drift, self.sharp, self.likelihood.family.record.substeps) for sample in samples]
 
     def at_full_rate(self, fit: Optimum) -> tuple[Likelihood, Optimum]:
         """The same drift with its noises fitted to the raw frames, if the sample holds means of blocks."""
         if (raw := self.sample.raw) is None:
             return self.likelihood, fit
-        family = family_of(raw, self.drift, substeps=self.likelihood.family.record.substeps)
+        family = family_of(raw, self.drift, self.sharp, self.likelihood.family.record.substeps)
         bounds = _bounds(family.bounds(), self.likelihood, self.free)
         held = family.named(*_STATIC, "start_length") if family.is_dense else np.zeros(len(self.free), bool)
         start = np.where(self.free & ~held, fit.parameters.clip(bounds.low, bounds.high), fit.parameters)
@@ -79,6 +111,17 @@ def _bounds(nuisances: Bounds, like: Likelihood, free: Mask) -> Bounds:
     """Those of another likelihood, with these for its free nuisances."""
     padded = (np.pad(part, (like.family.physical, 0)) for part in nuisances)
     return Bounds(*(np.where(free, new, old) for new, old in zip(padded, like.bounds, strict=True)))
+
+
+def _without_effect(sample: Sample, fields: Iterable[str]) -> Iterator[str]:
+    """The nuisances that this sample could not show."""
+    if len(sample.times) == 1:
+        yield "renewal"
+    if sample.times.shape[1] < _FRAMES_FOR_NOISINESS:
+        yield "unevenness"
+    lowest = [np.nanmin(u := sample.values[name]) / abs(np.nanmean(u) or np.inf) for name in fields]
+    if not any(_LOWEST_COUNT[0] < low < _LOWEST_COUNT[1] for low in lowest):
+        yield "counting"
 
 
 def problem_of(
@@ -115,7 +158,8 @@ def problem_of(
 
     limits = dict(sorted((constants or {}).items()))
     drift = Sums(tuple(sides), rows, terms, np.zeros(len(terms)), dict.fromkeys(limits, np.zeros(())))  # type: ignore[arg-type]
-    family = family_of(sample, drift, sharp=assume.spectral is not False)
+    sharp = assume.spectral is not False
+    family = family_of(sample, drift, sharp)
     physical = np.array([*[(-np.inf, np.inf)] * len(terms), *limits.values()]).T
     start, low, high = family.bounds()
     start, low, high = (
@@ -123,11 +167,11 @@ def problem_of(
         np.append(physical[0], low),
         np.append(physical[1], high),
     )
-    silent = [*silent, *["renewal"] * (len(sample.times) == 1)]
+    silent = [*silent, *_without_effect(sample, sides)]
     absent = family.named(
         *silent, *(name for key, names in _SILENCED.items() if getattr(assume, key) is False for name in names)
     )
 
     discrepancy = DISCREPANCY if assume.discrepancy is None else assume.discrepancy
     likelihood = Likelihood(family, Bounds(np.where(absent, low, start), low, high), discrepancy)
-    return Problem(sample, sides, likelihood, chances, known, is_probe, likelihood.nuisance & ~absent)
+    return Problem(sample, sides, likelihood, chances, known, is_probe, likelihood.nuisance & ~absent, sharp)

@@ -15,17 +15,16 @@ from ... import diagnostics
 from ...data import Ensemble
 from ...moments import Assumptions
 from ...moments.constants import LEVEL
-from ...moments.xla import kernel
-from ...results import Findings, Tracker, model_of
+from ...results import Findings, Tracker, kernels, model_of
 from ...simulation import ConservedNoise
 from ...statespace.records import few_sensors, shells_of
-from ...statespace.spectral import Film, spectral_filter
+from ...statespace.spectral import Film
 from ...terms import Term, parse_term
 from ..request import Request
 from ..selection import Gaussian
 from .equations import Outcome, drift_fit, findings_of, noises
 from .problem import Problem, problem_of
-from .sample import Sample, film_sample, sensor_sample
+from .sample import Sample, film_samples, sensor_sample
 from .scoring import ROUGH
 from .search import posterior, regression_of, select
 from .starts import best_of, is_transport, starts_of
@@ -35,7 +34,6 @@ _FEW_SENSORS = 16  # fewer leave no nine-point stencil clear of the edges' taper
 _WHOLE = 0.5  # the share of a recording from which a sample knows about as much as all of it
 _SIZE_TOLERANCE = 1.5  # the factor by which the innovations' variance may miss that of a noise that stands
 _OF_NOISE = ("negative_diffusion", "long_range_noise")
-_spectral_filter = kernel()(spectral_filter)
 
 
 def is_bench(data: Ensemble) -> bool:
@@ -43,21 +41,29 @@ def is_bench(data: Ensemble) -> bool:
     return few_sensors(data) is not None and data.grid._is_open(set(data.fields) - set(data.inputs))
 
 
+def _has_few_sensors(data: Ensemble) -> bool:
+    return is_bench(data) and (data._readings is not None or data.grid.size <= _FEW_SENSORS)
+
+
 def is_sparse(data: Ensemble) -> bool:
     """Whether the recording has too few sensors or frames for the moments to be trusted, whatever they say."""
-    positions = few_sensors(data)
-    few = is_bench(data) and (len(positions) <= _FEW_SENSORS or data._readings is not None)  # type: ignore[arg-type]
-    return few or data.frames < FEW_FRAMES
+    return _has_few_sensors(data) or data.frames < FEW_FRAMES
 
 
 def sample_of(data: Ensemble) -> Sample:
     """The sample for the filter that suits the recording."""
-    return sensor_sample(data, few_sensors(data)) if is_bench(data) else film_sample(data)  # type: ignore[arg-type]
+    return sensor_sample(data, few_sensors(data)) if is_bench(data) else next(film_samples(data))  # type: ignore[arg-type]
 
 
 def is_on_lattice(data: Ensemble, moments: Findings) -> bool:
-    """Whether the moments found clean data that a solver made on this very grid, for which they are exact."""
-    return moments.assumptions.lag == 0 and not moments.assumptions.spectral and data._readings is None
+    """Whether the moments found clean data that a solver made on this very grid, for which they are exact.
+
+    On a few sensors their tests have little power, so the answer must then be noisy and free of warnings too.
+    """
+    if moments.assumptions.lag != 0 or moments.assumptions.spectral or data._readings is not None:
+        return False
+    is_noisy = all(equation.diffusion.selected.any() for equation in moments.equations.values())
+    return not _has_few_sensors(data) or (is_noisy and not moments.concerns)
 
 
 def leaves_the_choice(assume: Assumptions) -> bool:
@@ -93,16 +99,24 @@ def coefficients_of(moments: Findings) -> dict[str, dict[Term, float]]:
 
 
 def rejects(outcome: Outcome, moments: Findings) -> bool:
-    """Whether the weighted likelihood rules out the moments' drift, by Wald's test."""
-    problem, information = outcome.problem, outcome.evidence.information
-    tested = problem.chances > 0
+    """Whether the weighted likelihood rules out the moments' drift, by Wald's test with the errors of both."""
+    problem, count = outcome.problem, len(outcome.problem.chances)
     fitted = {name: dict(zip(problem.sides[name].terms, fit.mean, strict=True)) for name, fit in outcome.drifts.items()}
+    if any(term not in fitted[name] for name, terms in coefficients_of(moments).items() for term in terms):
+        return True
+    covariance = np.zeros((count, count))
+    for name, equation in moments.equations.items():
+        own = np.array([problem.vector({name: {parse_term(term): 1.0}}) for term in equation.drift.names])
+        covariance += own.T @ equation.drift.covariance @ own
     gap = problem.vector(coefficients_of(moments)) - problem.vector(fitted)
-    lacking = any(term not in fitted[name] for name, terms in coefficients_of(moments).items() for term in terms)
-    return lacking or bool(gap @ information @ gap > chdtri(tested.sum(), LEVEL))
+    information = outcome.evidence.information[:count, :count]
+    scale = np.sqrt(np.diag(information).clip(np.finfo(float).tiny ** 0.5))
+    information, covariance = information / np.outer(scale, scale), covariance * np.outer(scale, scale)
+    combined = np.linalg.solve(np.eye(count) + information @ covariance, information)
+    return bool((gap * scale) @ combined @ (gap * scale) > chdtri(np.count_nonzero(problem.chances), LEVEL))
 
 
-def _selected(problem: Problem, moments: Findings) -> Outcome | None:
+def _selected(problem: Problem, moments: Findings, assume: Assumptions) -> Outcome | None:
     """The drift that the likelihood selects, or None if the filter runs away from every start.
 
     The search sets out from the terms of linear transport, with those of the start.
@@ -115,6 +129,7 @@ def _selected(problem: Problem, moments: Findings) -> Outcome | None:
     first = best_of(problem.likelihood, freed, problem.padded(problem.known != 0))
     if not np.isfinite(first.quadratic.value).all():
         return None
+    problem, first = problem.with_best_stencil(first, problem.padded(problem.known != 0), assume)
     slab_variance = float(next(iter(problem.sides.values())).prior.slab_variance)
     found = select(problem.likelihood, first, problem.chances, problem.known, slab_variance)
 
@@ -137,15 +152,31 @@ def drift_by_likelihood(
 ) -> Findings | None:
     """The likelihood's answer, or None if it has none better than the moments'.
 
-    Those are kept where they have read much more of the data, and the likelihood cannot rule them out.
+    The moments' drift is kept where the likelihood cannot rule it out, if they have read much more of the data, or if
+    they are sure of a rival explanation, with other terms than the likelihood prefers. That is then warned of.
     """
     sample = sample_of(data)
     if not is_wanted(data, sample, moments):
         return None
-    outcome = _selected(problem_of(sample, request.drifts, assume, probes), moments)
-    if outcome is None or not (_knows_more(data, sample) or rejects(outcome, moments)):
+    outcome = _selected(problem_of(sample, request.drifts, assume, probes), moments, assume)
+    if outcome is None:
         return None
-    return findings_of(outcome, data, request, assume, forms_of(outcome, moments))
+    if not (_knows_more(data, sample) or rejects(outcome, moments)):
+        return None
+    findings = findings_of(outcome, data, request, assume, forms_of(outcome, moments))
+    doubts = [
+        doubt
+        for name, e in moments.equations.items()
+        for doubt in diagnostics.of_disagreement(name, e.drift, outcome.drifts[name])
+    ]
+    if not doubts or data.frames < FEW_FRAMES or is_in_doubt(data, moments):
+        return findings
+    equations = {
+        name: dataclasses.replace(equation, drift=moments.equations[name].drift, estimator="moments")
+        for name, equation in findings.equations.items()
+    }
+    note = "The drift is that of the moments, which the likelihood does not rule out. The noise is the likelihood's."
+    return Findings(equations, doubts, [note], dataclasses.replace(moments.assumptions, background=False))
 
 
 def _size_ratios(data: Ensemble, sample: Sample, moments: Findings) -> np.ndarray:
@@ -157,14 +188,14 @@ def _size_ratios(data: Ensemble, sample: Sample, moments: Findings) -> np.ndarra
     tracker = Tracker(model_of(moments.equations), moments.equations, moments.assumptions)
     model, film = tracker.on(Ensemble.on_grid(sample.values, sample.grid, sample.times[0], inputs=data.inputs), None)
     assert isinstance(film, Film)
-    found = _spectral_filter(model, film)[0]
+    found = kernels.spectral_filter(model, film)[0]
     shells = shells_of(film.grid.shape, 2.0).ravel()
 
     def by_shell(values: np.ndarray) -> np.ndarray:
         return np.array([np.bincount(shells, own.ravel()) for own in values])
 
     squares, counts = (
-        by_shell(np.sum(values, (0, 1, 3))) for values in (np.square(found.standardized), np.asarray(found.count))
+        by_shell(np.sum(values, (0, 1, 3))) for values in (np.square(found.standardized), np.asarray(found.weight))
     )
     readings, axes = film.readings * film.window, range(3, film.readings.ndim)
     parts = (readings - np.nanmean(readings, 0), np.diff(readings, axis=0))
@@ -179,7 +210,7 @@ def noise_by_likelihood(data: Ensemble, request: Request, assume: Assumptions, m
     equations = moments.equations
     if assume.noise is not None or not any(e.diffusion.selected.any() for e in equations.values()):
         return moments
-    sample = film_sample(data, averaged=False)
+    sample = next(film_samples(data, averaged=False))
     with np.errstate(all="ignore"):
         ratios = _size_ratios(data, sample, moments)
     if np.all(abs(np.log(ratios)) < np.log(_SIZE_TOLERANCE)):

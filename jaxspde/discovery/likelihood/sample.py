@@ -1,13 +1,12 @@
 """The bounded sample of a recording that the likelihood is fitted to.
 
-Frames, and then pixels, are averaged in blocks for as long as the field hardly changes across a block. A linear
-equation holds for such means as it does for the field. What is still too large is cut down to some runs, some
-stretches of time and the middle of the view.
+Frames are thinned, and pixels are averaged in blocks, for as long as the field hardly changes from one to the next.
+What is still too large is cut down to some runs, some stretches of time and the middle of the view.
 """
 
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -21,9 +20,10 @@ from ...statespace.gaps import filled
 from ...statespace.mesh import Mesh, grid_between, to_nodes
 from ...statespace.records import film_of, noisiness_of, sensor_arrays, sensor_record, substeps_for
 
-_DENSE_WORK = 2**19  # frames times the square of the state's size, for frames that can be averaged
-_DENSE_FRAMES = (256, 512)
+_DENSE_WORK = 2**12  # readings, within these limits on the frames
+_DENSE_FRAMES = (400, 640)
 _STRETCHES = 8
+_STRIDE_PER_EXPOSURE = 4
 _FILM_VALUES = 2**16
 _FILM_FRAMES = (16, 256)
 _SMOOTH = 0.1  # of the field's variance: how much more it may differ over two blocks than over one
@@ -51,7 +51,7 @@ class Sample(NamedTuple):
 
 
 def block_means(values: np.ndarray, blocks: Sequence[int]) -> np.ndarray:
-    """The means over blocks of these sizes along the last axes, of the values that are there. A remainder is dropped."""
+    """The means over blocks of these sizes along the last axes, without gaps. A remainder is dropped."""
     known = np.isfinite(values)
     sums = np.stack([np.where(known, values, 0), known], dtype=float)
     for axis, size in enumerate(blocks, start=sums.ndim - len(blocks)):
@@ -79,8 +79,8 @@ def _is_smooth(values: Sequence[np.ndarray], axis: int, block: int) -> bool:
     return True
 
 
-def _time_block(arrays: Sequence, times: np.ndarray, wanted: int) -> int:
-    """The most frames that may be averaged, up to the number `wanted`. Uneven frames are not averaged."""
+def _stride(arrays: Sequence, times: np.ndarray, wanted: int) -> int:
+    """The longest stride, up to that `wanted`, over which the field changes little. Uneven frames are all kept."""
     steps, size = np.diff(times), math.prod(arrays[0].shape[2:])
     if wanted < 2 or np.mean(abs(steps / np.median(steps) - 1) > 0.5) * wanted > 1:
         return 1
@@ -92,31 +92,45 @@ def _time_block(arrays: Sequence, times: np.ndarray, wanted: int) -> int:
     return wanted
 
 
-def _read(array: object, run: int, first: int, frames: int, blocks: Sequence[int], view: Sequence[slice]) -> np.ndarray:
-    """The block means of one stretch, read a few blocks at a time."""
-    size = blocks[0] * math.prod(part.stop - part.start for part in view)
-    step = blocks[0] * max(_PROBED_VALUES // size, 1)
+def _exposure(stride: int) -> int:
+    """How many frames are averaged into each one that is kept.
+
+    That lowers the sensor noise. But a mean of frames also smooths the process noise, which the filter would take for
+    slower decay, so only a small part of the stride is used.
+    """
+    return max(stride // _STRIDE_PER_EXPOSURE, 1)
+
+
+def _read(array: Any, run: int, frames: range, exposure: int, bins: Sequence[int], view: Sequence[slice]) -> np.ndarray:
+    """The means over an exposure from each of these frames, and over bins of pixels, read a few frames at a time."""
+    step = max(_PROBED_VALUES // (frames.step * math.prod(part.stop - part.start for part in view)), 1)
     parts = []
-    for start in range(first, first + frames * blocks[0], step):
-        span = slice(start, min(start + step, first + frames * blocks[0]))
-        parts.append(block_means(np.asarray(lazy.take(array, (slice(run, run + 1), span, *view)), float)[0], blocks))
+    for some in (frames[first : first + step] for first in range(0, len(frames), step)):
+        span = slice(some.start, some[-1] + exposure, some.step if exposure == 1 else 1)
+        values = np.asarray(lazy.take(array, (slice(run, run + 1), span, *view)), float)[0]
+        if exposure > 1:
+            values = values[np.arange(len(values)) % some.step < exposure]
+        parts.append(block_means(values, (exposure, *bins)))
     return np.concatenate(parts)
 
 
 def _stretches(
-    arrays: dict,
+    arrays: Mapping[str, Any],
     times: np.ndarray,
     starts: Sequence[tuple[int, int]],
     frames: int,
-    blocks: Sequence[int],
+    stride: int,
+    bins: Sequence[int],
     view: Sequence[slice],
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """The values and the times of the stretches that start at these runs and frames."""
+    exposure = _exposure(stride)
+    spans = [(run, range(first, first + frames * stride, stride)) for run, first in starts]
     values = {
-        name: np.stack([_read(array, run, first, frames, blocks, view) for run, first in starts])
+        name: np.stack([_read(array, run, span, exposure, bins, view) for run, span in spans])
         for name, array in arrays.items()
     }
-    return values, np.stack([block_means(times[first : first + frames * blocks[0]], blocks[:1]) for _, first in starts])
+    return values, np.stack([times[np.add.outer(span, range(exposure))].mean(1) for _, span in spans])
 
 
 def _spread(count: int, most: int) -> list[int]:
@@ -124,52 +138,44 @@ def _spread(count: int, most: int) -> list[int]:
     return np.unique(np.linspace(0, count - 1, min(count, max(most, 1))).round().astype(int)).tolist()
 
 
-def _sensor_stretches(
-    data: Ensemble, starts: Sequence[tuple[int, int]], frames: int, block: int
-) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    arrays = sensor_arrays(data)
-    space = next(iter(arrays.values())).shape[2:]
-    values, times = _stretches(
-        arrays, data.times, starts, frames, (block, *[1] * len(space)), [slice(0, n) for n in space]
-    )
-    return {name: u.reshape(*times.shape, -1) for name, u in values.items()}, times
-
-
-def sensor_sample(data: Ensemble, positions: np.ndarray) -> Sample:
+def sensor_sample(data: Ensemble, positions: Float[np.ndarray, "sensors axes"]) -> Sample:
     """The sample for the dense filter."""
     arrays = sensor_arrays(data)
     evolving = [array for name, array in arrays.items() if name not in data.inputs]
-    state = len(evolving) * (2 * len(positions) + max(len(positions), 24))
-    most = int(np.clip(_DENSE_WORK // state**2 * 2, *_DENSE_FRAMES))
-    wanted = min(math.ceil(data.realizations * data.frames / most), data.frames // _DENSE_FRAMES[0] + 1)
-    block = _time_block(evolving, data.times, wanted)
+    space = evolving[0].shape[2:]
 
-    length, budget = data.frames // block, 2 * most
+    def sample(starts: Sequence[tuple[int, int]], frames: int, stride: int) -> Sample:
+        whole = [slice(0, nodes) for nodes in space]
+        values, times = _stretches(arrays, data.times, starts, frames, stride, [1] * len(space), whole)
+        values = {name: u.reshape(*times.shape, -1) for name, u in values.items()}
+        return Sample(values, times, positions, data.grid, times.size * stride / (data.realizations * data.frames))
+
+    budget = int(np.clip(_DENSE_WORK // (len(evolving) * len(positions)), *_DENSE_FRAMES))
+    wanted = min(math.ceil(data.realizations * data.frames / budget), math.ceil(data.frames / _DENSE_FRAMES[0]))
+    stride = _stride(evolving, data.times, wanted)
+    length = data.frames // stride
     frames = length if length <= budget else budget // _STRETCHES
-    frames -= frames % _STRETCHES * (block > 1)
+    is_averaged = _exposure(stride) > 1
+    frames -= frames % _STRETCHES * is_averaged
     places = length // frames
     picked = _spread(data.realizations * places, budget // frames)
-    starts = [(index // places, index % places * frames * block) for index in picked]
-    values, times = _sensor_stretches(data, starts, frames, block)
-    sample = Sample(values, times, positions, data.grid, times.size * block / (data.realizations * data.frames))
-    if block == 1:
-        return sample
+    starts = [(index // places, index % places * frames * stride) for index in picked]
+    if not is_averaged:
+        return sample(starts, frames, stride)
     short = frames // _STRETCHES
-    starts = [(run, first + part * short * block) for run, first in starts for part in range(_STRETCHES)]
-    return sample._replace(
-        raw=Sample(*_sensor_stretches(data, starts, short, 1), positions, data.grid, sample.share / block)
-    )
+    raw_starts = [(run, first + part * short * stride) for run, first in starts for part in range(_STRETCHES)]
+    return sample(starts, frames, stride)._replace(raw=sample(raw_starts, short, 1))
 
 
-def film_sample(data: Ensemble, averaged: bool = True) -> Sample:
-    """The sample for the spectral filter."""
+def film_samples(data: Ensemble, averaged: bool = True) -> Iterator[Sample]:
+    """The sample for the spectral filter, and then any others of its shape that other runs or frames give."""
     grid, arrays = data.grid, data.fields
     evolving = [array for name, array in arrays.items() if name not in data.inputs]
     least_frames = min(data.frames, _FILM_FRAMES[0] * 2)
     blocks, shape = [1] * grid.ndim, list(grid.shape)
     if averaged and grid.size * least_frames > _FILM_VALUES:
-        frames = slice(0, data.frames, math.ceil(data.frames / np.clip(_PROBED_VALUES // grid.size, 2, 8)))
-        probed = [np.asarray(lazy.take(array, (slice(1), frames)), float) for array in evolving]
+        some = slice(0, data.frames, math.ceil(data.frames / np.clip(_PROBED_VALUES // grid.size, 2, 8)))
+        probed = [np.asarray(lazy.take(array, (slice(1), some)), float) for array in evolving]
         stuck: set[int] = set()
         while math.prod(shape) * least_frames > _FILM_VALUES and len(stuck) < grid.ndim:
             axis = max(set(range(grid.ndim)) - stuck, key=shape.__getitem__)
@@ -185,20 +191,23 @@ def film_sample(data: Ensemble, averaged: bool = True) -> Sample:
     view = [slice(first, first + kept * size) for first, kept, size in zip(corner, shape, blocks, strict=True)]
 
     most = min(_FILM_VALUES // math.prod(shape), _FILM_FRAMES[1])
-    block = _time_block(evolving, data.times, math.ceil(data.frames / most)) if averaged else 1
-    frames = min(data.frames // block, most)
-    starts = [(run, 0) for run in _spread(data.realizations, _FILM_VALUES // (frames * math.prod(shape)))]
-    values, times = _stretches(arrays, data.times, starts, frames, (block, *blocks), view)
-
+    stride = _stride(evolving, data.times, math.ceil(data.frames / most)) if averaged else 1
+    frames = min(data.frames // stride, most)
     boundary = [
         "periodic" if wraps and n == kept else "open"
         for wraps, n, kept in zip(grid.periodic, whole, shape, strict=True)
     ]
     origin = np.add(grid.origin, np.multiply(grid.dx, np.add(corner, np.subtract(blocks, 1) / 2)))
-    seen = Grid(shape, boundary=boundary, dx=np.multiply(grid.dx, blocks), origin=origin)
-    share = times.size * block * math.prod(shape) * math.prod(blocks) / (data.realizations * data.frames * grid.size)
-    is_raw = block * math.prod(blocks) == 1
-    return Sample(values, times, None, seen, share, None if is_raw else film_sample(data, averaged=False))
+    seen = Grid(shape, boundary=boundary, dx=np.multiply(grid.dx, blocks).tolist(), origin=origin.tolist())
+    runs = int(np.clip(_FILM_VALUES // (frames * math.prod(shape)), 1, data.realizations))
+    share = (
+        runs * frames * stride * math.prod(shape) * math.prod(blocks) / (data.realizations * data.frames * grid.size)
+    )
+    raw = None if _exposure(stride) * math.prod(blocks) == 1 else next(film_samples(data, averaged=False))
+    groups = data.realizations // runs
+    for stretch, group in np.ndindex(data.frames // (frames * stride), groups):
+        starts = [(group + groups * run, stretch * frames * stride) for run in range(runs)]
+        yield Sample(*_stretches(arrays, data.times, starts, frames, stride, blocks, view), None, seen, share, raw)
 
 
 def family_of(sample: Sample, drift: Sums, sharp: bool = True, substeps: int | None = None) -> Family:

@@ -7,6 +7,7 @@ coefficients and H the cell's own information on them. So no cell fixes the drif
 
 import dataclasses
 import functools
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -27,8 +28,9 @@ _SHELL_RATIO = 1.25
 _TANGENTS = 4  # in one pass; passes are repeated, so that one compiled program serves any number of parameters
 _PRIOR_SD = 3.0  # of a nuisance's logarithm about its start, which only keeps it from wandering where nothing is known
 _LONGEST_STEP = 1.5  # in a nuisance's logarithm
+_SHORTEST_STEP = 1e-5
 _MOST_STEPS = 40
-_MOST_RETRIES = 6
+_MOST_RIDGES = 40
 _LEAST_GAIN = 0.25  # in the weighted log-likelihood; the drift's last step is taken on the quadratic, for nothing
 _LEAST_GAIN_PER_ROW = 1e-3  # likewise without the weights, which would let the nuisances stop far off
 ROUGH = 20.0  # the slack of a fit that only has to come near
@@ -73,13 +75,15 @@ def _tangents(
 
     def rows(parameters: Array) -> Array:
         found = family.innovations(parameters)
-        return jnp.stack([found.standardized.ravel(), found.log_variance.ravel(), found.count.ravel()])
+        return jnp.stack([found.standardized.ravel(), found.log_variance.ravel(), found.weight.ravel()])
 
     values, slopes = jax.vmap(lambda along: jax.jvp(rows, [parameters], [along]), out_axes=(None, 0))(directions)
     return values, slopes[:, :2]
 
 
-def _cells(family: Family, discrepancy: float) -> tuple[Int[np.ndarray, " rows"], Float[np.ndarray, " cells"]]:
+def _cells(
+    family: Family, discrepancy: float, pixelation: float
+) -> tuple[Int[np.ndarray, " rows"], Float[np.ndarray, " cells"]]:
     """The cell of each innovation, and the discrepancy ε of each cell."""
     record = family.record
     if isinstance(record, SensorRecord):
@@ -89,7 +93,7 @@ def _cells(family: Family, discrepancy: float) -> tuple[Int[np.ndarray, " rows"]
     shells, k = shells_of(record.grid.shape, _SHELL_RATIO).ravel(), relative_wavenumbers(record.grid.shape).ravel()
     frames, seen, runs = record.readings.shape[:3]
     mean_k2 = np.bincount(shells, k**2) / np.bincount(shells)
-    return np.tile(shells, (frames - 1) * 2 * seen * runs), discrepancy + _NYQUIST_DISCREPANCY * mean_k2
+    return np.tile(shells, (frames - 1) * 2 * seen * runs), discrepancy + pixelation * mean_k2
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,18 +104,20 @@ class Likelihood:
         family: The models and the record.
         bounds: The start and the limits of every parameter.
         discrepancy: The share of the drift to which the model is trusted.
+        pixelation: What is added to that share at the shortest wave of a film.
         weights: Those of the cells; by default all 1.
     """
 
     family: Family
     bounds: Bounds
     discrepancy: float
+    pixelation: float = _NYQUIST_DISCREPANCY
     weights: Float[np.ndarray, " cells"] | float = 1.0
     _passes: dict[bytes, dict[int, np.ndarray]] = dataclasses.field(default_factory=dict, repr=False)
 
     @functools.cached_property
     def _partition(self) -> tuple[np.ndarray, list[np.ndarray], np.ndarray]:
-        cells, discrepancies = _cells(self.family, self.discrepancy)
+        cells, discrepancies = _cells(self.family, self.discrepancy, self.pixelation)
         order = np.argsort(cells, kind="stable")
         return cells, np.split(order, np.cumsum(np.bincount(cells))[:-1]), discrepancies
 
@@ -179,6 +185,17 @@ class Likelihood:
             information[cell][np.ix_(along, along)] = both @ both.T
         return Quadratic(np.bincount(cells, density), score, information)
 
+    def pooled(self, fit: Optimum, varied: Mask, others: Iterable[Family]) -> Optimum:
+        """The same point, with a quadratic that also holds other samples of the same shape.
+
+        One scoring step from a consistent estimate is as efficient as the optimum, so those need no iteration.
+        """
+        parts = [
+            dataclasses.replace(self, family=other, _passes={}).quadratic(fit.parameters, varied) for other in others
+        ]
+        parts = [self.quadratic(fit.parameters, varied), *(part for part in parts if np.isfinite(part.value).all())]
+        return fit._replace(quadratic=Quadratic(*map(sum, zip(*parts, strict=True))))  # type: ignore[arg-type]
+
     def summed(self, parameters: Parameters, quadratic: Quadratic) -> tuple[Parameters, Float[np.ndarray, "p p"]]:
         """The score and the information of the `total`."""
         weights = np.broadcast_to(self.weights, quadratic.value.shape)
@@ -192,21 +209,25 @@ class Likelihood:
         return dataclasses.replace(self, weights=1 / (1 + self._partition[2] ** 2 * signal))
 
     def _step(
-        self, parameters: Parameters, quadratic: Quadratic, free: Mask, damping: float
+        self, parameters: Parameters, quadratic: Quadratic, free: Mask, radius: float
     ) -> tuple[Parameters, float]:
-        """The next parameters, and the gain that the quadratic promises for them. One that is at a limit may stay."""
+        """The next parameters, and the gain that the quadratic promises for them.
+
+        A ridge on the nuisances keeps each one's step within the `radius`. As that shrinks, so does the drift's step.
+        """
         (score, information), (_, low, high) = self.summed(parameters, quadratic), self.bounds
         moving = free & ~((parameters <= low) & (score < 0)) & ~((parameters >= high) & (score > 0))
-        # A nuisance that the data hardly knows gets a curvature that keeps its own step short.
-        information = information + np.diag(self.nuisance * (abs(score) / _LONGEST_STEP - np.diag(information)).clip(0))
-        step = np.zeros(len(parameters))
-        step[moving] = solve(information[np.ix_(moving, moving)], score[moving], damping)
-        promised = float(score @ step / 2)
-        # Scoring is exact for a lone variance, so the step in log sd is taken as one in the variance.
-        in_variance = np.log((1 + 2 * step).clip(np.exp(-2 * _LONGEST_STEP))) / 2
-        step = np.where(self.family.sizes, in_variance, step)
-        step = np.where(self.nuisance, step.clip(-_LONGEST_STEP, _LONGEST_STEP), step)
-        return np.where(free, (parameters + step).clip(low, high), parameters), promised
+        step, ridge = np.zeros(len(parameters)), np.zeros(len(parameters))
+        damping = (_LONGEST_STEP / radius - 1) / _LONGEST_STEP**2 / 10
+        for _ in range(_MOST_RIDGES):
+            step[moving] = solve((information + np.diag(ridge))[np.ix_(moving, moving)], score[moving], damping)
+            if not (far := self.nuisance & (abs(step) > radius)).any():
+                break
+            ridge[far] = 3 * ridge[far] + self.prior_precision[far]
+        # Scoring is exact for a lone variance, so a step in log sd is taken as one in the variance.
+        in_variance = np.log((1 + 2 * step).clip(np.exp(-2 * radius))) / 2
+        trial = (parameters + np.where(self.family.sizes, in_variance, step)).clip(low, high)
+        return np.where(free, trial, parameters), float(score @ step - step @ information @ step / 2)
 
     def maximize(self, parameters: Parameters, free: Mask, also: Mask | None = None, slack: float = 1.0) -> Optimum:
         """The optimum over the `free` parameters, to within `slack` times the usual tolerance.
@@ -214,31 +235,26 @@ class Likelihood:
         The quadratic that is returned covers those, and any `also`.
         """
         varied = free if also is None else free | also
-        damping, converged = 1e-4, False
-        quadratic = self.quadratic(parameters, varied)
+        quadratic, radius = self.quadratic(parameters, varied), _LONGEST_STEP
         rows = len(self._partition[0])
         least = slack * min(_LEAST_GAIN, self.mean_weight * max(_LEAST_GAIN, _LEAST_GAIN_PER_ROW * rows))
-        for _ in range(_MOST_STEPS):
-            if not np.isfinite(best := self.total(parameters, quadratic.value)):
-                break
-            for _ in range(_MOST_RETRIES):
-                trial, promised = self._step(parameters, quadratic, free, damping)
-                if (converged := promised < least) or (gain := self.total(trial) - best) > 0:
-                    break
-                damping = max(10 * damping, 1e-2)
-            else:
-                break
-            if converged:
-                break
-            damping *= 0.1 if gain > promised / 2 else 2
-            parameters, quadratic = trial, self.quadratic(trial, varied)
-            if converged := gain < least:
-                break
-        return Optimum(parameters, free, quadratic, converged)
+        best, steps = self.total(parameters, quadratic.value), 0
+        while np.isfinite(best) and steps < _MOST_STEPS and radius > _SHORTEST_STEP:
+            trial, promised = self._step(parameters, quadratic, free, radius)
+            if promised < least * radius / _LONGEST_STEP:
+                return Optimum(parameters, free, quadratic, True)
+            if not (gain := self.total(trial) - best) > promised / 20:
+                radius /= 3
+                continue
+            parameters, quadratic, best, steps = trial, self.quadratic(trial, varied), best + gain, steps + 1
+            if gain < least and promised < 4 * least:
+                return Optimum(parameters, free, quadratic, True)
+            radius = min(2 * radius, _LONGEST_STEP) if gain > promised / 3 else radius
+        return Optimum(parameters, free, quadratic, False)
 
 
 def solve(matrix: Float[np.ndarray, "n n"], right: Float[np.ndarray, "n ..."], damping: float = 0.0) -> np.ndarray:
-    """The solution of a positive semi-definite system at any scale of the unknowns, with its diagonal raised by a share."""
+    """The solution of a positive semi-definite system at any scale, with its diagonal raised by the share `damping`."""
     scale = np.sqrt(np.diag(matrix).clip(np.finfo(float).tiny ** 0.5))
     unit = matrix / np.outer(scale, scale) + (damping + 1e-11) * np.eye(len(matrix))
     return (np.linalg.solve(unit, (right.T / scale).T).T / scale).T

@@ -1,8 +1,8 @@
 """Selecting terms by the likelihood.
 
-One pass with every term, the absent ones at zero, gives a quadratic model of the weighted likelihood. With the nuisances
-integrated out that is a linear regression, whose supports the usual search weighs. The best few are fitted in full,
-and that is repeated from the best of those until it stays the best.
+One pass with every term, the absent ones at zero, gives a quadratic model of the weighted likelihood. With the
+nuisances integrated out that is a linear regression, whose supports the usual search weighs. The best few are fitted in
+full, and that is repeated from the best of those until it stays the best.
 """
 
 from collections.abc import Sequence
@@ -79,7 +79,7 @@ def slab_scales(
     own, scales = np.diag(information).clip(np.finfo(float).tiny ** 0.5), np.zeros(len(terms))
     for row in set(rows):
         members = np.equal(rows, row)
-        constant = [k for k in np.flatnonzero(members) if not (terms[k].fields or terms[k].coordinates)]
+        constant = [k for k in np.flatnonzero(members).tolist() if not (terms[k].fields or terms[k].coordinates)]
         reactions = members & [term.pointwise and k not in constant for k, term in enumerate(terms)]
         overlap = reactions * information[constant[0]] / own[constant[0]] if constant else np.zeros(len(terms))
         apart = (own - overlap**2 * own[constant].sum()).clip(1e-10 * own)

@@ -1,19 +1,22 @@
 """Where the search for the likelihood's optimum starts.
 
 From a diffusivity near zero the optimum is out of reach, since a fixed background can explain a pattern that spreads.
-So the moments' answer competes with plain diffusion at rates that span all that the record could show.
+So the moments' answer competes with plain diffusion and advection, at rates that span all that the record could show.
 """
 
-from collections.abc import Iterable, Sequence
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 from jaxtyping import Bool, Float
+from numpy.typing import ArrayLike
 
 from ...statespace.dense import SensorRecord
-from ...terms import Term, linear_part
+from ...terms import Term, degrees, linear_part
 from .scoring import ROUGH, Likelihood, Mask, Optimum, Parameters
 
 _GUESSES = 7
+_PECLET_NUMBERS = (-40, -8, 8, 40)
 
 
 def is_diffusion(term: Term, field: str, ndim: int) -> bool:
@@ -38,12 +41,23 @@ def _diffusivities(likelihood: Likelihood) -> Float[np.ndarray, " guesses"]:
     return np.geomspace((extent / 10) ** 2 / (2 * duration), extent**2 / (4 * np.median(steps)), _GUESSES)
 
 
+def _with_flow(
+    plain: Sequence[Parameters], best: Parameters, term: int, diffusing: np.ndarray, likelihood: Likelihood
+) -> Iterator[Parameters]:
+    """The `best` guess with each `plain` one's diffusion, and this advection term at a few Péclet numbers."""
+    columns, extent = np.flatnonzero(diffusing), max(likelihood.family.grid.length)
+    for guess, peclet in itertools.product(plain, _PECLET_NUMBERS):
+        flowing = best.copy()
+        flowing[columns], flowing[term] = guess[columns], peclet * guess[columns[0]] / extent
+        yield flowing
+
+
 def starts_of(
     likelihood: Likelihood,
     moments: Float[np.ndarray, " terms"],
     known: Float[np.ndarray, " terms"],
     allowed: Bool[np.ndarray, " terms"],
-    constants: Sequence[float] = (),
+    constants: Float[ArrayLike, " constants"] = (),
 ) -> list[Parameters]:
     """The guess that fits best, and the moments' coefficients if they fit better still.
 
@@ -55,7 +69,11 @@ def starts_of(
     ]
     guesses = [known + rate * diffusing for rate in _diffusivities(likelihood)] if diffusing.any() else [known]
     rest = np.append(constants, likelihood.bounds.start[likelihood.family.physical :])
-    guess = max((np.append(guess, rest) for guess in guesses), key=likelihood.total)
+    plain = [np.append(guess, rest) for guess in guesses]
+    guess = max(plain, key=likelihood.total)
+    for k, (row, term) in enumerate(zip(drift.rows, drift.terms, strict=True)):
+        if allowed[k] and diffusing.any() and is_transport(term, drift.fields[row], ndim) and degrees(term)[1] == 1:
+            guess = max([guess, *_with_flow(plain[::2], guess, k, diffusing, likelihood)], key=likelihood.total)
     rival = np.append(np.where(allowed, moments, known), rest)
     return [guess, rival] if likelihood.total(rival) > likelihood.total(guess) else [guess]
 
