@@ -9,6 +9,7 @@ nav:
   - Tutorial: tutorial.md
   - How to:
       - Fit measured data: own-data.md
+      - Few sensors or frames: sensors.md
       - Load files: files.md
       - Find wider equations: wider.md
       - Act on a warning: warnings.md

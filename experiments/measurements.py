@@ -25,7 +25,6 @@ class Measurement(NamedTuple):
     units: str
     library: list[str]
     independent: str
-    force: Sequence[str] = ()
 
 
 MEASUREMENTS = {
@@ -53,16 +52,15 @@ MEASUREMENTS = {
     "scratch": Measurement(
         "scratch_assay_14k.csv",
         functools.partial(jaxspde.load, axes="x=Position,t=Time", variable="Dens1,Dens2,Dens3"),
-        "µm, h; terms forced",
-        ["u", "u^2", "u_xx"],
+        "µm, h",
+        ["1", "u", "u^2", "u_x", "u*u_x", "u_xx"],
         "published Fisher-KPP fits: growth 0.044 to 0.064, D = 250 to 1030",
-        force=["u", "u^2", "u_xx"],
     ),
 }
 
 
 def measure(case: Measurement, folder: Path) -> dict[str, Any]:
-    found = jaxspde.discover(case.read(folder / case.file), case.library, force=case.force)
+    found = jaxspde.discover(case.read(folder / case.file), case.library)
     drift = found.equations["u"].drift
     return {
         "drift": {drift.names[k]: (drift.mean[k], drift.sd[k]) for k in np.flatnonzero(drift.selected)},

@@ -23,6 +23,7 @@ EXPERIMENTS = (
     "hyperparameters",
     "calibration",
     "cameras",
+    "benches",
     "sensor_noise",
     "checking",
     "gallery",

@@ -65,7 +65,7 @@ def _refined(setting: Setting, request: Request, moments: Findings, sparse: Requ
     if refinement.leaves_the_choice(assume):
         probes = resolvable_terms(data, linear=not refinement.is_bench(data))
         if found := refinement.drift_by_likelihood(data, sparse, assume, moments, probes):
-            return found._replace(notes=[*setting.mended.notes, *found.notes])
+            return found._replace(notes=list(dict.fromkeys([*setting.mended.notes, *found.notes])))
     return refinement.noise_by_likelihood(data, request, assume, moments)
 
 

@@ -123,6 +123,7 @@ class DenseFilter:
     """The steps of the filter, for one model and one record."""
 
     def __init__(self, model: StateSpace, record: SensorRecord) -> None:
+        record = dataclasses.replace(record, clock=jax.tree.map(jnp.asarray, record.clock))
         self.model, self.record, self.drift = model, record, model.drift
         mesh, errors = record.mesh, model.errors
         self.fields, self.nodes = len(record.level), mesh.grid.size

@@ -136,10 +136,12 @@ def relative_wavenumbers(shape: Sequence[int]) -> Float[np.ndarray, "*modes"]:
     return 2 * np.sqrt(sum(line**2 for line in np.meshgrid(*lines, indexing="ij", sparse=True)))
 
 
-def shells_of(shape: Sequence[int], ratio: float) -> np.ndarray:
-    """The index of each mode's shell. The shells' bounds grow by this ratio, and the mean joins the first."""
+def shells_of(shape: Sequence[int], ratio: float, least: float = 1.0) -> np.ndarray:
+    """The index of each mode's shell. Their bounds grow by this ratio, from `least` cycles across the grid."""
     k = relative_wavenumbers(shape) * max(shape) / 2
-    return np.unique(np.floor(np.log(k.clip(1)) / np.log(ratio) + 1e-9), return_inverse=True)[1].reshape(k.shape)
+    return np.unique(np.floor(np.log(k.clip(least) / least) / np.log(ratio) + 1e-9), return_inverse=True)[1].reshape(
+        k.shape
+    )
 
 
 def _start_power(first: Float[Any, "runs *space"], level: Any, spread: Any) -> Float[Any, "*modes"]:
@@ -188,12 +190,15 @@ def film_of(
     padded = [joined(values, margins) for values in readings]
     powers = [_start_power(values[:, 0], *usual) for values, *usual in zip(padded, level, spread, strict=False)]
     powers += [xp.full(multiplicity(shape).shape, size**2, level.dtype) for size in hidden]
+    window = taper(grid.shape, margins)
+    overlap = np.fft.irfftn(abs(np.fft.rfftn(window)) ** 2, shape, range(grid.ndim))
     return Film(
         grid=ring,
         symbols=symbols,
         readings=xp.moveaxis(xp.stack(padded), 2, 0),
         inputs={name: joined(values, margins).swapaxes(0, 1) for name, values in inputs.items()},
-        window=taper(grid.shape, margins),  # type: ignore[arg-type]
+        window=window,  # type: ignore[arg-type]
+        overlap=overlap / overlap.flat[0] if any(margins) else None,
         margin=np.pad(np.zeros(grid.shape, bool), [(0, margin) for margin in margins], constant_values=True),  # type: ignore[arg-type]
         clock=clock,
         level=level,

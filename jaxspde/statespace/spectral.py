@@ -5,6 +5,7 @@ it does not couple wavenumbers, and all runs share it. For each mode the state i
 short-lived error of each field that is seen; and a fixed background under each.
 """
 
+import dataclasses
 import functools
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -36,6 +37,7 @@ class Film(eqx.Module):
         readings: Those of each field that is seen, with NaN in gaps.
         inputs: The known fields.
         window: The weight of each node's innovation, which falls to zero towards an edge.
+        overlap: The window's autocorrelation at each lag, or None if it is flat.
         margin: Where the field is held to the readings, since no equation holds there.
         clock: The frames' times and steps.
         level: The usual value of each field of the state.
@@ -49,6 +51,7 @@ class Film(eqx.Module):
     readings: Float[Array, "frames seen runs *space"]
     inputs: dict[str, Float[Array, "frames runs *space"]]
     window: Float[Array, "*space"]
+    overlap: Float[Array, "*space"] | None
     margin: Bool[Array, "*space"]
     clock: Clock
     level: Float[Array, " fields"]
@@ -103,7 +106,8 @@ class SpectralFilter:
     """The steps of the filter, for one model and one film."""
 
     def __init__(self, model: StateSpace, film: Film) -> None:
-        self.model, self.film, self.shape = model, film, film.grid.shape
+        indexed = jax.tree.map(jnp.asarray, {"readings": film.readings, "inputs": film.inputs, "clock": film.clock})
+        self.model, self.film, self.shape = model, dataclasses.replace(film, **indexed), film.grid.shape
         self.fields, self.seen = len(film.level), film.readings.shape[1]
         self.axes, self.dtype = tuple(range(-len(self.shape), 0)), film.readings.dtype
         self.complex = jnp.result_type(self.dtype, jnp.complex64)
@@ -271,6 +275,13 @@ class SpectralFilter:
         share = fresh / (fresh + 2 * self.sensor_variance + jnp.finfo(self.dtype).tiny)
         return (1 + share[:, None] * (g2 - 1)).clip(_LEAST_RELATIVE_VARIANCE)
 
+    def _through_window(self, variance: Float[Array, "seen *modes"]) -> Float[Array, "seen *modes"]:
+        """The variance of the windowed modes, into each of which its neighbours leak, as in the debiased Whittle fit."""
+        if self.film.overlap is None:
+            return variance
+        leaked = self.to_modes(self.film.overlap.astype(self.dtype) * self.to_nodes(variance)).real
+        return jnp.maximum(leaked, jnp.finfo(self.dtype).eps * variance.max())
+
     def turn(self, belief: Modes, frame: Array) -> tuple[Modes, Innovations]:
         """Forecasts one frame and reads it. The innovations are [real or imaginary, seen, runs, *modes]."""
         film = self.film
@@ -287,9 +298,10 @@ class SpectralFilter:
         belief, found = self.update(self.forecast(belief, frame), film.readings[frame], window)
 
         weights = multiplicity(self.shape).astype(self.dtype)
-        scaled = found.windowed * jnp.sqrt(weights / found.variance[:, None])
+        variance = self._through_window(found.variance)[:, None]
+        scaled = found.windowed * jnp.sqrt(weights / variance)
         standardized = jnp.stack([scaled.real, scaled.imag])
-        log_variance = jnp.broadcast_to(jnp.log(found.variance)[:, None] + log_scale, standardized.shape)
+        log_variance = jnp.broadcast_to(jnp.log(variance) + log_scale, standardized.shape)
         return belief, Innovations(
             standardized, log_variance, jnp.broadcast_to(share * weights / 2, standardized.shape)
         )

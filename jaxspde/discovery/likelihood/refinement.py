@@ -160,7 +160,7 @@ def drift_by_likelihood(
         return None
     outcome = _selected(problem_of(sample, request.drifts, assume, probes), moments, assume)
     if outcome is None:
-        return None
+        return moments._replace(concerns=[*moments.concerns, diagnostics.not_converged("The fit of the likelihood")])
     if not (_knows_more(data, sample) or rejects(outcome, moments)):
         return None
     findings = findings_of(outcome, data, request, assume, forms_of(outcome, moments))

@@ -25,6 +25,7 @@ _BLOCKS = 10
 _BLOCK_DISCREPANCY = 2.0  # times the assumed discrepancy, since ten blocks share it
 _NYQUIST_DISCREPANCY = 0.3  # pixels, blur and aliasing grow as k², to this share of the drift at the shortest wave
 _SHELL_RATIO = 1.25
+_FIRST_SHELL = 2.5  # cycles across the grid: a window mixes all longer waves, so they share one cell
 _TANGENTS = 4  # in one pass; passes are repeated, so that one compiled program serves any number of parameters
 _PRIOR_SD = 3.0  # of a nuisance's logarithm about its start, which only keeps it from wandering where nothing is known
 _LONGEST_STEP = 1.5  # in a nuisance's logarithm
@@ -90,7 +91,10 @@ def _cells(
         steps = np.cumsum(~record.first)
         blocks = np.unique((steps - ~record.first) * _BLOCKS // (steps[-1] + 1), return_inverse=True)[1]
         return np.repeat(blocks, record.readings[0].size), np.full(blocks.max() + 1, _BLOCK_DISCREPANCY * discrepancy)
-    shells, k = shells_of(record.grid.shape, _SHELL_RATIO).ravel(), relative_wavenumbers(record.grid.shape).ravel()
+    shells, k = (
+        shells_of(record.grid.shape, _SHELL_RATIO, _FIRST_SHELL).ravel(),
+        relative_wavenumbers(record.grid.shape).ravel(),
+    )
     frames, seen, runs = record.readings.shape[:3]
     mean_k2 = np.bincount(shells, k**2) / np.bincount(shells)
     return np.tile(shells, (frames - 1) * 2 * seen * runs), discrepancy + pixelation * mean_k2

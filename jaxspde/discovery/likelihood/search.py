@@ -181,20 +181,21 @@ def select(
         supports = np.zeros((len(mixture.supports), count), bool)
         supports[:, allowed] = mixture.supports
         log_weights = np.array(mixture.log_weights[0])
-        plausible = supports[log_weights > log_weights[0] + np.log(_PLAUSIBLE)]
-        for terms in [terms for terms in plausible[:_PROPOSALS] if terms.tobytes() not in tried]:
+        own = log_weights[(supports == best.free[:count]).all(1)].max(initial=-np.inf)
+        floor = (log_weights[0] if round_ == 0 else own) + np.log(_PLAUSIBLE)
+        untried = [terms for terms in supports[log_weights > floor] if terms.tobytes() not in tried]
+        for terms in untried[:_PROPOSALS]:
             proposed = np.append(posterior(evidence, slab_sd, known, terms)[0], best.parameters[count:])
             kept = np.append(np.where(terms, best.parameters[:count], known), best.parameters[count:])
             tried[terms.tobytes()] = fitted(max(proposed, kept, key=likelihood.total), terms)
         before, best = best, max(tried.values(), key=log_weight)
-        if settled := best is before:
+        if settled := best is before and (round_ > 0 or own == log_weights[0]):
             break
     else:
         best = before
 
     # Supports that were fitted in full get their own weights, and the rest those of the quadratic, below the best.
-    own = (supports == best.free[:count]).all(1)
-    anchor = log_weights[own][0] if own.any() else log_weights[0]
+    anchor = own if np.isfinite(own) else log_weights[0]
     weighed = {terms.tobytes(): min(weight - anchor, 0.0) for terms, weight in zip(supports, log_weights, strict=True)}
     weighed |= {key: min(log_weight(fit) - log_weight(best), 0.0) for key, fit in tried.items()}
     keys = sorted(weighed, key=lambda key: (key != best.free[:count].tobytes(), -weighed[key]))
