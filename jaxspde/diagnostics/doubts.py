@@ -12,7 +12,7 @@ from ..results import Concern, Fit, Parameter
 from ..terms import parse_term
 
 _LASTING = 0.5  # a correlation of successive innovations from which a third of what they hold could be forecast
-_VAGUE = 0.25  # the share of a coefficient that its sd may be
+_VAGUE = 1 / 3  # the share of a coefficient that its sd may be
 
 
 def of_innovations(name: str, values: Float[np.ndarray, "stretches frames *sensors"]) -> Iterator[Concern]:

@@ -136,7 +136,7 @@ def test_a_long_smooth_record_is_thinned_and_keeps_its_true_times():
     times = 0.01 * np.arange(20_000)
     data = jaxspde.Ensemble(thermal_waves(np.arange(6.0), times)[None], times=times, dx=1)
     sample = sensor_sample(data, np.arange(6.0)[:, None])
-    assert sample.times.size <= 640 and sample.share > 0.95 and np.allclose(np.diff(sample.raw.times), 0.01)
+    assert sample.times.size <= 512 and sample.share > 0.95 and np.allclose(np.diff(sample.raw.times), 0.01)
     np.testing.assert_allclose(sample.values["u"][0], thermal_waves(np.arange(6.0), sample.times[0]), atol=1e-3)
 
 

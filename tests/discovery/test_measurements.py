@@ -34,15 +34,16 @@ def test_noise_as_large_as_the_signal():
     assert all(abs(drift.mean[k] - c) < 3 * drift.sd[k] < 0.5 for k, c in {1: -1, LIBRARY.index("u_xx"): 1}.items())
 
 
-def test_five_noisy_frames_leave_room_for_the_truth():
+@pytest.mark.parametrize(("count", "in_doubt"), [(30, False), (1, True)])
+def test_five_noisy_frames_leave_room_for_the_truth(count, in_doubt):
     """At lag 0 the counting noise would pass for a diffusivity of dx² / 2 dt, with a narrow interval."""
     x, t = np.linspace(-1, 1, 38), np.arange(5.0)[:, None]
     density = np.exp(0.3 * t) * (1 + 0.8 * np.exp(-0.02 * np.pi**2 * t) * np.cos(np.pi * x))
-    data = jaxspde.Ensemble(RNG(0).poisson(30 * density, (3, 5, 38)) / 30, dt=1, dx=2 / 37)
+    data = jaxspde.Ensemble(RNG(0).poisson(count * density, (3, 5, 38)) / count, dt=1, dx=2 / 37)
     found = jaxspde.discover(data, ["u", "u_xx"], force=["u", "u_xx"])
     drift = found.equations["u"].drift
     assert (abs(drift.mean - [0.3, 0.02]) < 3 * drift.sd).all()
-    assert "few_frames" in codes(found)
+    assert ("few_frames" in codes(found)) == in_doubt
 
 
 def test_a_rough_equation_is_called_an_approximation():

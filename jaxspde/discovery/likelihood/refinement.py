@@ -32,7 +32,9 @@ from .starts import best_of, is_transport, starts_of
 FEW_FRAMES = 20  # fewer cannot show the moments that their lag is long enough
 _FEW_SENSORS = 16  # fewer leave no nine-point stencil clear of the edges' taper
 _WHOLE = 0.5  # the share of a recording from which a sample knows about as much as all of it
-_SIZE_TOLERANCE = 1.5  # the factor by which the innovations' variance may miss that of a noise that stands
+# The factor by which the innovations' variance may miss that of the moments' noise. Pixels and an exposure time alone
+# move it by less, and leave the moments' intensity right where they would bias the likelihood's.
+_SIZE_TOLERANCE = 2.0
 _OF_NOISE = ("negative_diffusion", "long_range_noise")
 
 

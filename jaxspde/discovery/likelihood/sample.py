@@ -20,8 +20,8 @@ from ...statespace.gaps import filled
 from ...statespace.mesh import Mesh, grid_between, to_nodes
 from ...statespace.records import film_of, noisiness_of, sensor_arrays, sensor_record, substeps_for
 
-_DENSE_WORK = 2**12  # readings, within these limits on the frames
-_DENSE_FRAMES = (400, 640)
+_DENSE_WORK = 2**22  # frames times the square of the state's size, within these limits on the frames
+_DENSE_FRAMES = (96, 512)
 _STRETCHES = 8
 _STRIDE_PER_EXPOSURE = 4
 _FILM_VALUES = 2**16
@@ -150,9 +150,9 @@ def sensor_sample(data: Ensemble, positions: Float[np.ndarray, "sensors axes"]) 
         values = {name: u.reshape(*times.shape, -1) for name, u in values.items()}
         return Sample(values, times, positions, data.grid, times.size * stride / (data.realizations * data.frames))
 
-    budget = int(np.clip(_DENSE_WORK // (len(evolving) * len(positions)), *_DENSE_FRAMES))
-    wanted = min(math.ceil(data.realizations * data.frames / budget), math.ceil(data.frames / _DENSE_FRAMES[0]))
-    stride = _stride(evolving, data.times, wanted)
+    state = len(evolving) * (grid_between(positions, data.grid).size + 2 * len(positions))
+    budget = int(np.clip(_DENSE_WORK // state**2, *_DENSE_FRAMES))
+    stride = _stride(evolving, data.times, math.ceil(min(data.realizations, 2) * data.frames / budget))
     length = data.frames // stride
     frames = length if length <= budget else budget // _STRETCHES
     is_averaged = _exposure(stride) > 1
