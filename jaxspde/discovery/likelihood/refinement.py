@@ -31,10 +31,12 @@ from .starts import best_of, is_transport, starts_of
 
 FEW_FRAMES = 20  # fewer cannot show the moments that their lag is long enough
 _FEW_SENSORS = 16  # fewer leave no nine-point stencil clear of the edges' taper
+_SMALL_BENCH = 32  # readings in a frame
 _WHOLE = 0.5  # the share of a recording from which a sample knows about as much as all of it
 # The factor by which the innovations' variance may miss that of the moments' noise. Pixels and an exposure time alone
 # move it by less, and leave the moments' intensity right where they would bias the likelihood's.
 _SIZE_TOLERANCE = 2.0
+_WIDER = ("second_order", "coefficients_vary", "library_incomplete")
 _OF_NOISE = ("negative_diffusion", "long_range_noise")
 
 
@@ -43,8 +45,13 @@ def is_bench(data: Ensemble) -> bool:
     return few_sensors(data) is not None and data.grid._is_open(set(data.fields) - set(data.inputs))
 
 
+def _is_small_bench(data: Ensemble) -> bool:
+    """Whether it is a bench whose sensors are so few that the dense filter can read a long record of them."""
+    return is_bench(data) and few_sensors(data, _SMALL_BENCH) is not None
+
+
 def _has_few_sensors(data: Ensemble) -> bool:
-    return is_bench(data) and (data._readings is not None or data.grid.size <= _FEW_SENSORS)
+    return _is_small_bench(data) and (data._readings is not None or data.grid.size <= _FEW_SENSORS)
 
 
 def is_sparse(data: Ensemble) -> bool:
@@ -74,20 +81,24 @@ def leaves_the_choice(assume: Assumptions) -> bool:
 
 
 def is_in_doubt(data: Ensemble, moments: Findings) -> bool:
-    """Whether the moments' drift has a fault that sensors with lasting errors could cause."""
-    ndim, drifts = data.grid.ndim, {name: equation.drift for name, equation in moments.equations.items()}
-    if any(
-        not drift.selected.any() or any(diagnostics.of_stability(name, drift, ndim)) for name, drift in drifts.items()
-    ):
-        return True
-    codes = {concern.code for concern in moments.concerns}
-    ambiguous = any(any(diagnostics.of_selection(name, drift)) for name, drift in drifts.items())
-    return "inconsistent_scales" in codes or (is_bench(data) and bool(codes or ambiguous))
+    """Whether the moments' drift has a fault that sensors with lasting errors could cause.
+
+    On a bench such errors can raise almost any warning. On a film, one that names a wider equation explains the fault.
+    """
+    concerns = [*moments.concerns, *diagnostics.of_data(data)]
+    for name, equation in moments.equations.items():
+        concerns += diagnostics.of_stability(name, equation.drift, data.grid.ndim)
+        concerns += diagnostics.of_selection(name, equation.drift)
+    codes = {concern.code for concern in concerns}
+    is_empty = not all(equation.drift.selected.any() for equation in moments.equations.values())
+    if is_bench(data):
+        return is_empty or bool(codes if _is_small_bench(data) else codes - {"library_incomplete", "residual_jumps"})
+    return (is_empty or bool(codes & {"ill_posed", "inconsistent_scales"})) and codes.isdisjoint(_WIDER)
 
 
 def _knows_more(data: Ensemble, sample: Sample) -> bool:
     """Whether the likelihood is the better estimator of this recording, whatever the moments say."""
-    return is_sparse(data) or (is_bench(data) and sample.share >= _WHOLE)
+    return is_sparse(data) or (_is_small_bench(data) and sample.share >= _WHOLE)
 
 
 def is_wanted(data: Ensemble, sample: Sample, moments: Findings) -> bool:
@@ -182,7 +193,7 @@ def drift_by_likelihood(
 
 
 def _size_ratios(data: Ensemble, sample: Sample, moments: Findings) -> np.ndarray:
-    """The variance of the innovations over that which the moments' answer gives them, for each field.
+    """The variance of the innovations over that which an answer gives them, for each field.
 
     There are two averages over the wavenumbers: by the power of the field, on which a forecast's size depends, and by
     that of its changes.
@@ -207,15 +218,19 @@ def _size_ratios(data: Ensemble, sample: Sample, moments: Findings) -> np.ndarra
     return np.exp((powers * np.log(squares / counts)).sum(-1) / powers.sum(-1))
 
 
+def _size_miss(data: Ensemble, sample: Sample, findings: Findings) -> float:
+    """The largest factor by which one of the `_size_ratios` is off; infinite if the filter runs away."""
+    with np.errstate(all="ignore"):
+        return float(np.nan_to_num(np.exp(abs(np.log(_size_ratios(data, sample, findings))).max()), nan=np.inf))
+
+
 def noise_by_likelihood(data: Ensemble, request: Request, assume: Assumptions, moments: Findings) -> Findings:
     """The moments' answer, with the likelihood's noise if the filter's innovations are not the size that it says."""
     equations = moments.equations
     if assume.noise is not None or not any(e.diffusion.selected.any() for e in equations.values()):
         return moments
     sample = next(film_samples(data, averaged=False))
-    with np.errstate(all="ignore"):
-        ratios = _size_ratios(data, sample, moments)
-    if np.all(abs(np.log(ratios)) < np.log(_SIZE_TOLERANCE)):
+    if (miss := _size_miss(data, sample, moments)) < _SIZE_TOLERANCE:
         return moments
 
     drifts = coefficients_of(moments)
@@ -239,6 +254,8 @@ def noise_by_likelihood(data: Ensemble, request: Request, assume: Assumptions, m
         return moments._replace(concerns=[*moments.concerns, diagnostics.not_converged("The fit of the noise")])
 
     fitted = noises(problem, fit, equations, request, dataclasses.replace(assume, process_noise=None), data)
+    if not _size_miss(data, sample, moments._replace(equations=fitted)) < miss:
+        return moments
     kept = [concern for concern in moments.concerns if concern.code not in _OF_NOISE]
     note = (
         "The noise was fitted by the likelihood, since that of the moments would not forecast the recording's own size."
