@@ -276,7 +276,7 @@ class SpectralFilter:
         return (1 + share[:, None] * (g2 - 1)).clip(_LEAST_RELATIVE_VARIANCE)
 
     def _through_window(self, variance: Float[Array, "seen *modes"]) -> Float[Array, "seen *modes"]:
-        """The variance of the windowed modes, into each of which its neighbours leak, as in the debiased Whittle fit."""
+        """The variance of the windowed modes, into each of which its neighbours leak."""
         if self.film.overlap is None:
             return variance
         leaked = self.to_modes(self.film.overlap.astype(self.dtype) * self.to_nodes(variance)).real

@@ -3,8 +3,8 @@
 import jax
 import numpy as np
 import pytest
-from rods import DIFFUSIVITY, GAINS, LOSS, OFFSETS, POSITIONS, SENSOR_SD, TIMES, found_rod, rod, thermal_waves
 from recordings import codes, ensemble, record
+from rods import DIFFUSIVITY, GAINS, LOSS, OFFSETS, POSITIONS, SENSOR_SD, TIMES, found_rod, rod, thermal_waves
 
 import jaxspde
 from jaxspde.discovery.likelihood.sample import film_samples, sensor_sample
