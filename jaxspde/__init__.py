@@ -34,7 +34,7 @@ from .simulation import (
     simulate,
 )
 from .space import Dirichlet, Grid, Neumann, Robin
-from .statespace.spde import log_likelihood
+from .statespace.likelihood import log_likelihood
 from .terms import Library
 
 discover, fit = _recorded(_discover), _recorded(_fit)

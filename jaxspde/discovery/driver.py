@@ -17,6 +17,7 @@ from ..terms import RATE, Library, check_terms
 from .averaged import discover_averaged
 from .candidates import default_library, resolvable_terms
 from .likelihood import refinement
+from .likelihood.sizes import noise_by_likelihood
 from .parameters import check_constants, ranges_of, with_parameters
 from .pooled import discover_pooled
 from .profiles import Axis, axes_of, sparing, with_profiles
@@ -52,7 +53,7 @@ def _pooled(
 
 def _resolved(data: Ensemble, moments: Findings) -> list[str]:
     """The default library of the likelihood: what sensors can resolve, and whatever else the moments are sure of."""
-    is_sure = not (refinement.is_sparse(data) or refinement.is_in_doubt(data, moments))
+    is_sure = not refinement.is_in_doubt(data, moments)
     sure = {term for equation in moments.equations.values() for term in equation.drift.coefficients if is_sure}
     return [term.name for term in default_library(data)._terms if term in resolvable_terms(data) or term.name in sure]
 
@@ -64,9 +65,11 @@ def _refined(setting: Setting, request: Request, moments: Findings, sparse: Requ
         return moments
     if refinement.leaves_the_choice(assume):
         probes = resolvable_terms(data, linear=not refinement.is_bench(data))
-        if found := refinement.drift_by_likelihood(data, sparse, assume, moments, probes):
+        if found := refinement.drift_by_likelihood(
+            data, sparse, assume, moments, probes, setting.selector.pip_threshold
+        ):
             return found._replace(notes=list(dict.fromkeys([*setting.mended.notes, *found.notes])))
-    return refinement.noise_by_likelihood(data, request, assume, moments)
+    return noise_by_likelihood(data, request, assume, moments)
 
 
 def checked_assumptions(assume: object) -> Assumptions:

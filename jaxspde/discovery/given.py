@@ -31,9 +31,10 @@ from .constants import Constraint
 from .driver import checked_assumptions, result_of
 from .likelihood import refinement
 from .likelihood.equations import Outcome, findings_of
-from .likelihood.problem import Problem, problem_of
+from .likelihood.problem import Problem, coefficients_of, problem_of
 from .likelihood.scoring import Optimum, solve
 from .likelihood.search import Evidence, evidence_near
+from .likelihood.sizes import noise_by_likelihood
 from .likelihood.starts import best_of, starts_of
 from .parameters import ranges_of
 from .pooled import discover_pooled
@@ -172,7 +173,7 @@ def _from_likelihood(
     likelihood, count = problem.likelihood, len(problem.chances)
     own = problem.padded(~problem.probes)
     physical = own | (~likelihood.nuisance & (np.arange(len(own)) >= count))
-    guess = problem.vector(refinement.coefficients_of(moments)) if moments else problem.known
+    guess = problem.vector(coefficients_of(moments)) if moments else problem.known
     trials = (
         starts_of(likelihood, guess, problem.known, ~problem.probes, inside) for inside in _trials(problem, constraint)
     )
@@ -223,18 +224,19 @@ def _fitted(
     moments = None if inside else discover_pooled(setting, request, {})
     if moments and (refinement.is_on_lattice(data, moments) or not refinement.leaves_the_choice(assume)):
         return _from_moments(moments, terms, constraint)
-    sample = refinement.sample_of(data)
     robust = None
-    if moments and not refinement.is_wanted(data, sample, moments):
+    if moments and not refinement.is_wanted(data, moments):
         findings, robust = _from_moments(moments, terms, constraint)
         if robust.is_precise:
-            return refinement.noise_by_likelihood(data, request, assume, findings), robust
+            return noise_by_likelihood(data, request, assume, findings), robust
 
     bounds = {name: constraint.ranges.get(name, (-np.inf, np.inf)) for name in inside}
-    problem = problem_of(sample, request.drifts, assume, resolvable_terms(data, linear=True), bounds)
+    problem = problem_of(
+        refinement.sample_of(data), request.drifts, assume, resolvable_terms(data, linear=True), bounds
+    )
     outcome, estimate = _from_likelihood(data, problem, moments, terms, constraint, assume)
     if robust and not _improves(estimate, robust):
-        return refinement.noise_by_likelihood(data, request, assume, findings), robust
+        return noise_by_likelihood(data, request, assume, findings), robust
     findings = findings_of(outcome, data, request, assume, refinement.forms_of(outcome, moments) if moments else {})
     return findings._replace(notes=[*setting.mended.notes, *findings.notes]), estimate
 

@@ -1,7 +1,7 @@
 """What `discover` returns: its parts, and how it prints, saves and forecasts."""
 
 from .comparison import compare
-from .forecast import model_of
+from .models import model_of
 from .provenance import recorded
 from .result import Discovery
 from .summary import (

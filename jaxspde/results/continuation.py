@@ -12,6 +12,7 @@ from ..data import Ensemble
 from ..space import AXES, Grid
 from ..statespace.gaps import filled
 from ..terms import RATE, evaluate, parse_term
+from .models import fits_of
 
 if TYPE_CHECKING:
     from .result import Discovery
@@ -46,7 +47,7 @@ def require_match(found: "Discovery", data: Ensemble, inputs: tuple[str, ...]) -
 def warn_beyond_profiles(found: "Discovery", grid: Grid, first: float, last: float) -> None:
     wanted = {"t": (first, last)} | {axis: (x[0], x[-1]) for axis, x in zip(AXES, grid.coordinates, strict=False)}
     wraps = dict(zip(AXES, found.grid.periodic, strict=False))
-    fits = [fit for equation in found.equations.values() for fit in (equation.drift, equation.diffusion)]
+    fits = fits_of(found.equations)
     for term, profile in (pair for fit in fits for pair in fit.profiles.items()):
         for axis, positions in zip(profile.varies, profile.positions, strict=True):
             (low, high), step = positions[[0, -1]], np.ptp(positions) / (len(positions) - 1)

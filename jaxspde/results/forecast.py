@@ -1,32 +1,28 @@
 """Simulating discovered equations."""
 
-import dataclasses
 import itertools
 import math
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from numbers import Integral
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
-from ..checking import Claim, last_state
+from ..checking import last_state
 from ..data import Ensemble
-from ..moments.constants import SURE
 from ..simulation import SPDE, BlowUpError, simulate
 from ..simulation.arguments import prepare
-from ..simulation.sharing import can_share, matrix_of
 from ..simulation.stiffness import fastest_rate
 from ..space import AXES, BoundaryLike, Grid
 from ..statespace.mesh import closed
 from ..statespace.spde import sums_of
 from ..terms import degrees, linear_part, parse_term
 from .continuation import Ending, ending_of, require_match, warn_beyond_profiles
+from .models import claim_of, fits_of, model_of, time_rule_of
 from .starting import Surroundings, driven_forecast, filtered_start
-from .summary import Equation, Fit
 from .tracking import precisely
 
 if TYPE_CHECKING:
@@ -45,132 +41,15 @@ _COEFFICIENT_STREAM, _START_STREAM, _MARGIN_STREAM = 2**31 - 1, 2**31 - 3, 2**31
 _SETTLING_FRAMES = 32  # for which the model runs before it stands in for what lies beyond the view
 
 
-def _fits(equations: Mapping[str, Equation]) -> list[Fit]:
-    """Each drift and its g², in turn."""
-    return [fit for equation in equations.values() for fit in (equation.drift, equation.diffusion)]
-
-
-def _uncertain(fit: Fit) -> Fit:
-    """The fit in plain terms, slopes included. That of u^n along n is u^n log(u), which must be 0 at u = 0."""
-    plain = fit._expanded
-    if plain is fit:
-        return fit
-    names = [
-        name if c else name.replace("log(", "log(1e-30 + ") for name, c in zip(plain.names, plain.mean, strict=True)
-    ]
-    return dataclasses.replace(plain, names=tuple(names))
-
-
-def _model(equations: Mapping[str, Equation], sides: Sequence[Mapping[str, Any]]) -> SPDE:
-    drift, diffusion = (dict(zip(equations, sides[start::2], strict=True)) for start in (0, 1))
-    return SPDE(
-        drift, diffusion, {name: equation.noise for name, equation in equations.items()},
-        time_order={name: equation.time_order for name, equation in equations.items()},
-        noise_correlation=_correlations({name: e for name, e in equations.items() if diffusion[name]}),
-    )  # fmt: skip
-
-
-def _correlations(noisy: Mapping[str, Equation]) -> dict[str, dict[str, float]]:
-    """Each pair was measured by itself, so together they may have to shrink a little to be possible."""
-    links = []
-    for a, b in itertools.combinations(noisy, 2):
-        seen = [
-            noisy[one].noise_correlation[other]
-            for one, other in ((a, b), (b, a))
-            if other in noisy[one].noise_correlation
-        ]
-        if any(seen) and can_share(noisy[a].noise, noisy[b].noise):
-            links.append((a, b, float(np.clip(np.mean(seen), -1, 1))))
-    least = np.linalg.eigvalsh(matrix_of(tuple(links))[1]).min(initial=0)
-    return {name: {b: value / (1 - least) for a, b, value in links if a == name} for name in noisy}
-
-
-def model_of(equations: Mapping[str, Equation], key: PRNGKeyArray | None = None, runs: int = 1) -> SPDE:
-    """The mean equations, or with a key, one draw from the posterior for each run."""
-    if key is not None:
-        draws = [_draw(_uncertain(fit), jax.random.fold_in(key, i), runs) for i, fit in enumerate(_fits(equations))]
-        return _model(equations, draws)
-    # The terms that carry the uncertainty of a constant add nothing to the mean.
-    means = [
-        {term: c for term, c in fit._expanded.coefficients.items() if c or fit._expanded is fit}
-        for fit in _fits(equations)
-    ]
-    return _model(equations, means)
-
-
-def principal_directions(covariance: Float[np.ndarray, "terms terms"]) -> Float[np.ndarray, "directions terms"]:
-    """Rows L with LᵀL the covariance, at any scale of the terms."""
-    sd = np.sqrt(np.diag(covariance))
-    kept = np.flatnonzero(sd > 0)
-    values, vectors = np.linalg.eigh(covariance[np.ix_(kept, kept)] / np.outer(sd[kept], sd[kept]))
-    vectors = vectors * np.where(vectors[:1] < 0, -1, 1)  # rounding alone can flip their signs
-    directions = np.zeros((len(kept), len(sd)))
-    directions[:, kept] = np.sqrt(values.clip(0))[:, None] * vectors.T * sd[kept]
-    return directions
-
-
-def _draw(fit: Fit, key: PRNGKeyArray, runs: int) -> dict[str, Any]:
-    if fit.covariance is None:
-        return dict(fit.coefficients)
-    directions = principal_directions(fit.covariance)
-    normals = jax.vmap(lambda run: jax.random.normal(jax.random.fold_in(key, run), (len(directions),), jnp.float32))
-    draws = fit.mean + np.asarray(normals(jnp.arange(runs)), float) @ directions
-    return {fit.names[k]: draws[:, k] for k in np.flatnonzero(fit.selected)}
-
-
-def _time_rule(found: "Discovery") -> str:
-    if any(equation.time_order == 2 for equation in found.equations.values()):
-        return "continuous"
-    if found.moments != "pooled":
-        return "semi-implicit"  # averaged moments are those of the paper, whose solver that is
-    rules = ("continuous", "semi-implicit", "explicit")
-    weights = {rule: np.mean([e.time_rules.get(rule, 0) for e in found.equations.values()]) for rule in rules}
-    best = max(rules, key=weights.__getitem__)
-    # A lag hides the finest scales, where a solver's long steps would differ most and may not even be stable.
-    return "continuous" if found.assumptions.lag and weights[best] < SURE else best
-
-
 def _scheme(found: "Discovery", grid: Grid, dt: float, stepper: str | None) -> tuple[str, int]:
     """The stepper that made the data, or else one that is accurate between frames that are `dt` apart."""
-    rule = _time_rule(found)
+    rule = time_rule_of(found)
     profiles = [e._residuals for e in found.equations.values() if e._residuals and e.time_order == 1]
     if rule != "continuous" and (not profiles or stepper in (None, rule)):
         return stepper or rule, max(round(dt / found.dt), 1)
     stepper = stepper or ("exponential" if all(grid.periodic) else "semi-implicit")
     needed = max((profile.fastest_rate for profile in profiles), default=0) * dt / _LARGEST_STEP.get(stepper, math.inf)
     return stepper, min(max(math.ceil(needed), 1), _MOST_SUBSTEPS)
-
-
-def _has_offsets(equation: Equation) -> bool:
-    """Whether the sensors' offsets are large enough beside their noise to show in a check."""
-    return equation.instrument is not None and equation.instrument.offset_sd > equation.measurement_sd / 4
-
-
-def claim_of(found: "Discovery") -> Claim:
-    """What a check tests."""
-    from scipy.linalg import block_diag
-
-    equations, assumed, rule = found.equations, found.assumptions, _time_rule(found)
-    fits = [getattr(equation, side)._expanded for side in ("drift", "diffusion") for equation in equations.values()]
-    blocks = [
-        np.zeros((0, fit.selected.sum()))
-        if fit.covariance is None
-        else principal_directions(fit.covariance)[:, fit.selected]
-        for fit in fits
-    ]
-    lag = getattr(assumed, "lag", None)
-    if lag is None:  # the result is from before the lag was recorded
-        lag = int(bool(assumed.sensor_noise or assumed.blur))
-    return Claim(
-        model=_model(equations, [_uncertain(fit).coefficients for fit in _fits(equations)]),
-        directions=block_diag(*blocks),
-        sensor_sd={name: equation.measurement_sd for name, equation in equations.items()},
-        memory=lag * found.dt,
-        background=bool(getattr(assumed, "background", None)) or any(map(_has_offsets, equations.values())),
-        spectral=bool(assumed.spectral),
-        stepper="exponential" if rule == "continuous" else rule,
-        step=found.dt,
-    )
 
 
 def _between_frames(values: Any, grid: Grid, substeps: int) -> Any:
@@ -217,7 +96,7 @@ def _in_motion(found: "Discovery", data: Ensemble, ending: Ending) -> dict[str, 
 def _stable_substeps(found: "Discovery", grid: Grid, u0: Any, **frames: Any) -> int:
     """The data's mean rates say too little of waves, and of a coefficient that is far larger in one place."""
     order = max(equation.time_order for equation in found.equations.values())
-    if _time_rule(found) != "continuous" or not (order == 2 or any(fit.profiles for fit in _fits(found.equations))):
+    if time_rule_of(found) != "continuous" or not (order == 2 or any(fit.profiles for fit in fits_of(found.equations))):
         return 1
     job = prepare(found.model, grid, u0, key=jax.random.key(0), save_every=1, mesh=None, **frames)
     return min(max(math.ceil(fastest_rate(job) * job.dt / _STABLE_STEP[order]), 1), _MOST_FOR_STABILITY)

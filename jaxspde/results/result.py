@@ -16,7 +16,7 @@ from ..moments import Assumptions
 from ..regression import Regression
 from ..simulation import SPDE
 from ..space import BoundaryLike, Grid
-from . import export, figures, forecast, printing, report, saving, smoothing
+from . import export, figures, forecast, models, printing, report, saving, smoothing
 from .continuation import require_match, warn_beyond_profiles
 from .summary import GIVEN, Concern, Equation, Fit, Parameter
 from .tracking import Tracker
@@ -81,7 +81,7 @@ class Discovery:
     @property
     def model(self) -> SPDE:
         """The equations at their posterior mean, ready for `simulate`. Its g² is per node of this grid."""
-        return forecast.model_of(self.equations)
+        return models.model_of(self.equations)
 
     @property
     def _tracker(self) -> Tracker:
@@ -184,7 +184,7 @@ class Discovery:
         """
         data = self._mended(data)
         warn_beyond_profiles(self, data.grid, data.times[0], data.times[-1])
-        return checking.check(forecast.claim_of(self), data, {**self.units, **data.units}, key, progress)
+        return checking.check(models.claim_of(self), data, {**self.units, **data.units}, key, progress)
 
     def plot(self, axes: Any = None) -> Any:
         """Draw the PIPs of drift and g², a row each, for each field; for e-SINDy, the coefficients.

@@ -198,7 +198,7 @@ def film_of(
         readings=xp.moveaxis(xp.stack(padded), 2, 0),
         inputs={name: joined(values, margins).swapaxes(0, 1) for name, values in inputs.items()},
         window=window,  # type: ignore[arg-type]
-        overlap=overlap / overlap.flat[0] if any(margins) else None,
+        overlap=overlap / overlap.flat[0] if any(margins) else None,  # type: ignore[arg-type]
         margin=np.pad(np.zeros(grid.shape, bool), [(0, margin) for margin in margins], constant_values=True),  # type: ignore[arg-type]
         clock=clock,
         level=level,

@@ -1,32 +1,26 @@
-"""An `SPDE` and a recording as a state-space model, and `log_likelihood`."""
+"""An `SPDE` and a recording as a state-space model."""
 
 import dataclasses
 from collections.abc import Mapping
-from numbers import Integral
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, Bool, Float
 
 from ..data import Ensemble, lazy
 from ..simulation import SPDE
 from ..simulation.sharing import matrix_of
-from ..terms import RATE, check_terms, evaluate, parse_term
+from ..terms import RATE, evaluate, parse_term
 from .clock import clock_of
-from .dense import SensorRecord, dense_filter
+from .dense import SensorRecord
 from .drift import Sums
 from .family import Record, errors_of
 from .mesh import Mesh, closed
-from .model import Errors, StateSpace
+from .model import Errors
 from .noise import noise_root, noise_spectrum
 from .records import film_of, sensor_arrays, sensor_record
-from .spectral import spectral_filter
-
-_MOST_DENSE_VALUES = 256  # fields times nodes, up to which a grid with edges gets the exact filter
-_EXACT_STEPS = 1e-9  # steps that differ by a smaller share count as equal
 
 
 def sums_of(model: SPDE, side: str = "drift") -> Sums:
@@ -179,104 +173,3 @@ def edges_first(
         record, mesh=mesh, readings=record.readings[..., order], noisiness=record.noisiness[:, order]
     )
     return record, np.tile(~on_edge[order], record.readings.shape[1])
-
-
-def _checked_sds(model: SPDE, data: Ensemble, sensor_sd: Any) -> dict[str, Any]:
-    """The sensor's sd by field, once the arguments of `log_likelihood` are known to fit together."""
-    if not isinstance(model, SPDE):
-        raise TypeError(f"The model must be an SPDE, not {type(model).__name__}. For a result, pass found.model.")
-    if not isinstance(data, Ensemble):
-        raise TypeError(f"The data must be an Ensemble, not {type(data).__name__}. Wrap it in Ensemble(u, dt=, dx=).")
-    if lacking := [name for name in (*model.fields, *model.inputs) if name not in data.fields]:
-        raise ValueError(
-            f"The model needs the field {lacking[0]!r}, and the data has only {', '.join(data.fields)}. "
-            "Use the same names."
-        )
-    if data.frames < 2:
-        raise ValueError("The likelihood is that of later frames given the first, so it needs two frames or more.")
-    check_terms(model._terms, (*model._state, *model.inputs), data.grid.ndim)
-    sds = dict(sensor_sd) if isinstance(sensor_sd, Mapping) else dict.fromkeys(model.fields, sensor_sd)
-    if set(sds) != set(model.fields) or any(np.ndim(sd) for sd in sds.values()):
-        raise ValueError(
-            f"sensor_sd is one number, or a dict with one for each of {', '.join(model.fields)}, got {sensor_sd!r}."
-        )
-    for name, sd in sds.items():
-        if not isinstance(sd, jax.core.Tracer) and not 0 <= sd < np.inf:
-            raise ValueError(f"sensor_sd must be a finite number, 0 or more, got {sd!r}.")
-        if not isinstance(sd, jax.core.Tracer) and sd == 0 and not any(model.diffusion.values()):
-            raise ValueError(
-                f"With no noise in the model or in the sensor, {name} has no density. "
-                "Give the model a diffusion, or pass sensor_sd=."
-            )
-    return sds
-
-
-@eqx.filter_jit
-def _summed(model: StateSpace, record: Record, counted: Bool[Array, "..."]) -> Float[Array, ""]:
-    found = dense_filter(model, record) if isinstance(record, SensorRecord) else spectral_filter(model, record)
-    return jnp.where(counted, found[0].log_density, 0).sum()
-
-
-def log_likelihood(
-    model: SPDE, data: Ensemble, sensor_sd: ArrayLike | Mapping[str, ArrayLike] = 0.0, *, substeps: int = 2
-) -> Float[Array, ""]:
-    """The log density of the later frames given the first, summed over the runs, by Kalman's filter.
-
-    The model is taken as continuous in time, with the stencils and walls that `simulate` uses. The value is exact for
-    a linear equation with additive noise on a periodic grid without gaps, or on any other grid of up to 256 values.
-    There it is conditional on the readings at open and Dirichlet edges. On a larger grid with edges it is the density
-    of what a tapered window sees. Nonlinear terms enter the mean in full, and the covariance by their slope.
-
-    It is a pure function: `jit`, `vmap` and `grad` work by the model, the data and the sensor. It computes in float32
-    unless JAX's float64 is on.
-
-    Args:
-        model: The equations. Each coefficient is one number.
-        data: The recordings. NaN is a missing value. From `Ensemble.from_points`, the readings themselves are used.
-        sensor_sd: The sd of the noise that is new in each reading: one number, or a dict by field.
-        substeps: How many steps of the nonlinear terms are taken from frame to frame. Linear terms need none.
-
-    Returns:
-        One number.
-
-    >>> import jax, jaxspde, numpy as np
-    >>> grid, truth = jaxspde.Grid(16, length=8.0), jaxspde.SPDE("u_xx - u", "0.5")
-    >>> data = jaxspde.simulate(truth, grid, np.zeros(16), dt=0.01, steps=400, save_every=10, key=jax.random.key(0))
-    >>> def value(d):
-    ...     return jaxspde.log_likelihood(jaxspde.SPDE({"u_xx": d, "u": -1.0}, "0.5"), data)
-    >>> bool(value(1.0) > value(2.0)), bool(jax.grad(value)(2.0) < 0)
-    (True, True)
-    """
-    sds = _checked_sds(model, data, sensor_sd)
-    if not isinstance(substeps, Integral) or substeps < 1:
-        raise ValueError(f"substeps must be a whole number, 1 or more, got {substeps!r}.")
-    grid, mesh = data.grid, None
-    if not all(grid.periodic) and grid.size * len(model._state) <= _MOST_DENSE_VALUES:
-        positions = None if data._readings is None else data._readings.positions
-        mesh = Mesh.lattice(grid, positions, model.fields, model._terms)
-    for noise in model.noise.values():
-        noise._check(grid)
-
-    with jax.default_matmul_precision("highest"):
-        recording = Recording.of(data, (*model.fields, *model.inputs))
-        record = record_of(model, recording, mesh, False, substeps, tolerance=_EXACT_STEPS)
-        mean, variance = mean_variance(model, recording)
-        noise, errors, counted = process_noise(model, mean, record), plain_errors(model, recording, sds), np.True_
-        if isinstance(record, SensorRecord):
-            on_edge = edge_sensors(record.mesh)
-            noise, errors = _with_quiet_walls(noise, errors, record)
-            record, inner = edges_first(record, on_edge)
-            counted = ~np.asarray(record.first)[:, None] & inner
-        return _summed(StateSpace(sums_of(model), noise, errors, variance), record, counted)
-
-
-def _with_quiet_walls(noise: Array, errors: Errors, record: SensorRecord) -> tuple[Array, Errors]:
-    """No process noise on the edge nodes, which move only as much as their own readings do."""
-    mesh = record.mesh
-    interior = np.tile(~np.isin(np.arange(mesh.grid.size), mesh.edges), len(record.level))
-    on_edge = record.readings[:, :, edge_sensors(mesh)]
-    changes = jnp.nan_to_num(jnp.diff(on_edge, axis=0))[~np.asarray(record.first)[1:]]
-    least = jnp.finfo(noise.dtype).eps * record.spread[: changes.shape[1]] ** 2
-    moved = jnp.sqrt((changes**2).sum((0, 2)) / max(changes[:, 0].size, 1) + least)
-    edge_sd = errors.edge_sd.at[: len(moved)].set(moved / errors.edge_time[: len(moved)])
-    return noise * np.outer(interior, interior), errors._replace(edge_sd=edge_sd, far_edge_sd=edge_sd)

@@ -49,18 +49,19 @@ class Outcome(NamedTuple):
 def drift_fit(
     problem: Problem,
     field: str,
+    selected: np.ndarray,
     supports: np.ndarray,
     probabilities: np.ndarray,
     estimate: Gaussian,
     regression: Regression | None,
 ) -> Fit:
-    """One field's part of a posterior over the terms of all fields, whose first support is the selected one."""
+    """One field's part of a posterior over the terms of all fields, whose first support is the heaviest."""
     side = problem.sides[field]
     columns = problem.columns(field)[: side.free]
     own, which = np.unique(supports[:, columns], axis=0, return_inverse=True)
     weights = np.bincount(which.ravel(), probabilities, len(own))
     order = sorted(range(len(own)), key=lambda index: (index != which.flat[0], -weights[index]))
-    choice = Choice(supports[0, columns], (weights @ own).clip(0, 1), own[order], weights[order], True)
+    choice = Choice(selected[columns], (weights @ own).clip(0, 1), own[order], weights[order], True)
     return summarize(
         side, choice, Gaussian(estimate.mean[columns], estimate.covariance[np.ix_(columns, columns)]), regression
     )

@@ -10,9 +10,10 @@ from jaxtyping import Float
 from ...data import Ensemble
 from ...moments import Assumptions
 from ...moments.constants import DISCREPANCY, FAR_FROM_ZERO, SDS
+from ...results import Findings
 from ...statespace.drift import Sums
 from ...statespace.family import Bounds, Family
-from ...terms import Term
+from ...terms import Term, parse_term
 from ..request import Side
 from .sample import Sample, family_of, film_samples
 from .scoring import ROUGH, Likelihood, Mask, Optimum
@@ -105,6 +106,11 @@ class Problem(NamedTuple):
         start = np.where(self.free & ~held, fit.parameters.clip(bounds.low, bounds.high), fit.parameters)
         likelihood = Likelihood(family, bounds, self.likelihood.discrepancy)
         return likelihood, likelihood.maximize(start, self.free & ~held, slack=ROUGH)
+
+
+def coefficients_of(moments: Findings) -> dict[str, dict[Term, float]]:
+    """The moments' drift, by field and term."""
+    return {name: {parse_term(t): c for t, c in e.drift.coefficients.items()} for name, e in moments.equations.items()}
 
 
 def _bounds(nuisances: Bounds, like: Likelihood, free: Mask) -> Bounds:

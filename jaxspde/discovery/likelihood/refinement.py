@@ -2,7 +2,7 @@
 
 The moments are fast, read all the data, and assume little of the noise. But they must differentiate the readings, and
 they take every error to be short-lived. The likelihood needs neither, and reads a bounded sample. So it fits the drift
-where the moments cannot be trusted, and the noise wherever the moments' own would mislead a forecast.
+where the moments cannot be trusted.
 """
 
 import dataclasses
@@ -15,17 +15,14 @@ from ... import diagnostics
 from ...data import Ensemble
 from ...moments import Assumptions
 from ...moments.constants import LEVEL
-from ...results import Findings, Tracker, kernels, model_of
-from ...simulation import ConservedNoise
-from ...statespace.records import few_sensors, shells_of
-from ...statespace.spectral import Film
+from ...results import Findings, Fit
+from ...statespace.records import few_sensors
 from ...terms import Term, parse_term
 from ..request import Request
 from ..selection import Gaussian
-from .equations import Outcome, drift_fit, findings_of, noises
-from .problem import Problem, problem_of
+from .equations import Outcome, drift_fit, findings_of
+from .problem import Problem, coefficients_of, problem_of
 from .sample import Sample, film_samples, sensor_sample
-from .scoring import ROUGH
 from .search import posterior, regression_of, select
 from .starts import best_of, is_transport, starts_of
 
@@ -33,11 +30,7 @@ FEW_FRAMES = 20  # fewer cannot show the moments that their lag is long enough
 _FEW_SENSORS = 16  # fewer leave no nine-point stencil clear of the edges' taper
 _SMALL_BENCH = 32  # readings in a frame
 _WHOLE = 0.5  # the share of a recording from which a sample knows about as much as all of it
-# The factor by which the innovations' variance may miss that of the moments' noise. Pixels and an exposure time alone
-# move it by less, and leave the moments' intensity right where they would bias the likelihood's.
-_SIZE_TOLERANCE = 2.0
 _WIDER = ("second_order", "coefficients_vary", "library_incomplete")
-_OF_NOISE = ("negative_diffusion", "long_range_noise")
 
 
 def is_bench(data: Ensemble) -> bool:
@@ -96,19 +89,14 @@ def is_in_doubt(data: Ensemble, moments: Findings) -> bool:
     return (is_empty or bool(codes & {"ill_posed", "inconsistent_scales"})) and codes.isdisjoint(_WIDER)
 
 
-def _knows_more(data: Ensemble, sample: Sample) -> bool:
+def _knows_more(data: Ensemble) -> bool:
     """Whether the likelihood is the better estimator of this recording, whatever the moments say."""
-    return is_sparse(data) or (_is_small_bench(data) and sample.share >= _WHOLE)
+    return is_sparse(data) or (_is_small_bench(data) and sample_of(data).share >= _WHOLE)
 
 
-def is_wanted(data: Ensemble, sample: Sample, moments: Findings) -> bool:
+def is_wanted(data: Ensemble, moments: Findings) -> bool:
     """Whether the likelihood should fit the drift."""
-    return _knows_more(data, sample) or is_in_doubt(data, moments)
-
-
-def coefficients_of(moments: Findings) -> dict[str, dict[Term, float]]:
-    """The moments' drift, by field and term."""
-    return {name: {parse_term(t): c for t, c in e.drift.coefficients.items()} for name, e in moments.equations.items()}
+    return _knows_more(data) or is_in_doubt(data, moments)
 
 
 def rejects(outcome: Outcome, moments: Findings) -> bool:
@@ -129,7 +117,7 @@ def rejects(outcome: Outcome, moments: Findings) -> bool:
     return bool((gap * scale) @ combined @ (gap * scale) > chdtri(np.count_nonzero(problem.chances), LEVEL))
 
 
-def _selected(problem: Problem, moments: Findings, assume: Assumptions) -> Outcome | None:
+def _selected(problem: Problem, moments: Findings, assume: Assumptions, pip_threshold: float | None) -> Outcome | None:
     """The drift that the likelihood selects, or None if the filter runs away from every start.
 
     The search sets out from the terms of linear transport, with those of the start.
@@ -146,35 +134,40 @@ def _selected(problem: Problem, moments: Findings, assume: Assumptions) -> Outco
     slab_variance = float(next(iter(problem.sides.values())).prior.slab_variance)
     found = select(problem.likelihood, first, problem.chances, problem.known, slab_variance)
 
-    estimate = Gaussian(*posterior(found.evidence, found.scales * slab_variance**0.5, problem.known, found.supports[0]))
+    selected = found.supports[0] & (found.probabilities @ found.supports > (pip_threshold or 0))
+    estimate = Gaussian(*posterior(found.evidence, found.scales * slab_variance**0.5, problem.known, selected))
     drifts = {}
     for name, side in problem.sides.items():
         own = np.isin(np.arange(len(allowed)), problem.columns(name)[: side.free])
         regression = regression_of(found.evidence, found.scales, estimate.mean, own)
-        drifts[name] = drift_fit(problem, name, found.supports, found.probabilities, estimate, regression)
+        drifts[name] = drift_fit(problem, name, selected, found.supports, found.probabilities, estimate, regression)
     return Outcome(problem._replace(likelihood=found.likelihood), found.fit, found.evidence, drifts, found.converged)
 
 
-def forms_of(outcome: Outcome, moments: Findings) -> dict:
+def forms_of(outcome: Outcome, moments: Findings) -> dict[str, Fit]:
     """The moments' g² by field, if the drift that they were measured about was good enough."""
     return {} if rejects(outcome, moments) else {name: e.diffusion for name, e in moments.equations.items()}
 
 
 def drift_by_likelihood(
-    data: Ensemble, request: Request, assume: Assumptions, moments: Findings, probes: Sequence[Term]
+    data: Ensemble,
+    request: Request,
+    assume: Assumptions,
+    moments: Findings,
+    probes: Sequence[Term],
+    pip_threshold: float | None,
 ) -> Findings | None:
     """The likelihood's answer, or None if it has none better than the moments'.
 
     The moments' drift is kept where the likelihood cannot rule it out, if they have read much more of the data, or if
     they are sure of a rival explanation, with other terms than the likelihood prefers. That is then warned of.
     """
-    sample = sample_of(data)
-    if not is_wanted(data, sample, moments):
+    if not is_wanted(data, moments):
         return None
-    outcome = _selected(problem_of(sample, request.drifts, assume, probes), moments, assume)
+    outcome = _selected(problem_of(sample_of(data), request.drifts, assume, probes), moments, assume, pip_threshold)
     if outcome is None:
         return moments._replace(concerns=[*moments.concerns, diagnostics.not_converged("The fit of the likelihood")])
-    if not (_knows_more(data, sample) or rejects(outcome, moments)):
+    if not (_knows_more(data) or rejects(outcome, moments)):
         return None
     findings = findings_of(outcome, data, request, assume, forms_of(outcome, moments))
     doubts = [
@@ -190,74 +183,3 @@ def drift_by_likelihood(
     }
     note = "The drift is that of the moments, which the likelihood does not rule out. The noise is the likelihood's."
     return Findings(equations, doubts, [note], dataclasses.replace(moments.assumptions, background=False))
-
-
-def _size_ratios(data: Ensemble, sample: Sample, moments: Findings) -> np.ndarray:
-    """The variance of the innovations over that which an answer gives them, for each field.
-
-    There are two averages over the wavenumbers: by the power of the field, on which a forecast's size depends, and by
-    that of its changes.
-    """
-    tracker = Tracker(model_of(moments.equations), moments.equations, moments.assumptions)
-    model, film = tracker.on(Ensemble.on_grid(sample.values, sample.grid, sample.times[0], inputs=data.inputs), None)
-    assert isinstance(film, Film)
-    found = kernels.spectral_filter(model, film)[0]
-    shells = shells_of(film.grid.shape, 2.0).ravel()
-
-    def by_shell(values: np.ndarray) -> np.ndarray:
-        return np.array([np.bincount(shells, own.ravel()) for own in values])
-
-    squares, counts = (
-        by_shell(np.sum(values, (0, 1, 3))) for values in (np.square(found.standardized), np.asarray(found.weight))
-    )
-    readings, axes = film.readings * film.window, range(3, film.readings.ndim)
-    parts = (readings - np.nanmean(readings, 0), np.diff(readings, axis=0))
-    powers = np.array(
-        [by_shell((abs(np.fft.rfftn(np.nan_to_num(part), axes=axes)) ** 2).sum((0, 2))) for part in parts]
-    )
-    return np.exp((powers * np.log(squares / counts)).sum(-1) / powers.sum(-1))
-
-
-def _size_miss(data: Ensemble, sample: Sample, findings: Findings) -> float:
-    """The largest factor by which one of the `_size_ratios` is off; infinite if the filter runs away."""
-    with np.errstate(all="ignore"):
-        return float(np.nan_to_num(np.exp(abs(np.log(_size_ratios(data, sample, findings))).max()), nan=np.inf))
-
-
-def noise_by_likelihood(data: Ensemble, request: Request, assume: Assumptions, moments: Findings) -> Findings:
-    """The moments' answer, with the likelihood's noise if the filter's innovations are not the size that it says."""
-    equations = moments.equations
-    if assume.noise is not None or not any(e.diffusion.selected.any() for e in equations.values()):
-        return moments
-    sample = next(film_samples(data, averaged=False))
-    if (miss := _size_miss(data, sample, moments)) < _SIZE_TOLERANCE:
-        return moments
-
-    drifts = coefficients_of(moments)
-    sides = {
-        name: dataclasses.replace(
-            side.only(np.zeros(side.free, bool)),
-            terms=tuple(drifts[name]) or (parse_term("1"),),
-            known=np.array(list(drifts[name].values()) or [0.0]),
-        )
-        for name, side in request.drifts.items()
-    }
-    decided = dataclasses.replace(
-        assume, background=bool(moments.assumptions.background), spectral=moments.assumptions.spectral
-    )
-    conserved = all(isinstance(equation.noise, ConservedNoise) for equation in equations.values())
-    problem = problem_of(sample, sides, decided, silent=["noise_sd"] * conserved)
-    likelihood, coefficients = problem.likelihood, ~problem.likelihood.nuisance
-    start = np.append(problem.known, likelihood.bounds.start[len(problem.known) :])
-    fit = likelihood.maximize(start, problem.free, coefficients, slack=ROUGH)
-    if not np.isfinite(fit.quadratic.value).all():
-        return moments._replace(concerns=[*moments.concerns, diagnostics.not_converged("The fit of the noise")])
-
-    fitted = noises(problem, fit, equations, request, dataclasses.replace(assume, process_noise=None), data)
-    if not _size_miss(data, sample, moments._replace(equations=fitted)) < miss:
-        return moments
-    kept = [concern for concern in moments.concerns if concern.code not in _OF_NOISE]
-    note = (
-        "The noise was fitted by the likelihood, since that of the moments would not forecast the recording's own size."
-    )
-    return moments._replace(equations=fitted, concerns=kept, notes=[*moments.notes, note])
