@@ -19,6 +19,13 @@ def test_a_rod_gives_its_equation_and_no_noise():
     assert not equation.diffusion.selected.any() and equation.measurement_sd == pytest.approx(SENSOR_SD, rel=0.15)
 
 
+def test_the_rooms_temperature_is_not_put_down_to_the_sensors():
+    warm = jaxspde.Ensemble.from_points(rod()._readings.values["u"] + 3, POSITIONS[:, None], times=TIMES)
+    equation = jaxspde.discover(warm, found_rod().equations["u"].drift.names).equations["u"]
+    assert equation.drift.coefficients == pytest.approx({"1": 3 * LOSS, "u": -LOSS, "u_xx": DIFFUSIVITY}, rel=0.1)
+    assert abs(equation.instrument.offsets).max() < 0.1
+
+
 def test_each_sensors_offset_and_gain_are_found_and_saved():
     found_rod().save("rod.json")
     instrument = jaxspde.Discovery.load("rod.json").equations["u"].instrument

@@ -14,11 +14,11 @@ from scipy.special import chdtri
 from ... import diagnostics
 from ...data import Ensemble
 from ...moments import Assumptions
-from ...moments.constants import LEVEL
+from ...moments.constants import FAR_FROM_ZERO, LEVEL
 from ...results import Findings, Fit
 from ...statespace.records import few_sensors
 from ...terms import Term, parse_term
-from ..request import Request
+from ..request import ONE, Request
 from ..selection import Gaussian
 from .equations import Outcome, drift_fit, findings_of
 from .problem import Problem, coefficients_of, problem_of
@@ -60,12 +60,12 @@ def sample_of(data: Ensemble) -> Sample:
 def is_on_lattice(data: Ensemble, moments: Findings) -> bool:
     """Whether the moments found clean data that a solver made on this very grid, for which they are exact.
 
-    On a few sensors their tests have little power, so the answer must then be noisy and free of warnings too.
+    On a few sensors or frames their tests have little power, so the answer must then be noisy and free of warnings too.
     """
     if moments.assumptions.lag != 0 or moments.assumptions.spectral or data._readings is not None:
         return False
     is_noisy = all(equation.diffusion.selected.any() for equation in moments.equations.values())
-    return not _has_few_sensors(data) or (is_noisy and not moments.concerns)
+    return not is_sparse(data) or (is_noisy and not moments.concerns)
 
 
 def leaves_the_choice(assume: Assumptions) -> bool:
@@ -117,6 +117,21 @@ def rejects(outcome: Outcome, moments: Findings) -> bool:
     return bool((gap * scale) @ combined @ (gap * scale) > chdtri(np.count_nonzero(problem.chances), LEVEL))
 
 
+def _implied_constants(problem: Problem, selected: np.ndarray) -> np.ndarray:
+    """The constant terms that are missing beside a reaction of a field that stays far from zero.
+
+    The sensors' offsets can stand in for the level to which such a field relaxes, so evidence cannot bring it in.
+    """
+    drift, record = problem.drift, problem.likelihood.family.record
+    is_far = np.asarray(abs(record.level) > FAR_FROM_ZERO * record.spread)
+    pairs = list(zip(drift.rows, drift.terms, strict=True))
+    reacting = {
+        row for (row, term), kept in zip(pairs, selected, strict=True) if kept and term.pointwise and term.fields
+    }
+    constants = np.array([term == ONE and row in reacting and is_far[row] for row, term in pairs])
+    return constants & ~selected & (problem.chances > 0) & problem.likelihood.family.is_dense
+
+
 def _selected(problem: Problem, moments: Findings, assume: Assumptions, pip_threshold: float | None) -> Outcome | None:
     """The drift that the likelihood selects, or None if the filter runs away from every start.
 
@@ -133,6 +148,8 @@ def _selected(problem: Problem, moments: Findings, assume: Assumptions, pip_thre
     problem, first = problem.with_best_stencil(first, problem.padded(problem.known != 0), assume)
     slab_variance = float(next(iter(problem.sides.values())).prior.slab_variance)
     found = select(problem.likelihood, first, problem.chances, problem.known, slab_variance)
+    if (implied := _implied_constants(problem, found.supports[0])).any():
+        found = select(problem.likelihood, first, np.where(implied, 1, problem.chances), problem.known, slab_variance)
 
     selected = found.supports[0] & (found.probabilities @ found.supports > (pip_threshold or 0))
     estimate = Gaussian(*posterior(found.evidence, found.scales * slab_variance**0.5, problem.known, selected))
