@@ -100,7 +100,7 @@ def figure(groups: dict[str, list[Run]]) -> Figure:
 
 def main(argv: Sequence[str] | None = None) -> None:
     parser = command_line("benches", __doc__)
-    parser.add_argument("--sets", type=whole_number(1), default=30, help="benches, a third of each kind (default: 30)")
+    parser.add_argument("--sets", type=whole_number(1), default=15, help="benches, a third of each kind (default: 15)")
     options = parser.parse_args(argv)
     report, rng = Report("benches", parser, options), np.random.default_rng(options.seed)
     runs = []
