@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
-from ..simulation import ConservedNoise
 from ..space import AXES
 from ..terms import parse_term
 from ..terms.units import Dimension, dimension_of, product, unit_text
@@ -55,7 +54,7 @@ def power_dimension(name: str, equation: Equation, ndim: int) -> Dimension:
 
 def intensity_unit(name: str, equation: Equation, term: str, ndim: int, units: Mapping[str, str]) -> str:
     """Of a coefficient of g² times the continuum factor. Conserved noise has the intensity of its flux."""
-    flux = {"x": 2} if isinstance(equation.noise, ConservedNoise) else {}
+    flux = {"x": 2} if equation.noise._is_conserved else {}
     return _unit(product([(power_dimension(name, equation, ndim), 1), (flux, 1)]), term, units)
 
 

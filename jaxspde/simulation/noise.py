@@ -22,6 +22,7 @@ Draw: TypeAlias = Callable[[tuple[int, ...]], Float[Array, "..."]]
 
 _KERNELS = {"exponential": lambda r: np.exp(-r), "gaussian": lambda r: np.exp(-(r**2) / 2)}
 _NOTABLE_ERROR = 0.01
+_ROUNDING = 1e-9
 
 
 class Noise(eqx.Module):
@@ -40,6 +41,11 @@ class Noise(eqx.Module):
 
     def _describe(self) -> str:
         raise NotImplementedError
+
+    @property
+    def _is_conserved(self) -> bool:
+        """Whether it has no power at wavenumber zero, so that its intensity is that of a flux."""
+        return False
 
 
 def _root(variance: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -113,6 +119,10 @@ class ConservedNoise(Noise):
 
     def _describe(self) -> str:
         return "conserved noise"
+
+    @property
+    def _is_conserved(self) -> bool:
+        return True
 
 
 class CorrelatedNoise(Noise):
@@ -199,9 +209,13 @@ class CorrelatedNoise(Noise):
                 stacklevel=4,
             )
 
+    @property
+    def _is_conserved(self) -> bool:
+        return isinstance(self.kernel, _Table) and abs(math.fsum(self.kernel.values)) < _ROUNDING
+
     def _describe(self) -> str:
         if isinstance(self.kernel, _Table):
-            return "noise with a tabulated correlation"
+            return "conserved " * self._is_conserved + "noise with a tabulated correlation"
         kind = f"{self.kernel} " if isinstance(self.kernel, str) else ""
         return f"noise with {kind}correlation of length {self.length:g}"
 
