@@ -154,3 +154,10 @@ def test_a_large_film_is_sampled_in_bounded_pieces_at_their_true_places():
     assert sample.values["u"].size <= 2**16 and sample.raw.grid.dx == (1, 1)
     for part in (sample, sample.raw):
         np.testing.assert_allclose(part.values["u"][0, 0], part.grid.x + 2 * part.grid.y)
+
+
+def test_thinning_does_not_step_over_a_cycle_at_one_sensor():
+    hours = np.arange(17_000.0)[:, None]
+    u = np.sin(hours / 1400) + 0.5 * np.sin(2 * np.pi * hours / 24) * np.exp(-np.arange(6.0))
+    sample = sensor_sample(jaxspde.Ensemble(u[None], dt=1, dx=1), np.arange(6.0)[:, None])
+    assert np.diff(sample.times).max() <= 4 and sample.runs == 1

@@ -121,7 +121,7 @@ def _bounds(nuisances: Bounds, like: Likelihood, free: Mask) -> Bounds:
 
 def _without_effect(sample: Sample, fields: Iterable[str]) -> Iterator[str]:
     """The nuisances that this sample could not show."""
-    if len(sample.times) == 1:
+    if sample.runs == 1:
         yield "renewal"
     if sample.times.shape[1] < _FRAMES_FOR_NOISINESS:
         yield "unevenness"

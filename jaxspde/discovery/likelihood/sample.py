@@ -5,6 +5,7 @@ What is still too large is cut down to some runs, some stretches of time and the
 """
 
 import math
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -27,6 +28,7 @@ _STRIDE_PER_EXPOSURE = 4
 _FILM_VALUES = 2**16
 _FILM_FRAMES = (16, 256)
 _SMOOTH = 0.1  # of the field's variance: how much more it may differ over two blocks than over one
+_PROBED_LAGS = 8
 _PROBED_VALUES = 2**20
 
 
@@ -39,6 +41,7 @@ class Sample(NamedTuple):
         positions: Those of the sensors, if the dense filter is to read them.
         grid: The nodes of the values, or for sensors those of the recording.
         share: How much of the recording is in it.
+        runs: How many runs the stretches come from.
         raw: If the values are means of blocks, a sample of like size that is not averaged, which shows the noise.
     """
 
@@ -47,6 +50,7 @@ class Sample(NamedTuple):
     positions: Float[np.ndarray, "sensors axes"] | None
     grid: Grid
     share: float
+    runs: int
     raw: "Sample | None" = None
 
 
@@ -79,6 +83,23 @@ def _is_smooth(values: Sequence[np.ndarray], axis: int, block: int) -> bool:
     return True
 
 
+def _follows_every_sensor(values: Sequence[Float[np.ndarray, "1 frames *space"]], stride: int) -> bool:
+    """Whether no sensor changes much within two strides, beside the variance of them all.
+
+    The sensor on a driven edge matters most and moves fastest, and a cycle in it shows only at some lags.
+    """
+    for u in values:
+        if u.shape[1] <= 2 * stride:
+            return False
+        lags = np.unique(np.linspace(1, 2 * stride, _PROBED_LAGS).round().astype(int))
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # of a dead sensor's empty mean
+            variograms = np.array([np.nanmean((u[:, lag:] - u[:, :-lag]) ** 2, axis=(0, 1)) / 2 for lag in lags])
+            moving = np.nanmean(np.nanvar(u, axis=1) - variograms[0])
+            if not np.nanmax(variograms - variograms[0]) < _SMOOTH * moving:
+                return False
+    return True
+
+
 def _stride(arrays: Sequence, times: np.ndarray, wanted: int) -> int:
     """The longest stride, up to that `wanted`, over which the field changes little. Uneven frames are all kept."""
     steps, size = np.diff(times), math.prod(arrays[0].shape[2:])
@@ -87,7 +108,7 @@ def _stride(arrays: Sequence, times: np.ndarray, wanted: int) -> int:
     frames = slice(max(_PROBED_VALUES // size, 8 * wanted))
     thinned = [slice(None, None, math.ceil(n / 32)) for n in arrays[0].shape[2:]]
     probed = [np.asarray(lazy.take(array, (slice(1), frames, *thinned)), float) for array in arrays]
-    while wanted > 1 and not _is_smooth(probed, 1, wanted):
+    while wanted > 1 and not _follows_every_sensor(probed, wanted):
         wanted = min(wanted - 1, round(wanted / 1.4))
     return wanted
 
@@ -148,7 +169,8 @@ def sensor_sample(data: Ensemble, positions: Float[np.ndarray, "sensors axes"]) 
         whole = [slice(0, nodes) for nodes in space]
         values, times = _stretches(arrays, data.times, starts, frames, stride, [1] * len(space), whole)
         values = {name: u.reshape(*times.shape, -1) for name, u in values.items()}
-        return Sample(values, times, positions, data.grid, times.size * stride / (data.realizations * data.frames))
+        share = times.size * stride / (data.realizations * data.frames)
+        return Sample(values, times, positions, data.grid, share, len({run for run, _ in starts}))
 
     state = len(evolving) * (grid_between(positions, data.grid).size + 2 * len(positions))
     budget = int(np.clip(_DENSE_WORK // state**2, *_DENSE_FRAMES))
@@ -207,7 +229,9 @@ def film_samples(data: Ensemble, averaged: bool = True) -> Iterator[Sample]:
     groups = data.realizations // runs
     for stretch, group in np.ndindex(data.frames // (frames * stride), groups):
         starts = [(group + groups * run, stretch * frames * stride) for run in range(runs)]
-        yield Sample(*_stretches(arrays, data.times, starts, frames, stride, blocks, view), None, seen, share, raw)
+        yield Sample(
+            *_stretches(arrays, data.times, starts, frames, stride, blocks, view), None, seen, share, runs, raw
+        )
 
 
 def family_of(sample: Sample, drift: Sums, sharp: bool = True, substeps: int | None = None) -> Family:
