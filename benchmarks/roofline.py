@@ -19,7 +19,7 @@ from problem import DT, DX, Size, Work, read_file
 from jaxspde import Ensemble, Library
 from jaxspde.discovery import selection
 from jaxspde.moments import EXPLICIT, Basis, Candidate, Lattice, columns_in_play
-from jaxspde.moments import lattice as first_rung
+from jaxspde.moments import lattice as lattice_sums
 from jaxspde.streaming import devices
 from jaxspde.terms import parse_term
 
@@ -102,7 +102,11 @@ def host_share(size: Size, folder: Path) -> Work:
 
         with contextlib.ExitStack() as stack:
             stack.enter_context(mock.patch.object(devices, "threads", lambda: 1))
-            for module, name in ((first_rung, "multiply_batch"), (first_rung, "score_batch"), (selection, "_explore")):
+            for module, name in (
+                (lattice_sums, "multiply_batch"),
+                (lattice_sums, "score_batch"),
+                (selection, "_explore"),
+            ):
                 stack.enter_context(mock.patch.object(module, name, timed(getattr(module, name))))
             start, found = time.process_time(), whole.call(u)
             return found, 1 - sum(inside) / (time.process_time() - start)

@@ -50,9 +50,9 @@ def codes(found):
 
 
 def assert_recovers(fit, truth, slack=0.0):
-    """Exactly the true terms, each within four of its sds and `slack` of its size."""
+    """Exactly the true terms, each within 3.5 of its sds, and within 15% of its size; both widened by `slack`."""
     assert set(fit.coefficients) == set(truth), fit.coefficients
     for name, value in truth.items():
         k = fit.names.index(name)
-        assert abs(fit.mean[k] - value) <= 4 * fit.sd[k] + slack * abs(value), name
+        assert abs(fit.mean[k] - value) <= min(3.5 * fit.sd[k], 0.15 * abs(value)) + slack * abs(value), name
         assert fit.sd[k] < 0.15 * abs(value), name

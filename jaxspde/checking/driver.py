@@ -1,6 +1,6 @@
 """`check`: sample the data, simulate it again, measure both, compare."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -15,12 +15,11 @@ from .claim import REPLICAS, Claim
 from .comparison import Measured, compare
 from .dynamics import Solver, scheme_for
 from .response import response
-from .sample import Fields, Sample, sample_of, whole_sample
+from .sample import Fields, Sample, judged_part, whole_sample
 from .scales import lasting_scales
-from .score import log_density
 from .statistics import Gauge, partners_of, probes_for
 from .verdict import Check, Clip, FieldCheck
-from .waves import filter_for, with_rates
+from .waves import filters_for, with_rates
 
 # Replicas must not replay the noise of a simulation that was made with the same key.
 _STREAM = 2**31 - 2
@@ -30,9 +29,14 @@ _FOR_VELOCITY = 3
 
 
 def check(
-    claim: Claim, data: Ensemble, units: Mapping[str, str], key: PRNGKeyArray | None, progress: bool = False
+    claim: Claim,
+    data: Ensemble,
+    units: Mapping[str, str],
+    score: Callable[[Ensemble], float],
+    key: PRNGKeyArray | None,
+    progress: bool = False,
 ) -> Check:
-    """See `Discovery.check`."""
+    """See `Discovery.check`. `score` gives the mean log density of a recording under the claim."""
     least = 2 if data.frames < 2 else claim.lag(data.dt) + 2
     least += _FOR_VELOCITY * bool(claim.model._waves)
     if data.frames < least:
@@ -46,7 +50,7 @@ def check(
             keys = jax.random.split(jax.random.fold_in(key, _STREAM), REPLICAS)
         except (TypeError, ValueError) as error:
             raise TypeError(f"key must be one JAX random key, such as jax.random.key(0), got {key!r}.") from error
-        return _check(claim, data, units, keys, progress)
+        return _check(claim, data, units, score, keys, progress)
 
 
 def last_state(claim: Claim, data: Ensemble) -> dict[str, Float[np.ndarray, "runs *space"]]:
@@ -54,18 +58,26 @@ def last_state(claim: Claim, data: Ensemble) -> dict[str, Float[np.ndarray, "run
     with jax.enable_x64(True), np.errstate(all="ignore"):
         sample = with_rates(whole_sample(data, claim.model.fields + claim.model.inputs), claim)
         linear = response(claim, sample)
-        filters = {name: filter_for(claim, sample, linear, name) for name in claim.model._waves}
+        filters = filters_for(claim, sample, linear)
         states = Solver(claim, sample, scheme_for(claim, sample, linear), filters).observed.states
     last: Any = (slice(None), -1, *map(slice, sample.shape))
     return {name: u[last] for name, u in states.items()}
 
 
-def _check(claim: Claim, data: Ensemble, units: Mapping[str, str], keys: PRNGKeyArray, progress: bool) -> Check:
-    sample = with_rates(sample_of(data, claim.model.fields + claim.model.inputs), claim)
+def _check(
+    claim: Claim,
+    data: Ensemble,
+    units: Mapping[str, str],
+    score: Callable[[Ensemble], float],
+    keys: PRNGKeyArray,
+    progress: bool,
+) -> Check:
+    part = judged_part(data)
+    sample = with_rates(whole_sample(part, claim.model.fields + claim.model.inputs), claim)
     names, lag = claim.model.fields, min(claim.lag(sample.dt), len(sample.times) - 2)
     linear = response(claim, sample)
     claim = claim.widened(linear.grams)
-    filters = {name: filter_for(claim, sample, linear, name) for name in claim.model._waves}
+    filters = filters_for(claim, sample, linear)
     resolved = bool(lag) or (claim.spectral and sample.shape != sample.grid.shape)
     gauges = {
         name: Gauge(
@@ -92,10 +104,9 @@ def _check(claim: Claim, data: Ensemble, units: Mapping[str, str], keys: PRNGKey
         k = gauge.scales.wavenumbers[gauge.scales.judged]
         wavelengths, clip = (2 * np.pi / k.max(), 2 * np.pi / k.min()), _clip(sample, example, name)
         fields[name] = FieldCheck(comparisons[name], wavelengths, observed[name]["histogram"], clip)
-    score = log_density(solver, linear)
     judged = (*sample.fields[names[0]].shape[:2], *sample.shape)
     whole = (data.realizations, data.frames, *data.grid.shape)
-    return Check(score, fields, judged, whole, len(replicas), lag, units)
+    return Check(score(part), fields, judged, whole, len(replicas), lag, units)
 
 
 def _clip(sample: Sample, replica: Fields, name: str) -> Clip:

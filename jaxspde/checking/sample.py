@@ -13,16 +13,15 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ..data import Ensemble
+from ..moments.rules import pauses
 from ..simulation import Camera
 from ..space import Grid
 from ..statespace.gaps import filled, nearest_known
-from ..statespace.records import joined, taper
+from ..statespace.records import joined, window_of
 
 _MOST_VALUES = 2**19
 _LEAST_FRAMES = 64
 _LEAST_MARGIN = 8
-# A step this many times the median is a pause in the recording. Simulations start afresh after it.
-_PAUSE = 5.0
 
 Fields = dict[str, Float[np.ndarray, "runs frames *space"]]
 
@@ -33,7 +32,7 @@ class Sample(eqx.Module):
     known: By field, which values were recorded.
     sources: By field, the flat index of the value that stands in for each one; None if there are no gaps.
     times: Of the frames.
-    running: Which steps are no pause.
+    running: Which steps are no pause. Simulations start afresh after one.
     settled: Which of those are judged: those that start from a known state.
     taper: 1 in the middle, and 0 on and beyond an edge.
     grid: Periodic, with the margins after the last nodes.
@@ -69,8 +68,11 @@ class Sample(eqx.Module):
         return self.window(name)[:, :-1] * self.known[name][:, 1:] * self.by_step(self.settled)
 
 
-def _part(data: Ensemble) -> Ensemble:
-    """Whole runs if they fit the budget; or else the first frames of one, and the middle of those."""
+def judged_part(data: Ensemble) -> Ensemble:
+    """Whole runs if they fit the budget; or else the first frames of one, and the middle of those.
+
+    It depends on the data alone, so that rival models are scored on the same values.
+    """
     frames = min(data.frames, max(_LEAST_FRAMES, _MOST_VALUES // data.grid.size))
     shape = list(data.grid.shape)
     while math.prod(shape) * frames > _MOST_VALUES:
@@ -79,11 +81,6 @@ def _part(data: Ensemble) -> Ensemble:
     every = data.realizations // runs
     window = [slice((n - kept) // 2, (n + kept) // 2) for n, kept in zip(data.grid.shape, shape, strict=True)]
     return Camera(window=window).view(data[: runs * every : every, :frames])
-
-
-def sample_of(data: Ensemble, names: Sequence[str]) -> Sample:
-    """It depends on the data alone, so that rival models are scored on the same values."""
-    return whole_sample(_part(data), names)
 
 
 def whole_sample(part: Ensemble, names: Sequence[str]) -> Sample:
@@ -98,7 +95,7 @@ def whole_sample(part: Ensemble, names: Sequence[str]) -> Sample:
     grid = Grid(
         [n + margin for n, margin in zip(shape, margins, strict=True)], dx=part.grid.dx, origin=part.grid.origin
     )
-    window = taper(shape, margins)
+    window = window_of(shape, margins)
     fields, known, sources = {}, {}, {}
     for name, u in part.read().items():
         if name not in names:
@@ -113,6 +110,5 @@ def whole_sample(part: Ensemble, names: Sequence[str]) -> Sample:
         fields[name] = joined(filled(u.astype(float)), margins)
         own = np.arange(known[name].size).reshape(known[name].shape)
         sources[name] = None if np.isfinite(u).all() else np.where(window > 0, nearest_known(known[name]), own)
-    steps = np.diff(part.times)
-    running = steps <= _PAUSE * np.median(steps)
+    running = ~pauses(np.diff(part.times))
     return Sample(fields, known, sources, part.times, running, running, window, grid, shape)

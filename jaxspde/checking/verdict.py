@@ -38,8 +38,8 @@ class Check:
     """A model tested on a recording. It prints its verdict, and says what differs.
 
     Attributes:
-        score: The mean log predictive density of a frame given those before it, for one degree of freedom. Of two
-            models checked on the same data, the one with the higher score forecasts better.
+        score: The mean log predictive density of a frame given those before it, for one reading, as in `compare`. Of
+            two models checked on the same data, the one with the higher score forecasts better.
     """
 
     score: float

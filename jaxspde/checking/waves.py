@@ -1,7 +1,6 @@
-"""The velocity that a recording does not show: the gains of Kalman's filter for each mode of a wave.
+"""The velocity that a recording does not show: the gains of the spectral filter for each field of second order.
 
-The filter forecasts with the whole model. Only its gains come from the model's mean linear response, and whatever
-that leaves out counts as more noise.
+Those rest on the model's mean linear response, and whatever that leaves out counts as more noise.
 """
 
 import dataclasses
@@ -10,11 +9,18 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float, Int
+from jaxtyping import Array, Bool, Complex, Float
 
-from ..simulation.oscillator import Flow, adjoint, flow, root, times
+from ..moments.xla import kernel
+from ..simulation.oscillator import root, times
 from ..space import wavenumbers
+from ..statespace.clock import clock_of
+from ..statespace.family import errors_of, independent
+from ..statespace.model import StateSpace
 from ..statespace.noise import noise_spectrum
+from ..statespace.records import film_of
+from ..statespace.spde import sums_of
+from ..statespace.spectral import Film, Modes, SpectralFilter
 from ..terms import RATE
 from .claim import TOLERANCE, Claim
 from .response import Response
@@ -27,14 +33,14 @@ _EDGE_NODES = 2.5
 
 
 class Filter(NamedTuple):
-    """Attributes:
-    gains: What a residual adds to the displacement and to the velocity.
-    variance: Of the residuals, in a unitary transform.
-    covariance: The covariance of displacement and velocity at the frame that each step starts from.
+    """The filter's recursion for one field of second order.
+
+    Attributes:
+        gains: What a residual adds to the displacement and to the velocity.
+        covariance: The covariance of displacement and velocity at the frame that each step starts from.
     """
 
     gains: Complex[np.ndarray, "steps 2 *modes"]
-    variance: Float[np.ndarray, "steps *modes"]
     covariance: Complex[np.ndarray, "steps 2 2 *modes"]
 
 
@@ -63,57 +69,66 @@ def _power(sample: Sample, u: Float[np.ndarray, "runs frames *space"]) -> Float[
     )
 
 
-def filter_for(claim: Claim, sample: Sample, response: Response, name: str) -> Filter:
+def _sensor_variance(claim: Claim, sample: Sample, name: str) -> float:
+    return claim.sensor_sd[name] ** 2 + (1e-7 * sample.fields[name].std()) ** 2 + 1e-100
+
+
+def _noise_and_speed(claim: Claim, sample: Sample, response: Response, name: str) -> Float[np.ndarray, "2 *modes"]:
+    """The power of the forces on a wave that its mean response does not know of, and that of its velocity."""
     u, dt, grid = sample.fields[name], sample.dt, sample.grid
-    spring, friction = response.symbol[name], response.symbol[name + RATE]
-    power, sensor = _power(sample, u), claim.sensor_sd[name] ** 2 + (1e-7 * u.std()) ** 2 + 1e-100
-    stiffness = abs(spring) + np.ptp(sample.times) ** -2.0
-    frequency = np.sqrt(stiffness) + abs(friction)
+    power, stiffness = _power(sample, u), abs(response.symbol[name]) + np.ptp(sample.times) ** -2.0
+    frequency = np.sqrt(stiffness) + abs(response.symbol[name + RATE])
 
     # The filter must forget its errors faster than the forces that its gains do not know of can make them grow.
-    unknown = response.scatter[name] ** 2 + response.scatter[name + RATE] ** 2 * (
-        stiffness + response.scatter[name + RATE] ** 2
-    )
+    of_spring, of_friction = response.scatter[name] ** 2, response.scatter[name + RATE] ** 2
+    unknown = of_spring + of_friction * (stiffness + of_friction)
     if sample.shape != grid.shape:
         angle = np.sqrt(sum(k**2 for k in wavenumbers(grid.shape, [1.0] * grid.ndim)))
         at_edge = stiffness.flat[abs(angle - 1 / _EDGE_NODES).argmin()]
         unknown = unknown + at_edge * np.maximum(stiffness, at_edge)
     noise = response.variance[name].mean() * noise_spectrum(claim.model.noise[name], grid)
-    noise = noise + (TOLERANCE * stiffness) ** 2 * power / frequency + 4 * unknown * sensor * dt
-
-    zero = np.zeros_like(spring)
-    speed = _power(sample, np.diff(u, axis=1)) / dt**2 + stiffness * power
-    prior = np.array([[zero + sensor, zero], [zero, zero + speed]])
-    shares = np.where(sample.running, np.diff(sample.times) / dt, 1)
-    lengths, which = np.unique(shares.round(3), return_inverse=True)
-    h = sample.by_step(lengths * dt)
-    answers = _riccati(flow(spring * h**2, friction * h), h, which, sample.running, prior, noise, sensor)
-    return Filter(*map(np.asarray, answers))
+    noise += (TOLERANCE * stiffness) ** 2 * power / frequency + 4 * unknown * _sensor_variance(claim, sample, name) * dt
+    return np.array([noise, _power(sample, np.diff(u, axis=1)) / dt**2 + stiffness * power])
 
 
-@jax.jit
-def _riccati(
-    flows: Flow,
-    lengths: Float[Array, "lengths *modes"],
-    which: Int[Array, " steps"],
-    running: Bool[Array, " steps"],
-    prior: Complex[Array, "2 2 *modes"],
-    noise: Float[Array, "*modes"],
-    sensor: Float[Array, ""],
-) -> tuple[Array, Array, Array]:
-    def step(covariance: Array, now: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array, Array]]:
-        index, runs_on = now
-        unit = jnp.stack([lengths[index], jnp.ones_like(lengths[index])])
-        change = flows.change[:, :, index] * unit[:, None] / unit
-        growth = change + jnp.eye(2).reshape(2, 2, *[1] * noise.ndim)
-        fresh = noise * lengths[index] * flows.covariance[:, :, index] * unit[:, None] * unit
-        ahead = times(times(growth, covariance), adjoint(growth)) + fresh
-        variance = ahead[0, 0].real.clip(0) + sensor
-        gains = ahead[:, 0] / variance
-        after = ahead - gains[:, None] * ahead[0]
-        return jnp.where(runs_on, (after + adjoint(after)) / 2, prior), (gains, variance, covariance)
+@kernel()
+def _recursion(model: StateSpace, film: Film, running: Bool[Array, " steps"]) -> tuple[Array, Array]:
+    """The gains of each step, and the covariance that it starts from. The filter starts afresh after a pause."""
+    steps = SpectralFilter(model, film)
+    first, window = steps.begin()[0], jnp.ones_like(film.readings[0])
 
-    return jax.lax.scan(step, prior, (which, running))[1]
+    def step(belief: Modes, frame: Array) -> tuple[Modes, tuple[Array, Array]]:
+        after, update = steps.update(steps.forecast(belief, frame), steps.film.readings[frame], window)
+        covariance = jnp.where(running[frame - 1], after.covariance, first.covariance)
+        return Modes(first.mean, covariance), (update.gain, belief.covariance)
+
+    return jax.lax.scan(step, first, jnp.arange(1, len(film.readings)))[1]
+
+
+def filters_for(claim: Claim, sample: Sample, response: Response) -> dict[str, Filter]:
+    """The recursion of each field of second order. It does not depend on the readings, so one run serves."""
+    model, state = claim.model, claim.model._state
+    if not model._waves:
+        return {}
+    readings, inputs = ({name: sample.fields[name][:1] for name in names} for names in (model.fields, model.inputs))
+    speeds = [sample.fields[name + RATE].std() or 1.0 for name in model._waves]
+    clock = clock_of(sample.times[None])
+    film = film_of(sample.grid, list(readings.values()), inputs, clock, model._terms, claim.spectral, 1, speeds)
+
+    # A field of first order is taken as known in each frame, as it is where the frames are simulated again.
+    start = np.array(film.start_power) + np.reshape(np.square(film.spread), (-1, *[1] * sample.grid.ndim))
+    noise = start / sample.dt
+    for name in model._waves:
+        noise[state.index(name)] = 0
+        noise[state.index(name + RATE)], start[state.index(name + RATE)] = _noise_and_speed(
+            claim, sample, response, name
+        )
+    sensor_sd = np.sqrt([_sensor_variance(claim, sample, name.removesuffix(RATE)) for name in state])
+    space = StateSpace(sums_of(model), independent(noise), errors_of({"sensor_sd": sensor_sd}))
+    gains, covariance = map(np.asarray, _recursion(space, dataclasses.replace(film, start_power=start), sample.running))
+
+    pairs = {name: [state.index(name), state.index(name + RATE)] for name in model._waves}
+    return {name: Filter(gains[:, pair[0], pair], covariance[:, pair][:, :, pair]) for name, pair in pairs.items()}
 
 
 def true_states(

@@ -113,7 +113,7 @@ def _recording(args: Namespace) -> Ensemble:
 def _estimate(args: Namespace, data: Ensemble, estimator: Callable[..., Discovery]) -> None:
     """Run `estimator` on the data that is not held out. Then print, check and write its result, as the flags ask."""
     train, test = (data, data) if args.hold_out is None else data.split(args.hold_out)
-    tell(data._annotated(notes=()))  # the result repeats the notes
+    tell(data)
     found = estimator(train, progress=True)
     # The figures of --out and the report show the same check, which is made once and only if it is needed.
     checked = cache(partial(found.check, test, key=_key(args), progress=True))

@@ -1,10 +1,13 @@
 """Tests and warnings. They never change the fit."""
 
-from .collinearity import dependent_terms, of_collinearity
+from .collinearity import dependent_terms, of_collinearity, of_substitutes
 from .concerns import (
     library_incomplete,
+    no_dynamics,
     not_converged,
     of_data,
+    of_emptiness,
+    of_frame_means,
     of_memory,
     of_misfit,
     of_negative_diffusion,
@@ -15,28 +18,32 @@ from .concerns import (
     of_step_size,
 )
 from .doubts import of_constants, of_disagreement, of_innovations, of_resolution
-from .innovations import of_correlation, of_tails, profile
-from .variation import of_swings, of_variation
+from .innovations import of_tails, profile
+from .variation import of_runs, of_swings, of_variation
 
 __all__ = [
     "dependent_terms",
     "library_incomplete",
+    "no_dynamics",
     "not_converged",
     "of_collinearity",
     "of_constants",
-    "of_correlation",
     "of_data",
     "of_disagreement",
+    "of_emptiness",
+    "of_frame_means",
     "of_innovations",
     "of_memory",
     "of_misfit",
     "of_negative_diffusion",
     "of_pace",
     "of_resolution",
+    "of_runs",
     "of_selection",
     "of_spread",
     "of_stability",
     "of_step_size",
+    "of_substitutes",
     "of_swings",
     "of_tails",
     "of_variation",

@@ -4,12 +4,13 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+from jaxtyping import Float
 
 from ..data import Ensemble
 from ..data.resolution import UNRESOLVED
-from ..results import Concern, Fit
+from ..results import Concern, Equation, Fit
 from ..simulation import is_implicit
-from ..terms import halo_of, linear_part, parse_term
+from ..terms import degrees, halo_of, linear_part, parse_term
 
 _FEW_FRAMES = 10
 _CLEAR_WINNER = 0.7
@@ -18,6 +19,7 @@ _FASTEST_PACE = 1.5
 _MEMORY = 0.08
 _ROUGH = 0.2
 _POOR = 0.5
+_PINNED = 0.01  # of the change that independent nodes would give the mean
 
 
 def of_data(data: Ensemble) -> Iterator[Concern]:
@@ -26,8 +28,45 @@ def of_data(data: Ensemble) -> Iterator[Concern]:
         yield Concern(
             "few_frames",
             f"{data.frames} frames are few. They cannot show whether the steps are short enough, or tell sensor noise "
-            "from process noise well, so the intervals may be too narrow. Record more frames, or force the terms that "
-            "you trust and read the result as a fit of those.",
+            "from process noise well, so the intervals may be too narrow. Record more frames.",
+        )
+
+
+def no_dynamics(names: Sequence[str]) -> Concern:
+    return Concern(
+        "no_dynamics",
+        f"Nothing in {' or '.join(names)} can be forecast from earlier frames, beyond a still pattern. Either nothing "
+        "moves, or it moves too fast for the frames. Check the variable and the order of the axes, or record frames "
+        "closer together.",
+    )
+
+
+def of_emptiness(name: str, drift: Fit) -> Iterator[Concern]:
+    if not drift.selected.any():
+        yield Concern(
+            "empty_drift",
+            f"No term of the library explains how {name} moves. It may be a random walk, or its drift is too weak for "
+            "this much data, or is of a kind that the library lacks. Record longer runs, or try other terms.",
+        )
+
+
+def of_frame_means(name: str, frames: Float[np.ndarray, "frames *space"], equation: Equation) -> Iterator[Concern]:
+    """Whether each frame's mean was subtracted, which leaves a linear equation as it is but distorts any other.
+
+    The mean then stands still, though the noise that was found would move it.
+    """
+    is_shaken = equation.diffusion.selected.any() and not equation.noise._is_conserved
+    is_linear = all(degrees(parse_term(term))[0] <= 1 for term in equation.drift.coefficients)
+    changes = np.diff(frames, axis=0).reshape(len(frames) - 1, -1)
+    changes = changes[np.isfinite(changes).all(1)]
+    if is_linear or len(changes) < 2:
+        return
+    independent = np.mean(changes**2) if is_shaken else 2 * equation.measurement_sd**2
+    if np.mean(changes.sum(1) ** 2) < _PINNED**2 * independent * changes.shape[1]:
+        yield Concern(
+            "mean_subtracted",
+            f"Every frame of {name} has the same mean, though its noise should move that. If the mean was subtracted "
+            "or divided out, the nonlinear terms are distorted. Use the values as they were recorded.",
         )
 
 
@@ -55,7 +94,7 @@ def of_memory(name: str, correlation: float, lag: int) -> Iterator[Concern]:
             "residual_memory",
             f"What the equation of {name} leaves unexplained is not like white noise: it keeps a correlation of "
             f"{correlation:.2f} after {lag + 1} frames. The noise has a long memory, or a term or a field is missing, "
-            "and the coefficients may be biased. Add terms or fields, or keep only every k-th frame.",
+            "and the coefficients may be biased. Add any terms or fields that you suspect.",
         )
 
 
@@ -65,7 +104,7 @@ def of_misfit(name: str, share: float) -> Iterator[Concern]:
             "residual_memory",
             f"The equation of {name} is a poor description: what it leaves unexplained lasts from frame to frame, "
             f"and is {share:.0%} of its drift. The noise has a long memory, or a term or a field is missing, "
-            "and the coefficients may be biased. Add terms or fields, or keep only every k-th frame.",
+            "and the coefficients may be biased. Add any terms or fields that you suspect.",
         )
 
 
@@ -142,5 +181,5 @@ def of_selection(what: str, fit: Fit) -> Iterator[Concern]:
         yield Concern(
             "ambiguous_terms",
             f"The data does not settle the terms of {what}: {rivals or 'unsure of ' + ', '.join(unsure)}. Add "
-            "realizations or a wider range of starts, shrink the library, or force the terms that you know.",
+            "realizations, or a wider range of starts.",
         )

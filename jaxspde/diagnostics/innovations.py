@@ -6,13 +6,10 @@ import numpy as np
 from jaxtyping import Float
 
 from ..moments.constants import SDS
-from ..moments.correlation import spatial_correlation
 from ..results import Concern, ResidualProfile
-from ..space import Grid
 
 _HEAVY_TAILS = 1.0
 _FAR_OUT = 6.0
-_FAR_REACHING = 0.2
 _LAGS = 8
 
 
@@ -29,18 +26,6 @@ def of_tails(name: str, values: Float[np.ndarray, "*rows"]) -> Iterator[Concern]
             f"The residuals of {name} are not like Wiener increments: their tails are heavy (excess kurtosis "
             f"{kurtosis:.2g}, {far} values beyond {_FAR_OUT:g} sd), so g² takes in jumps or outliers. "
             "Mask the outliers, or add the terms on which the noise depends to diffusion_library.",
-        )
-
-
-def of_correlation(name: str, values: Float[np.ndarray, "windows steps *tile"], grid: Grid) -> Iterator[Concern]:
-    """For frames that were cut into tiles, which count as independent."""
-    correlation, error = spatial_correlation(values, grid)
-    edge = max(abs(correlation.take(0, axis)).max() for axis in range(correlation.ndim))
-    if correlation.size > 1 and edge > max(_FAR_REACHING, SDS * error * np.sqrt(np.sum(correlation**2))):
-        yield Concern(
-            "long_range_noise",
-            f"The noise of {name} is still correlated ({edge:.2f}) across the tiles that were taken as independent, so "
-            "the intervals are too narrow and the terms too sure. Add frames or realizations, or coarsen the grid.",
         )
 
 

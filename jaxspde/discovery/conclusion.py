@@ -8,11 +8,11 @@ import numpy as np
 from .. import diagnostics
 from ..moments import Assumptions, Basis, Candidate, columns_in_play, continuum_factor
 from ..moments.correlation import standardized
-from ..results import Concern, Equation, Findings
-from . import symptoms
+from ..results import Concern, Equation, Findings, Suspicion
+from . import variation
 from .request import ONE
+from .sampling import Sampling
 from .sharing import Correlations, on_lattice
-from .survey import Survey
 from .task import FieldFit, Task
 
 _ROWS = 2**18
@@ -21,7 +21,7 @@ _ROWS = 2**18
 def _candidate(task: Task, name: str, fit: FieldFit, basis: Basis) -> Candidate:
     """The fit on the lattice's columns, which include those of `basis`."""
     every, size = task.lattice.basis.columns(basis.terms), len(task.lattice.basis.terms)
-    sides = fit.drift.columns(fit.drift.lead), fit.diffusion.spelling.columns(fit.diffusion.estimate.mean)
+    sides = fit.drift.columns(fit.drift.lead), fit.diffusion.centring.columns(fit.diffusion.estimate.mean)
     drift, diffusion = (np.bincount(every, a, size) for a in sides)
     return Candidate(name, fit.drift.alternatives[fit.drift.lead].rule, drift, diffusion, columns_in_play([0], 1))
 
@@ -36,11 +36,11 @@ def _negative_share(task: Task, candidate: Candidate) -> float:
 
 
 def _equation(
-    task: Task, name: str, fit: FieldFit, lag: int, survey: Survey | None
-) -> tuple[Equation, list[Concern], np.ndarray]:
-    """With its concerns, and the innovations over their sd."""
+    task: Task, name: str, fit: FieldFit, lag: int, sampling: Sampling | None
+) -> tuple[Equation, list[Concern | Suspicion], np.ndarray]:
+    """One field's equation, the doubts about it, and its innovations over their sd."""
     lattice, grid = task.lattice, task.lattice.data.grid
-    candidate = _candidate(task, name, fit, survey.transform.basis if survey else lattice.basis)
+    candidate = _candidate(task, name, fit, sampling.transform.basis if sampling else lattice.basis)
     innovations, variance = lattice.innovations(candidate, _ROWS)
     values = standardized(
         innovations, variance.clip(0) + 2 * fit.sensor_sd**2 / lattice.data.dt + (not fit.diffusion.selected.any())
@@ -58,16 +58,18 @@ def _equation(
         spectrum=fit.spectrum,
     )
 
-    concerns = list(fit.symptoms)
-    if not survey:
-        whole = fit._replace(drift=symptoms.most_complete(fit))
-        concerns += symptoms.on_lattice(task, name, _candidate(task, name, whole, lattice.basis))
-    if not concerns:  # or else the probes only stand in for that
-        concerns = [diagnostics.library_incomplete(name, side, [t.name for t in terms]) for side, terms, _ in fit.gaps]
+    concerns = list(fit.score_tests)
+    if not sampling:
+        whole = fit._replace(drift=variation.most_complete(fit))
+        concerns += variation.on_lattice(task, name, _candidate(task, name, whole, lattice.basis))
+    concerns += [diagnostics.library_incomplete(name, side, [t.name for t in terms]) for side, terms, _ in fit.gaps]
     for side in (fit.drift.side, fit.diffusion.side):
         own = side.only(side.constant & (side.chances > 0))
         columns = lattice.basis.columns(own.terms)
         concerns += diagnostics.of_collinearity(own.names, lattice.gram[np.ix_(columns, columns)])
+    if not (fit.diffusion.selected.any() or fit.drift.side.groups):  # noise would have stirred up every pattern
+        chances = fit.drift.side.chances
+        concerns += diagnostics.of_substitutes(name, equation.drift, (chances > 0) & (chances < 1))
     concerns += diagnostics.of_pace(name, fit.pace)
     concerns += diagnostics.of_step_size(name, equation.drift, grid.ndim, lattice.data.dt)
     concerns += diagnostics.of_spread(name, fit.spread)
@@ -76,8 +78,6 @@ def _equation(
         concerns += diagnostics.of_memory(name, fit.memory, lag)
         concerns += diagnostics.of_tails(name, values[variance >= np.nanmean(variance) / 4])
         concerns += diagnostics.of_negative_diffusion(name, _negative_share(task, candidate))
-        if not survey and lattice.layout.tile != grid.shape:
-            concerns += diagnostics.of_correlation(name, values, grid)
     if not (fit.settled and fit.drift.choice.converged and fit.diffusion.choice.converged):
         concerns.append(diagnostics.not_converged(f"The fit of {name}"))
     return equation, concerns, values
@@ -111,16 +111,17 @@ def conclude(
     task: Task,
     fits: dict[str, FieldFit],
     decided: Assumptions,
-    survey: Survey | None,
+    sampling: Sampling | None,
     shared: Correlations | None = None,
 ) -> Findings:
     """`shared` are the correlations between the fields' noises, if they were measured at a lag."""
-    equations, concerns, notes, innovations = {}, [], list(_notes_on_data(task)), {}
+    equations, doubts, notes, innovations = {}, [], list(_notes_on_data(task)), {}
     for name, fit in fits.items():
-        equations[name], found, innovations[name] = _equation(task, name, fit, decided.lag or 0, survey)
-        concerns += found
+        equations[name], found, innovations[name] = _equation(task, name, fit, decided.lag or 0, sampling)
+        doubts += found
         notes += _notes_on_fit(name, fit)
     if shared is None:
         shared = on_lattice({name: e for name, e in innovations.items() if fits[name].diffusion.selected.any()})
     equations = {name: dataclasses.replace(e, noise_correlation=shared.get(name, {})) for name, e in equations.items()}
-    return Findings(equations, concerns, notes, decided)
+    suspicions = tuple(doubt for doubt in doubts if isinstance(doubt, Suspicion))
+    return Findings(equations, [doubt for doubt in doubts if isinstance(doubt, Concern)], notes, decided, suspicions)

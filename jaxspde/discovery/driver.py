@@ -1,6 +1,7 @@
 """`discover`: from an ensemble to a result."""
 
-from collections.abc import Iterable, Mapping, Sequence
+import dataclasses
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,68 +9,33 @@ from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
 from .. import diagnostics
-from ..data import Ensemble
+from ..data import Ensemble, lazy
 from ..data.resolution import UNRESOLVED
 from ..moments import Assumptions
 from ..regression import SpikeSlab
-from ..results import Discovery, Findings, Parameter, precisely
+from ..results import Concern, Discovery, Equation, Findings, Parameter, assumed, precisely
 from ..terms import RATE, Library, check_terms
 from .averaged import discover_averaged
 from .candidates import default_library, resolvable_terms
+from .estimation import Call
 from .likelihood import refinement
-from .likelihood.sizes import noise_by_likelihood
-from .parameters import check_constants, ranges_of, with_parameters
-from .pooled import discover_pooled
-from .profiles import Axis, axes_of, sparing, with_profiles
+from .parameters import check_constants, ranges_of
+from .profiles import axes_of
 from .request import Request, build_request
-from .scan import Range
 from .screening import check_shape
 from .selection import Selector
-from .setting import Setting
+from .task import last_digits
 
+_FIRST_FRAMES = 6
 _SLAB_VARIANCE = {"pooled": 1.0, "averaged": 10.0}
-
-
-def _pooled(
-    setting: Setting, request: Request, axes: tuple[Axis, ...], ranges: Mapping[str, Range]
-) -> tuple[Findings, dict[str, Parameter]]:
-    """Profiles and constants are more columns for the one estimator, so each is a short loop around it."""
-    data, velocities = setting.mended.data, setting.velocities
-
-    def plain(request: Request, constants: Mapping[str, float]) -> Findings:
-        if velocities is None:
-            return discover_pooled(setting, request, constants)
-        return velocities.answered(discover_pooled(setting, velocities.asked(request), constants))
-
-    def varied(request: Request, constants: Mapping[str, float]) -> Findings:
-        rows = data.realizations * (data.frames - 1) * data.grid.size
-        return with_profiles(lambda wider: plain(wider, constants), request, axes, rows)
-
-    estimate = varied if axes else plain
-    if not ranges:
-        return estimate(request, {}), {}
-    return with_parameters(estimate, data, request, ranges, setting.selector)
 
 
 def _resolved(data: Ensemble, moments: Findings) -> list[str]:
     """The default library of the likelihood: what sensors can resolve, and whatever else the moments are sure of."""
-    is_sure = not refinement.is_in_doubt(data, moments)
-    sure = {term for equation in moments.equations.values() for term in equation.drift.coefficients if is_sure}
-    return [term.name for term in default_library(data)._terms if term in resolvable_terms(data) or term.name in sure]
-
-
-def _refined(setting: Setting, request: Request, moments: Findings, sparse: Request) -> Findings:
-    """The moments' answer, refined by the likelihood. That selects among the terms of the `sparse` request."""
-    data, assume = setting.mended.data, setting.assume
-    if refinement.is_on_lattice(data, moments):
-        return moments
-    if refinement.leaves_the_choice(assume):
-        probes = resolvable_terms(data, linear=not refinement.is_bench(data))
-        if found := refinement.drift_by_likelihood(
-            data, sparse, assume, moments, probes, setting.selector.pip_threshold
-        ):
-            return found._replace(notes=list(dict.fromkeys([*setting.mended.notes, *found.notes])))
-    return noise_by_likelihood(data, request, assume, moments)
+    kept = {term.name for term in resolvable_terms(data)}
+    if not refinement.is_in_doubt(data, moments):
+        kept |= {term for equation in moments.equations.values() for term in equation.drift.coefficients}
+    return [name for name in default_library(data).names if name in kept]
 
 
 def checked_assumptions(assume: object) -> Assumptions:
@@ -79,28 +45,48 @@ def checked_assumptions(assume: object) -> Assumptions:
     return assume or Assumptions()
 
 
+def _first_frames(data: Ensemble, name: str) -> np.ndarray:
+    return np.asarray(lazy.take(data.fields[name], (slice(1), slice(_FIRST_FRAMES))), float)[0]
+
+
+def _without_rounding(data: Ensemble, name: str, equation: Equation) -> Equation:
+    """The equation with no sensor noise, if that is no more than the last digits of the values."""
+    is_rounding = equation.measurement_sd <= last_digits(_first_frames(data, name))
+    return dataclasses.replace(equation, measurement_sd=0.0) if is_rounding else equation
+
+
+def _doubts_about_terms(data: Ensemble, findings: Findings, moments: str) -> Iterator[Concern]:
+    """The warnings that any estimator's equations can raise."""
+    for name, equation in findings.equations.items():
+        yield from diagnostics.of_emptiness(name, equation.drift)
+        yield from diagnostics.of_selection(f"the drift of {name}", equation.drift)
+        yield from diagnostics.of_frame_means(name, _first_frames(data, name), equation)
+        if moments == "averaged":
+            yield from diagnostics.of_step_size(name, equation.drift, data.grid.ndim, data.dt)
+        yield from diagnostics.of_stability(name, equation.drift, data.grid.ndim)
+        if equation.diffusion.selected.any():
+            yield from diagnostics.of_selection(f"the g² of {name}", equation.diffusion)
+    if all(equation.estimator == "moments" for equation in findings.equations.values()):
+        yield from diagnostics.of_data(data)
+
+
 def result_of(
     data: Ensemble, findings: Findings, method: str, moments: str, constants: Mapping[str, Parameter]
 ) -> Discovery:
-    """The result, with the warnings that any estimator's equations can raise."""
-    equations, concerns, notes, assumed = findings
-    for name, equation in equations.items():
-        concerns += diagnostics.of_selection(f"the drift of {name}", equation.drift)
-        if moments == "averaged":
-            concerns += diagnostics.of_step_size(name, equation.drift, data.grid.ndim, data.dt)
-        concerns += diagnostics.of_stability(name, equation.drift, data.grid.ndim)
-        if equation.diffusion.selected.any():
-            concerns += diagnostics.of_selection(f"the g² of {name}", equation.diffusion)
+    """An estimator's findings as a result."""
+    equations = {name: _without_rounding(data, name, equation) for name, equation in findings.equations.items()}
+    findings, concerns = findings._replace(equations=equations), findings.concerns
+    if not refinement.shows_no_dynamics(findings):
+        concerns = [*concerns, *_doubts_about_terms(data, findings, moments)]
     about_data = data.notes
-    if all(equation.estimator == "moments" for equation in equations.values()):
-        concerns += diagnostics.of_data(data)
-    elif refinement.is_bench(data):  # the likelihood read the sensors where they stand
+    if any(equation.estimator == "likelihood" for equation in equations.values()) and refinement.is_bench(data):
+        # The likelihood read the sensors where they stand, so nothing was interpolated.
         about_data = tuple(note for note in data.notes if not note.startswith(UNRESOLVED))
-    return Discovery(
+    found = Discovery(
         equations=equations,
         warnings=tuple(dict.fromkeys(concerns)),
-        notes=(*about_data, *notes),
-        assumptions=assumed,
+        notes=(*about_data, *findings.notes),
+        assumptions=findings.assumptions,
         method=method,
         moments=moments,
         grid=data.grid,
@@ -109,6 +95,7 @@ def result_of(
         units=data.units,
         parameters=constants,
     )
+    return dataclasses.replace(found, notes=(*found.notes, *assumed(found)))
 
 
 def discover(
@@ -184,30 +171,34 @@ def discover(
         raise ValueError("vary=, parameters= and time_order=2 need pooled moments. Leave out moments='averaged'.")
     if method != "vb" and (vary or parameters):
         raise ValueError(f"vary= and parameters= weigh evidence, which method={method!r} does not. Use method='vb'.")
-    axes, ranges = axes_of(vary, data) if vary else (), ranges_of(parameters or {}, data.fields)
+    if vary:
+        vary = [axis.name for axis in axes_of(vary, data)]
+    ranges = ranges_of(parameters or {}, data.fields)
     fields = [name for name in data.fields if name not in data.inputs]
-    terms = default_library(data, time_order) if library is None else library
     slab = SpikeSlab(slab_variance=_SLAB_VARIANCE[moments]) if prior is None else prior
 
-    def request_for(terms: Any) -> Request:
+    def request_of(terms: Any) -> Request:
         return build_request(fields, terms, diffusion_library, slab, prior is not None, force, inclusion, known, ranges)
 
-    request = request_for(terms)
+    request = request_of(default_library(data, time_order) if library is None else library)
     rates = [name + RATE for name in fields] * (time_order == 2)
     check_terms(request.terms, [*data.fields, *rates, *ranges], data.grid.ndim)
     check_constants(request, ranges)
+
+    def request_for(order: int) -> Request:
+        return request if library is not None or order == time_order else request_of(default_library(data, order))
 
     constants: dict[str, Parameter] = {}
     with precisely():
         if moments == "averaged":
             findings = discover_averaged(data, request, selector, assume, progress)
         else:
-            setting = Setting.of(data, request, selector, sparing(assume, axes), time_order, mesh, progress)
-            findings, constants = _pooled(setting, request, axes, ranges)
-            if not (axes or ranges or time_order == 2 or method != "vb"):
-                is_default = library is None and np.ndim(slab.inclusion_probability) == 0
-                sparse = request_for(_resolved(data, findings)) if is_default else request
-                findings = _refined(setting, request, findings, sparse)
+            call = Call(request_for, selector, assume, ranges, vary, time_order, mesh, progress)
+            setting = call.setting(data)
+            start, constants = call.by_moments(setting)
+            is_default = library is None and np.ndim(slab.inclusion_probability) == 0
+            resolved = request_of(_resolved(data, start)) if is_default else request
+            findings = call.by_likelihood(setting, start, resolved) or call.tested(setting, start)
     if library is None:
         tried = next(iter(findings.equations.values())).drift.names
         tried = tried if len(tried) < len(default := default_library(data, time_order)) else default.names

@@ -29,16 +29,15 @@ from ..terms import (
 from .candidates import resolvable_terms
 from .constants import Constraint
 from .driver import checked_assumptions, result_of
+from .estimation import Call
 from .likelihood import refinement
 from .likelihood.equations import Outcome, findings_of
 from .likelihood.problem import Problem, coefficients_of, problem_of
 from .likelihood.scoring import Optimum, solve
 from .likelihood.search import Evidence, evidence_near
-from .likelihood.sizes import noise_by_likelihood
 from .likelihood.starts import best_of, starts_of
 from .parameters import ranges_of
-from .pooled import discover_pooled
-from .request import Request, build_request
+from .request import build_request
 from .screening import check_shape
 from .selection import Selector
 from .setting import Setting
@@ -217,18 +216,17 @@ def _from_likelihood(
 
 
 def _fitted(
-    setting: Setting, request: Request, terms: Terms, constraint: Constraint, inside: list[str]
+    call: Call, setting: Setting, terms: Terms, constraint: Constraint, inside: list[str]
 ) -> tuple[Findings, Estimate]:
     """By the moments if they are sound and precise, or else by the likelihood, as for any constant inside a term."""
-    data, assume = setting.mended.data, setting.assume
-    moments = None if inside else discover_pooled(setting, request, {})
-    if moments and (refinement.is_on_lattice(data, moments) or not refinement.leaves_the_choice(assume)):
-        return _from_moments(moments, terms, constraint)
-    robust = None
-    if moments and not refinement.is_wanted(data, moments):
-        findings, robust = _from_moments(moments, terms, constraint)
-        if robust.is_precise:
-            return noise_by_likelihood(data, request, assume, findings), robust
+    data, assume, request = setting.recording, setting.assume, call.request
+    moments, robust = None if inside else call.by_moments(setting)[0], None
+    if moments:
+        is_final = not refinement.could_improve(data, assume, moments)
+        if is_final or not refinement.is_wanted(data, moments):
+            findings, robust = _from_moments(moments, terms, constraint)
+            if is_final or robust.is_precise:
+                return call.tested(setting, findings), robust
 
     bounds = {name: constraint.ranges.get(name, (-np.inf, np.inf)) for name in inside}
     problem = problem_of(
@@ -236,7 +234,7 @@ def _fitted(
     )
     outcome, estimate = _from_likelihood(data, problem, moments, terms, constraint, assume)
     if robust and not _improves(estimate, robust):
-        return noise_by_likelihood(data, request, assume, findings), robust
+        return call.tested(setting, findings), robust
     findings = findings_of(outcome, data, request, assume, refinement.forms_of(outcome, moments) if moments else {})
     return findings._replace(notes=[*setting.mended.notes, *findings.notes]), estimate
 
@@ -301,8 +299,8 @@ def fit(
     check_terms([term for side in request.diffusions.values() for term in side.terms], data.fields, data.grid.ndim)
     with precisely():
         constraint.require_distinct()
-        setting = Setting.of(data, request, Selector(), assume, 1, None, progress)
-        findings, estimate = _fitted(setting, request, terms, constraint, inside)
+        call = Call(lambda _: request, Selector(), assume, progress=progress)
+        findings, estimate = _fitted(call, call.setting(data), terms, constraint, inside)
 
     constants = {
         name: Parameter(*pair)

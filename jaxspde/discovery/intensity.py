@@ -7,17 +7,17 @@ from typing import NamedTuple
 import numpy as np
 
 from ..moments import EXPLICIT, Conditions, Misfit, Model, continuum_factor, covariance_of
-from ..moments.constants import DISCREPANCY, DRIFT_SDS, LONGEST_NOISE_LAG, NOISE_TOLERANCE, SDS
+from ..moments.constants import CONTRAST_SDS, DISCREPANCY, LONGEST_NOISE_LAG, NOISE_TOLERANCE, SDS
 from ..moments.noise import Power, Shape, fit_shape, local_power, measure_power, noise_of
 from ..results import NoiseSpectrum
 from ..simulation import ConservedNoise, NodeNoise, Noise
-from .ladder import Ladder
+from .centring import widened
+from .lag_fit import LagFit
+from .lagged import LaggedEstimator
 from .request import ONE
-from .rung import Rung
 from .selection import Gaussian
 from .solution import Alternative, Solution, Tolerance
 from .solving import nothing, solve
-from .spelling import widened
 from .task import Gap, gaps
 
 
@@ -29,35 +29,35 @@ class NoiseFit(NamedTuple):
     memory: float
 
 
-def _least_lag(ladder: Ladder, rung: Rung) -> int:
+def _least_lag(estimator: LaggedEstimator, fit: LagFit) -> int:
     """A sensor's error lasts for one step in the first difference, and for two in the second."""
-    return min(rung.weighting.lag, 1 + bool(ladder.task.nuggets))
+    return min(fit.weighting.lag, 1 + bool(estimator.task.nuggets))
 
 
-def _power(ladder: Ladder, rung: Rung) -> tuple[Power, float]:
+def _power(estimator: LaggedEstimator, fit: LagFit) -> tuple[Power, float]:
     """At the shortest lag past which the innovations have no memory, and what memory is left if there is none.
 
     For a velocity, a longer lag also thins the sensor noise, so the search goes on while that swamps the rest.
     """
-    transform, best = ladder.survey.transform, None
-    spectra, model = ladder.survey.for_model(ladder.spectra, ladder.field, ladder.model(rung.solution))
-    first = _least_lag(ladder, rung)
+    transform, best = estimator.sampling.transform, None
+    spectra, model = estimator.sampling.for_model(estimator.spectra, estimator.field, estimator.model(fit.solution))
+    first = _least_lag(estimator, fit)
     for lag in itertools.takewhile(lambda lag: lag <= LONGEST_NOISE_LAG, (first, *(2**j for j in range(first, 8)))):
         power = measure_power(spectra, model, lag)
         if best and not (len(power.samples) and 4 * lag <= transform.pieces.length):
             break
         memory, sd = power.memory
-        swamped = bool(ladder.task.nuggets) and power.fleeting.sum() > SDS * abs(power.power.sum())
-        if abs(memory) < max(DRIFT_SDS * sd, NOISE_TOLERANCE / 4) and not swamped:
+        swamped = bool(estimator.task.nuggets) and power.fleeting.sum() > SDS * abs(power.power.sum())
+        if abs(memory) < max(CONTRAST_SDS * sd, NOISE_TOLERANCE / 4) and not swamped:
             return power, 0.0
         best = power, memory * (abs(memory) > SDS * sd)
     assert best is not None
     return best
 
 
-def _window_spread(ladder: Ladder) -> float:
+def _window_spread(estimator: LaggedEstimator) -> float:
     """The mean k² of the window."""
-    window, dx = ladder.survey.series[0].window, ladder.spectra.modes.dx
+    window, dx = estimator.sampling.series[0].window, estimator.spectra.modes.dx
     slopes = sum(np.sum(np.diff(window, axis=1 + axis) ** 2) / step**2 for axis, step in enumerate(dx))
     return float(slopes / (np.sum(window**2) or 1))
 
@@ -66,12 +66,14 @@ def _constant(found: Solution) -> np.ndarray:
     return np.array([term == ONE for term in found.side.terms])
 
 
-def _admissible(ladder: Ladder, found: Solution) -> Solution:
+def _admissible(estimator: LaggedEstimator, found: Solution) -> Solution:
     """A g² that is negative on a fair part of the data is no variance. Its least certain terms are then dropped until
     it is nowhere negative. With no term at all, the noise is there but its shape was not seen."""
-    lattice, constant, allowed = ladder.task.lattice, _constant(found), DISCREPANCY
+    lattice, constant, allowed = estimator.task.lattice, _constant(found), DISCREPANCY
     while (varying := found.selected & ~constant).any():
-        values = lattice.variances(ladder.survey.transform.basis.terms, found.spelling.columns(found.estimate.mean))
+        values = lattice.variances(
+            estimator.sampling.transform.basis.terms, found.centring.columns(found.estimate.mean)
+        )
         if -values.clip(max=0).sum() <= allowed * values.sum():
             return found
         mean, covariance = found.estimate
@@ -80,11 +82,11 @@ def _admissible(ladder: Ladder, found: Solution) -> Solution:
     return found if found.selected.any() else found.with_terms(constant)
 
 
-def _dependence(ladder: Ladder, rung: Rung, power: Power, size: float) -> tuple[Solution, list[Gap]]:
+def _dependence(estimator: LaggedEstimator, fit: LagFit, power: Power, size: float) -> tuple[Solution, list[Gap]]:
     """g² from the same instruments as the drift. The local power has an unknown factor, so its mean is made `size`."""
-    task, basis, lag = ladder.task, ladder.survey.transform.basis, max(power.lag, 1)
-    windows = [series.window for series in ladder.survey.series]
-    spectra, resolved, leakage = local_power(ladder.spectra, ladder.model(rung.solution), power, windows)
+    task, basis, lag = estimator.task, estimator.sampling.transform.basis, max(power.lag, 1)
+    windows = [series.window for series in estimator.sampling.series]
+    spectra, resolved, leakage = local_power(estimator.spectra, estimator.model(fit.solution), power, windows)
     f, one = spectra.filter(lag), basis.columns([ONE])
     f = f._replace(gain=f.gain * resolved)
     level = spectra.least_squares(one, f._replace(skill=np.arange(len(f.skill)) == 0))
@@ -93,18 +95,18 @@ def _dependence(ladder: Ladder, rung: Rung, power: Power, size: float) -> tuple[
     factor = size / level[0] if level[0] > 0 else 1.0
     covariance = factor**2 * covariance_of(sums)
     conditions = Conditions(sums.design[0, 2], factor * sums.target, covariance, covariance)
-    alternatives, side = [Alternative(conditions, EXPLICIT, 0, 0.0)], task.request.diffusions[ladder.field]
+    alternatives, side = [Alternative(conditions, EXPLICIT, 0, 0.0)], task.request.diffusions[estimator.field]
     tolerance = Tolerance(np.hypot(NOISE_TOLERANCE / 2, leakage) * np.sqrt(len(side.terms)))
-    found = solve(alternatives, ladder.spellings(side), task.selector, tolerance)
+    found = solve(alternatives, estimator.centrings(side), task.selector, tolerance)
     wide = widened(side, (term for term in basis.terms if term.pointwise), task.lattice)
-    missing = gaps("g²", found, solve(alternatives, ladder.spellings(wide), task.selector.default, tolerance))
-    return _admissible(ladder, found.refitted(alternatives, Tolerance(), own=True)), list(missing)
+    missing = gaps("g²", found, solve(alternatives, estimator.centrings(wide), task.selector.default, tolerance))
+    return _admissible(estimator, found.refitted(alternatives, Tolerance(), own=True)), list(missing)
 
 
-def _with_level(ladder: Ladder, found: Solution, level: float, variance: float) -> Solution:
+def _with_level(estimator: LaggedEstimator, found: Solution, level: float, variance: float) -> Solution:
     """Rescaled so that its mean over the data is `level`."""
-    lattice, (mean, covariance) = ladder.task.lattice, found.estimate
-    means = lattice.term_means[lattice.basis.columns(ladder.survey.transform.basis.terms)] @ found.spelling.free
+    lattice, (mean, covariance) = estimator.task.lattice, found.estimate
+    means = lattice.term_means[lattice.basis.columns(estimator.sampling.transform.basis.terms)] @ found.centring.free
     if not means @ mean > 0:  # the local power showed nothing
         found, mean, covariance = (
             found.with_terms(constant := _constant(found)),
@@ -112,7 +114,7 @@ def _with_level(ladder: Ladder, found: Solution, level: float, variance: float) 
             0 * covariance,
         )
     if not (total := means @ mean) > 0:
-        return nothing(found.spelling, ladder.task.selector)
+        return nothing(found.centring, estimator.task.selector)
     jacobian = (np.eye(len(mean)) - np.outer(mean, means) / total) * level / total
     covariance = jacobian @ covariance @ jacobian.T + variance * np.outer(mean, mean) / total**2
     return dataclasses.replace(found, estimates=[Gaussian(mean * level / total, covariance)])
@@ -124,10 +126,10 @@ def _spectrum(power: Power, shape: Shape, volume: float) -> NoiseSpectrum:
     return NoiseSpectrum(np.sqrt(power.squares[:shells]).tolist(), *((volume * a).tolist() for a in columns))
 
 
-def fit_noise(ladder: Ladder, rung: Rung) -> NoiseFit:
-    task, grid = ladder.task, ladder.task.lattice.data.grid
+def fit_noise(estimator: LaggedEstimator, fit: LagFit) -> NoiseFit:
+    task, grid = estimator.task, estimator.task.lattice.data.grid
     quiet = NoiseFit(
-        nothing(ladder.spellings(task.request.diffusions[ladder.field])[0], task.selector),
+        nothing(estimator.centrings(task.request.diffusions[estimator.field])[0], task.selector),
         task.noise or NodeNoise(),
         [],
         None,
@@ -135,20 +137,19 @@ def fit_noise(ladder: Ladder, rung: Rung) -> NoiseFit:
     )
     if task.assume.process_noise is False:
         return quiet
-    power, memory = _power(ladder, rung)
-    # What has a memory and is within the tolerance of the drift is misfit. Faint modes inherit that of strong ones.
-    allowed = DISCREPANCY**2 * (power.motion + DISCREPANCY**2 * power.motion.max(initial=0))
-    misfit = (power.lag > _least_lag(ladder, rung) or bool(memory)) * (2 * power.lag + 1) * allowed
+    power, memory = _power(estimator, fit)
+    # What is within the tolerance of the drift is misfit, or rounding. Faint modes inherit that of strong ones.
+    misfit = (2 * power.lag + 1) * DISCREPANCY**2 * (power.motion + DISCREPANCY**2 * power.motion.max(initial=0))
     if not (power.power > 0).any() or not (
-        task.assume.process_noise or power.is_noise(task.rounding[ladder.field] + misfit)
+        task.assume.process_noise or power.is_noise(task.rounding[estimator.field] + misfit)
     ):
         return quiet
     conserved = None if task.noise is None else isinstance(task.noise, ConservedNoise)
-    shape = fit_shape(power, _window_spread(ladder), conserved, ladder.field in task.lattice.offsets)
+    shape = fit_shape(power, spread := _window_spread(estimator), conserved)
     if not shape.intensity > 0:
         return quiet
-    noise = task.noise or noise_of(power, shape, ladder.spectra.modes)
+    noise = task.noise or noise_of(power, shape, estimator.spectra.modes, spread)
     to_node = grid.cell_volume / continuum_factor(noise, grid)
-    found, missing = _dependence(ladder, rung, power, shape.intensity * to_node)
-    diffusion = _with_level(ladder, found, shape.intensity * to_node, shape.variance * to_node**2)
+    found, missing = _dependence(estimator, fit, power, shape.intensity * to_node)
+    diffusion = _with_level(estimator, found, shape.intensity * to_node, shape.variance * to_node**2)
     return NoiseFit(diffusion, noise, missing, _spectrum(power, shape, grid.cell_volume), memory)

@@ -14,7 +14,7 @@ from scipy.special import logit
 
 from .. import diagnostics
 from ..data import Ensemble
-from ..moments.constants import DISCREPANCY, DRIFT_SDS
+from ..moments.constants import CONTRAST_SDS, DISCREPANCY
 from ..regression import Regression
 from ..results import Findings, Fit, Parameter, Rival
 from ..terms import check_field_name, parse_term, slope_of, with_numbers
@@ -163,7 +163,7 @@ def _require_fixed(name: str, found: Parameter, step: float, bounds: Range, vagu
             f"The data cannot fix the constant {name!r} within ({bounds.low:g}, {bounds.high:g}).{trade} Write a "
             "number in its place, or record the field over a wider range of values."
         )
-    if found.mean in bounds and abs(step) > DRIFT_SDS * found.sd:
+    if found.mean in bounds and abs(step) > CONTRAST_SDS * found.sd:
         raise ValueError(
             f"The data cannot fix the constant {name!r} within ({bounds.low:g}, {bounds.high:g}): it runs to the "
             f"bound {found.mean:g}. Widen the range, or try another form of the term."
@@ -194,7 +194,7 @@ def with_parameters(
             owner
             for fit, side in zip(fits, sides, strict=True)
             for owner, mean, sd in zip(fit.names, fit.mean, np.asarray(fit.sd), strict=True)
-            if name in side.slopes.get(owner, ()) and abs(mean) < DRIFT_SDS * sd and owner not in fit.profiles
+            if name in side.slopes.get(owner, ()) and abs(mean) < CONTRAST_SDS * sd and owner not in fit.profiles
         ]
         _require_fixed(name, parameters[name], step.mean, ranges[name], vague)
     expansions = _tied([fit._expanded for fit in found.fits], sides)[0]

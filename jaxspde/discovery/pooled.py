@@ -1,4 +1,8 @@
-"""Discovery from pooled moments: sample, choose the specification, sum, select, diagnose."""
+"""Discovery from pooled moments: sample the data, choose the specification, sum, select and diagnose.
+
+The specification that assumes most is the *lattice*: clean data that a solver made on this very grid. It is the most
+precise and the cheapest, so it is tried first. The others take their instruments from a lag.
+"""
 
 import dataclasses
 from collections.abc import Mapping
@@ -6,64 +10,67 @@ from typing import Any
 
 import numpy as np
 
+from .. import diagnostics
 from ..data import Ensemble
 from ..moments import SHARP, Basis, Lattice
 from ..moments.rates import displacement_of
 from ..results import Findings, LagProfile
-from . import symptoms
-from .climb import allowing_misfit, chosen, confirms, ladders_of
+from . import variation
+from .centring import centred
 from .conclusion import conclude
-from .first_rung import FirstRung, with_all_the_data
+from .discrepancy import missing_terms
 from .intensity import fit_noise
-from .ladder import Ladder
+from .lag_fit import LagFit
+from .lagged import LaggedEstimator
+from .lattice_fit import LatticeFit, with_all_the_data
 from .request import Request
-from .roughness import missing_terms, reweighed, tempered, without_corrections
-from .rung import Rung
+from .sampling import Overview, Sampling
 from .screening import check_rows, check_shape, check_values
 from .selection import Gaussian
 from .setting import Setting, with_constants
 from .sharing import at_a_lag
-from .spelling import centred
-from .survey import survey
+from .specifications import chosen, lattice_holds
 from .task import FieldFit, Task
 
 _ON_A_LATTICE: dict[str, Any] = {"spectral": False, "blur": 0.0, "sensor_noise": False, "lag": 0, "background": False}
 
 
-def _lag_profile(rung: Rung) -> LagProfile:
-    solution = rung.solution
-    shown = np.flatnonzero((solution.spelling.plain != 0) @ solution.selected)
-    plain, estimates = (
-        solution.spelling.plain[shown],
-        [solution.estimate, *(step.other for step in rung.steps.values())],
-    )
-    return LagProfile(
-        [rung.weighting.lag, *rung.steps],
-        [solution.side.names[k] for k in shown],
-        [(plain @ mean).tolist() for mean, _ in estimates],
-        [np.sqrt(np.diag(plain @ covariance @ plain.T).clip(0)).tolist() for _, covariance in estimates],
-    )
+def discover_pooled(setting: Setting, request: Request, constants: Mapping[str, float]) -> Findings:
+    """One fit of these terms, with the constants inside them at these values."""
+    task = _task(setting, request, constants)
+    could_be_lattice = not (task.nuggets or any(getattr(task.assume, name) for name in _ON_A_LATTICE))
+    lattice = _lattice_fits(task) if could_be_lattice else {}
+    is_valid = could_be_lattice and all(fit.is_valid for fit in lattice.values())
+    if is_valid and all(fit.needs_no_lag for fit in lattice.values()):
+        lattice = with_all_the_data(lattice)
+        if is_valid := all(fit.is_memoryless for fit in lattice.values()):
+            return _on_the_lattice(task, lattice)
+
+    overview = Overview.of(task)
+    if overview.shows_no_dynamics:
+        return _without_dynamics(task, overview)
+    if not overview.has_instruments:
+        return _on_the_lattice(task, with_all_the_data(lattice or _lattice_fits(task)), pace=np.inf)
+
+    sampling = Sampling.of(task, overview)
+    is_valid = is_valid and sampling.lowest_lag == 0
+    if is_valid and all(lattice_holds(task, sampling, name, fit.drift) for name, fit in lattice.items()):
+        return _on_the_lattice(task, with_all_the_data(lattice))
+    return _at_a_lag(task, sampling, is_valid)
 
 
-def _lagged_fit(ladder: Ladder, rung: Rung) -> FieldFit:
-    """The step to the next lag goes into the intervals."""
-    rung = reweighed(ladder, tempered(ladder, without_corrections(ladder, rung)))
-    steps, sharp = list(rung.steps.values())[: None if rung.moved else 1], rung.solution.sharpened()
-    error = sum(np.outer(step.change, step.change) for step in steps) / max(len(steps), 1)
-    drift = dataclasses.replace(sharp, estimates=[Gaussian(m, c + error) for m, c in sharp.estimates])
-    noise, missing, f = fit_noise(ladder, rung), list(missing_terms(ladder, rung)), rung.weighting.filter
-    fit = FieldFit(
-        drift, noise.diffusion, noise.noise, missing or noise.gaps,
-        sensor_sd=ladder.survey.nuggets[ladder.field].variance ** 0.5,
-        lags=_lag_profile(rung),
-        spectrum=noise.spectrum,
-        memory=noise.memory,
-        pace=float(f.skill @ abs(f.decay) / (f.skill.sum() or np.nan)),
-        spread=rung.sure_spread,
-        misfit=ladder.misfit.share if ladder.misfit else 0.0,
-        settled=rung.settled,
-    )  # fmt: skip
-    return fit._replace(symptoms=tuple(symptoms.at_a_lag(ladder, rung, fit)))
+def _task(setting: Setting, request: Request, constants: Mapping[str, float]) -> Task:
+    """The request with its probes, and a sample of the data that has passed the quick checks."""
+    data = with_constants(setting.mended.data, constants)
+    probes = [term for term in setting.probes if term not in request.terms]
+    fields = (*request.drifts, *(raw for name in request.drifts if (raw := displacement_of(name)) in data.fields))
+    basis = Basis((*request.terms, *probes), len(request.terms), fields)
+    members = {side.terms[k] for side in request.sides for group in side.groups for k in group.members}
+    selector = dataclasses.replace(setting.selector, width=len(basis.terms) - len(members))
+    lattice = _sampled(data, basis, request)
+    return Task(
+        lattice, request, selector, setting.assume, setting.mesh, setting.progress, setting.mended, setting.nuggets
+    )
 
 
 def _sampled(data: Ensemble, basis: Basis, request: Request) -> Lattice:
@@ -75,46 +82,77 @@ def _sampled(data: Ensemble, basis: Basis, request: Request) -> Lattice:
     return lattice
 
 
-def discover_pooled(setting: Setting, request: Request, constants: Mapping[str, float]) -> Findings:
-    """One fit of these terms, with the constants inside them at these values."""
-    data, selector, assume = with_constants(setting.mended.data, constants), setting.selector, setting.assume
-    probes = [term for term in setting.probes if term not in request.terms]
-    fields = (*request.drifts, *(raw for name in request.drifts if (raw := displacement_of(name)) in data.fields))
-    basis = Basis((*request.terms, *probes), len(request.terms), fields)
-    members = {side.terms[k] for side in request.sides for group in side.groups for k in group.members}
-    selector = dataclasses.replace(selector, width=len(basis.terms) - len(members))
-    lattice = _sampled(data, basis, request)
-    task = Task(lattice, request, selector, assume, setting.mesh, setting.progress, setting.mended, setting.nuggets)
+def _lattice_fits(task: Task) -> dict[str, LatticeFit]:
+    return {name: LatticeFit.on_sample(task, name) for name in task.request.drifts}
 
-    def on_the_lattice(first: dict[str, FirstRung], pace: float = 0.0) -> Findings:
-        fits = {name: rung.concluded()._replace(pace=pace) for name, rung in first.items()}
-        return conclude(task, fits, dataclasses.replace(assume, **_ON_A_LATTICE), None)
 
-    def first_rungs() -> dict[str, FirstRung]:
-        return {name: FirstRung.on_sample(task, name) for name in request.drifts}
+def _on_the_lattice(task: Task, lattice: Mapping[str, LatticeFit], pace: float = 0.0) -> Findings:
+    fits = {name: fit.concluded()._replace(pace=pace) for name, fit in lattice.items()}
+    return conclude(task, fits, dataclasses.replace(task.assume, **_ON_A_LATTICE), None)
 
-    first = {} if task.nuggets or any(getattr(assume, name) for name in _ON_A_LATTICE) else first_rungs()
-    valid = bool(first) and all(rung.valid for rung in first.values())
-    if valid and all(rung.beyond_doubt for rung in first.values()):
-        first = with_all_the_data(first)
-        if valid := all(rung.memoryless for rung in first.values()):
-            return on_the_lattice(first)
 
-    if (seen := survey(task)) is None:
-        return on_the_lattice(with_all_the_data(first or first_rungs()), np.inf)
-    if valid and not seen.lowest_lag and confirms(task, seen, {name: rung.drift for name, rung in first.items()}):
-        return on_the_lattice(with_all_the_data(first))
-    ladders = ladders_of(task, seen)
-    rungs = chosen(task, seen, ladders)
-    ladders, rungs = allowing_misfit(task, seen, ladders, rungs)
-    fits = {name: _lagged_fit(ladders[name], rung) for name, rung in rungs.items()}
+def _without_dynamics(task: Task, overview: Overview) -> Findings:
+    """Equations with no term but those that the user insists on, and the one warning that says why."""
+    sides = (side.with_chances(side.forced * 1.0) for side in task.request.sides)
+    silent = dataclasses.replace(task.assume, process_noise=False)
+    task = dataclasses.replace(task, request=task.request.with_sides(sides), assume=silent)
+    found = _on_the_lattice(task, _lattice_fits(task))
+    equations = {
+        name: dataclasses.replace(equation, measurement_sd=overview.flicker_sd(name))
+        for name, equation in found.equations.items()
+    }
+    return found._replace(equations=equations, concerns=[diagnostics.no_dynamics(list(equations))], suspicions=())
+
+
+def _at_a_lag(task: Task, sampling: Sampling, on_lattice: bool) -> Findings:
+    """The equations under the best specification of the lagged moments."""
+    estimators, lag_fits = chosen(task, sampling, on_lattice)
+    fits = {name: _field_fit(estimators[name], fit) for name, fit in lag_fits.items()}
     decided = dataclasses.replace(
-        assume,
+        task.assume,
         spectral=bool(np.mean([fit.drift.share_of(SHARP) for fit in fits.values()]) > 0.5),
-        blur=assume.blur or 0.0,
-        sensor_noise=any(nugget.matters for nugget in seen.nuggets.values()) and assume.lag != 0,
-        lag=next(iter(rungs.values())).weighting.lag,
-        background=next(iter(ladders.values())).background,
+        blur=task.assume.blur or 0.0,
+        sensor_noise=any(nugget.matters for nugget in sampling.nuggets.values()) and task.assume.lag != 0,
+        lag=next(iter(lag_fits.values())).weighting.lag,
+        background=next(iter(estimators.values())).background,
     )
-    noisy = {name: ladder for name, ladder in ladders.items() if fits[name].diffusion.selected.any()}
-    return conclude(task, fits, decided, seen, at_a_lag(noisy, rungs))
+    noisy = {name: estimator for name, estimator in estimators.items() if fits[name].diffusion.selected.any()}
+    return conclude(task, fits, decided, sampling, at_a_lag(noisy, lag_fits))
+
+
+def _field_fit(estimator: LaggedEstimator, fit: LagFit) -> FieldFit:
+    """One field's drift and noise. The contrast with the next lag goes into the intervals, or all if the fit moves."""
+    contrasts = list(fit.later.values())[: None if fit.moves_with_the_lag else 1]
+    bias = sum(np.outer(contrast.change, contrast.change) for contrast in contrasts) / max(len(contrasts), 1)
+    drift = fit.solution.sharpened()
+    drift = dataclasses.replace(drift, estimates=[Gaussian(mean, c + bias) for mean, c in drift.estimates])
+    noise, forecast = fit_noise(estimator, fit), fit.weighting.filter
+    found = FieldFit(
+        drift,
+        noise.diffusion,
+        noise.noise,
+        gaps=list(missing_terms(estimator, fit)) or noise.gaps,
+        sensor_sd=estimator.sampling.nuggets[estimator.field].variance ** 0.5,
+        lags=_lag_profile(fit),
+        spectrum=noise.spectrum,
+        memory=noise.memory,
+        pace=float(forecast.skill @ abs(forecast.decay) / (forecast.skill.sum() or np.nan)),
+        spread=fit.spread,
+        misfit=estimator.misfit.share if estimator.misfit else 0.0,
+        settled=fit.settled,
+    )
+    return found._replace(score_tests=tuple(variation.at_a_lag(estimator, fit, found)))
+
+
+def _lag_profile(fit: LagFit) -> LagProfile:
+    """The selected terms' coefficients at the lag of the fit, and at those that it was contrasted with."""
+    solution = fit.solution
+    shown = np.flatnonzero((solution.centring.plain != 0) @ solution.selected)
+    plain = solution.centring.plain[shown]
+    estimates = [solution.estimate, *(contrast.other for contrast in fit.later.values())]
+    return LagProfile(
+        [fit.weighting.lag, *fit.later],
+        [solution.side.names[k] for k in shown],
+        [(plain @ mean).tolist() for mean, _ in estimates],
+        [np.sqrt(np.diag(plain @ covariance @ plain.T).clip(0)).tolist() for _, covariance in estimates],
+    )

@@ -19,8 +19,15 @@ from .waves import Velocities, check_second_order
 
 
 class Setting(NamedTuple):
-    """With `velocities`, the mended data is theirs."""
+    """What the fits of one call share.
 
+    Attributes:
+        recording: The data with its faults mended.
+        mended: What the moments read: the same, or for a second order in time its `velocities`.
+        probes: The terms that are tested beside the library.
+    """
+
+    recording: Ensemble
     mended: Mended
     probes: list[Term]
     selector: Selector
@@ -49,9 +56,9 @@ class Setting(NamedTuple):
         faults: dict[str, Any] = dict.fromkeys(mended.faults, True)
         assume = dataclasses.replace(assume, **faults)
         if time_order == 1:
-            return cls(mended, probes, selector, assume, mesh, progress, None)
+            return cls(mended.data, mended, probes, selector, assume, mesh, progress, None)
         velocities, assume = Velocities.of(mended, assume), dataclasses.replace(assume, time_rule="continuous")
-        return cls(velocities.mended, probes, selector, assume, mesh, progress, velocities)
+        return cls(mended.data, velocities.mended, probes, selector, assume, mesh, progress, velocities)
 
     @property
     def nuggets(self) -> Mapping[str, Nugget]:

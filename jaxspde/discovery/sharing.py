@@ -9,8 +9,8 @@ from jaxtyping import Float
 from ..moments.constants import LONGEST_NOISE_LAG, NOISE_TOLERANCE, SDS
 from ..moments.instruments import ratio
 from ..moments.spectra import Part
-from .ladder import Ladder
-from .rung import Rung
+from .lag_fit import LagFit
+from .lagged import LaggedEstimator
 
 Correlations = dict[str, dict[str, float]]
 
@@ -36,12 +36,14 @@ def on_lattice(innovations: Mapping[str, Float[np.ndarray, "windows steps *tile"
     return _table(list(innovations), measure)
 
 
-def at_a_lag(ladders: Mapping[str, Ladder], rungs: Mapping[str, Rung]) -> Correlations:
+def at_a_lag(estimators: Mapping[str, LaggedEstimator], fits: Mapping[str, LagFit]) -> Correlations:
     """From the residuals' cross-covariances within the lag, in the modes of both fields that outlive it."""
 
     def measure(a: str, b: str) -> tuple[float, float]:
-        lag = min(rungs[a].weighting.lag, LONGEST_NOISE_LAG)
-        spectra, models = zip(*((ladders[n].spectra, ladders[n].model(rungs[n].solution)) for n in (a, b)), strict=True)
+        lag = min(fits[a].weighting.lag, LONGEST_NOISE_LAG)
+        spectra, models = zip(
+            *((estimators[n].spectra, estimators[n].model(fits[n].solution)) for n in (a, b)), strict=True
+        )
         filters = [own.filter(lag) for own in spectra]
         slow = np.all([(f.gain != 0) & (abs(f.decay.real) * max(lag, 1) < 1) for f in filters], 0)
         filters = [f._replace(gain=f.gain * slow, decay=f.decay * slow) for f in filters]
@@ -61,4 +63,4 @@ def at_a_lag(ladders: Mapping[str, Ladder], rungs: Mapping[str, Rung]) -> Correl
         size = np.sqrt(max(weight @ first, 0) * max(weight @ second, 0)) or np.inf
         return weight @ cross / size, np.sqrt((2 * lag + 1) * ratio(slow * 1.0, own[0][5]).sum()) / size
 
-    return _table(list(ladders), measure)
+    return _table(list(estimators), measure)

@@ -14,10 +14,10 @@ from ..moments.constants import DISCREPANCY, WIDE_SLAB
 from ..regression import Regression
 from ..results import Fit, Summand
 from ..terms import written_about
+from .centring import Centring
 from .request import Side
 from .selection import Choice, Gaussian, blend, summarize
 from .smoothness import least_scatter
-from .spelling import Spelling
 
 
 class Alternative(NamedTuple):
@@ -47,12 +47,12 @@ class Tolerance(NamedTuple):
 
 
 def posed_for(
-    alternative: Alternative, spelling: Spelling, instruments: np.ndarray, tolerance: Tolerance
+    alternative: Alternative, centring: Centring, instruments: np.ndarray, tolerance: Tolerance
 ) -> tuple[Conditions, float]:
     """The conditions on a side's free terms, and the alternative's log prior."""
     conditions = alternative.conditions.through(instruments).with_misfit(*tolerance)
     errors = np.reshape(alternative.errors, (-1, len(instruments))) @ instruments
-    conditions, cost = conditions.for_terms(spelling.free, spelling.known).with_errors(errors)
+    conditions, cost = conditions.for_terms(centring.free, centring.known).with_errors(errors)
     return conditions, alternative.log_prior - cost
 
 
@@ -61,10 +61,11 @@ class Solution:
     """The selected terms of one side, and under each alternative their coefficients and its weight.
 
     `scale` is the slab's, which is `stretch` times the usual one. The members of a group that varies have the prior sds
-    `variation` instead. `regression` is on the terms as the user wrote them, less all members.
+    `variation` instead. `regression` is on the terms as the user wrote them, less all members. With `own_instruments`,
+    the coefficients come from the instruments of the selected terms alone.
     """
 
-    spelling: Spelling
+    centring: Centring
     choice: Choice
     alternatives: Sequence[Alternative]
     estimates: Sequence[Gaussian]
@@ -74,10 +75,11 @@ class Solution:
     stretch: float
     regression: Regression | None
     variation: Float[np.ndarray, " free"] | float = 0.0
+    own_instruments: bool = False
 
     @property
     def side(self) -> Side:
-        return self.spelling.side
+        return self.centring.side
 
     @property
     def selected(self) -> Bool[np.ndarray, " free"]:
@@ -86,7 +88,7 @@ class Solution:
     @property
     def used(self) -> Int[np.ndarray, " used"]:
         """The columns that the selected and the known terms are made of."""
-        return np.flatnonzero((self.spelling.free[:, self.selected] != 0).any(1) | (self.spelling.known != 0))
+        return np.flatnonzero((self.centring.free[:, self.selected] != 0).any(1) | (self.centring.known != 0))
 
     @property
     def lead(self) -> int:
@@ -96,8 +98,13 @@ class Solution:
     def estimate(self) -> Gaussian:
         return blend(self.estimates, self.weights)
 
+    @property
+    def sd(self) -> Float[np.ndarray, " free"]:
+        """The sd of each coefficient under the heaviest alternative."""
+        return np.sqrt(np.diag(self.estimates[self.lead].covariance))
+
     def columns(self, alternative: int) -> Float[np.ndarray, " columns"]:
-        return self.spelling.columns(self.estimates[alternative].mean)
+        return self.centring.columns(self.estimates[alternative].mean)
 
     @property
     def rules(self) -> dict[str, float]:
@@ -107,21 +114,27 @@ class Solution:
     def share_of(self, stencil: int) -> float:
         return float(self.weights[[alternative.stencil == stencil for alternative in self.alternatives]].sum())
 
+    @property
+    def slab(self) -> Float[np.ndarray, " free"]:
+        """The prior sd of each coefficient, if its term is in."""
+        return np.where(self.variation, self.variation, self.scale * self.slab_variance**0.5)
+
     def refitted(self, alternatives: Sequence[Alternative], tolerance: Tolerance, own: bool) -> "Solution":
         """The same terms from other conditions. With `own`, they are the only instruments: weak ones add bias."""
-        instruments = self.spelling.free[:, self.selected] if own and self.selected.any() else self.spelling.instruments
-        slab = np.where(self.variation, self.variation, self.scale * self.slab_variance**0.5)
+        instruments = self.centring.free[:, self.selected] if own and self.selected.any() else self.centring.instruments
+        slab = self.slab
 
         def fit(alternative: Alternative) -> Gaussian:
             exact = alternative.exact if np.any(self.variation) else alternative
-            conditions = posed_for(exact, self.spelling, instruments, tolerance)[0]
+            conditions = posed_for(exact, self.centring, instruments, tolerance)[0]
             mean, covariance, _ = conditions.posterior(self.selected, slab)
             for error in alternative.errors[len(exact.errors) :]:
                 shift = dataclasses.replace(conditions, target=error @ instruments).posterior(self.selected, slab)[0]
                 covariance = covariance + np.outer(shift, shift)
             return Gaussian(mean, covariance)
 
-        return dataclasses.replace(self, alternatives=alternatives, estimates=list(map(fit, alternatives)))
+        estimates = list(map(fit, alternatives))
+        return dataclasses.replace(self, alternatives=alternatives, estimates=estimates, own_instruments=own)
 
     def under(self, stencil: int, rule: int) -> "Solution":
         """With only the alternatives that have this stencil and, if any of those has it, this rule."""
@@ -147,8 +160,8 @@ class Solution:
         """
         if not np.any(self.variation):
             return self
-        instruments = self.spelling.free[:, self.selected]
-        conditions = posed_for(self.alternatives[self.lead], self.spelling, instruments, Tolerance())[0]
+        instruments = self.centring.free[:, self.selected]
+        conditions = posed_for(self.alternatives[self.lead], self.centring, instruments, Tolerance())[0]
         factor, sd = least_scatter(conditions, self.side, self.selected, self.scale)
         if factor == 1:
             return self
@@ -159,14 +172,14 @@ class Solution:
 
     def overidentification(self, tolerance: Tolerance) -> tuple[float, float]:
         """The p-value of Hansen's J test and the dispersion, under the alternative that fits best."""
-        posed = [posed_for(a, self.spelling, self.spelling.instruments, tolerance)[0] for a in self.alternatives]
+        posed = [posed_for(a, self.centring, self.centring.instruments, tolerance)[0] for a in self.alternatives]
         means = (conditions.posterior(self.selected, WIDE_SLAB * self.scale)[0] for conditions in posed)
         return max(c.overidentification(mean, self.selected.sum()) for c, mean in zip(posed, means, strict=True))
 
     def chi_square(self, of: "Solution") -> float:
         """The least that the terms of a solution, whose side this one's begins with, leave of these conditions."""
         assert self.regression is not None
-        held = np.pad((of.spelling.plain != 0) @ of.selected, (0, self.side.free - of.side.free))[self.side.constant]
+        held = np.pad((of.centring.plain != 0) @ of.selected, (0, self.side.free - of.side.free))[self.side.constant]
         gram, projection = (
             np.asarray(self.regression.gram)[np.ix_(held, held)],
             np.asarray(self.regression.projection)[held],
@@ -175,8 +188,8 @@ class Solution:
 
     def summary(self) -> Fit:
         """In the terms as the user wrote them."""
-        (mean, covariance), plain, choice = self.estimate, self.spelling.plain, self.choice
-        if self.spelling.offsets:
+        (mean, covariance), plain, choice = self.estimate, self.centring.plain, self.choice
+        if self.centring.offsets:
             holds = plain != 0
             supports, merged = np.unique(choice.supports @ holds.T, axis=0, return_inverse=True)
             probabilities = np.bincount(merged.ravel(), choice.probabilities, len(supports))
@@ -188,7 +201,7 @@ class Solution:
             return fit
         moved = (plain != 0).sum(0) > 1
         terms = [
-            written_about(t, self.spelling.offsets) if m else t.name
+            written_about(t, self.centring.offsets) if m else t.name
             for t, m in zip(self.side.terms, moved, strict=False)
         ]
         free = (

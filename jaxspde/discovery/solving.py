@@ -7,33 +7,36 @@ import numpy as np
 from scipy.special import softmax
 
 from ..moments.constants import LOG_ODDS_PER_POWER, WIDE_SLAB
+from .centring import Centring
 from .selection import Choice, Gaussian, Selector
 from .smoothness import Variation
 from .solution import Alternative, Solution, Tolerance, posed_for
-from .spelling import Spelling
 
 _MOST_STRETCHES = 3
 
 
 def _select(
-    alternatives: Sequence[Alternative], spelling: Spelling, selector: Selector, tolerance: Tolerance
+    alternatives: Sequence[Alternative], centring: Centring, selector: Selector, tolerance: Tolerance
 ) -> tuple[Solution, float]:
     """Terms that nearly cancel are each many times the net drift, and a slab of the usual width then prefers a wrong
     equation with smaller ones. So a wide slab is tried too, and any is widened until it covers its terms.
     """
-    side, variance = spelling.side, selector.slab_variance(spelling.side)
+    side, variance = centring.side, selector.slab_variance(centring.side)
 
     def pose(instruments: np.ndarray, exact: bool) -> Iterator[tuple]:
         return zip(
-            *(posed_for(a.exact if exact else a, spelling, instruments, tolerance) for a in alternatives), strict=True
+            *(posed_for(a.exact if exact else a, centring, instruments, tolerance) for a in alternatives), strict=True
         )
 
-    posed, log_priors = pose(spelling.instruments, bool(side.groups))
-    usual = posed[0].scales()
+    posed, log_priors = pose(centring.instruments, bool(side.groups))
+    # The slab is sized by the whole drift, known terms included, or knowing one would make the others look cheap.
+    unknown = dataclasses.replace(centring, known=0 * centring.known)
+    first = alternatives[0].exact if side.groups else alternatives[0]
+    usual = posed_for(first, unknown, centring.instruments, tolerance)[0].scales()
     varying = Variation.of(posed, log_priors, side, usual)
     if side.groups:  # idle instruments would favour whichever alternative leaves the least noise
         idle = np.flatnonzero(~side.constant & (varying.sd == 0))
-        posed, log_priors = pose(np.delete(spelling.instruments, idle, 1), bool(varying.sd.any()))
+        posed, log_priors = pose(np.delete(centring.instruments, idle, 1), bool(varying.sd.any()))
     rest, costs = zip(*map(varying.integrated, posed), strict=True)
 
     def under(stretch: float) -> tuple[Solution, float]:
@@ -44,7 +47,7 @@ def _select(
         weights = softmax([fit[2] + log_prior for fit, log_prior in zip(fits, log_priors, strict=True)])
         estimates, lead = [Gaussian(*fit[:2]) for fit in fits], regressions[weights.argmax()]
         found = Solution(
-            spelling, choice, alternatives, estimates, weights, stretch * usual, variance, stretch, lead, varying.sd
+            centring, choice, alternatives, estimates, weights, stretch * usual, variance, stretch, lead, varying.sd
         )
         return found, evidence - np.log(stretch)
 
@@ -64,29 +67,29 @@ def _select(
 
 
 def solve(
-    alternatives: Sequence[Alternative], spellings: Sequence[Spelling], selector: Selector, tolerance: Tolerance
+    alternatives: Sequence[Alternative], centrings: Sequence[Centring], selector: Selector, tolerance: Tolerance
 ) -> Solution:
-    """The terms, in the spelling with more evidence. Gibbs and e-SINDy work under the alternative that leads."""
+    """The terms, in the centring with more evidence. Gibbs and e-SINDy work under the alternative that leads."""
     if selector.method != "vb":
-        found = _select(alternatives, spellings[0], selector.default, tolerance)[0]
+        found = _select(alternatives, centrings[0], selector.default, tolerance)[0]
         assert found.regression is not None
         choice, variance = selector.single(found.regression, found.side)[0], selector.slab_variance(found.side)
         return dataclasses.replace(found, choice=choice, slab_variance=variance).refitted(
             alternatives, tolerance, False
         )
-    tried = [_select(alternatives, spelling, selector, tolerance) for spelling in spellings]
+    tried = [_select(alternatives, centring, selector, tolerance) for centring in centrings]
 
     def merit(pair: tuple[Solution, float]) -> float:
         """That of the best set alone, since terms that look alike about zero make many sets of one explanation."""
         found, evidence = pair
-        return evidence + np.log(found.choice.probabilities[0]) + LOG_ODDS_PER_POWER * bool(found.spelling.offsets)
+        return evidence + np.log(found.choice.probabilities[0]) + LOG_ODDS_PER_POWER * bool(found.centring.offsets)
 
     return dataclasses.replace(max(tried, key=merit)[0], regression=tried[0][0].regression)
 
 
-def nothing(spelling: Spelling, selector: Selector) -> Solution:
+def nothing(centring: Centring, selector: Selector) -> Solution:
     """A side with no term."""
-    zeros = np.zeros(spelling.side.free)
+    zeros = np.zeros(centring.side.free)
     pip = None if selector.method == "sindy" else zeros
     choice = Choice(zeros > 0, pip, np.empty((0, len(zeros)), bool), zeros[:0], True)
-    return Solution(spelling, choice, [], [Gaussian(zeros, np.diag(zeros))], np.ones(1), zeros + 1, 1.0, 1.0, None)
+    return Solution(centring, choice, [], [Gaussian(zeros, np.diag(zeros))], np.ones(1), zeros + 1, 1.0, 1.0, None)

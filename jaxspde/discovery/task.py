@@ -13,12 +13,20 @@ from ..mending import Mended
 from ..moments import RULES, Assumptions, Lattice
 from ..moments.constants import DISCREPANCY, ROUNDING_ULPS, SURE
 from ..moments.sensor import Nugget
-from ..results import Concern, LagProfile, NoiseSpectrum
+from ..results import Concern, LagProfile, NoiseSpectrum, Suspicion
 from ..simulation import NodeNoise, Noise, WhiteNoise
 from ..terms import Term
 from .request import Request
 from .selection import Selector
 from .solution import Solution
+
+
+def last_digits(values: np.ndarray) -> float:
+    """The size of the rounding errors that arithmetic leaves in these values, in single or double precision."""
+    with np.errstate(over="ignore"):
+        is_single = np.array_equal(values[0], values[0].astype(np.float32), equal_nan=True)
+    largest = np.max(abs(values), initial=0, where=np.isfinite(values))
+    return float(ROUNDING_ULPS * np.finfo(np.float32 if is_single else np.float64).eps * largest)
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,18 +61,11 @@ class Task:
     @functools.cached_property
     def rounding(self) -> dict[str, float]:
         """For each field, the g² that its last digits could make."""
-
-        def variance(values: np.ndarray) -> float:
-            with np.errstate(over="ignore"):
-                single = np.array_equal(values[0], values[0].astype(np.float32), equal_nan=True)
-            return (
-                float(ROUNDING_ULPS * np.finfo(np.float32 if single else np.float64).eps * np.nanmax(abs(values))) ** 2
-            )
-
-        steps = {
-            name: variance(self.lattice.values(name)) + self.mended.quanta[name].lasting for name in self.request.drifts
+        variances = {
+            name: last_digits(self.lattice.values(name)) ** 2 + self.mended.quanta[name].lasting
+            for name in self.request.drifts
         }
-        return {name: step / self.lattice.data.dt for name, step in steps.items()}
+        return {name: variance / self.lattice.data.dt for name, variance in variances.items()}
 
 
 class Gap(NamedTuple):
@@ -105,7 +106,7 @@ class FieldFit(NamedTuple):
         spread: By what share the coefficients surely move between lags, if no lag made them stop.
         misfit: The part of the residual that lasts, as a share of the drift, where that is seen.
         settled: Whether the iterations ended.
-        symptoms: The concerns that the equation is of a wider kind, as seen at a lag.
+        score_tests: What the tests against wider equations found at a lag.
     """
 
     drift: Solution
@@ -120,4 +121,4 @@ class FieldFit(NamedTuple):
     spread: float = 0.0
     misfit: float = 0.0
     settled: bool = True
-    symptoms: tuple[Concern, ...] = ()
+    score_tests: tuple[Suspicion | Concern, ...] = ()

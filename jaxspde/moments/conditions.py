@@ -27,6 +27,25 @@ def least_squares(gram: Float[np.ndarray, "terms terms"], projection: Float[np.n
     return root.T @ (root @ projection)
 
 
+def widened_towards(
+    covariance: Float[np.ndarray, "terms terms"], sampled: Float[np.ndarray, "terms terms"], clusters: float
+) -> Float[np.ndarray, "terms terms"]:
+    """A covariance, widened in each direction where one that was `sampled` from so few clusters is larger.
+
+    The sampled one is first shrunk towards it by the share of their difference that chance explains, as in the
+    estimator of Ledoit and Wolf.
+    """
+    root = inverse_root(covariance)
+    root = root[root.any(1)]
+    if not len(root):
+        return covariance
+    ratios, directions = np.linalg.eigh(root @ sampled @ root.T)
+    chance = ratios.mean() ** 2 * len(ratios) / max(clusters, 1)
+    trust = max(1 - chance / max(np.mean((ratios - 1) ** 2), _RANK_TOLERANCE), 0)
+    back = covariance @ root.T @ directions
+    return covariance + (back * trust * (ratios - 1).clip(0)) @ back.T
+
+
 @dataclass(frozen=True)
 class Conditions:
     """One equation for each instrument, and one unknown for each term.

@@ -6,23 +6,23 @@ Sizes of samples and caps on iterations stand with their code, and what counts a
 # Significance.
 LEVEL = 1e-3  # of each specification test; several are made, and clean data should pass them all
 SDS = 4.0  # how many standard errors make one statistic among hundreds real, such as the skill at one wavenumber
-DRIFT_SDS = 2.5  # for a coefficient's move between lags; a false alarm only costs one more lag
+CONTRAST_SDS = 2.5  # for a coefficient's change between specifications; a false alarm only costs one more fit
 PLAUSIBLE = 0.02  # a time rule or stencil of lower probability is dropped
-CONTENDER = 0.1  # a time rule with lower odds against the best gets no pass over all the data
 SURE = 0.99  # the probability at which a missing term, or a solver's rule behind a lag, is taken as fact
 
 # Tolerances.
 DISCREPANCY = 0.01  # no library, stencil or time rule is trusted beyond this share of the drift
+NYQUIST_DISCREPANCY = 0.3  # what is added to that share at the shortest wave of a real field
 NOISE_TOLERANCE = 0.05  # likewise for the noise, which is read off residuals and so inherits the drift's errors
 ROUNDING_ULPS = 4  # what a solver's arithmetic leaves in the last digits of its output
 
 # Resolution.
+FEW_FRAMES = 20  # fewer cannot show the moments whether a field can be forecast, or which lag is long enough
 POOLED_SAMPLES = 1500  # behind each wavenumber's decay, which keeps its bias of order 1/N under 0.1%
 MEMORIES = (0.0, 0.5, 0.75, 0.875, 0.94, 0.97)  # of the forecast: each averages over twice the frames of the last
 ECHOES = (*MEMORIES, 0.985, 0.992)  # of the residual, which with sensor noise alone has no end
 NEIGHBOURS = 4  # frequencies to each side that stand in for a periodogram's own, which is the score itself
 STENCIL_WIDTH = 4  # nodes to each side: the nine-point second derivative is within 1% up to half of Nyquist
-TAPER = 0.25  # of an open axis at each end: half of the window is flat, and the rest falls as gently as it can
 CLUSTERS_PER_TERM = 40  # which makes the scores' covariance good to a third in every direction
 FASTEST_DECAY = 8.0  # e-folds in one step, beyond which nothing is left of a mode
 LONGEST_NOISE_LAG = 8  # frames; noise that remembers for longer is not white, and is reported

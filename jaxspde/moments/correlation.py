@@ -1,4 +1,4 @@
-"""How the noise is correlated in space, from the innovations on a lattice."""
+"""The simplest kind of noise that has a measured correlation or spectrum, and its intensity in the continuum."""
 
 import math
 
@@ -7,7 +7,11 @@ from jaxtyping import Float
 
 from ..simulation import ConservedNoise, CorrelatedNoise, NodeNoise, Noise
 from ..space import Grid
+from ..statespace.noise import noise_spectrum
 from .constants import DISCREPANCY, NOISE_TOLERANCE, SDS
+
+_LONGEST_REACH = 64  # lags to each side of a table
+_LEAST_CORRELATION = 0.002
 
 
 def standardized(innovations: Float[np.ndarray, "*rows"], variance: Float[np.ndarray, "*rows"]) -> np.ndarray:
@@ -57,11 +61,32 @@ def classify(correlation: Float[np.ndarray, "*lags"], error: float) -> Noise:
     return CorrelatedNoise.from_table(table)
 
 
+def noise_with_spectrum(power: Float[np.ndarray, "*modes"], ring: Grid, conserved: bool) -> Noise:
+    """The noise with this spectrum on a periodic grid: independent or conserved if it nearly is, or else tabulated."""
+    plain: Noise = ConservedNoise() if conserved else NodeNoise()
+    covariance = np.fft.irfftn(power, ring.shape, range(ring.ndim))
+    if abs(power / covariance.flat[0] - noise_spectrum(plain, ring)).max() < 2 * NOISE_TOLERANCE:
+        return plain
+    reaches = [min((nodes - 1) // 2, _LONGEST_REACH) for nodes in ring.shape]
+    table = covariance[np.ix_(*(np.arange(-reach, reach + 1) for reach in reaches))] / covariance.flat[0]
+    for axis, reach in enumerate(reaches):
+        along = np.moveaxis(abs(table), axis, 0).reshape(table.shape[axis], -1).max(1)
+        first = max(min(int(np.argmax(along > _LEAST_CORRELATION)), reach - 1), 0)
+        table = table.take(range(first, table.shape[axis] - first), axis)
+    if conserved:  # cutting the table off must not give the mean any noise
+        table -= table.sum() * abs(table) / abs(table).sum()
+    return CorrelatedNoise.from_table(table) if conserved or table.sum() > NOISE_TOLERANCE else plain
+
+
 def continuum_factor(noise: Noise, grid: Grid) -> float:
     """From g² at a node to the intensity of white noise with the same power at long wavelengths, or of its flux."""
     if isinstance(noise, ConservedNoise):
         return grid.cell_volume / (2 * sum(dx**-2 for dx in grid.dx))
     if isinstance(noise, CorrelatedNoise):
         lags = np.meshgrid(*(np.arange(n) - n // 2 for n in grid.shape), indexing="ij", sparse=True)
-        return grid.cell_volume * max(float(noise._correlation(lags, grid.dx).sum()), 0.0)
+        correlation = noise._correlation(lags, grid.dx)
+        if noise._is_conserved:  # the power is then k² times half the second moment of the correlation, negated
+            squares = sum((lag * dx) ** 2 for lag, dx in zip(lags, grid.dx, strict=True))
+            correlation = -correlation * squares / (2 * grid.ndim)
+        return grid.cell_volume * max(float(correlation.sum()), 0.0)
     return math.prod(grid.dx)

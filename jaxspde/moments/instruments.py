@@ -177,8 +177,10 @@ def _filter(sums: np.ndarray, count: np.ndarray, turn: np.ndarray, lag: int, mod
     return Filter(memory, turn, np.where(modes.real, gain.real, gain), decay, shrinkage * skill[best], 0 * memory)
 
 
-def best_filter(products: Complex[np.ndarray, "5 memories modes"], turn: np.ndarray, lag: int, modes: Modes) -> Filter:
-    """From `forecast_products`, pooled over neighbours.
+def best_filter(
+    products: Complex[np.ndarray, "5 memories modes"], turn: np.ndarray, lag: int, modes: Modes, concentration: float
+) -> Filter:
+    """The best forecast of each mode, from `forecast_products` pooled over neighbours, of which so many count as one.
 
     A strong mode lends no skill to a weak neighbour, and one that its neighbours would drown stands by itself.
     """
@@ -186,7 +188,7 @@ def best_filter(products: Complex[np.ndarray, "5 memories modes"], turn: np.ndar
 
     def pooled(counts: np.ndarray) -> Filter:
         sums = modes.pooled(ratio(products, products[3].real) * counts, samples.max())
-        return _filter(sums, modes.pooled(counts, samples.max()), turn, lag, modes)
+        return _filter(sums, modes.pooled(counts, samples.max()) / concentration, turn, lag, modes)
 
     def either(first: np.ndarray, a: Filter, b: Filter) -> Filter:
         return Filter._make(np.where(first, x, y) for x, y in zip(a, b, strict=True))

@@ -91,6 +91,8 @@ class Sums(NamedTuple):
         scores: Σ Zᵀr.
         covariance: Σ s sᵀ over clusters, where s is a cluster's score.
         clusters: How many clusters hold a row.
+        by_frame: The covariance again, with all the tiles of a frame as one cluster.
+        frames: How many such clusters there are.
         design: The columns of G for the terms in play.
         slopes: Σ e × each of those terms, for the innovations e: how their squares depend on its coefficient.
         energy: Σ e² / dt.
@@ -103,6 +105,8 @@ class Sums(NamedTuple):
     scores: Float[Any, "2 terms"]
     covariance: Float[Any, "2 terms terms"]
     clusters: Float[Any, ""]
+    by_frame: Float[Any, "2 terms terms"]
+    frames: Float[Any, ""]
     design: Float[Any, "terms columns"]
     slopes: Float[Any, " columns"]
     energy: Float[Any, ""]
@@ -112,8 +116,21 @@ class Sums(NamedTuple):
 
     @classmethod
     def zero(cls, terms: int, columns: int) -> "Sums":
-        shapes: list[Any] = [(), (2, terms), (2, terms, terms), (), (terms, columns), columns, (), 3, 3, ()]
+        square = (2, terms, terms)
+        shapes: list[Any] = [(), (2, terms), square, (), square, (), (terms, columns), columns, (), 3, 3, ()]
         return cls._make(map(np.zeros, shapes))
+
+
+class Details(NamedTuple):
+    """What `score_batch` gives beside its sums, for each group of windows.
+
+    Attributes:
+        scores: Those of each cluster, window by window.
+        rows: Each row's innovation over √dt, and its g²; or None from a lean call.
+    """
+
+    scores: Float[Any, "groups 2 terms clusters"]
+    rows: Float[Any, "groups 2 windows steps nodes"] | None
 
 
 class _Group(NamedTuple):
@@ -242,8 +259,8 @@ def _neighbours(e: Float[Array, "windows steps nodes"], used: Array, line: int) 
 @kernel("plan", "lean")
 def score_batch(
     batch: Batch, steps: Steps, dx: Sequence[float], offsets: Offsets, parameters: Parameters, plan: Plan, lean: bool
-) -> tuple[Sums, Float[Array, "groups 2 windows steps nodes"] | None]:
-    """The sums of one equation; and on each row, its innovation and g², over √dt.
+) -> tuple[Sums, Details]:
+    """The sums of one equation, as if each tile were a whole frame, and their details.
 
     A cluster is one step of a window. A `lean` call takes whole windows, and leaves out the neighbours and the rows.
     """
@@ -253,7 +270,7 @@ def score_batch(
     in_play = index[:, parameters.in_play]
     averaged, last, first = jnp.asarray(parameters.means)[..., None, None, None]
 
-    def work(group: _Group, stage: Stage) -> tuple[Sums, Array | None]:
+    def work(group: _Group, stage: Stage) -> tuple[Sums, Details]:
         mean, end, start, variance = _combined(*equation, group)
         used, variance = group.weight > 0, _ahead(variance)
 
@@ -279,11 +296,12 @@ def score_batch(
         else:
             scores, design = jnp.stack([(z * a).sum(-1) for a in r]).reshape(2, len(z), -1), _product(z, means)
         successive = (e[:, 1:] * e[:, :-1]).sum(-1)
+        clustered = einsum("ikc,ilc->ikl", scores, scores), (weights > 0).sum(dtype=scores.dtype)
         sums = Sums(
             weights.sum(),
             scores.sum(-1),
-            einsum("ikc,ilc->ikl", scores, scores),
-            (weights > 0).sum(dtype=scores.dtype),
+            *clustered,
+            *clustered,
             design,
             _product(two_frames, (e * group.weight * jnp.sqrt(group.duration))[None])[:, 0],
             _dot(e**2, group.weight),
@@ -291,6 +309,6 @@ def score_batch(
             jnp.stack([successive.sum(), (successive**2).sum(), _dot(e, e)]),
             _dot(variance < 0, group.weight),
         )
-        return sums, None if lean else jnp.stack([e, jnp.where(used, variance, jnp.nan)])
+        return sums, Details(scores, None if lean else jnp.stack([e, jnp.where(used, variance, jnp.nan)]))
 
     return _each_group(work, batch, steps, dx, offsets, plan)

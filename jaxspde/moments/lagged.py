@@ -26,7 +26,11 @@ Scalars = Complex[Array, "frames series"]
 
 
 class Weights(NamedTuple):
-    """For each series: its weight, and the residual's spectrum as level + slope × |1 − turn e^{−iω}|², and variance."""
+    """For each series: its weight, the residual's spectrum, and the residual's variance.
+
+    The spectrum is level + slope × c ** time_order, with c = |1 − turn e^{−iω}|², since the residual differences the
+    sensor noise that often.
+    """
 
     weight: Float[Any, " series"]
     level: Float[Any, " series"]
@@ -50,6 +54,12 @@ class LaggedSums(NamedTuple):
     covariance: Float[Any, "terms terms"]
     expected: Float[Any, "terms terms"]
     observed: Float[Any, "frames slots terms"]
+
+    @classmethod
+    def zero(cls, stencils: int, terms: int) -> "LaggedSums":
+        """The sums over no data, with the frames' scores already squared."""
+        square = np.zeros((terms, terms))
+        return cls(np.zeros((stencils, 3, terms, terms)), np.zeros(terms), square, square, square)
 
 
 def _single(a: Array) -> Array:
@@ -103,9 +113,18 @@ def residuals(
 
 
 def _instruments(
-    terms: Planes, steady: Bool[Array, " terms"], clock: Clock, f: Filter, lag: ArrayLike, background: ArrayLike
+    terms: Planes,
+    steady: Bool[Array, " terms"],
+    clock: Clock,
+    f: Filter,
+    lag: ArrayLike,
+    background: ArrayLike,
+    time_order: ArrayLike,
 ) -> Planes:
-    """Forecasts of the terms' means over each step. A `steady` term is its own."""
+    """Forecasts of the terms' means over each step. A `steady` term is its own.
+
+    Sensor noise that is differenced twice cancels only under a taper that also starts with no slope.
+    """
     source = jax.lax.cond(background, less_past_mean, lambda a, _: a, terms, clock.seen[:, None, :, None])
 
     def average(memory: Array) -> Average:
@@ -113,7 +132,10 @@ def _instruments(
         return lambda z, frame: _times(keep, z) + take * frame
 
     gain, weight = apart(
-        lambda: (f.gain * (1 + later_share(f.decay) * jnp.expm1(f.decay)), _single(taper(clock, f.smoothing, lag))),
+        lambda: (
+            f.gain * (1 + later_share(f.decay) * jnp.expm1(f.decay)),
+            _single(taper(clock, f.smoothing, lag) ** time_order),
+        ),
         jnp.asarray(lag) >= 0,
     )
     z = _times(gain, shifted(twice_averaged(average(f.memory), average(f.smoothing), source), lag))
@@ -123,30 +145,40 @@ def _instruments(
 
 @kernel()
 def residual_spectra(
-    y: Scalars, residual: Scalars, clock: Clock, f: Filter, lag: ArrayLike, background: ArrayLike
+    y: Scalars,
+    residual: Scalars,
+    clock: Clock,
+    f: Filter,
+    lag: ArrayLike,
+    background: ArrayLike,
+    time_order: ArrayLike,
 ) -> Float[Array, "7 series"]:
-    """Sums over frequency of the power of y's instrument: alone, times |1 − turn e^{−iω}|², and times the residual's.
+    """Sums over frequency of the power of y's instrument: alone, times c ** time_order, and times the residual's.
 
     Then the sum of its products with the residual; the residual's sums of squares and of turned products one step
     apart; and the count of steps.
     """
     size, unit = jnp.maximum(jnp.maximum(abs(y.real), abs(y.imag)).max(0), 1e-300), f._replace(gain=f.turn**lag)
-    z = _instruments(_planes(y / size), jnp.zeros(1, bool), clock, unit, lag, background)
-    z, weight, used = jax.lax.complex(z[:, 0, :, 0], z[:, 1, :, 0]) * size, taper(clock, f.smoothing, 0), clock.step > 0
+    z = _instruments(_planes(y / size), jnp.zeros(1, bool), clock, unit, lag, background, time_order)
+    z, weight, used = (
+        jax.lax.complex(z[:, 0, :, 0], z[:, 1, :, 0]) * size,
+        taper(clock, f.smoothing, 0) ** time_order,
+        clock.step > 0,
+    )
     residual = residual - background * used * (weight * residual).sum(0) / jnp.maximum(weight.sum(0), 1e-30)
     z, residual = z / clock.quiet, residual * clock.quiet
     spectra = jnp.fft.fft(jnp.stack([z, weight * residual]), axis=1, norm="ortho")
     power, periodogram = spectra.real**2 + spectra.imag**2
     offsets = [j for j in range(-NEIGHBOURS, NEIGHBOURS + 1) if j % len(y)]
     change = 2 - 2 * (f.turn * np.exp(-2j * np.pi * np.arange(len(y)) / len(y))[:, None]).real
-    colour = (1 - f.echo) ** 2 + f.echo * change  # taken out while the neighbours are averaged
+    colour = ((1 - f.echo) ** 2 + f.echo * change) ** time_order  # taken out while the neighbours are averaged
     nearby = colour * sum(jnp.roll(periodogram / colour, j, 0) for j in offsets) / len(offsets)
     nearby /= jnp.maximum((weight**2).mean(0), 1e-30)
     products = ((residual * a.conj()).real for a in (z, residual, f.turn * shifted(residual, 1)))
-    return jnp.stack([power, power * change, power * nearby, *products, used]).sum(1)
+    return jnp.stack([power, power * change**time_order, power * nearby, *products, used]).sum(1)
 
 
-@kernel()
+@kernel("time_order")
 def lagged_sums(
     block: Block,
     target: Scalars,
@@ -157,6 +189,7 @@ def lagged_sums(
     w: Weights,
     lag: ArrayLike,
     background: ArrayLike,
+    time_order: int,
 ) -> LaggedSums:
     """The first stencil's terms give the instruments, so that all stencils and rules are judged on one scale.
 
@@ -170,7 +203,10 @@ def lagged_sums(
         )
     always, top = jnp.asarray(lag) >= 0, jnp.maximum(w.weight.max(), 1e-300)  # which keeps single precision in range
     z = apart(
-        lambda: _instruments(terms[0], steady, clock, f, lag, background) * _single(w.weight / top)[:, None], always
+        lambda: (
+            _instruments(terms[0], steady, clock, f, lag, background, time_order) * _single(w.weight / top)[:, None]
+        ),
+        always,
     )
     weights = apart(lambda: _single(step_weights(clock, f.decay)[0].conj()), always)
 
@@ -184,9 +220,12 @@ def lagged_sums(
 
     def moving_average() -> Planes:
         """Its sum of squares is that of z under the residual's spectrum, which it factors."""
-        level = jnp.sqrt(w.level * coupling * top)
-        slope = (jnp.sqrt((w.level + 4 * w.slope) * coupling * top) - level) / 2
-        return _single(level + slope)[:, None] * loud - _times(slope * f.turn, shifted(loud, 1))
+        flat, rising = ((part * coupling * top) ** (1 / time_order) for part in (w.level, w.slope))
+        level = jnp.sqrt(flat)
+        slope, averaged = (jnp.sqrt(flat + 4 * rising) - level) / 2, loud
+        for _ in range(time_order):
+            averaged = _single(level + slope)[:, None] * averaged - _times(slope * f.turn, shifted(averaged, 1))
+        return averaged
 
     filtered, coloured = apart(against_frames, always), apart(moving_average, always)
     white, root = loud * _single(jnp.sqrt(w.variance * coupling * top))[:, None], jnp.sqrt(top)

@@ -1,4 +1,4 @@
-"""The first rung: lag 0 and flat weights, summed in real space. It is exact for data that was made on its own grid."""
+"""The lattice: lag 0 and flat weights, summed in real space. It is exact for data that was made on its own grid."""
 
 import functools
 import itertools
@@ -16,9 +16,9 @@ from ..data import Ensemble
 from ..streaming import TILE_NODES, Batch, Chunk, Cutter, Layout, in_background, in_parallel, summed, total
 from ..terms import Term, parse_term, rate_of
 from .basis import Basis, columns_in_play, padded_columns
-from .conditions import Conditions, inverse_root, least_squares
+from .conditions import Conditions, inverse_root, least_squares, widened_towards
 from .constants import CLUSTERS_PER_TERM
-from .kernels import Parameters, Plan, Products, Sums, multiply_batch, score_batch
+from .kernels import Details, Parameters, Plan, Products, Sums, multiply_batch, score_batch
 from .rules import step_means, steps_between
 
 SAMPLE_ROWS = 2**19
@@ -159,9 +159,29 @@ class Lattice:
         if self._lean:
             in_background(lambda: list(in_parallel(self._scorer(candidate, True), self.sample[:1])))
 
+    def _summed(self, batches: Sequence[Batch], scored: Iterable[tuple[Sums, Details]]) -> Sums:
+        """The total of these batches' sums. For `by_frame`, the scores of a frame's tiles are first added."""
+        parts, details = zip(*scored, strict=True)
+        sums = total(parts)
+        if len(self.layout.tiles) == 1:
+            return sums
+        starts = np.concatenate([batch.runs * self.data.frames + batch.frames[:, 0] for batch in batches])
+        scores = np.concatenate([np.moveaxis(own.scores, 3, 1) for own in details])
+        scores = scores.reshape(len(starts), -1, *scores.shape[2:])
+        distinct, which = np.unique(starts, return_inverse=True)
+        merged = np.zeros((len(distinct), *scores.shape[1:]))
+        np.add.at(merged, which, scores)
+        by_frame = np.einsum("wsik,wsil->ikl", merged, merged, optimize=True)
+        return sums._replace(by_frame=by_frame, frames=np.float64(np.count_nonzero(merged.any((2, 3)))))
+
     def on_sample(self, candidate: Candidate) -> Sums:
         score = self._scorer(candidate)
-        return total(in_parallel(lambda batch: score(batch)[0], self.sample))
+
+        def work(batch: Batch) -> tuple[Sums, Details]:
+            sums, details = score(batch)
+            return sums, details._replace(rows=None)
+
+        return self._summed(self.sample, in_parallel(work, self.sample))
 
     @property
     def halo(self) -> tuple[int, ...]:
@@ -184,7 +204,7 @@ class Lattice:
         asked = candidate.field, candidate.rule, candidate.drift.tobytes(), candidate.diffusion.tobytes(), rows
         if asked not in self._latest:
             score, layout = self._scorer(candidate), self.layout
-            parts = np.concatenate(list(in_parallel(lambda batch: score(batch)[1], self.batches(rows))))
+            parts = np.concatenate(list(in_parallel(lambda batch: score(batch)[1].rows, self.batches(rows))))
             self._latest.clear()
             self._latest[asked] = np.moveaxis(parts, 1, 0).reshape(2, -1, layout.length, *layout.tile)
         return self._latest[asked].copy()
@@ -196,28 +216,36 @@ class Lattice:
         values = self.innovations(candidate, SAMPLE_ROWS)[1]
         return values[np.isfinite(values)]
 
-    def on_all(
-        self, candidates: Sequence[Candidate], mesh: Mesh | None, progress: bool, chunks: Sequence[Chunk] = ()
-    ) -> list[Sums]:
-        """One pass over all the data, or over these chunks of it."""
+    def on_all(self, candidates: Sequence[Candidate], mesh: Mesh | None, progress: bool) -> list[Sums]:
+        """The sums of each candidate, from one pass over all the data."""
         if self.complete:
             return list(map(self.on_sample, candidates))
         scorers = [self._scorer(candidate, self._lean) for candidate in candidates]
 
         def work(chunk: Chunk) -> list[Sums]:
-            batches = self._cutter.read(chunk, self.layout.everything_in(chunk), self._plan[1])
-            return total([score(batch)[0] for score in scorers] for batch in batches)
+            batches, scored = [], []
+            for batch in self._cutter.read(chunk, self.layout.everything_in(chunk), self._plan[1]):
+                batches.append(batch._replace(values={}))
+                scored.append([(sums, Details(own.scores, None)) for sums, own in (score(batch) for score in scorers)])
+            return [self._summed(batches, own) for own in zip(*scored, strict=True)]
 
         zero = [Sums.zero(len(self.basis.terms), score.keywords["parameters"].in_play.size) for score in scorers]
-        return summed(work, chunks or self.layout.chunks(1 if mesh is None else mesh.size), zero, mesh, progress)
+        return summed(work, self.layout.chunks(1 if mesh is None else mesh.size), zero, mesh, progress)
 
     def _covariance(self, sums: Sums, side: int, gram: np.ndarray) -> Float[np.ndarray, "terms terms"]:
-        """One from few clusters is too small in some directions, and whitening would trust those most. So it is
-        shrunk towards that of independent rows, and widened for having been estimated."""
+        """The cluster-robust covariance of one side's scores.
+
+        One from few clusters is too small in some directions, and whitening would trust those most. So it is shrunk
+        towards that of independent rows, and widened for having been estimated. Noise that the tiles of a frame share
+        widens it further.
+        """
         root, covariance = inverse_root(gram), sums.covariance[side]
         per_row = np.trace(root @ covariance @ root.T) / max(np.count_nonzero(root.any(1)), 1)
         scarcity = min(1.0, 2 * len(gram) / max(sums.clusters, 1))
-        return (1 - scarcity**2) * (1 + scarcity) * covariance + scarcity**2 * per_row * gram
+        by_tile = (1 - scarcity**2) * (1 + scarcity) * covariance + scarcity**2 * per_row * gram
+        if sums.frames == sums.clusters:
+            return by_tile
+        return widened_towards(by_tile, sums.by_frame[side], float(sums.frames))
 
     def drift_conditions(self, candidate: Candidate, sums: Sums, scatter: Sums) -> Conditions:
         """G is exact for the terms in play. Any other is their combination, plus what the sample shows of the rest."""

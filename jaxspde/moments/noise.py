@@ -1,16 +1,16 @@
 """The process noise of a real field: its power by wavenumber, its intensity at long wavelengths, and its kind."""
 
-import dataclasses
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 from scipy.special import chdtri, ndtri
 
-from ..simulation import ConservedNoise, CorrelatedNoise, NodeNoise, Noise
+from ..simulation import ConservedNoise, NodeNoise, Noise
+from ..space import Grid, wavenumbers
 from ..streaming import in_parallel
 from .constants import DISCREPANCY, LEVEL, NOISE_TOLERANCE, ROLL_OFFS, SDS, SHELLS
-from .correlation import trimmed
+from .correlation import noise_with_spectrum
 from .instruments import ratio
 from .modes import Modes
 from .series import Clock
@@ -136,34 +136,34 @@ def _longest_fit(power: Power, spread: float, conserved: bool | None) -> Shape:
     return best
 
 
-def fit_shape(power: Power, spread: float, conserved: bool | None, lit: bool) -> Shape:
-    """`spread` is the mean k² of the window, which widens every mode. Blur and correlation both give the roll-off b.
+def fit_shape(power: Power, spread: float, conserved: bool | None) -> Shape:
+    """The curve that follows the most shells. `spread` is the mean k² of the window, which widens every mode.
 
-    If the field is `lit`, standing on a large level, the least change of the light swamps the frame's mean. That is
-    left out, if only that lets the curve fit half of the shells.
+    Blur and correlation both give the roll-off b. The frame's mean is often not the field's own: the least change of
+    the light swamps it, and users subtract it. So it is left out, if only that lets the curve fit half of the shells.
     """
     without = power._replace(samples=power.samples * np.where(power.squares > 0, 1, DISCREPANCY**4))
     whole, rest = (_longest_fit(p, spread, conserved) for p in (power, without))
-    return rest if lit and len(whole.fitted) < len(power.squares) / 2 <= len(rest.fitted) else whole
+    return rest if len(whole.fitted) < len(power.squares) / 2 <= len(rest.fitted) else whole
 
 
-def noise_of(power: Power, shape: Shape, modes: Modes) -> Noise:
-    """Independent, unless the power falls further than a pixel's own average explains, or rises further than that
-    and a doubt about the time rule do."""
-    if shape.conserved:
-        return ConservedNoise()
-    pixel = np.exp(-power.squares * max(modes.dx) ** 2 / 12)
-    level = np.append(shape.fitted, power.power[len(shape.fitted) :]) / shape.intensity
-    slack = 2 * NOISE_TOLERANCE + SDS * np.sqrt(power.variance(power.power.clip(0))) / shape.intensity
-    if ((level > pixel - slack) & (level < np.exp(2 * power.pace) / pixel + slack)).all():
-        return NodeNoise()
-    every = Modes.of(modes.shape, modes.dx, modes.periodic)
-    logs, k2 = np.log(level.clip(DISCREPANCY**2)), every.size**2
-    onward = min(logs[-1] / (power.squares[-1] or 1), 0) * (k2 - power.squares[-1]).clip(0)
-    covariance = np.fft.fftshift(every.to_grid(np.exp(np.interp(k2, power.squares, logs) + onward) + 0j))
-    covariance = covariance[tuple(slice(1 - n % 2, None) for n in modes.shape)]
-    table = trimmed(covariance / covariance.max(), 0)
-    return CorrelatedNoise.from_table(table) if table.sum() > NOISE_TOLERANCE else NodeNoise()
+def noise_of(power: Power, shape: Shape, modes: Modes, spread: float) -> Noise:
+    """The kind of noise that has this power.
+
+    It is independent or plainly conserved, unless the power falls further than a pixel's own average explains, or
+    rises further than that and a doubt about the time rule do. It is then tabulated.
+    """
+    used = power.squares > 0 if shape.conserved else power.squares >= 0
+    squares, measured = power.squares[used], np.append(shape.fitted, power.power[len(shape.fitted) :])[used]
+    plain = shape.intensity * (squares + spread if shape.conserved else 1)
+    level, pixel = measured / plain, np.exp(-squares * max(modes.dx) ** 2 / 12)
+    slack = 2 * NOISE_TOLERANCE + SDS * np.sqrt(power.variance(power.power.clip(0)))[used] / plain
+    if ((level > pixel - slack) & (level < np.exp(2 * power.pace[used]) / pixel + slack)).all():
+        return ConservedNoise() if shape.conserved else NodeNoise()
+    logs, k2 = np.log(level.clip(DISCREPANCY**2)), np.asarray(sum(k**2 for k in wavenumbers(modes.shape, modes.dx)))
+    onward = min(logs[-1] / (squares[-1] or 1), 0) * (k2 - squares[-1]).clip(0)
+    spectrum = np.exp(np.interp(k2, squares, logs) + onward) * (k2 if shape.conserved else 1)
+    return noise_with_spectrum(spectrum, Grid(modes.shape, dx=modes.dx), shape.conserved)
 
 
 def _local_products(modes: Modes, a: np.ndarray, b: np.ndarray, window: Float[np.ndarray, "runs *tile"]) -> np.ndarray:
@@ -214,8 +214,9 @@ def local_power(
             parts.append(
                 part._replace(block=part.block._replace(clock=Clock.of(step * counts, seen, duration)), target=values)
             )
+    filters = {own: spectra.filter(own) for own in {lag, max(lag, 1)}}
     return (
-        dataclasses.replace(spectra, parts=parts),
+        Spectra(parts, modes, spectra.dt, spectra.background, spectra.steady, spectra.sizes, _filters=filters),
         resolved,
         float(kernel**2 @ (fleeting * abs(decay) ** 2) / (2 * kernel**2 @ level)),
     )

@@ -7,18 +7,20 @@ other terms are made of the displacement's mean over that step. No frame after n
 import dataclasses
 import functools
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from jaxtyping import Array, Float
 
-from .constants import DISCREPANCY, PAUSE, SDS
+from .constants import DISCREPANCY, SDS
 from .instruments import Filter
+from .rules import are_alike
 from .sensor import Nugget
 from .series import Clock
 from .spectra import Model, Part, Spectra
 
 _BANDS = 4
+_MOSTLY_SENSOR = 0.8  # of the third differences' variance; process noise can pass for 4/9 of it, and a kink for 2/3
 
 
 def displacement_of(rate: str) -> str:
@@ -27,7 +29,7 @@ def displacement_of(rate: str) -> str:
 
 
 def step_stencils(times: Float[np.ndarray, " frames"], noisy: bool) -> Float[np.ndarray, "3 steps width"]:
-    """The weights of the last few frames in a step's mean, its rate and its last value. NaN across a pause.
+    """The weights of the last few frames in a step's mean, its rate and its last value. NaN across unlike steps.
 
     The mean is a cubic's. If the sensor is `noisy`, a fifth frame makes the mean's error independent of the rate's.
     """
@@ -38,14 +40,15 @@ def step_stencils(times: Float[np.ndarray, " frames"], noisy: bool) -> Float[np.
     rows = np.concatenate([nodes[:, None] ** powers[:, None], np.tile(change, (len(nodes), 1, 1))], 1)[:, :width]
     mean = np.linalg.solve(rows, np.append(1 / (powers + 1.0), 0)[:width])
     weights = np.stack(np.broadcast_arrays(mean, change / steps[:, -1:], last))
-    return np.where((steps.max(1) < PAUSE * steps.min(1))[:, None], weights, np.nan)
+    return np.where(are_alike(steps)[:, None], weights, np.nan)
 
 
 def displacement_nugget(u: Float[np.ndarray, "stretches frames *space"]) -> Nugget:
-    """Third differences that lie three frames apart share one value, and so one sensor error, but no process noise.
+    """The sensor noise of a field of second order in time, from the autocovariances of its third differences.
 
-    A fast swing shows as much one frame further apart. Successive ones give a more precise figure, but process noise
-    raises that.
+    Those that lie three frames apart share one value, and so one sensor error, but no process noise. A fast swing shows
+    as much one frame further apart. Successive ones give a far more precise figure, but process noise raises that. So
+    it counts alone only if it leaves too little of their variance for process noise to be the cause.
     """
     from scipy.fft import dctn
 
@@ -61,8 +64,10 @@ def displacement_nugget(u: Float[np.ndarray, "stretches frames *space"]) -> Nugg
     near, far, beyond = (np.array([-np.mean(a[:, j:] * a[:, :-j]) for a in bands]) / share for j in (1, 3, 4))
     # A sensor's error alone gives third differences the autocovariances 20, −15, 6 and −1 times its variance.
     precision = share * bands[0][:, 3:].size / (924 * (squares / 20 + DISCREPANCY**4 * squares.max()) ** 2)
-    variance, most = np.stack([far - beyond.clip(0), near / 15]) @ precision / precision.sum()
+    variance, most, whole = np.stack([far - beyond.clip(0), near / 15, squares / 20]) @ precision / precision.sum()
     sd = precision.sum() ** -0.5
+    if most > _MOSTLY_SENSOR * whole:
+        return Nugget(float(most), True)
     return Nugget(float(min(variance + 2 * sd, most)), True) if variance > SDS * sd and most > 0 else Nugget(0.0, False)
 
 
@@ -85,10 +90,14 @@ class RateSpectra(Spectra):
     """The series of a velocity. Differences magnify sensor noise, so the forecasts are those of the `displacement`."""
 
     displacement: list[Part] = dataclasses.field(default_factory=list)
+    time_order: ClassVar[int] = 2
 
     @functools.cached_property
     def _guide(self) -> Spectra:
         return Spectra(self.displacement, self.modes, self.dt, self.background, self.steady, self.sizes, self.trust)
+
+    def _smoothest(self, part: Part) -> np.ndarray:
+        return next(frames.y for own, frames in zip(self.parts, self.displacement, strict=True) if own is part)
 
     def residuals(self, part: Part, model: Model, f: Filter) -> tuple[Array, Array]:
         """A step's own two frames cannot follow a swing, so the noise too is read from the cubic's residual."""

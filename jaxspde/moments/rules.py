@@ -39,15 +39,25 @@ class Steps(NamedTuple):
     has_cubic: Bool[np.ndarray, "*steps"]
 
 
+def pauses(durations: Float[np.ndarray, "*steps"]) -> Bool[np.ndarray, "*steps"]:
+    """Which steps between frames are pauses in the recording: so long that they are no increment."""
+    return durations > PAUSE * np.quantile(durations, 0.9) if durations.size else durations > 0
+
+
+def are_alike(durations: Float[np.ndarray, "windows steps"]) -> Bool[np.ndarray, " windows"]:
+    """Whether a polynomial can be laid through these successive steps: none of them is a pause beside another."""
+    return durations.max(1) < PAUSE * durations.min(1)
+
+
 def steps_between(times: Float[np.ndarray, " frames"]) -> Steps:
     """One entry for each frame. The last has no weight, so it can stand for every step past the end."""
     durations = np.diff(times)
     usual = np.quantile(durations, 0.9)
-    weight = np.append(np.where(durations <= PAUSE * usual, durations / usual, 0), 0)
+    weight = np.append(np.where(pauses(durations), 0, durations / usual), 0)
     duration = np.append(durations, np.full(LOOKAHEAD, usual))
 
     ratios = np.lib.stride_tricks.sliding_window_view(duration, LOOKAHEAD) / duration[: len(times), None]
-    has_cubic = (abs(np.log(ratios)).max(1) < np.log(PAUSE)) & (np.arange(len(times)) + LOOKAHEAD < len(times))
+    has_cubic = are_alike(ratios) & (np.arange(len(times)) + LOOKAHEAD < len(times))
     nodes = np.pad(np.cumsum(np.where(has_cubic[:, None], ratios, 1), axis=1), ((0, 0), (1, 0)))
     powers = np.arange(LOOKAHEAD + 1)
     cubic = np.linalg.solve(nodes[:, None, :] ** powers[:, None], 1 / (powers + 1.0))

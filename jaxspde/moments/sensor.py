@@ -53,26 +53,26 @@ def nugget(spectra: Spectra) -> Nugget:
     return Nugget(float(np.mean(np.where(slow, max(mean, 0), np.minimum(power, level)))), True)
 
 
-def variance_law(y: Float[np.ndarray, "runs frames *tile"], variance: float) -> Float[np.ndarray, " 3"]:
-    """The sensor's variance as a + b y + c y², which covers shot noise and proportional error. `y` is NaN in gaps.
+def variance_law(y: Float[np.ndarray, "runs frames *tile"]) -> Float[np.ndarray, " 3"]:
+    """The sensor's variance as a + b y + c y², up to a factor. `y` is NaN in gaps.
 
-    Its mean is `variance`. The slopes come from the products of successive increments, against the field two frames
-    to either side, whose errors are their own; they are kept if they are significant.
+    That covers shot noise and proportional error. The slopes come from the products of successive increments, against
+    the field two frames to either side, whose errors are their own. They are kept if they are significant.
     """
+    constant = np.array([1.0, 0, 0])
     change = np.diff(y, axis=1)
     squares, before, after = -change[:, 1:-2] * change[:, 2:-1], y[:, :-4], y[:, 4:]
     known = np.isfinite(squares + before + after)
     squares, before, after, own = squares[known], before[known], after[known], y[:, 2:-2][known]
     z, x = np.stack([own**0, before + after, before * after]), np.stack([own**0, own, own**2])
     if len(own) < 3 * SDS**2 or not squares.mean() > 0:
-        return np.array([variance, 0, 0])
+        return constant
     scores = (z[1:] - z[1:].mean(1, keepdims=True)) * (squares - squares.mean())
     # Neighbouring products share an error, which makes their sum's variance up to twice that of independent ones.
     if scores.sum(1) @ least_squares(2 * scores @ scores.T, scores.sum(1)) < SDS**2:
-        return np.array([variance, 0, 0])
+        return constant
     design = z @ x.T
-    law = least_squares(design.T @ least_squares(z @ z.T, design), design.T @ least_squares(z @ z.T, z @ squares))
-    return law * variance / squares.mean()
+    return least_squares(design.T @ least_squares(z @ z.T, design), design.T @ least_squares(z @ z.T, z @ squares))
 
 
 def steady_modes(spectra: Spectra) -> Bool[np.ndarray, " modes"]:

@@ -4,7 +4,7 @@ import functools
 import itertools
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from ..streaming import LOOKAHEAD, in_parallel, total
 from . import instruments, lagged
 from .basis import padded_columns
 from .conditions import inverse_root, least_squares
-from .constants import DISCREPANCY, DRIFT_SDS, ECHOES, ROUNDING_ULPS, SDS
+from .constants import CONTRAST_SDS, DISCREPANCY, ECHOES, NYQUIST_DISCREPANCY, ROUNDING_ULPS, SDS
 from .instruments import Filter, ratio
 from .lagged import LaggedSums, Weights
 from .modes import Modes
@@ -32,6 +32,14 @@ class Model(NamedTuple):
 
     stencil: int
     coefficients: Float[np.ndarray, "3 terms"]
+
+
+def discrepancy_at(wavenumber: Float[np.ndarray, " modes"], longest: float) -> Float[np.ndarray, " modes"]:
+    """The share of the drift to which a mode is trusted, given its wavenumber over Nyquist's.
+
+    It is `longest` for long waves. The errors of pixels, stencils and aliasing then grow as k².
+    """
+    return longest * (1 + NYQUIST_DISCREPANCY / DISCREPANCY * wavenumber**2)
 
 
 def take(tree: Tree, mode: np.ndarray) -> Tree:
@@ -90,7 +98,8 @@ class Spectra:
     """One field's series on a sample. With a `background`, whatever is steady in time is set aside.
 
     The `steady` terms hold no field, so they are their own instruments. `trust` scales the others in each mode.
-    `sizes` are the units that the blocks hold the terms in.
+    `sizes` are the units that the blocks hold the terms in. Where the sensor noise is confined to a part of the
+    frame, about `concentration` neighbouring modes share theirs, and so count as one.
     """
 
     parts: list[Part]
@@ -100,7 +109,9 @@ class Spectra:
     steady: Bool[np.ndarray, " terms"]
     sizes: Float[np.ndarray, " terms"]
     trust: Float[np.ndarray, " modes"] | float = 1.0
+    concentration: float = 1.0
     _filters: dict[int, Filter] = field(default_factory=dict)
+    time_order: ClassVar[int] = 1
 
     @functools.cached_property
     def _latest(self) -> dict[int, tuple[Any, Any]]:
@@ -153,7 +164,7 @@ class Spectra:
             products = self.by_mode(
                 lambda p: instruments.forecast_products(p.y, p.block.clock, turn[p.mode], lag, self.background)
             )
-            f = instruments.best_filter(products, turn, lag, self.modes)
+            f = instruments.best_filter(products, turn, lag, self.modes, self.concentration)
             self._filters[lag] = f._replace(gain=f.gain * self.trust)
         return self._filters[lag]
 
@@ -184,6 +195,10 @@ class Spectra:
         )
         return least_squares(products[np.ix_(columns, columns)], products[columns, -1]) / self.sizes[columns]
 
+    def _smoothest(self, part: Part) -> Complex[np.ndarray, "frames series"]:
+        """The series that most instruments are made of, whose frequencies the weights are to suit."""
+        return part.y
+
     def _heard(
         self, lag: int, model: Model, f: Filter, own_past: bool
     ) -> tuple[np.ndarray, Bool[np.ndarray, " modes"]]:
@@ -191,8 +206,10 @@ class Spectra:
 
         def work(p: Part) -> Array:
             residual = self.residuals(p, model, f)[0]
-            source = residual if own_past else p.y
-            return lagged.residual_spectra(source, residual, p.block.clock, take(f, p.mode), lag, self.background)
+            source = residual if own_past else self._smoothest(p)
+            return lagged.residual_spectra(
+                source, residual, p.block.clock, take(f, p.mode), lag, self.background, self.time_order
+            )
 
         wanted = (f.gain != 0) | (np.arange(len(self.modes)) == 0)
         return self.by_mode(work, wanted) * wanted, wanted
@@ -232,11 +249,11 @@ class Spectra:
             * f.skill
         )
         drift = np.minimum(drift, self.differences[1, 1].real / self.dt**2 * f.skill)
-        own = (lasting - DRIFT_SDS**2 * chance).clip(0)
+        own = (lasting - CONTRAST_SDS**2 * chance).clip(0)
         weight = ratio(drift, drift + SDS**2 * (own + chance))
-        total, sd = weight @ lasting, np.sqrt(3 * np.sum((weight * chance) ** 2))
-        seen = ratio(lasting, chance).sum() > SDS * np.sqrt(3 * np.count_nonzero(chance))
-        if not (seen and total > max(DRIFT_SDS * sd, (SDS * DISCREPANCY) ** 2 * weight @ drift)):
+        total, sd = weight @ lasting, np.sqrt(3 * self.concentration * np.sum((weight * chance) ** 2))
+        seen = ratio(lasting, chance).sum() > SDS * np.sqrt(3 * self.concentration * np.count_nonzero(chance))
+        if not (seen and total > max(CONTRAST_SDS * sd, (SDS * DISCREPANCY) ** 2 * weight @ drift)):
             return None
         share = total / (weight @ drift)
         return Misfit(float(share**0.5), own + share * weight @ drift**2 / (weight @ drift))
@@ -249,13 +266,19 @@ class Spectra:
         """
         (power, change, heard, _, squares, memory, count), wanted = self._heard(lag, model, f, False)
         variance, known = ratio(squares, count), wanted & (power > 0) & (squares > 0)
-        shape = np.stack([ratio(heard, power * variance), ratio(-memory, squares), np.ones(len(power))]) * known
+        shape = (
+            np.stack(
+                [ratio(heard, power * variance), ratio(-memory, squares) / self.time_order**2, np.ones(len(power))]
+            )
+            * known
+        )
         level, slope = ratio(*np.split(self.modes.pooled(shape, count.max()), [2])) * variance
         change = ratio(change, power)
         slope = np.minimum(slope.clip(0), ratio(level, change))
         terms = model.coefficients.sum(0) ** 2 @ self._powers
-        size, tolerance = terms * f.skill, min(misfit.share, DISCREPANCY) ** 2
-        allowed = (tolerance * (size + tolerance * size[wanted].mean()) + misfit.lasting) / share
+        size, tolerance = terms * f.skill, min(misfit.share, DISCREPANCY)
+        own = discrepancy_at(np.linalg.norm(self.modes.angles, axis=0) / np.pi, tolerance) ** 2 * size
+        allowed = (own + tolerance**4 * size[wanted].mean() + misfit.lasting) / share
         # The decay was estimated, which adds to the variance of the conditions that use it.
         stiffness = abs(np.sinc(f.decay / (2j * np.pi))) ** 4
         half = np.where(self.modes.real, 1, 0.5)
@@ -282,7 +305,7 @@ class Spectra:
         padded = None if columns is None or few else padded_columns(columns)
 
         def work(p: Part) -> LaggedSums:
-            given = take(f, p.mode), take(weights, p.mode), lag, self.background
+            given = take(f, p.mode), take(weights, p.mode), lag, self.background, self.time_order
             return lagged.lagged_sums(p.block, p.target, self.residuals(p, model, f)[0], padded, self.steady, *given)
 
         parts = [part for part in parts or self.parts if part.mode[0] == 0 or weights.weight[part.mode].any()]

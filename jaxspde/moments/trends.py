@@ -1,5 +1,6 @@
 """Score tests of whether a coefficient varies: the residual against its term times the longest waves on each axis."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
@@ -31,6 +32,15 @@ class Trend(NamedTuple):
     whole: float
 
 
+class RunScores(NamedTuple):
+    """Each cluster's score and design for each term, the run that it is in, and `whole` as in a `Trend`."""
+
+    scores: Float[np.ndarray, "clusters terms"]
+    design: Float[np.ndarray, "clusters terms"]
+    run: Int[np.ndarray, " clusters"]
+    whole: float
+
+
 def _waves(share: Float[np.ndarray, "*places"], periodic: bool) -> Float[np.ndarray, "*places waves"]:
     """At these shares of an axis."""
     if not periodic:
@@ -46,8 +56,13 @@ def _values(
     return jnp.nan_to_num(jnp.stack(arrays)[:, :, :-LOOKAHEAD])
 
 
-def on_lattice(lattice: Lattice, candidate: Candidate, columns: Int[np.ndarray, " terms"]) -> list[list[Trend]]:
-    """For these terms of the drift, and then for a factor on the whole of g². Each frame is a cluster."""
+def on_lattice(
+    lattice: Lattice, candidate: Candidate, columns: Int[np.ndarray, " terms"]
+) -> tuple[list[Trend], list[Trend], RunScores]:
+    """The trends of these terms of the drift, those of a factor on g², and the drift's scores by run.
+
+    Each frame of a window is a cluster.
+    """
     data, batches, halo = lattice.data, lattice.batches(_ROWS), lattice.halo
     innovations, variance = lattice.innovations(candidate, _ROWS)
     used, terms = np.isfinite(variance), tuple(lattice.basis.evaluated[k] for k in columns)
@@ -84,7 +99,10 @@ def on_lattice(lattice: Lattice, candidate: Candidate, columns: Int[np.ndarray, 
             )
 
     axes = [-1, *(axis for axis in range(data.grid.ndim) if AXES[axis] in lattice.basis.names)]
-    return [list(side) for side in zip(*map(along, axes), strict=True)]
+    of_drift, of_diffusion = map(list, zip(*map(along, axes), strict=True))
+    scores, design = (a.sum(nodes).reshape(len(a), -1).T for a in sides[0][:2])
+    run, counts = np.concatenate([batch.runs for batch in batches]).repeat(z.shape[2]), design.any(1)
+    return of_drift, of_diffusion, RunScores(scores[counts], design[counts], run[counts], sides[0][2])
 
 
 def _piece(
@@ -109,26 +127,33 @@ def at_a_lag(
     spectra: Spectra,
     weighting: Weighting,
     columns: Int[np.ndarray, " terms"],
-    times: Mapping[int, np.ndarray],
+    pieces: Mapping[int, tuple[Float[np.ndarray, " frames"], int]],
     runs: int,
-) -> list[Trend]:
-    """A wave in a coefficient moves its term from each mode to a neighbour.
+) -> tuple[list[Trend], RunScores]:
+    """The trends of these terms of the drift, and their scores by run.
 
-    `times` gives, for the pieces to use, each frame's share of the recording. Clusters are several lags long.
+    A wave in a coefficient moves its term from each mode to a neighbour. For each of the `pieces` to use, each frame's
+    share of the recording is given, and the first of its `runs`. Clusters are several lags long.
     """
     modes, weight, count = spectra.modes, weighting.weights.weight, len(columns)
     coefficients, length = weighting.model.coefficients.sum(0)[columns], 4 * (weighting.lag + 1)
+
+    def clustered(scores: Float[np.ndarray, "frames runs *tests"]) -> Float[np.ndarray, "clusters *tests"]:
+        return np.add.reduceat(scores, np.arange(0, len(scores), length)).swapaxes(0, 1).reshape(-1, *scores.shape[2:])
+
     place = np.full(modes.half, -1)
     place.flat[modes.index] = np.arange(len(modes))
     found: dict[str, list[tuple[np.ndarray, np.ndarray]]] = {}
-    whole = 0.0
-    for piece, shares in times.items():
+    by_run, whole = [], 0.0
+    for piece, (shares, first_run) in pieces.items():
         z, terms, residual = np.split(_piece(spectra, weighting, columns, piece, runs), [count, 2 * count], -1)
         z, residual = z.conj(), residual[..., 0] * weight
         products, waves = (z * terms).real, _waves(np.resize(shares, len(z)), False)
         whole += ((z @ coefficients) * (terms @ coefficients)).real.sum((0, 1)) @ weight
-        own = np.einsum("nrmk,nrm->nrk", z, residual).real[..., None] * waves[:, None, None]
-        found.setdefault("t", []).append((own, np.einsum("nrmk,m->kn", products, weight) @ waves**2))
+        own, design = np.einsum("nrmk,nrm->nrk", z, residual).real, np.einsum("nrmk,m->nrk", products, weight)
+        found.setdefault("t", []).append((own[..., None] * waves[:, None, None], design.sum(1).T @ waves**2))
+        run = np.repeat(first_run + np.arange(runs), math.ceil(len(z) / length))
+        by_run.append((clustered(own), clustered(design), run))
         by_mode = products.sum((0, 1)).T
         for axis, name in enumerate(AXES[: len(modes.shape)]):
             scores, designs = [], []
@@ -142,10 +167,10 @@ def at_a_lag(
                 designs += [(by_mode[:, a] @ weight[other[a]] + by_mode[:, other[a]] @ weight[a]) / 2] * 2
             found.setdefault(name, []).append((np.stack(scores, -1), np.stack(designs, -1)))
 
-    def clustered(scores: np.ndarray) -> Float[np.ndarray, "clusters terms waves"]:
-        return np.add.reduceat(scores, np.arange(0, len(scores), length)).swapaxes(0, 1).reshape(-1, *scores.shape[2:])
-
-    return [
+    trends = [
         Trend(name, np.concatenate([clustered(s) for s, _ in parts]), np.sum([d for _, d in parts], 0), whole)
         for name, parts in found.items()
     ]
+    scores_by_run, design, run = map(np.concatenate, zip(*by_run, strict=True))
+    counts = design.any(1)
+    return trends, RunScores(scores_by_run[counts], design[counts], run[counts], whole)

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .constants import STENCIL_WIDTH, TAPER
+from ..space import taper
+from .constants import STENCIL_WIDTH
 from .modes import Modes
 
 
@@ -21,14 +22,9 @@ class Windowed(NamedTuple):
 
 
 def _edges(modes: Modes, halo: tuple[int, ...]) -> Float[np.ndarray, "*tile"]:
-    """It rises with two continuous derivatives, so that derivatives of sensor noise cancel by parts."""
-
-    def along(nodes: int, wraps: bool, lost: int) -> np.ndarray:
-        inside = np.minimum(np.arange(nodes), np.arange(nodes)[::-1]) + 1 - lost
-        rise = (inside / (TAPER * max(nodes + 1 - 2 * lost, 1))).clip(0, 1)
-        return np.ones(nodes) if wraps else rise - np.sin(2 * np.pi * rise) / (2 * np.pi)
-
-    return functools.reduce(np.multiply.outer, map(along, modes.shape, modes.periodic, halo))
+    """The window that falls to zero towards each open edge, within the `halo` of which no stencil has a value."""
+    axes = zip(modes.shape, modes.periodic, halo, strict=True)
+    return functools.reduce(np.multiply.outer, (np.ones(n) if wraps else taper(n, lost) for n, wraps, lost in axes))
 
 
 def _neighbours(a: np.ndarray, modes: Modes) -> np.ndarray:

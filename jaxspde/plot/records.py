@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Float, Int
 
+from ..moments.rules import pauses
 from ..space import AXES
 from .canvas import BLUE, GREY, VERMILION, literal, sized, vector, with_unit
 
@@ -18,7 +19,7 @@ _MOST_PROFILES = 12
 _FEWEST_FRAMES_IN_A_RECORD = 20
 _MOST_ROWS, _MOST_PROFILES_IN_A_ROW = 8, 3
 _MOST_DOTS = 150  # in a panel; more readings are joined by a line
-_PAUSE = 10  # times the median step
+
 _REACH = 1.0  # how far beyond the readings a panel follows the forecast, as a multiple of their range
 _PALE = "#BDBDBD"
 _READ, _DRIVING, _FORECAST = "readings", "readings that drive the forecast", "forecast"
@@ -171,9 +172,8 @@ def _record(
     if len(times) <= _MOST_DOTS:
         ax.plot(times, read, "o", color=colour, markersize=3.5, label=name)
     else:
-        steps = np.diff(times)
-        pauses = 1 + np.flatnonzero(steps > _PAUSE * np.median(steps))
-        times, read, expected = (np.insert(values, pauses, np.nan) for values in (times, read, expected))
+        breaks = 1 + np.flatnonzero(pauses(np.diff(times)))
+        times, read, expected = (np.insert(values, breaks, np.nan) for values in (times, read, expected))
         present = np.pad(np.isfinite(read), 1)
         alone = present[1:-1] & ~present[:-2] & ~present[2:]
         # Wide and pale, so that the readings still show behind a forecast that matches them.

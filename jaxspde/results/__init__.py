@@ -1,7 +1,8 @@
 """What `discover` returns: its parts, and how it prints, saves and forecasts."""
 
 from .comparison import compare
-from .models import model_of
+from .models import likeliest_rule, model_of
+from .printing import assumed
 from .provenance import recorded
 from .result import Discovery
 from .summary import (
@@ -19,6 +20,7 @@ from .summary import (
     ResidualProfile,
     Rival,
     Summand,
+    Suspicion,
 )
 from .tracking import Tracker, precisely
 
@@ -38,8 +40,11 @@ __all__ = [
     "ResidualProfile",
     "Rival",
     "Summand",
+    "Suspicion",
     "Tracker",
+    "assumed",
     "compare",
+    "likeliest_rule",
     "model_of",
     "precisely",
     "recorded",

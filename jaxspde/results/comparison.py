@@ -7,43 +7,22 @@ import numpy as np
 from jaxtyping import Float
 
 from ..data import Ensemble
-from ..statespace.dense import SensorRecord
-from ..statespace.records import few_sensors
-from ..statespace.spde import edges_first
-from . import kernels
+from .densities import log_densities
 from .result import Discovery
-from .tracking import Tracker, pieces_of, precisely
+from .tracking import pieces_of, precisely
 
 _MOST_PIECES = 8
 _BLOCKS = 20  # of runs or frames, whose scatter gives the standard error
 
 
-def _outermost(positions: Float[np.ndarray, "sensors axes"], periodic: tuple[bool, ...]) -> np.ndarray:
-    """Which sensors stand at an end of an axis that has ends."""
-    return (((positions == positions.min(0)) | (positions == positions.max(0))) & ~np.array(periodic)).any(1)
-
-
-def _log_densities(tracker: Tracker, data: Ensemble) -> Float[np.ndarray, "density_or_count runs steps"]:
-    """The log density of each frame given those before it, and how many readings that is of."""
-    model, record = tracker.on(data, tracker.mesh_for(data, dense=True))
-    if isinstance(record, SensorRecord):
-        record, inner = edges_first(record, _outermost(few_sensors(data), data.grid.periodic))  # type: ignore[arg-type]
-        found = kernels.dense_filter(model, record)[0]
-        both = np.array([found.log_density, found.weight])[:, :, inner].sum(-1)
-        return both.reshape(2, data.realizations, data.frames)[:, :, 1:]
-    found = kernels.spectral_filter(model, record)[0]
-    both = np.moveaxis(np.array([found.log_density, found.weight]), 4, 1)
-    return both.reshape(*both.shape[:3], -1).sum(-1)
-
-
 def _scored(found: Discovery, data: Ensemble) -> Float[np.ndarray, "density_or_count frames"]:
-    """The same for the frames of all runs, end to end. A large recording is sampled, in the same way for any model."""
+    """The log densities of all runs' frames, end to end. A large recording is sampled, alike for any model."""
     data = found._mended(data)
     pieces = pieces_of(data, None, len(found.equations))
     parts = []
     for index in np.unique(np.linspace(0, len(pieces) - 1, _MOST_PIECES).round().astype(int)):
         runs, frames, kept = pieces[index]
-        parts.append(_log_densities(found._tracker, data[runs, frames])[:, :, max(kept.start - 1, 0) : kept.stop - 1])
+        parts.append(log_densities(found, data[runs, frames])[:, :, max(kept.start - 1, 0) : kept.stop - 1])
     return np.concatenate([part.reshape(2, -1) for part in parts], axis=1)
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
 from ..checking import Claim
+from ..moments import RULES, Assumptions
 from ..moments.constants import SURE
 from ..simulation import SPDE
 from ..simulation.sharing import can_share, matrix_of
@@ -94,15 +95,18 @@ def _draw(fit: Fit, key: PRNGKeyArray, runs: int) -> dict[str, Any]:
 
 
 def time_rule_of(found: "Discovery") -> str:
-    if any(equation.time_order == 2 for equation in found.equations.values()):
+    """How the result's frames follow each other. Averaged moments are the paper's, and so have its solver."""
+    return likeliest_rule(found.equations, found.assumptions) if found.moments == "pooled" else "semi-implicit"
+
+
+def likeliest_rule(equations: Mapping[str, Equation], assumptions: Assumptions) -> str:
+    """The time rule that pooled moments found for these equations."""
+    if any(equation.time_order == 2 for equation in equations.values()):
         return "continuous"
-    if found.moments != "pooled":
-        return "semi-implicit"  # averaged moments are those of the paper, whose solver that is
-    rules = ("continuous", "semi-implicit", "explicit")
-    weights = {rule: np.mean([e.time_rules.get(rule, 0) for e in found.equations.values()]) for rule in rules}
-    best = max(rules, key=weights.__getitem__)
+    weights = {rule: np.mean([e.time_rules.get(rule, 0) for e in equations.values()]) for rule in RULES}
+    best = max(RULES, key=weights.__getitem__)
     # A lag hides the finest scales, where a solver's long steps would differ most and may not even be stable.
-    return "continuous" if found.assumptions.lag and weights[best] < SURE else best
+    return "continuous" if assumptions.lag and weights[best] < SURE else best
 
 
 def _has_offsets(equation: Equation) -> bool:

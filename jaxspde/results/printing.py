@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..mending import FAULTS
 from ..terms import RATE, Term, as_factor, parse_term
 from . import table
 from .summary import GIVEN, Equation, Fit, Instrument, Parameter, Summand
@@ -75,16 +76,69 @@ def constants(parameters: Mapping[str, Parameter], typeset: bool = False) -> lis
     return [f"{name} = {table.estimate(*found)}" for name, found in parameters.items()]
 
 
+def _intensity(found: "Discovery", name: str) -> str:
+    """The sentence that gives one field's noise by its intensity, which does not depend on the grid."""
+    equation, parts = found.equations[name], []
+    factor = equation.continuum_factor
+    for row in table.rows(name, equation, found.units):
+        if row.selected and row.side == "diffusion":
+            unit = table.intensity_unit(name, equation, row.term, found.grid.ndim, found.units)
+            size = table.quantity(_number(row.coefficient * factor, row.sd and row.sd * factor), unit)
+            parts.append(size if row.term == "1" else f"{size} × {as_factor(parse_term(row.term))}")
+    average = " on average" * bool(equation.diffusion.profiles)
+    return f"g dW is {equation.noise._describe()}. Its intensity is {' + '.join(parts)}{average}."
+
+
 def formulas(found: "Discovery", name: str) -> list[str]:
-    """One field's equation and the constants inside its terms. Those of given equations all stand under the first."""
+    """One field's equation, its noise, and the constants inside its terms.
+
+    Those of given equations all stand under the first.
+    """
     equation = found.equations[name]
-    lines = [f"d{changing(name, equation).name} = [{_sum(equation, 'drift')}] dt"]
-    if equation.diffusion.selected.any():
-        lines = [f"{lines[0]} + g dW", f"g² = {_sum(equation, 'diffusion')}"]
+    is_noisy = bool(equation.diffusion.selected.any())
+    if equation.drift.selected.any():
+        lines = [f"d{changing(name, equation).name} = [{_sum(equation, 'drift')}] dt" + " + g dW" * is_noisy]
+    else:
+        only_noise = f", beyond its noise: d{changing(name, equation).name} = g dW" * is_noisy
+        lines = [f"No equation was found for {name}{only_noise}."]
+    lines += [_intensity(found, name)] if is_noisy else []
     if found.method == GIVEN:
         return lines + (constants(found.parameters) if name == next(iter(found.equations)) else [])
     inside = {f for fit in (equation.drift, equation.diffusion) for t in fit.coefficients for f in parse_term(t).fields}
     return lines + constants({name: value for name, value in found.parameters.items() if name in inside})
+
+
+def _conventions(found: "Discovery") -> str:
+    """The calculus and the units that the equations are in, in brackets; or nothing."""
+    is_noisy = any(equation.diffusion.selected.any() for equation in found.equations.values())
+    units = ", ".join(f"{name} in {unit}" for name, unit in found.units.items())
+    parts = "; ".join(filter(None, ["Itô" * is_noisy, units]))
+    return f"({parts})" if parts else ""
+
+
+def forecast_skill(found: "Discovery") -> str:
+    """The sentence on how much of the change the equations forecast; or nothing, if that was not measured."""
+
+    def percent(share: float) -> str:
+        return "over 99.9%" if share > 0.999 else f"{share:.1%}"
+
+    measured = {
+        name: e for name, e in found.equations.items() if e.forecast_share is not None and e.drift.selected.any()
+    }
+    if not measured:
+        return ""
+    shares = [
+        percent(e.forecast_share or 0) + f" ({name})" * (len(found.equations) > 1) for name, e in measured.items()
+    ]
+    has_noise = all(e.diffusion.selected.any() or e.measurement_sd for e in measured.values())
+    rest = ", and takes the rest for noise" * has_noise
+    return f"It forecasts {' and '.join(shares)} of the change between frames{rest}."
+
+
+def _verdict(found: "Discovery") -> str:
+    """Whether to trust the result, in one line."""
+    count = len(found.warnings)
+    return f"{forecast_skill(found)} {count or 'No'} warning{'s' * (count != 1)}{':' if count else '.'}".strip()
 
 
 def _left_out(title: str, fit: Fit) -> Iterator[str]:
@@ -101,20 +155,20 @@ def _left_out(title: str, fit: Fit) -> Iterator[str]:
         yield f"The most probable sets of terms for {title}: {sets}."
 
 
+def _two_figures(number: float) -> str:
+    return f"{float(f'{number:.2g}'):g}"
+
+
 def _sensors(instrument: Instrument, noise_sd: float, unit: str) -> Iterator[str]:
     """The sizes of the instrument's errors in one line, without the negligible ones. No line if all are."""
-
-    def two_figures(number: float) -> str:
-        return f"{float(f'{number:.2g}'):g}"
-
     rounding, parts = _ROUNDING * abs(instrument.level), []
     if noise_sd > rounding:
-        parts.append(f"noise {table.quantity(two_figures(noise_sd), unit)}")
+        parts.append(f"noise {table.quantity(_two_figures(noise_sd), unit)}")
     if instrument.offset_sd > max(_LEAST_OFFSET * noise_sd, rounding):
         kind = "offsets" if len(instrument.positions) else "fixed background"
-        parts.append(f"{kind} {table.quantity(two_figures(instrument.offset_sd), unit)}")
+        parts.append(f"{kind} {table.quantity(_two_figures(instrument.offset_sd), unit)}")
     if instrument.gain_sd >= _LEAST_GAIN:
-        parts.append(f"gains {two_figures(100 * instrument.gain_sd)}%")
+        parts.append(f"gains {_two_figures(100 * instrument.gain_sd)}%")
     if parts:
         yield f"Sensors: {', '.join(parts)}."
 
@@ -135,24 +189,13 @@ def details(found: "Discovery", name: str) -> Iterator[str]:
     if found.method != GIVEN:
         yield from _left_out("the drift", equation.drift)
         yield from _left_out("g²", equation.diffusion)
-    factor, parts = equation.continuum_factor, []
-    for row in table.rows(name, equation, units):
-        if row.selected and row.side == "diffusion":
-            unit = table.intensity_unit(name, equation, row.term, found.grid.ndim, units)
-            size = table.quantity(_number(row.coefficient * factor, row.sd and row.sd * factor), unit)
-            parts.append(size if row.term == "1" else f"{size} × {as_factor(parse_term(row.term))}")
-    if parts:
-        yield f"g dW is {equation.noise._describe()}. Its intensity, the same on any grid, is {' + '.join(parts)}" + (
-            " on average." if equation.diffusion.profiles else "."
-        )
     for other, correlation in equation.noise_correlation.items():
         if correlation:
-            yield f"This noise has a correlation of {correlation:.2f} with that of {other}."
+            yield f"The noise has a correlation of {correlation:.2f} with that of {other}."
     if equation.instrument:
         yield from _sensors(equation.instrument, equation.measurement_sd, units.get(name, ""))
     elif equation.measurement_sd:
-        size = table.quantity(f"{equation.measurement_sd:.3g}", units.get(name, ""))
-        yield f"The sensor adds noise with a standard deviation of {size}."
+        yield f"Sensors: noise {table.quantity(_two_figures(equation.measurement_sd), units.get(name, ''))}."
 
 
 def legend(found: "Discovery") -> str:
@@ -163,9 +206,9 @@ def legend(found: "Discovery") -> str:
     waves = any(equation.time_order == 2 for equation in found.equations.values())
     unknown = re.search(r"\[(\w+)\]", " ".join(shown))
     return (
-        f"The drift, in square brackets, is the field's mean {'acceleration' if waves else 'rate of change'}."
-        + " g² is the variance that the noise adds at one node in unit time." * noisy
-        + " ± is one standard deviation." * (found.method != "sindy")
+        f"The drift is the mean {'acceleration' if waves else 'rate of change'}."
+        + " g² is the variance added at one node in unit time." * noisy
+        + " ± is one sd." * (found.method != "sindy")
         + (f" {unknown[0]} is the unit of {unknown[1]}." if unknown else "")
     )
 
@@ -231,26 +274,41 @@ def _assumed_by_moments(found: "Discovery", names: list[str]) -> Iterator[str]:
 
 
 def remarks(found: "Discovery") -> list[str]:
+    """The units and all the notes. Results of earlier releases lack the notes on how they were reached."""
     units = ", ".join(f"{name} in {unit}" for name, unit in found.units.items())
-    return [*assumed(found), *[f"Units: {units}."] * bool(units), *found.notes]
+    return list(dict.fromkeys([*[f"Units: {units}."] * bool(units), *found.notes, *assumed(found)]))
+
+
+def _further(found: "Discovery") -> str:
+    """The last line: what was done to the data, and where to read more."""
+    mended = [fault.replace("_", " ") for fault in FAULTS if getattr(found.assumptions, fault)]
+    return (
+        f"Mended in the data: {', '.join(mended)}. " * bool(mended)
+        + "A fixed pattern was set aside. " * bool(found.assumptions.background)
+        + "The notes and the report say how it was fitted."
+    )
 
 
 def text(found: "Discovery") -> str:
+    """The equations, then whether to trust them, then their terms."""
+
     def wrapped(line: str, indent: str = "") -> str:
         return textwrap.fill(
             line, _WIDTH, initial_indent=indent, subsequent_indent=indent + "    ", break_on_hyphens=False
         )
 
-    lines = []
+    lines = [line for name in found.equations for line in formulas(found, name)]
+    lines[0] = f"{lines[0]}    {_conventions(found)}".rstrip()
+    lines.append(wrapped(_verdict(found)))
+    lines += (wrapped(f"WARNING [{code}] {message}") for code, message in found.warnings)
     for name in found.equations:
         cells = term_cells(found, name)
         widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-        lines += [*formulas(found, name), ""]
-        lines += ["  " + "   ".join(map(str.ljust, line, widths)).rstrip() for line in cells]
-        lines += [*(wrapped(line, "  ") for line in details(found, name)), ""]
-    lines += map(wrapped, [legend(found), *remarks(found)])
-    lines += (wrapped(f"WARNING [{code}] {message}") for code, message in found.warnings)
-    return "\n".join(lines)
+        block = ["   ".join(map(str.ljust, line, widths)).rstrip() for line in cells]
+        block += map(wrapped, details(found, name))
+        lines += ["", *[f"{name}:"] * (len(found.equations) > 1), *block] if block else []
+    has_terms = any(term_cells(found, name) for name in found.equations)
+    return "\n".join([*lines, "", *[wrapped(legend(found))] * has_terms, wrapped(_further(found))])
 
 
 def latex(found: "Discovery") -> str:
@@ -271,11 +329,12 @@ def markdown(found: "Discovery") -> str:
         """Notes and units come from users' files, so no character in them may act as markup."""
         return re.sub(r"[\\`*_\[\]<>&$#|~!\n\r]", lambda match: f"&#{ord(match[0])};", line)
 
-    lines = [f"$${latex(found)}$$", ""]
+    lines = [f"$${latex(found)}$$", "", escaped(f"{_conventions(found)} {_verdict(found)}".strip()), ""]
     lines += [f"- **Warning ({escaped(code)}).** {escaped(message)}" for code, message in found.warnings]
     for name in found.equations:
         cells = [f"| {' | '.join(map(escaped, line))} |" for line in term_cells(found, name)]
         lines += ["", f"**{name}**"] * (len(found.equations) > 1)
         lines += ["", cells[0], "|---" * (cells[0].count("|") - 1) + "|", *cells[1:]] if cells else []
-        lines += ["", *(f"- {escaped(line)}" for line in details(found, name))]
-    return "\n".join([*lines, *(f"- {escaped(line)}" for line in [legend(found), *remarks(found)])])
+        noise = [_intensity(found, name)] if found.equations[name].diffusion.selected.any() else []
+        lines += ["", *(f"- {escaped(line)}" for line in [*noise, *details(found, name)])]
+    return "\n".join([*lines, *(f"- {escaped(line)}" for line in [legend(found), _further(found)])])

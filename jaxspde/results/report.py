@@ -67,6 +67,8 @@ def _verdicts(found: "Discovery", check: Check | None) -> Iterator[str]:
     else:
         source = f" It was checked on {found.provenance['checked on']}." if "checked on" in found.provenance else ""
         yield _tag("p", " ".join([check._headline() + source, *check._advice()]), "good" if check.passed else "bad")
+    if skill := printing.forecast_skill(found):
+        yield _tag("p", skill, "plain")
     for code, message in found.warnings:
         yield _tag("p", f"Warning ({code}): {message}", "bad")
     if not found.warnings:

@@ -1,6 +1,7 @@
 """What `discover` returns."""
 
 import dataclasses
+import functools
 import json
 import os
 from collections.abc import Mapping
@@ -16,7 +17,7 @@ from ..moments import Assumptions
 from ..regression import Regression
 from ..simulation import SPDE
 from ..space import BoundaryLike, Grid
-from . import export, figures, forecast, models, printing, report, saving, smoothing
+from . import densities, export, figures, forecast, models, printing, report, saving, smoothing
 from .continuation import require_match, warn_beyond_profiles
 from .summary import GIVEN, Concern, Equation, Fit, Parameter
 from .tracking import Tracker
@@ -184,7 +185,8 @@ class Discovery:
         """
         data = self._mended(data)
         warn_beyond_profiles(self, data.grid, data.times[0], data.times[-1])
-        return checking.check(models.claim_of(self), data, {**self.units, **data.units}, key, progress)
+        score = functools.partial(densities.mean_log_density, self)
+        return checking.check(models.claim_of(self), data, {**self.units, **data.units}, score, key, progress)
 
     def plot(self, axes: Any = None) -> Any:
         """Draw the PIPs of drift and g², a row each, for each field; for e-SINDy, the coefficients.

@@ -95,6 +95,7 @@ def _equation_to_dict(equation: Equation) -> dict[str, Any]:
         **({"noise_correlation": dict(equation.noise_correlation)} if equation.noise_correlation else {}),
         **({"instrument": _instrument_to_dict(equation.instrument)} if equation.instrument else {}),
         **({"estimator": equation.estimator} if equation.estimator != "moments" else {}),
+        **({"forecast_share": float(equation.forecast_share)} if equation.forecast_share is not None else {}),
     }
 
 
@@ -221,6 +222,7 @@ def _equation_from_dict(name: str, saved: Mapping[str, Any], ndim: int) -> Equat
         noise_correlation={other: float(_numbers(c)) for other, c in saved.get("noise_correlation", {}).items()},
         instrument=_instrument_from_dict(saved["instrument"], ndim) if "instrument" in saved else None,
         estimator=estimator,
+        forecast_share=float(_numbers(saved["forecast_share"])) if "forecast_share" in saved else None,
     )
 
 

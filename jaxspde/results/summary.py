@@ -2,7 +2,7 @@
 
 from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -21,6 +21,24 @@ class Concern(NamedTuple):
 
     code: str
     message: str
+
+
+class Suspicion(NamedTuple):
+    """A sign that one side of a field's equation is of a wider kind, before that has been tried.
+
+    Attributes:
+        field: The field.
+        side: "drift" or "diffusion".
+        options: The arguments of `discover` that would fit the wider equation.
+        concern: The warning that names them, if they fit better.
+        otherwise: The warning, if any, that is left if they do not.
+    """
+
+    field: str
+    side: str
+    options: Mapping[str, Any]
+    concern: Concern
+    otherwise: Concern | None
 
 
 class Rival(NamedTuple):
@@ -192,6 +210,9 @@ class Equation:
         noise_correlation: With the noise of each other field that has some; 0 where none is seen.
         instrument: The sensors' offsets and gains, where they were fitted.
         estimator: "likelihood" if the drift was fitted by the Kalman filter's likelihood, and otherwise "moments".
+        forecast_share: The share of the squared change between frames that the equation forecasts from the earlier
+            frames, on a sample of the fitted data. It is small where noise makes most of the change, however right
+            the equation. None if it was not measured.
     """
 
     drift: Fit
@@ -208,15 +229,17 @@ class Equation:
     noise_correlation: Mapping[str, float] = field(default_factory=dict)
     instrument: Instrument | None = None
     estimator: str = "moments"
+    forecast_share: float | None = None
 
 
 class Findings(NamedTuple):
-    """What either kind of moments hands back to `discover`."""
+    """What an estimator hands back to `discover`."""
 
     equations: dict[str, Equation]
     concerns: list[Concern]
     notes: list[str]
     assumptions: Assumptions
+    suspicions: tuple[Suspicion, ...] = ()
 
     @property
     def fits(self) -> list[Fit]:

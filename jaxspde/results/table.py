@@ -98,7 +98,7 @@ def cells(name: str, equation: Equation, units: Mapping[str, str], given: bool =
         for row in rows(name, equation, units, given)
         if row.selected
     ]  # fmt: skip
-    heading = ["part", "term", "coefficient", "unit", "probability that it belongs"]
+    heading = ["part", "term", "coefficient", "unit", "probability"]
     used = [column for column in range(len(heading)) if any(line[column] for line in body)]
     return [[line[column] for column in used] for line in [heading, *body]] if body else []
 

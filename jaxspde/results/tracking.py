@@ -47,11 +47,13 @@ class Tracker(NamedTuple):
         model: Their mean.
         equations: With what was found of the instrument.
         assumptions: Those of the fit.
+        time_rule: How one frame follows from the last.
     """
 
     model: SPDE
     equations: Mapping[str, Equation]
     assumptions: Assumptions
+    time_rule: str = "continuous"
 
     @property
     def nuisances(self) -> dict[str, Float[Any, " fields"]]:
@@ -100,7 +102,7 @@ class Tracker(NamedTuple):
             noise = independent(noise_power(nuisances, record.grid))
         else:
             noise = process_noise(model, mean, record) + self._misfit(recording, record)
-        return StateSpace(sums_of(model), noise, self._errors(recording, record), variance), record
+        return StateSpace(sums_of(model), noise, self._errors(recording, record), variance, self.time_rule), record
 
     def _misfit(self, recording: Recording, record: Record) -> jax.Array:
         """White process noise for the share of each step that the equations may get wrong.

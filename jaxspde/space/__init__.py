@@ -26,6 +26,7 @@ from .derivatives import (
     wide_symbol,
 )
 from .grid import AXES, Grid, grid_from_dict, grid_to_dict, needs_format
+from .window import taper
 
 __all__ = [
     "AXES",
@@ -52,6 +53,7 @@ __all__ = [
     "spectral_symbol",
     "stencil",
     "stencil_symbol",
+    "taper",
     "wavenumbers",
     "wide_symbol",
 ]

@@ -278,11 +278,12 @@ class DenseFilter:
         across = read[:, None] * self.sensed(ahead.covariance, expected)
         variance = read[:, None] * self.sensed(across.T, expected) + jnp.diag(jnp.where(read, sensor_variance, 1))
         whitener = _whitener(variance)
-        standardized = whitener @ (read * (readings.ravel() - self.sensed(ahead.mean, expected)))
+        error = read * (readings.ravel() - self.sensed(ahead.mean, expected))
+        standardized = whitener @ error
         gain = whitener @ across
         updated = Belief(ahead.mean + standardized @ gain, ahead.covariance - gain.T @ gain)
 
-        innovations = Innovations(standardized, -2 * jnp.log(jnp.diag(whitener)), read.astype(self.dtype))
+        innovations = Innovations(standardized, -2 * jnp.log(jnp.diag(whitener)), read.astype(self.dtype), error)
         whitened = (whitener * read) @ self.sensed(jnp.eye(len(ahead.mean), dtype=self.dtype), expected)
         return updated, Turn(transition, ahead, whitened, innovations)
 

@@ -83,3 +83,19 @@ def exact_steps(operator: Matrix, noise: Matrix, lengths: Float[Array, " lengths
     steps = jax.vmap(short_step)(lengths / 2**doublings)
     steps, _ = jax.lax.scan(double_if_short, steps, jnp.arange(_MOST_DOUBLINGS))
     return steps._replace(growth=steps.growth + identity)
+
+
+def euler_steps(operator: Matrix, implicit: Matrix, noise: Matrix, lengths: Float[Array, " lengths"]) -> Step:
+    """The `Step` that a solver takes by Euler and Maruyama's rule, for small matrices, in the form of `exact_steps`.
+
+    The part `implicit` of the operator acts at the step's end. It is diagonal, and zero for an explicit solver.
+    """
+    identity = jnp.eye(len(operator), dtype=operator.dtype).reshape(*operator.shape[:2], *[1] * (operator.ndim - 2))
+
+    def step(h: Array) -> Step:
+        damping = identity / (1 - h * implicit)
+        growth = small_product(damping, identity + h * (operator - implicit))
+        covariance = h * small_product(small_product(damping, noise.astype(operator.dtype)), adjoint(damping))
+        return Step(growth, h * damping, jnp.zeros_like(damping), covariance)
+
+    return jax.vmap(step)(lengths)

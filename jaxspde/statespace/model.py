@@ -62,12 +62,15 @@ class StateSpace(eqx.Module):
             and nodes, and the spectral filter as [fields, fields, *modes] of a unitary transform.
         errors: The instrument, the edges and the first frame.
         variance: g² over its mean, if it follows the fields.
+        time_rule: "continuous"; or "explicit" or "semi-implicit" if each frame is one step of such a solver. The dense
+            filter takes every model as continuous.
     """
 
     drift: Sums
     noise: Inexact[Array, "..."]
     errors: Errors
     variance: Sums | None = None
+    time_rule: str = eqx.field(default="continuous", static=True)
 
 
 class Innovations(NamedTuple):
@@ -77,11 +80,13 @@ class Innovations(NamedTuple):
         standardized: The innovations over their sd, and zero where nothing was read.
         log_variance: The logarithm of their variance.
         weight: How many readings each stands for: 0 in a gap, and under 1 where a window tapers them.
+        error: Each reading less its forecast from the earlier frames, at the sensors or nodes. It is zero in a gap.
     """
 
     standardized: Float[Array, "*rows"]
     log_variance: Float[Array, "*rows"]
     weight: Float[Array, "*rows"]
+    error: Float[Array, "*readings"]
 
     @property
     def log_density(self) -> Float[Array, "*rows"]:

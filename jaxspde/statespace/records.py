@@ -1,5 +1,6 @@
 """From arrays of readings to what each filter reads. These functions work on traced arrays too."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,7 +10,7 @@ from jaxtyping import Array, Float
 from scipy.fft import next_fast_len
 
 from ..data import Ensemble
-from ..space import Grid, spectral_symbol, stencil_symbol
+from ..space import Grid, spectral_symbol, stencil_symbol, taper
 from ..terms import Term, degrees
 from .clock import Clock
 from .dense import SensorRecord
@@ -23,7 +24,6 @@ _CHANGE_PER_SUBSTEP = 0.25  # of the field's sd
 _MOST_SUBSTEPS = 4
 _LEAST_MARGIN = 8  # nodes
 _MARGIN = 0.2  # of an axis
-_TAPER = 0.25  # of an axis at each end: half of the window is flat, and the rest falls as gently as it can
 _MOST_TRUST = 0.9  # in a sensor's own noise, against the median's
 _PRIOR_DIFFERENCES = 100  # as many as the median counts for
 _SHELL_RATIO = 1.25  # between the wavenumbers that bound a shell, over which a first frame's power is averaged
@@ -120,14 +120,11 @@ def joined(u: Float[Any, "*batch_and_space"], margins: Sequence[int]) -> Float[A
     return u
 
 
-def taper(shape: Sequence[int], margins: Sequence[int]) -> Float[np.ndarray, "*space"]:
-    """A window that falls as sin² towards each edge that has a margin, and is zero on the edge and beyond."""
-    window = np.ones(())
-    for nodes, margin in zip(shape, margins, strict=True):
-        inside = np.minimum(np.arange(nodes), np.arange(nodes)[::-1]) / max(_TAPER * nodes, 1)
-        along = np.pad(np.sin(np.pi / 2 * inside.clip(max=1)) ** 2, (0, margin)) if margin else np.ones(nodes)
-        window = np.multiply.outer(window, along)
-    return window
+def window_of(shape: Sequence[int], margins: Sequence[int]) -> Float[np.ndarray, "*space"]:
+    """The window that falls towards each edge that has a margin, and is zero on the edge and beyond."""
+    axes = zip(shape, margins, strict=True)
+    lines = (np.pad(taper(nodes, lost=1), (0, margin)) if margin else np.ones(nodes) for nodes, margin in axes)
+    return functools.reduce(np.multiply.outer, lines)
 
 
 def relative_wavenumbers(shape: Sequence[int]) -> Float[np.ndarray, "*modes"]:
@@ -190,7 +187,7 @@ def film_of(
     padded = [joined(values, margins) for values in readings]
     powers = [_start_power(values[:, 0], *usual) for values, *usual in zip(padded, level, spread, strict=False)]
     powers += [xp.full(multiplicity(shape).shape, size**2, level.dtype) for size in hidden]
-    window = taper(grid.shape, margins)
+    window = window_of(grid.shape, margins)
     overlap = np.fft.irfftn(abs(np.fft.rfftn(window)) ** 2, shape, range(grid.ndim))
     return Film(
         grid=ring,

@@ -16,11 +16,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
+from ..simulation import is_implicit
 from ..space import Grid, wavenumbers
 from ..terms import Term, evaluate_by_symbols, linear_part
 from .clock import Clock
-from .drift import sigma_points
-from .exponential import Step, adjoint, exact_steps, small_product
+from .drift import Sums, sigma_points
+from .exponential import Step, adjoint, euler_steps, exact_steps, small_product
 from .mesh import coordinates_of
 from .model import Innovations, StateSpace
 
@@ -116,8 +117,7 @@ class SpectralFilter:
         drift = model.drift
         self.linear, self.nonlinear = drift.only(self._is_linear), drift.only(lambda term: not self._is_linear(term))
         self.slope = self._mean_slope()
-        lengths = film.clock.lengths.astype(self.dtype) / self.substeps
-        self.steps = exact_steps(self._linear_symbol() + self.slope, model.noise, lengths, small_product)
+        self.steps = self._steps(film.clock.lengths.astype(self.dtype) / self.substeps)
 
         errors = jax.tree.map(lambda sizes: self.by_field(sizes[: self.seen]), model.errors)
         k2 = jnp.asarray(squared_wavenumbers(film.grid), self.dtype)
@@ -129,7 +129,7 @@ class SpectralFilter:
 
     @property
     def substeps(self) -> int:
-        return self.film.substeps if self.nonlinear.terms else 1
+        return self.film.substeps if self.nonlinear.terms and self.model.time_rule == "continuous" else 1
 
     def by_field(self, values: Float[Array, " fields"]) -> Array:
         """One number for each field, shaped to broadcast over its nodes or modes."""
@@ -148,16 +148,29 @@ class SpectralFilter:
         part = linear_part(term, len(self.shape))
         return part is not None and part[0] in self.model.drift.fields
 
-    def _linear_symbol(self) -> Complex[Array, "fields fields *modes"]:
-        """What the linear terms multiply each mode by."""
+    def _steps(self, lengths: Float[Array, " lengths"]) -> Step:
+        """The linear part of a step of each length, under the model's time rule."""
+        operator, noise = self._symbol(self.linear) + self.slope, self.model.noise
+        if self.model.time_rule == "continuous":
+            return exact_steps(operator, noise, lengths, small_product)
+        drift, ndim = self.linear, len(self.shape)
+        at_end = [
+            self.model.time_rule == "semi-implicit" and is_implicit(term, drift.fields[row], ndim)
+            for row, term in zip(drift.rows, drift.terms, strict=True)
+        ]
+        implicit = self._symbol(dataclasses.replace(drift, coefficients=drift.coefficients * np.array(at_end, bool)))
+        return euler_steps(operator, implicit, noise, lengths)
+
+    def _symbol(self, linear: Sums) -> Complex[Array, "fields fields *modes"]:
+        """What these linear terms multiply each mode by."""
         zero = jnp.zeros(multiplicity(self.shape).shape, self.complex)
         entries = [[zero] * self.fields for _ in range(self.fields)]
-        for k, (row, term) in enumerate(zip(self.linear.rows, self.linear.terms, strict=True)):
+        for k, (row, term) in enumerate(zip(linear.rows, linear.terms, strict=True)):
             name, weights = linear_part(term, len(self.shape))  # type: ignore[misc]
             for orders, weight in weights.items():
                 factors = (along[order] for along, order in zip(self.symbols, orders, strict=False))
-                symbol = weight * self.linear.coefficients[k] * functools.reduce(jnp.multiply, factors)
-                entries[row][self.linear.fields.index(name)] += symbol
+                symbol = weight * linear.coefficients[k] * functools.reduce(jnp.multiply, factors)
+                entries[row][linear.fields.index(name)] += symbol
         return jnp.array(entries)
 
     def _mean_slope(self) -> Complex[Array, "fields fields *modes"]:
@@ -302,9 +315,8 @@ class SpectralFilter:
         scaled = found.windowed * jnp.sqrt(weights / variance)
         standardized = jnp.stack([scaled.real, scaled.imag])
         log_variance = jnp.broadcast_to(jnp.log(variance) + log_scale, standardized.shape)
-        return belief, Innovations(
-            standardized, log_variance, jnp.broadcast_to(share * weights / 2, standardized.shape)
-        )
+        weight = jnp.broadcast_to(share * weights / 2, standardized.shape)
+        return belief, Innovations(standardized, log_variance, weight, self.to_nodes(found.surprise))
 
     def begin(self) -> tuple[Modes, Update]:
         """The belief after the first frame."""

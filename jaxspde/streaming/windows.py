@@ -22,6 +22,7 @@ class Batch(NamedTuple):
     values: dict[str, Float[np.ndarray, "windows frames *space"]]
     frames: Int[np.ndarray, "windows frames"]
     node_weights: Float[np.ndarray, "windows nodes"]
+    runs: Int[np.ndarray, " windows"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +81,7 @@ class Cutter:
             values |= {name: positions[tile] for name, positions in self._positions.items()}
             if "t" in self.names:
                 values["t"] = self.data.times[frames].reshape(size, -1, *[1] * len(self.halo))
-            yield Batch(values, frames, self._node_weights[tile] * (at < len(index))[:, None])
+            yield Batch(values, frames, self._node_weights[tile] * (at < len(index))[:, None], run)
 
     def _cut(self, name: str, u: np.ndarray, runs: np.ndarray, frames: np.ndarray, tiles: np.ndarray) -> np.ndarray:
         if len(self.layout.tiles) == 1:

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 from continuous import PLUME, WELLS, field, noisy, pixels, points
-from recordings import DX, NODES, assert_recovers, codes, discover, ensemble, record, white
+from recordings import DT, DX, NODES, RUNS, STEPS, assert_recovers, codes, discover, ensemble, record, white
 
 import jaxspde
 from jaxspde import Assumptions
@@ -54,6 +54,12 @@ def test_conserved_noise_is_told_through_pixels(level):
     assert intensity(found) == pytest.approx(0.5, rel=0.15)
 
 
+def test_blurred_conserved_noise_keeps_its_blur_and_the_intensity_of_its_flux():
+    found = found_in(pixels(field("particles"), blur=1))
+    assert "conserved noise with a tabulated correlation" in str(found)
+    assert intensity(found) == pytest.approx(0.5, rel=0.15)
+
+
 def test_the_model_gives_back_the_slow_statistics():
     u = noisy(pixels(field()), 0.1)
     forecast = found_in(u).predict(u[:, 0], steps=100, key=jax.random.key(0)).fields["u"]
@@ -68,12 +74,11 @@ def test_a_fixed_background_is_set_aside():
     assert "A fixed pattern" in str(found)
 
 
-def test_a_lag_set_by_hand_is_used_and_printed():
+def test_a_lag_set_by_hand_is_used_and_noted():
     found = found_in(points(field()), assume=Assumptions(lag=3))
     assert found.assumptions.lag == found.equations["u"].lags.lags[0] == 3
     assert_recovers(found.equations["u"].drift, PLUME)
-    assert "Lag 3" in str(found)
-    assert "variational Bayes" in str(found)
+    assert "Lag 3" in " ".join(found.notes) and "variational Bayes" in " ".join(found.notes)
 
 
 def test_an_exposure_time_needs_a_lag_and_changes_nothing_else():
@@ -121,3 +126,24 @@ def test_long_semi_implicit_steps_are_confirmed_under_their_own_rule():
     found = jaxspde.discover(data, ["1", "u", "u^2", "u^3", "u_x", "u_xx"])
     assert_recovers(found.equations["u"].drift, drift)
     assert found.assumptions.background is False and not found.warnings
+
+
+def test_smooth_noise_does_not_pass_a_real_field_off_as_a_lattice():
+    # Hardly any power is left where the stencils differ, so the lattice's own tests pass, and its D is too large.
+    rng, k = np.random.default_rng(0), 2 * np.pi * np.fft.rfftfreq(NODES, DX)
+    rate, modes, frames = -1 - 0.1 * k**2, np.zeros((RUNS, len(k)), complex), []
+    sd = np.sqrt(np.expm1(2 * rate * DT) / (2 * rate) / (1 + 25 * k**2))
+    for _ in range(3 * STEPS):
+        modes = np.exp(rate * DT) * modes + sd * np.fft.rfft(rng.standard_normal((RUNS, NODES)))
+        frames.append(np.fft.irfft(modes))
+    found = discover(np.stack(frames[-STEPS - 1 :], 1))
+    assert found.assumptions.spectral
+    assert found.equations["u"].drift.coefficients["u_xx"] == pytest.approx(0.1, rel=0.15)
+
+
+def test_a_known_term_leaves_the_others_as_sure_as_they_were():
+    u = noisy(pixels(field()), 0.1)
+    plain, told = (found_in(u, known=known).equations["u"].drift for known in ({}, {"u_xx": 1.0, "u_x": -1.5}))
+    assert_recovers(told, {"u": -1.0, "u_xx": 1.0, "u_x": -1.5}, slack=0.01)
+    assert told.sd[told.names.index("u")] <= plain.sd[plain.names.index("u")]
+    assert told.pip[~told.selected].sum() < 1.5 * plain.pip[~plain.selected].sum()

@@ -4,7 +4,8 @@ import functools
 
 import numpy as np
 import pytest
-from recordings import ALLEN_CAHN, DX, NODES, RUNS, codes, discover, ensemble, record, white
+from continuous import noisy
+from recordings import ALLEN_CAHN, DX, NODES, RUNS, STEPS, codes, discover, ensemble, record, white
 
 import jaxspde
 from jaxspde import diagnostics
@@ -73,8 +74,27 @@ def test_coefficients_that_move_far_between_lags_are_reported(spread, expected):
     assert [concern.code for concern in diagnostics.of_spread("u", spread)] == expected
 
 
-@pytest.mark.parametrize(("shared", "expected"), [(0, []), (1, ["long_range_noise"])])
-def test_noise_that_tiles_share_is_reported(shared, expected):
+def test_a_still_picture_has_no_dynamics_and_no_other_warning():
     rng = np.random.default_rng(0)
-    innovations = rng.standard_normal((40, 20, 16)) + shared * rng.standard_normal((40, 20, 1))
-    assert [c.code for c in diagnostics.of_correlation("u", innovations, jaxspde.Grid(64, dx=1))] == expected
+    found = discover(rng.poisson(np.broadcast_to(200 + 40 * rng.standard_normal(NODES), (RUNS, STEPS + 1, NODES))))
+    assert codes(found) == ["no_dynamics"] and str(found).startswith("No equation was found for u.")
+    assert found.equations["u"].measurement_sd == pytest.approx(200**0.5, rel=0.05)
+
+
+def test_an_empty_drift_on_a_field_that_moves_is_warned_of():
+    found = discover(record(reaction=lambda u: 0 * u, viscosity=0))
+    assert codes(found) == ["empty_drift"] and str(found).startswith("No equation was found for u, beyond its noise")
+
+
+@pytest.mark.parametrize("spoil", [lambda u: u, lambda u: noisy(u, 0.05)], ids=["on a lattice", "at a lag"])
+def test_runs_that_disagree_are_warned_of(spoil):
+    speed = np.where(np.arange(RUNS) % 2, 1.0, -1.0)[:, None]
+    found = discover(spoil(record(reaction=lambda u: -u + speed * (np.roll(u, 1, -1) - np.roll(u, -1, -1)) / (2 * DX))))
+    assert any("The runs disagree" in message and "the term u_x" in message for _, message in found.warnings)
+
+
+def test_a_remedy_that_does_not_fit_better_is_not_named():
+    # The field is pulled towards minus its own mean, which sets off the test for coefficients that vary.
+    u = record(reaction=lambda u: 2 * (u - u**3) - 3 * u.mean(-1, keepdims=True))
+    found = discover(u)
+    assert found.warnings and not any("vary=" in message for _, message in found.warnings)

@@ -49,6 +49,14 @@ def test_unasked_a_warning_names_the_argument():
     assert any(w.code == "second_order" and "time_order=2" in w.message for w in found.warnings)
 
 
+def test_a_short_noisy_record_of_a_slow_swing_gives_its_speed():
+    x, t = np.linspace(0, 1, 81), np.linspace(0, 1, 81)[:, None]
+    u = sum(size * np.sin(np.pi * m * x) * np.cos(0.2 * np.pi * m * t) for m, size in ((1, 4), (3, -1), (4, 0.5)))
+    data = jaxspde.Ensemble(noisy(u[None], 0.01), dt=1 / 80, dx=1 / 80)
+    found = jaxspde.discover(data, ["1", "u", "u_t", "u_x", "u_xx"], time_order=2)
+    assert found.equations["u"].drift.coefficients == pytest.approx({"u_xx": 0.04}, rel=0.05)
+
+
 @given(st.lists(st.floats(1, 2), min_size=4, max_size=7), st.booleans())
 def test_a_step_s_mean_and_rate_are_exact_for_a_cubic(steps, with_noise):
     t, cubic = np.cumsum([0, *steps]), np.polynomial.Polynomial([1, -2, 0.5, 0.3])

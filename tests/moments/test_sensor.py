@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from recordings import ensemble, record
 
-from jaxspde.discovery.survey import _spectra
+from jaxspde.discovery.sampling import _spectra
 from jaxspde.moments import Basis, Modes, Transform
 from jaxspde.moments.sensor import nugget
 from jaxspde.streaming import Pieces

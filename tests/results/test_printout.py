@@ -10,6 +10,7 @@ from given import allen_cahn, equation, result
 from matplotlib.mathtext import MathTextParser
 
 import jaxspde
+from jaxspde.results import Concern, printing
 from jaxspde.terms import evaluate, parse_term
 
 UNITS = {"t": "s", "x": "mm", "u": "K"}
@@ -48,7 +49,22 @@ def test_the_printout_has_units_and_no_jargon():
     assert not any(word in text for word in ("PIP", "time rule", "misfit", "moments"))
 
 
-def test_the_printout_says_what_ran_and_at_which_lag():
+def test_the_printout_gives_the_equation_then_whether_to_trust_it_then_the_terms():
+    plain = allen_cahn(units=UNITS)
+    equations = {"u": dataclasses.replace(plain.equations["u"], forecast_share=0.0261)}
+    found = dataclasses.replace(plain, equations=equations, warnings=(Concern("few_frames", "Record more."),))
+    first, noise, verdict, warning, _, heading, *_ = str(found).splitlines()
+    assert first.startswith("du = [") and first.endswith("(Itô; t in s, x in mm, u in K)") and "intensity" in noise
+    assert verdict == "It forecasts 2.6% of the change between frames, and takes the rest for noise. 1 warning:"
+    assert warning == "WARNING [few_frames] Record more." and heading.split()[:3] == ["part", "term", "coefficient"]
+    assert jaxspde.Discovery.from_dict(found.to_dict()).equations["u"].forecast_share == 0.0261
+    assert str(plain).splitlines()[2] == "No warnings."
+
+
+def test_the_remarks_say_what_ran_and_at_which_lag():
+    def words(found):
+        return " ".join(printing.remarks(found))
+
     text = words(result(allen_cahn().equations, lag=4))
     assert "the paper's variational Bayes, refined by an exact search" in text and "Lag 4" in text
     assert "variational" not in words(allen_cahn())  # as saved before the lag was

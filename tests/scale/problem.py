@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 import jaxspde
-from jaxspde.discovery import climb, survey
+from jaxspde.discovery import sampling, specifications
 from jaxspde.mending import views
 from jaxspde.moments import lattice
 from jaxspde.streaming import layout, pieces
@@ -37,13 +37,13 @@ def as_if_large():
         mock.patch.object(layout, "_CHUNK_VALUES", 2**13),
         mock.patch.object(pieces, "_BATCH_VALUES", 2**13),
         mock.patch.object(views, "_SAMPLE_VALUES", 2**13),
-        mock.patch.object(survey, "_SURVEY_VALUES", 2**12),
+        mock.patch.object(sampling, "_OVERVIEW_VALUES", 2**12),
     ):
         yield
 
 
 def discover(data, mesh=None, lag=None):
-    path = climb if lag else lattice
+    path = specifications if lag else lattice
     with as_if_large(), mock.patch.object(path, "summed", wraps=path.summed) as passes:
         found = jaxspde.discover(data, LIBRARY, mesh=mesh, assume=jaxspde.Assumptions(lag=lag))
     assert passes.called

@@ -5,7 +5,6 @@ from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
 from ... import diagnostics
 from ...data import Ensemble
@@ -14,14 +13,13 @@ from ...moments.constants import SDS
 from ...regression import Regression
 from ...results import Concern, Equation, Findings, Fit
 from ...simulation import NodeNoise, WhiteNoise
-from ...statespace.dense import SensorRecord
-from ...statespace.spectral import multiplicity
 from ...terms import rate_of
+from ..adequacy import Forecasts
 from ..request import Request
 from ..selection import Choice, Gaussian, summarize
 from .noise import diffusion_fit, instrument_of, process_noise, with_noise
 from .problem import Problem
-from .scoring import Likelihood, Optimum, solve
+from .scoring import Optimum, solve
 from .search import Evidence
 
 _LIKELY_GAIN = 0.04  # the largest scatter of gains that passes without a note
@@ -65,21 +63,6 @@ def drift_fit(
     return summarize(
         side, choice, Gaussian(estimate.mean[columns], estimate.covariance[np.ix_(columns, columns)]), regression
     )
-
-
-def _innovations(likelihood: Likelihood, fit: Optimum, field: int) -> Float[np.ndarray, "stretches frames *sensors"]:
-    """One field's standardized innovations at the sensors or nodes, and NaN where there is none."""
-    record = likelihood.family.record
-    standardized, count = likelihood.innovations(fit.parameters)
-    if isinstance(record, SensorRecord):
-        values = np.where(count > 0, standardized, np.nan).reshape(record.readings.shape)[:, field]
-        return values.reshape(int(record.first.sum()), -1, values.shape[1])[:, 1:]
-    frames, seen, runs, *shape = record.readings.shape
-    parts = standardized.reshape(frames - 1, 2, seen, runs, *multiplicity(shape).shape)[:, :, field]
-    modes = (parts[:, 0] + 1j * parts[:, 1]) / np.sqrt(multiplicity(shape))
-    values = np.fft.irfftn(modes, shape, range(2, modes.ndim), norm="ortho")
-    clear = (record.window > 0.9) & np.isfinite(record.readings[1:, field])
-    return np.where(clear, values, np.nan).swapaxes(0, 1)
 
 
 def _missing_terms(outcome: Outcome, field: str) -> list[str]:
@@ -152,8 +135,9 @@ def findings_of(
     problem, fit = outcome.problem, outcome.fit
     equations = {}
     concerns: list[Concern] = []
+    innovations = problem.likelihood.innovations(fit.parameters)
     for field, (name, drift) in enumerate(outcome.drifts.items()):
-        innovations = _innovations(problem.likelihood, fit, field)
+        forecasts = Forecasts.of(problem.likelihood.family.record, innovations, field)
         size = float(
             np.hypot(problem.likelihood.family.record.level[field], problem.likelihood.family.record.spread[field])
         )
@@ -165,10 +149,11 @@ def findings_of(
             continuum_factor=data.grid.cell_volume,
             time_rules={"continuous": 1.0},
             discrepancy=problem.likelihood.discrepancy,
-            _residuals=diagnostics.profile(innovations, float(rate)),
+            _residuals=diagnostics.profile(forecasts.standardized, float(rate)),
             estimator="likelihood",
+            forecast_share=forecasts.share,
         )
-        concerns += _concerns(outcome, data, name, innovations)
+        concerns += _concerns(outcome, data, name, forecasts.standardized)
     equations = noises(problem, fit, equations, request, assume, data)
     decided = dataclasses.replace(assume, spectral=problem.sharp)
     return Findings(equations, concerns, list(_notes(outcome, data)), decided)

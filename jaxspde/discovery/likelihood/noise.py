@@ -9,14 +9,14 @@ import numpy as np
 from scipy.special import expit, logit
 
 from ...moments import continuum_factor
-from ...moments.constants import DISCREPANCY, NOISE_TOLERANCE
+from ...moments.constants import NOISE_TOLERANCE
+from ...moments.correlation import noise_with_spectrum
 from ...results import Equation, Fit, Instrument, Rival
-from ...simulation import ConservedNoise, CorrelatedNoise, NodeNoise, Noise
+from ...simulation import CorrelatedNoise, NodeNoise, Noise
 from ...space import Grid
 from ...statespace.family import noise_power
 from ...statespace.gaps import filled
 from ...statespace.mesh import closed
-from ...statespace.noise import noise_spectrum
 from ...statespace.records import ring_of
 from ...statespace.spectral import mode_mean
 from ...terms import evaluate, parse_term
@@ -26,7 +26,7 @@ from .scoring import Likelihood, Optimum, solve
 
 _SHAPES = ("noise_length", "noise_order")
 _LEAST_PART = 0.2  # of g², for a term to be kept
-_LARGEST_TABLE = 32  # lags to each side
+_LARGEST_RING = 128  # nodes along an axis, on which a spectrum is tabulated
 
 
 class ProcessNoise(NamedTuple):
@@ -60,24 +60,6 @@ def _relative_error(likelihood: Likelihood, fit: Optimum, field: int, names: tup
     return float(2 / np.sqrt(max(marginal, 1e-12)))
 
 
-def _tabulated(power: np.ndarray, ring: Grid, conserved: bool) -> Noise:
-    """The noise with this spectrum, as the simplest kind that has nearly its correlation."""
-    covariance = np.fft.irfftn(power, ring.shape, range(ring.ndim))
-    reaches = [min((nodes - 1) // 2, _LARGEST_TABLE) for nodes in ring.shape]
-    table = covariance[np.ix_(*(np.arange(-reach, reach + 1) for reach in reaches))] / covariance.flat[0]
-    plain: Noise = ConservedNoise() if conserved else NodeNoise()
-    ratio = power / mode_mean(power, ring.shape) - noise_spectrum(plain, ring)
-    if abs(ratio).max() < 2 * NOISE_TOLERANCE:
-        return plain
-    for axis in range(table.ndim):
-        along = np.moveaxis(abs(table), axis, 0).reshape(table.shape[axis], -1).max(1)
-        first = min(int(np.argmax(along > DISCREPANCY / 10)), reaches[axis] - 1)
-        table = table.take(range(first, table.shape[axis] - first), axis)
-    if conserved:  # cutting the table off must not give the mean any noise
-        table -= table.sum() * abs(table) / abs(table).sum()
-    return CorrelatedNoise.from_table(table)
-
-
 def process_noise(likelihood: Likelihood, fit: Optimum, field: int, grid: Grid) -> ProcessNoise:
     """The fitted noise of one field, for the recording's `grid`."""
     family = likelihood.family
@@ -95,11 +77,11 @@ def process_noise(likelihood: Likelihood, fit: Optimum, field: int, grid: Grid) 
         return ProcessNoise(kind, intensity / factor, error, factor, shape)
 
     ring = ring_of(grid)
-    ring = Grid([min(nodes, 4 * _LARGEST_TABLE) for nodes in ring.shape], dx=ring.dx)
+    ring = Grid([min(nodes, _LARGEST_RING) for nodes in ring.shape], dx=ring.dx)
     longest = 2 * np.pi / max(family.grid.length)
     conserved = bool(own["noise_sd"][0] < longest * own["flux_sd"][0] / 2 and longest * own["noise_length"][0] < 1)
     power = np.asarray(noise_power(own | {"noise_sd": own["noise_sd"] * (not conserved)}, ring))[0]
-    kind, variance = _tabulated(power, ring, conserved), float(mode_mean(power, ring.shape))
+    kind, variance = noise_with_spectrum(power, ring, conserved), float(mode_mean(power, ring.shape))
     if conserved:
         return ProcessNoise(kind, variance, error, float(own["flux_sd"][0]) ** 2 * grid.cell_volume / variance)
     return ProcessNoise(kind, variance, error, continuum_factor(kind, grid))

@@ -14,7 +14,7 @@ from scipy.special import chdtri
 from ... import diagnostics
 from ...data import Ensemble
 from ...moments import Assumptions
-from ...moments.constants import FAR_FROM_ZERO, LEVEL
+from ...moments.constants import FAR_FROM_ZERO, FEW_FRAMES, LEVEL
 from ...results import Findings, Fit
 from ...statespace.records import few_sensors
 from ...terms import Term, parse_term
@@ -26,7 +26,6 @@ from .sample import Sample, film_samples, sensor_sample
 from .search import posterior, regression_of, select
 from .starts import best_of, is_transport, starts_of
 
-FEW_FRAMES = 20  # fewer cannot show the moments that their lag is long enough
 _FEW_SENSORS = 16  # fewer leave no nine-point stencil clear of the edges' taper
 _SMALL_BENCH = 32  # readings in a frame
 _WHOLE = 0.5  # the share of a recording from which a sample knows about as much as all of it
@@ -65,12 +64,21 @@ def is_on_lattice(data: Ensemble, moments: Findings) -> bool:
     if moments.assumptions.lag != 0 or moments.assumptions.spectral or data._readings is not None:
         return False
     is_noisy = all(equation.diffusion.selected.any() for equation in moments.equations.values())
-    return not is_sparse(data) or (is_noisy and not moments.concerns)
+    return not is_sparse(data) or (is_noisy and not (moments.concerns or moments.suspicions))
 
 
-def leaves_the_choice(assume: Assumptions) -> bool:
-    """Whether the user's assumptions are silent on what only the moments have: a lag, a blur or a solver's step."""
-    return assume.lag is None and not assume.blur and assume.time_rule in (None, "continuous")
+def shows_no_dynamics(moments: Findings) -> bool:
+    """Whether nothing in the recording could be forecast, so that there is nothing to refine or to test."""
+    return any(concern.code == "no_dynamics" for concern in moments.concerns)
+
+
+def could_improve(data: Ensemble, assume: Assumptions, moments: Findings) -> bool:
+    """Whether the likelihood may be asked at all.
+
+    It is not if the moments are exact, or if the user assumes what only they have: a lag, a blur or a solver's step.
+    """
+    is_free = assume.lag is None and not assume.blur and assume.time_rule in (None, "continuous")
+    return is_free and not (is_on_lattice(data, moments) or shows_no_dynamics(moments))
 
 
 def is_in_doubt(data: Ensemble, moments: Findings) -> bool:
@@ -78,7 +86,7 @@ def is_in_doubt(data: Ensemble, moments: Findings) -> bool:
 
     On a bench such errors can raise almost any warning. On a film, one that names a wider equation explains the fault.
     """
-    concerns = [*moments.concerns, *diagnostics.of_data(data)]
+    concerns = [*moments.concerns, *(suspicion.concern for suspicion in moments.suspicions), *diagnostics.of_data(data)]
     for name, equation in moments.equations.items():
         concerns += diagnostics.of_stability(name, equation.drift, data.grid.ndim)
         concerns += diagnostics.of_selection(name, equation.drift)
@@ -183,7 +191,8 @@ def drift_by_likelihood(
         return None
     outcome = _selected(problem_of(sample_of(data), request.drifts, assume, probes), moments, assume, pip_threshold)
     if outcome is None:
-        return moments._replace(concerns=[*moments.concerns, diagnostics.not_converged("The fit of the likelihood")])
+        failure = diagnostics.not_converged("The fit of the likelihood")
+        return moments._replace(concerns=[*moments.concerns, failure], suspicions=())
     if not (_knows_more(data) or rejects(outcome, moments)):
         return None
     findings = findings_of(outcome, data, request, assume, forms_of(outcome, moments))

@@ -189,17 +189,21 @@ def sensor_sample(data: Ensemble, positions: Float[np.ndarray, "sensors axes"]) 
     return sample(starts, frames, stride)._replace(raw=sample(raw_starts, short, 1))
 
 
-def film_samples(data: Ensemble, averaged: bool = True) -> Iterator[Sample]:
-    """The sample for the spectral filter, and then any others of its shape that other runs or frames give."""
+def film_samples(data: Ensemble, averaged: bool = True, size: int = 1) -> Iterator[Sample]:
+    """The sample for the spectral filter, and then any others of its shape that other runs or frames give.
+
+    Frames and pixels are `averaged` where the field allows. The sample is `size` times as large as usual.
+    """
+    budget = size * _FILM_VALUES
     grid, arrays = data.grid, data.fields
     evolving = [array for name, array in arrays.items() if name not in data.inputs]
     least_frames = min(data.frames, _FILM_FRAMES[0] * 2)
     blocks, shape = [1] * grid.ndim, list(grid.shape)
-    if averaged and grid.size * least_frames > _FILM_VALUES:
+    if averaged and grid.size * least_frames > budget:
         some = slice(0, data.frames, math.ceil(data.frames / np.clip(_PROBED_VALUES // grid.size, 2, 8)))
         probed = [np.asarray(lazy.take(array, (slice(1), some)), float) for array in evolving]
         stuck: set[int] = set()
-        while math.prod(shape) * least_frames > _FILM_VALUES and len(stuck) < grid.ndim:
+        while math.prod(shape) * least_frames > budget and len(stuck) < grid.ndim:
             axis = max(set(range(grid.ndim)) - stuck, key=shape.__getitem__)
             divides = shape[axis] % 2 == 0 or not grid.periodic[axis]
             if divides and _is_smooth(probed, axis + 2, 2 * blocks[axis]):
@@ -207,12 +211,12 @@ def film_samples(data: Ensemble, averaged: bool = True) -> Iterator[Sample]:
             else:
                 stuck.add(axis)
     whole = list(shape)
-    while math.prod(shape) * min(data.frames, _FILM_FRAMES[0]) > _FILM_VALUES:
+    while math.prod(shape) * min(data.frames, _FILM_FRAMES[0]) > budget:
         shape[int(np.argmax(shape))] = max(shape) * 7 // 8
-    corner = [(n - kept) // 2 * size for n, kept, size in zip(whole, shape, blocks, strict=True)]
-    view = [slice(first, first + kept * size) for first, kept, size in zip(corner, shape, blocks, strict=True)]
+    corner = [(n - kept) // 2 * block for n, kept, block in zip(whole, shape, blocks, strict=True)]
+    view = [slice(first, first + kept * block) for first, kept, block in zip(corner, shape, blocks, strict=True)]
 
-    most = min(_FILM_VALUES // math.prod(shape), _FILM_FRAMES[1])
+    most = min(budget // math.prod(shape), size * _FILM_FRAMES[1])
     stride = _stride(evolving, data.times, math.ceil(data.frames / most)) if averaged else 1
     frames = min(data.frames // stride, most)
     boundary = [
@@ -221,7 +225,7 @@ def film_samples(data: Ensemble, averaged: bool = True) -> Iterator[Sample]:
     ]
     origin = np.add(grid.origin, np.multiply(grid.dx, np.add(corner, np.subtract(blocks, 1) / 2)))
     seen = Grid(shape, boundary=boundary, dx=np.multiply(grid.dx, blocks).tolist(), origin=origin.tolist())
-    runs = int(np.clip(_FILM_VALUES // (frames * math.prod(shape)), 1, data.realizations))
+    runs = int(np.clip(budget // (frames * math.prod(shape)), 1, data.realizations))
     share = (
         runs * frames * stride * math.prod(shape) * math.prod(blocks) / (data.realizations * data.frames * grid.size)
     )

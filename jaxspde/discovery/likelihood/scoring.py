@@ -16,14 +16,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from ...moments.constants import NYQUIST_DISCREPANCY
 from ...moments.xla import kernel
 from ...statespace.dense import SensorRecord, dense_filter
 from ...statespace.family import Bounds, Family
+from ...statespace.model import Innovations
 from ...statespace.records import relative_wavenumbers, shells_of
 
 _BLOCKS = 10
 _BLOCK_DISCREPANCY = 2.0  # times the assumed discrepancy, since ten blocks share it
-_NYQUIST_DISCREPANCY = 0.3  # pixels, blur and aliasing grow as k², to this share of the drift at the shortest wave
 _SHELL_RATIO = 1.25
 _FIRST_SHELL = 2.5  # cycles across the grid: a window mixes all longer waves, so they share one cell
 _TANGENTS = 4  # in one pass; passes are repeated, so that one compiled program serves any number of parameters
@@ -59,13 +60,16 @@ class Optimum(NamedTuple):
 
 
 @kernel()
-def _log_density(family: Family, parameters: Array) -> tuple[Array, Array | None]:
-    """That of each row, and from the dense filter what it has learnt of the sensors."""
-    if not isinstance(record := family.record, SensorRecord):
-        return family.innovations(parameters).log_density.ravel(), None
-    innovations, last = dense_filter(family.model(parameters), record)
-    static = jnp.stack([last.mean, jnp.sqrt(jnp.diag(last.covariance).clip(0))])[:, -2 * record.readings[0].size :]
-    return innovations.log_density.ravel(), static.reshape(2, 2, *record.readings.shape[1:])
+def _filtered(family: Family, parameters: Array) -> tuple[Array, Innovations, Array | None]:
+    """The log density of each row, the innovations, and from the dense filter what it has learnt of the sensors."""
+    static = None
+    if isinstance(record := family.record, SensorRecord):
+        innovations, last = dense_filter(family.model(parameters), record)
+        both = jnp.stack([last.mean, jnp.sqrt(jnp.diag(last.covariance).clip(0))])
+        static = both[:, -2 * record.readings[0].size :].reshape(2, 2, *record.readings.shape[1:])
+    else:
+        innovations = family.innovations(parameters)
+    return innovations.log_density.ravel(), innovations, static
 
 
 @kernel()
@@ -115,7 +119,7 @@ class Likelihood:
     family: Family
     bounds: Bounds
     discrepancy: float
-    pixelation: float = _NYQUIST_DISCREPANCY
+    pixelation: float = NYQUIST_DISCREPANCY
     weights: Float[np.ndarray, " cells"] | float = 1.0
     _passes: dict[bytes, dict[int, np.ndarray]] = dataclasses.field(default_factory=dict, repr=False)
 
@@ -141,7 +145,7 @@ class Likelihood:
 
     def values(self, parameters: Parameters) -> Float[np.ndarray, " cells"]:
         """Each cell's log-likelihood, or −∞ if the filter runs away."""
-        values = np.bincount(self._partition[0], np.asarray(_log_density(self.family, parameters)[0]))
+        values = np.bincount(self._partition[0], np.asarray(_filtered(self.family, parameters)[0]))
         return np.where(np.isfinite(values), values, -np.inf)
 
     def total(self, parameters: Parameters, values: Float[np.ndarray, " cells"] | None = None) -> float:
@@ -164,14 +168,12 @@ class Likelihood:
             }
         return done[_VALUES], np.array([done[index] for index in along]).reshape(len(along), 2, done[_VALUES].shape[1])
 
-    def innovations(self, parameters: Parameters) -> tuple[Float[np.ndarray, " rows"], Float[np.ndarray, " rows"]]:
-        """The standardized innovations, and how many readings each stands for."""
-        standardized, _, count = self._slopes(parameters, [])[0]
-        return standardized, count
+    def innovations(self, parameters: Parameters) -> Innovations:
+        return _filtered(self.family, parameters)[1]
 
     def offsets_and_gains(self, parameters: Parameters) -> Float[np.ndarray, "mean_or_sd 2 seen sensors"]:
         """The posterior means and sds of the sensors' offsets and gain errors. For the dense filter alone."""
-        return np.asarray(_log_density(self.family, parameters)[1])
+        return np.asarray(_filtered(self.family, parameters)[2])
 
     def quadratic(self, parameters: Parameters, varied: Mask) -> Quadratic:
         """The score, and Fisher's information JᵀJ + ½ ∂log Sᵀ ∂log S, with J = ∂e/√S for innovations e."""

@@ -7,11 +7,12 @@ import numpy as np
 from ... import diagnostics
 from ...data import Ensemble
 from ...moments import Assumptions
-from ...results import Findings, Tracker, kernels, model_of
+from ...results import Findings
 from ...simulation import ConservedNoise
 from ...statespace.records import shells_of
 from ...statespace.spectral import Film
 from ...terms import parse_term
+from ..adequacy import Followed, tested
 from ..request import Request
 from .equations import noises
 from .problem import coefficients_of, problem_of
@@ -21,19 +22,16 @@ from .scoring import ROUGH
 # The factor by which the innovations' variance may miss that of the moments' noise. Pixels and an exposure time alone
 # move it by less, and leave the moments' intensity right where they would bias the likelihood's.
 _SIZE_TOLERANCE = 2.0
-_OF_NOISE = ("negative_diffusion", "long_range_noise")
 
 
-def _size_ratios(data: Ensemble, sample: Sample, moments: Findings) -> np.ndarray:
+def _size_ratios(followed: Followed) -> np.ndarray:
     """The variance of the innovations over that which an answer gives them, for each field.
 
     There are two averages over the wavenumbers: by the power of the field, on which a forecast's size depends, and by
     that of its changes.
     """
-    tracker = Tracker(model_of(moments.equations), moments.equations, moments.assumptions)
-    model, film = tracker.on(Ensemble.on_grid(sample.values, sample.grid, sample.times[0], inputs=data.inputs), None)
+    film, found = followed
     assert isinstance(film, Film)
-    found = kernels.spectral_filter(model, film)[0]
     shells = shells_of(film.grid.shape, 2.0).ravel()
 
     def by_shell(values: np.ndarray) -> np.ndarray:
@@ -50,21 +48,32 @@ def _size_ratios(data: Ensemble, sample: Sample, moments: Findings) -> np.ndarra
     return np.exp((powers * np.log(squares / counts)).sum(-1) / powers.sum(-1))
 
 
-def _size_miss(data: Ensemble, sample: Sample, findings: Findings) -> float:
+def _size_miss(followed: Followed) -> float:
     """The largest factor by which one of the `_size_ratios` is off; infinite if the filter runs away."""
     with np.errstate(all="ignore"):
-        return float(np.nan_to_num(np.exp(abs(np.log(_size_ratios(data, sample, findings))).max()), nan=np.inf))
+        return float(np.nan_to_num(np.exp(abs(np.log(_size_ratios(followed))).max()), nan=np.inf))
 
 
-def noise_by_likelihood(data: Ensemble, request: Request, assume: Assumptions, moments: Findings) -> Findings:
-    """The moments' answer, with the likelihood's noise if the filter's innovations are not the size that it says."""
-    equations = moments.equations
-    if assume.noise is not None or not any(e.diffusion.selected.any() for e in equations.values()):
-        return moments
+def tested_by_filter(data: Ensemble, request: Request, assume: Assumptions, moments: Findings, refit: bool) -> Findings:
+    """The moments' answer, tested by its innovations.
+
+    If those are not the size that it says, and `refit` allows, its noise is replaced by the likelihood's.
+    """
     sample = next(film_samples(data, averaged=False))
-    if (miss := _size_miss(data, sample, moments)) < _SIZE_TOLERANCE:
-        return moments
+    followed = Followed.of(moments, sample, data.inputs)
+    is_noisy = any(equation.diffusion.selected.any() for equation in moments.equations.values())
+    if refit and is_noisy and assume.noise is None and _size_miss(followed) > _SIZE_TOLERANCE:
+        rival = _with_fitted_noise(data, sample, request, assume, moments)
+        if _size_miss(again := Followed.of(rival, sample, data.inputs)) <= _size_miss(followed):
+            moments, followed = rival, again
+    return tested(moments, followed)
 
+
+def _with_fitted_noise(
+    data: Ensemble, sample: Sample, request: Request, assume: Assumptions, moments: Findings
+) -> Findings:
+    """The moments' drift, with the noise and the instrument that the likelihood fits around it."""
+    equations = moments.equations
     drifts = coefficients_of(moments)
     sides = {
         name: dataclasses.replace(
@@ -86,9 +95,7 @@ def noise_by_likelihood(data: Ensemble, request: Request, assume: Assumptions, m
         return moments._replace(concerns=[*moments.concerns, diagnostics.not_converged("The fit of the noise")])
 
     fitted = noises(problem, fit, equations, request, dataclasses.replace(assume, process_noise=None), data)
-    if not _size_miss(data, sample, moments._replace(equations=fitted)) < miss:
-        return moments
-    kept = [concern for concern in moments.concerns if concern.code not in _OF_NOISE]
+    kept = [concern for concern in moments.concerns if concern.code != "negative_diffusion"]
     note = (
         "The noise was fitted by the likelihood, since that of the moments would not forecast the recording's own size."
     )

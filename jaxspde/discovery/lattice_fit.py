@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -10,21 +9,18 @@ import numpy as np
 from scipy.special import ndtri
 
 from ..moments import CENTRAL, CONTINUOUS, RULES, Candidate, Sums, columns_in_play, least_squares
-from ..moments.constants import CONTENDER, DISCREPANCY, LEVEL, NOISE_TOLERANCE, PLAUSIBLE, RULE_PRIORS, SUBSTEP_SD
+from ..moments.constants import DISCREPANCY, LEVEL, NOISE_TOLERANCE, PLAUSIBLE, RULE_PRIORS, SUBSTEP_SD
 from ..moments.correlation import classify, spatial_correlation, standardized
 from ..simulation import NodeNoise
-from ..streaming import Chunk, total
 from ..terms import degrees
+from .centring import Centring, centrings, widened
 from .request import Side
 from .selection import Gaussian, Selector
 from .solution import Alternative, Solution, Tolerance
 from .solving import nothing, solve
-from .spelling import Spelling, spellings, widened
 from .task import FieldFit, Gap, Task, gaps
 
 _MOST_PASSES = 3
-_CHEAP_CHUNKS = 4  # over so few, a pass for every plausible rule costs little
-_FIRST_PARTS = (6,)  # one chunk in so many; on a smaller part, chance can rule out the true time rule
 _CORRELATION_ROWS = 2**18
 
 
@@ -41,7 +37,7 @@ def _independence(sums: Sums) -> float:
 
 
 @dataclass(frozen=True, eq=False)
-class FirstRung:
+class LatticeFit:
     """One field's sums at a candidate for each time rule, the likeliest first, and the fit that they give."""
 
     task: Task
@@ -51,7 +47,7 @@ class FirstRung:
     selector: Selector
 
     @classmethod
-    def on_sample(cls, task: Task, field: str) -> "FirstRung":
+    def on_sample(cls, task: Task, field: str) -> "LatticeFit":
         """From the fit of all the terms at once, then again from the selected ones."""
         lattice, size = task.lattice, len(task.lattice.basis.terms)
         own = lattice.basis.columns(task.request.drifts[field].terms)
@@ -70,8 +66,8 @@ class FirstRung:
         candidates = cls(task, field, tried, factors, task.selector.default).candidates
         return cls(task, field, [(c, lattice.on_sample(c)) for c in candidates], factors, task.selector)
 
-    def _spellings(self, side: Side) -> list[Spelling]:
-        return spellings(side, self.task.lattice.basis, self.task.lattice.offsets)
+    def _centrings(self, side: Side) -> list[Centring]:
+        return centrings(side, self.task.lattice.basis, self.task.lattice.offsets)
 
     @property
     def _strict(self) -> Tolerance:
@@ -98,15 +94,14 @@ class FirstRung:
         """The terms' own instruments are the best if the noise is plain. Others bring the error of their estimated
         covariance, so they are used only where they narrow the intervals by more than that."""
         side = self.task.request.drifts[self.field]
-        found = solve(self._alternatives, self._spellings(side), self.selector, Tolerance(self.task.discrepancy))
+        found = solve(self._alternatives, self._centrings(side), self.selector, Tolerance(self.task.discrepancy))
         own, every = (found.refitted(self._alternatives, self._strict, own) for own in (True, False))
-        wide, narrow = (np.diag(a.estimates[a.lead].covariance) ** 0.5 for a in (own, every))
-        return every if (narrow < (1 - NOISE_TOLERANCE) * wide).any() else own
+        return every if (every.sd < (1 - NOISE_TOLERANCE) * own.sd).any() else own
 
     @functools.cached_property
     def _wide(self) -> Solution:
         side, lattice = self.task.request.drifts[self.field], self.task.lattice
-        wide = self._spellings(widened(side, lattice.basis.terms, lattice))
+        wide = self._centrings(widened(side, lattice.basis.terms, lattice))
         return solve(self._alternatives, wide, self.task.selector.default, Tolerance(self.task.discrepancy))
 
     def _misfit(self, share: float) -> float:
@@ -129,7 +124,7 @@ class FirstRung:
 
     @functools.cached_property
     def _solutions(self) -> tuple[Solution, Solution]:
-        drift, selector, written = self.drift, self.selector, self._spellings(self.task.request.diffusions[self.field])
+        drift, selector, written = self.drift, self.selector, self._centrings(self.task.request.diffusions[self.field])
         if self.task.assume.process_noise is False:
             return drift, nothing(written[0], selector)
         alternatives, places, tolerance = self._squares(drift)
@@ -141,7 +136,7 @@ class FirstRung:
             candidate, sums = evaluations[drift.alternatives[j].rule]
             shares = -2 * sums.slopes[: len(candidate.in_play)] / (float(sums.energy) or 1)
             slopes = np.bincount(candidate.in_play, shares, len(candidate.drift))
-            mean, free = mean * (1 + slopes @ (drift.columns(j) - candidate.drift)), slopes @ drift.spelling.free
+            mean, free = mean * (1 + slopes @ (drift.columns(j) - candidate.drift)), slopes @ drift.centring.free
             estimates.append(
                 Gaussian(mean, covariance + np.outer(mean, mean) * (free @ drift.estimates[j].covariance @ free))
             )
@@ -154,12 +149,12 @@ class FirstRung:
         """The present fit under each plausible rule, the likeliest first."""
         drift, diffusion = self._solutions
         chance = drift.selected + (0.0 if drift.choice.pip is None else drift.choice.pip)
-        chance = ((drift.spelling.free != 0) * chance).max(1) + 2 * (drift.spelling.known != 0)
+        chance = ((drift.centring.free != 0) * chance).max(1) + 2 * (drift.centring.known != 0)
         simplest = [sum(degrees(term)) for term in self.task.lattice.basis.terms]
         in_play = columns_in_play(
             np.lexsort([simplest, -chance * (chance > PLAUSIBLE)]).tolist(), int(np.sum(chance > 0.5))
         )
-        variance = diffusion.spelling.columns(diffusion.estimate.mean)
+        variance = diffusion.centring.columns(diffusion.estimate.mean)
         best: dict[int, Candidate] = {}
         exact = {a.rule: j for j, a in enumerate(drift.alternatives) if not a.errors}  # as the sums will take the rule
         for j in np.argsort(-drift.weights, kind="stable"):
@@ -168,17 +163,11 @@ class FirstRung:
         return list(best.values())
 
     @property
-    def contenders(self) -> list[Candidate]:
-        """The candidates that are worth a pass over all the data each."""
-        rules = self._solutions[0].rules
-        return [c for c in self.candidates if rules[RULES[c.rule]] >= CONTENDER * max(rules.values())]
-
-    @property
     def settled(self) -> bool:
         """Whether G was summed exactly for every selected term, and no term that came in since had left a memory."""
         used = self.drift.columns(0) != 0
         candidate = self.evaluations[0][0]
-        stale = (used & (candidate.drift == 0)).any() and not self.memoryless
+        stale = (used & (candidate.drift == 0)).any() and not self.is_memoryless
         return self.task.lattice.complete or (set(np.flatnonzero(used)) <= set(candidate.in_play) and not stale)
 
     @property
@@ -187,7 +176,7 @@ class FirstRung:
         return Tolerance(max(self.task.assume.discrepancy or 0, self.task.strict))
 
     @property
-    def memoryless(self) -> bool:
+    def is_memoryless(self) -> bool:
         """The Arellano-Bond test. A correlation between successive innovations biases the drift by twice as much."""
         sums = self.evaluations[0][1]
         products, variance, squares = np.asarray(sums.memory)
@@ -195,30 +184,23 @@ class FirstRung:
         return bool(abs(products) <= max(chance, DISCREPANCY / 2 * squares, misfit))
 
     @property
-    def valid(self) -> bool:
-        """Whether, with the probes' help if need be, the innovations are unpredictable."""
-        return self.memoryless and self._wide.overidentification(self._allowed)[0] > LEVEL and not self._mimicked
+    def is_valid(self) -> bool:
+        """Whether the innovations pass the tests of Arellano-Bond and Hansen, with the probes' help if need be."""
+        return self.is_memoryless and self._wide.overidentification(self._allowed)[0] > LEVEL
 
     @property
-    def _long_steps(self) -> bool:
-        """The error of a step is a twelfth of its square."""
-        step = self.task.lattice.fastest_rate(self.evaluations[0][0]) * self.task.lattice.data.dt
-        return step**2 / 12 > DISCREPANCY
+    def needs_no_lag(self) -> bool:
+        """Whether a valid fit can be accepted without contrasts with longer lags, which saves their transforms.
 
-    @property
-    def _mimicked(self) -> bool:
-        """Pixels and aliasing speed up the finest scales much as a solver's long steps do, and correlate the noise."""
-        rule, assume = self.evaluations[0][0].rule, self.task.assume
-        told = assume.time_rule is not None or assume.spectral is False or not self._solutions[1].selected.any()
-        return self._long_steps and rule != CONTINUOUS and self.bayes_factors[rule] < 1 and not told
-
-    @property
-    def beyond_doubt(self) -> bool:
-        """Otherwise a real field could pass the tests by chance: a high derivative can make up the difference between
-        two stencils, and some other term the error of a long step. Smooth noise hides a wrong stencil."""
-        order = max((degrees(self._wide.side.terms[k])[1] for k in np.flatnonzero(self._wide.selected)), default=0)
-        rough = self.bayes_factors[self.evaluations[0][0].rule] > 1 or not self._solutions[1].selected.any()
-        return ((order <= 2 and rough) or self.task.assume.spectral is False) and not self._long_steps
+        A real field can pass the tests by chance in three ways. A high derivative can make up the difference between
+        two stencils, and smooth noise can hide it. And another term can make up the error of a long step, (λ dt)²/12.
+        """
+        candidate, lattice, wide = self.evaluations[0][0], self.task.lattice, self._wide
+        order = max((degrees(wide.side.terms[k])[1] for k in np.flatnonzero(wide.selected)), default=0)
+        is_rough = self.bayes_factors[candidate.rule] > 1 or not self._solutions[1].selected.any()
+        is_stencil_sure = (order <= 2 and is_rough) or self.task.assume.spectral is False
+        step_error = (lattice.fastest_rate(candidate) * lattice.data.dt) ** 2 / 12
+        return is_stencil_sure and step_error <= DISCREPANCY
 
     def _gaps(self, drift: Solution, diffusion: Solution) -> Iterator[Gap]:
         lattice, side = self.task.lattice, self.task.request.diffusions[self.field]
@@ -227,7 +209,7 @@ class FirstRung:
             wide = widened(side, (term for term in lattice.basis.terms if term.pointwise), lattice)
             alternatives, _, tolerance = self._squares(drift)
             yield from gaps(
-                "g²", diffusion, solve(alternatives, self._spellings(wide), self.task.selector.default, tolerance)
+                "g²", diffusion, solve(alternatives, self._centrings(wide), self.task.selector.default, tolerance)
             )
 
     def concluded(self) -> FieldFit:
@@ -240,53 +222,20 @@ class FirstRung:
         )
 
 
-def _evaluated(rungs: list[FirstRung], candidates: list[Candidate], sums: list[Sums]) -> list[FirstRung]:
-    pairs = list(zip(candidates, sums, strict=True))
-    return [dataclasses.replace(rung, evaluations=[p for p in pairs if p[0].field == rung.field]) for rung in rungs]
+def with_all_the_data(fits: dict[str, LatticeFit]) -> dict[str, LatticeFit]:
+    """The fits after a pass over all the data, under each plausible time rule.
 
-
-def _after_a_pass(task: Task, rungs: list[FirstRung]) -> list[FirstRung]:
-    """Time rules that the first parts of a long pass rule out take no part in the rest. If they bring in a term that
-    would call for another pass, it starts afresh there."""
-    chunks, done = task.lattice.layout.chunks(), set[Chunk]()
-    candidates = [c for rung in rungs for c in (rung.contenders if len(chunks) > _CHEAP_CHUNKS else rung.candidates)]
-    on, parts = functools.partial(task.lattice.on_all, mesh=task.mesh, progress=task.progress), []
-    for stride in _FIRST_PARTS:
-        if len(chunks) < 2 * stride:
-            continue
-        parts.append(on(candidates, chunks=[chunk for chunk in chunks[::stride] if chunk not in done]))
-        so_far = _evaluated(rungs, candidates, sums := total(parts))
-        left = {(c.field, c.rule): c for rung in so_far for c in rung.contenders}
-        if all(rung.settled for rung in so_far):
-            kept = [(c.field, c.rule) in left for c in candidates]
-            candidates, parts = list(itertools.compress(candidates, kept)), [list(itertools.compress(sums, kept))]
-            done.update(chunks[::stride])
-        else:
-            candidates, parts, done = list(left.values()), [], set()
-    rest = on(candidates, chunks=[chunk for chunk in chunks if chunk not in done] if done else ())
-    return _evaluated(rungs, candidates, total([*parts, rest]))
-
-
-def _reopened(before: FirstRung, after: FirstRung) -> FirstRung:
-    """A high derivative that only all the data shows may make up for a time rule that was dropped too soon."""
-    side, dropped = after.drift.side, set(after.task.rules) - {c.rule for c, _ in after.evaluations}
-    new = np.flatnonzero(after.drift.selected & ~before.drift.selected)
-    if not dropped or all(degrees(side.terms[k])[1] <= 2 for k in new):
-        return after
-    task, in_play = after.task, after.evaluations[0][0].in_play
-    more = [before.candidates[0]._replace(rule=rule, in_play=in_play) for rule in sorted(dropped)]
-    evaluations = zip(more, task.lattice.on_all(more, task.mesh, task.progress), strict=True)
-    again = dataclasses.replace(after, evaluations=[*after.evaluations, *evaluations])
-    return again if again.drift.selected.sum() < after.drift.selected.sum() else after
-
-
-def with_all_the_data(rungs: dict[str, FirstRung]) -> dict[str, FirstRung]:
-    """One pass is enough, unless it brings in a term that the sample gave no sign of."""
-    task, open_rungs = next(iter(rungs.values())).task, list(rungs.values())
+    One pass is enough, unless it brings in a term that the sample gave no sign of.
+    """
+    task, unsettled = next(iter(fits.values())).task, list(fits.values())
     for _ in range(0 if task.lattice.complete else _MOST_PASSES):
-        passed = _after_a_pass(task, open_rungs)
-        judged = list(map(_reopened, open_rungs, passed))
-        rungs = rungs | {rung.field: rung for rung in judged}
-        if not (open_rungs := [b for a, b in zip(passed, judged, strict=True) if b is not a or not b.settled]):
+        candidates = [candidate for fit in unsettled for candidate in fit.candidates]
+        pairs = list(zip(candidates, task.lattice.on_all(candidates, task.mesh, task.progress), strict=True))
+        passed = [
+            dataclasses.replace(fit, evaluations=[pair for pair in pairs if pair[0].field == fit.field])
+            for fit in unsettled
+        ]
+        fits = fits | {fit.field: fit for fit in passed}
+        if not (unsettled := [fit for fit in passed if not fit.settled]):
             break
-    return rungs
+    return fits

@@ -59,7 +59,7 @@ def _expansions(basis: Basis, offsets: tuple[tuple[str, float], ...]) -> tuple[n
 
 
 @dataclass(frozen=True, eq=False)
-class Spelling:
+class Centring:
     """One way to write a side.
 
     Attributes:
@@ -68,7 +68,7 @@ class Spelling:
         known: The known part, likewise.
         instruments: The columns that belong to the side.
         plain: Each free term, in the terms as the user wrote them.
-        offsets: The expansion points, or none for the plain spelling.
+        offsets: The expansion points, or none for the plain centring.
     """
 
     side: Side
@@ -82,12 +82,12 @@ class Spelling:
         return self.free @ coefficients + self.known
 
 
-def spellings(side: Side, basis: Basis, offsets: Mapping[str, float]) -> list[Spelling]:
+def centrings(side: Side, basis: Basis, offsets: Mapping[str, float]) -> list[Centring]:
     """The plain one, and the one about the expansion points if that differs."""
     forward, inverse = _expansions(basis, tuple(offsets.items()))
     every, own = basis.columns(side.terms), np.eye(len(basis.terms))
     free, fixed = np.split(every, [side.free])
-    plain = Spelling(side, inverse[:, free], inverse[:, fixed] @ side.known, own[:, every], np.eye(side.free), {})
+    plain = Centring(side, inverse[:, free], inverse[:, fixed] @ side.known, own[:, every], np.eye(side.free), {})
     if np.array_equal(forward[:, free], own[:, free]):
         return [plain]
     return [plain, dataclasses.replace(plain, free=own[:, free], plain=forward[np.ix_(free, free)], offsets=offsets)]

@@ -1,0 +1,126 @@
+"""Testing an answer by its forecasts: Kalman's filter follows a sample of the recording, one frame ahead."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from .. import diagnostics
+from ..data import Ensemble
+from ..moments.rules import pauses
+from ..results import Concern, Findings, Tracker, kernels, likeliest_rule, model_of
+from ..statespace.dense import SensorRecord
+from ..statespace.family import Record
+from ..statespace.model import Innovations
+from ..statespace.spectral import multiplicity
+from .likelihood.sample import Sample
+
+_SETTLING_FRAMES = 3  # that the filter gets to find a velocity or a background, if there are frames to spare
+_SLACKS = (0.01, 0.1, 1.0)  # shares of the change between frames
+_CLEAR = 0.9  # the least weight of the window at which a node's innovation counts
+_NEARLY_ALL = 0.9  # of the change: what a drift without noise leaves beyond that is the error of stencils and steps
+
+
+class Forecasts(NamedTuple):
+    """The filter's forecasts of one field, each from the frames before it. NaN marks a reading that does not count.
+
+    Attributes:
+        readings: All the frames.
+        errors: Each frame after the first, less its forecast.
+        standardized: The innovations of those frames over their sd.
+        window: The weight of each node or sensor.
+    """
+
+    readings: Float[np.ndarray, "stretches frames *space"]
+    errors: Float[np.ndarray, "stretches steps *space"]
+    standardized: Float[np.ndarray, "stretches steps *space"]
+    window: Float[np.ndarray, "*space"]
+
+    @classmethod
+    def of(cls, record: Record, innovations: Innovations, field: int) -> "Forecasts":
+        """One field's part of what either filter found."""
+        if isinstance(record, SensorRecord):
+            shape = (int(record.first.sum()), -1, record.readings.shape[-1])
+            readings, errors, standardized = (
+                np.reshape(values, record.readings.shape)[:, field].reshape(shape)
+                for values in (record.readings, innovations.error, innovations.standardized)
+            )
+            errors, standardized, window = errors[:, 1:], standardized[:, 1:], np.ones(shape[-1])
+        else:
+            space, window = record.grid.shape, np.asarray(record.window)
+            real, imaginary = np.asarray(innovations.standardized)[:, :, field].swapaxes(0, 1)
+            modes = (real + 1j * imaginary) / np.sqrt(multiplicity(space))
+            standardized = np.fft.irfftn(modes, space, range(2, modes.ndim), norm="ortho").swapaxes(0, 1)
+            standardized = np.where(window > _CLEAR, standardized, np.nan)
+            readings, errors = (np.asarray(a)[:, field].swapaxes(0, 1) for a in (record.readings, innovations.error))
+
+        is_pause = pauses(np.diff(np.reshape(record.clock.times, (-1, readings.shape[1]))))
+        counts = np.isfinite(np.diff(readings, axis=1)) & ~is_pause.reshape(*is_pause.shape, *[1] * window.ndim)
+        counts[:, : min(_SETTLING_FRAMES, counts.shape[1] // 4)] = False
+        errors = np.nan_to_num(errors, nan=np.inf, posinf=np.inf, neginf=np.inf)  # the filter has run away
+        return cls(readings, np.where(counts, errors, np.nan), np.where(counts, standardized, np.nan), window)
+
+    @property
+    def share(self) -> float | None:
+        """The share of the change between frames that is forecast: 1 − Σ error² / Σ change², and at least 0.
+
+        It is None if the filter ran away, or if no change could be compared.
+        """
+        counts = ~np.isnan(self.errors) & (self.window > 0)
+        weights = np.broadcast_to(self.window**2, counts.shape)[counts]
+        with np.errstate(all="ignore"):
+            left = (weights @ self.errors[counts] ** 2) / (weights @ np.diff(self.readings, axis=1)[counts] ** 2)
+        return float(max(1 - left, 0.0)) if np.isfinite(left) else None
+
+
+class Followed(NamedTuple):
+    """A film, and the innovations with which an answer follows it."""
+
+    record: Record
+    innovations: Innovations
+
+    @classmethod
+    def of(cls, findings: Findings, sample: Sample, inputs: tuple[str, ...]) -> "Followed":
+        """A pass of the spectral filter, with each g² at its mean.
+
+        An equation without noise would soon be trusted more than any reading, and the errors of the edges would pile
+        up. So it is given as much white noise, of a few sizes, as makes it forecast best.
+        """
+        equations, assumed = findings.equations, findings.assumptions
+        data = Ensemble.on_grid(sample.values, sample.grid, sample.times[0], inputs=inputs)
+
+        def with_slack(share: float) -> Followed:
+            loose = {
+                name: dataclasses.replace(e, discrepancy=max(e.discrepancy, share)) for name, e in equations.items()
+            }
+            model, film = Tracker(model_of(equations), loose, assumed, likeliest_rule(equations, assumed)).on(
+                data, None
+            )
+            return cls(film, kernels.spectral_filter(dataclasses.replace(model, variance=None), film)[0])
+
+        def skill(followed: Followed) -> float:
+            return sum(followed.forecasts(field).share or 0.0 for field in range(len(equations)))
+
+        is_noisy = all(equation.diffusion.selected.any() for equation in equations.values())
+        return with_slack(0.0) if is_noisy else max(map(with_slack, _SLACKS), key=skill)
+
+    def forecasts(self, field: int) -> Forecasts:
+        return Forecasts.of(self.record, self.innovations, field)
+
+
+def _concerns(name: str, forecasts: Forecasts) -> Iterator[Concern]:
+    if (share := forecasts.share) is not None and share < _NEARLY_ALL:
+        yield from diagnostics.of_innovations(name, forecasts.standardized)
+
+
+def tested(moments: Findings, followed: Followed) -> Findings:
+    """The moments' answer with the share of the change that it forecasts, and a warning if more could be forecast."""
+    equations, concerns = {}, list(moments.concerns)
+    is_warned = any(concern.code == "residual_memory" for concern in concerns)
+    for field, (name, equation) in enumerate(moments.equations.items()):
+        forecasts = followed.forecasts(field)
+        equations[name] = dataclasses.replace(equation, forecast_share=forecasts.share)
+        concerns += [] if is_warned else _concerns(name, forecasts)
+    return moments._replace(equations=equations, concerns=concerns)

@@ -1,0 +1,53 @@
+"""Model discrepancy: the misfit of an equation that holds only roughly, and the terms that it lacks."""
+
+import dataclasses
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..moments import Misfit
+from ..moments.constants import CONTRAST_SDS
+from .centring import widened
+from .lag_fit import LagFit
+from .lagged import LaggedEstimator
+from .solution import Solution, Tolerance
+from .solving import solve
+from .task import Gap, gaps
+
+
+def _with_probes(estimator: LaggedEstimator, fit: LagFit, tolerance: Tolerance) -> Solution:
+    """The selection from the same conditions, with the probes among the terms."""
+    task = estimator.task
+    probes = (term for term in estimator.sampling.transform.basis.terms if term.fields or not estimator.background)
+    side = widened(task.request.drifts[estimator.field], probes, task.lattice)
+    return solve(fit.solution.alternatives, estimator.centrings(side), task.selector.default, tolerance)
+
+
+def with_discrepancy(estimator: LaggedEstimator) -> LaggedEstimator:
+    """The estimator with weights that allow for the misfit of its first fit, if any, as in feasible GLS.
+
+    That is measured after the probes have had their say, so that a poor fit cannot excuse itself.
+    """
+    fit = estimator.lowest
+
+    def misfit_of(solution: Solution) -> Misfit | None:
+        model = estimator.model(solution)
+        return estimator.spectra.misfit(fit.weighting.lag, model, estimator.gain_errors(model))
+
+    if estimator.task.assume.discrepancy is not None or not misfit_of(fit.solution):
+        return estimator
+    misfit = misfit_of(_with_probes(estimator, fit, Tolerance()))
+    return dataclasses.replace(estimator, misfit=misfit) if misfit else estimator
+
+
+def missing_terms(estimator: LaggedEstimator, fit: LagFit) -> Iterator[Gap]:
+    """The probes that the drift needs, at this lag and at the next. Others only correct what this lag has left."""
+    wide = _with_probes(estimator, fit, estimator.tolerance)
+    for gap in gaps("drift", fit.solution, wide):
+        for lag in list(fit.later)[:1]:
+            mean, covariance = estimator.contrast(lag, wide).other
+            least = np.maximum(CONTRAST_SDS * np.sqrt(np.diag(covariance)), abs(wide.estimate.mean) / 2)
+            lasts = mean * np.sign(wide.estimate.mean) > least
+            gap = gap._replace(terms=[term for term in gap.terms if lasts[wide.side.terms.index(term)]])
+        if gap.terms:
+            yield gap

@@ -1,0 +1,106 @@
+"""The way from a request to its answer: start from the moments, refine by the likelihood, and test the result."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from jax.sharding import Mesh
+
+from ..data import Ensemble
+from ..moments import Assumptions
+from ..results import Findings, Parameter
+from .candidates import resolvable_terms
+from .likelihood import refinement
+from .likelihood.sizes import tested_by_filter
+from .parameters import with_parameters
+from .pooled import discover_pooled
+from .profiles import axes_of, sparing, with_profiles
+from .remedies import with_remedies
+from .request import Request
+from .scan import Range
+from .selection import Selector
+from .setting import Setting
+
+
+@dataclass(frozen=True)
+class Call:
+    """The checked arguments of one call to `discover` or `fit`, but for the data.
+
+    Attributes:
+        request_for: Gives the terms and their priors, for an order in time.
+        selector: The method that selects terms.
+        assume: The user's decisions.
+        ranges: Those of the constants inside terms.
+        vary: The axes along which coefficients may vary.
+        time_order: 1, or 2 for waves.
+        mesh: The devices that share each pass.
+        progress: Whether to show a bar.
+    """
+
+    request_for: Callable[[int], Request]
+    selector: Selector
+    assume: Assumptions
+    ranges: Mapping[str, Range] = field(default_factory=dict)
+    vary: Any = None
+    time_order: int = 1
+    mesh: Mesh | None = None
+    progress: bool = False
+
+    @property
+    def request(self) -> Request:
+        return self.request_for(self.time_order)
+
+    @property
+    def suits_the_likelihood(self) -> bool:
+        """Whether the likelihood can fit what is asked for."""
+        return not (self.vary or self.ranges) and self.time_order == 1 and self.selector.method == "vb"
+
+    def setting(self, data: Ensemble) -> Setting:
+        """The data, mended and ready for the moments."""
+        assume = sparing(self.assume, axes_of(self.vary, data) if self.vary else ())
+        return Setting.of(data, self.request, self.selector, assume, self.time_order, self.mesh, self.progress)
+
+    def by_moments(self, setting: Setting) -> tuple[Findings, dict[str, Parameter]]:
+        """The moments' answer, with the constants inside its terms.
+
+        Profiles and constants are more columns for the one estimator, so each is a short loop around it.
+        """
+        data, velocities = setting.mended.data, setting.velocities
+
+        def plain(request: Request, constants: Mapping[str, float]) -> Findings:
+            if velocities is None:
+                return discover_pooled(setting, request, constants)
+            return velocities.answered(discover_pooled(setting, velocities.asked(request), constants))
+
+        def varied(request: Request, constants: Mapping[str, float]) -> Findings:
+            axes, rows = axes_of(self.vary, setting.recording), data.realizations * (data.frames - 1) * data.grid.size
+            return with_profiles(lambda wider: plain(wider, constants), request, axes, rows)
+
+        estimate = varied if self.vary else plain
+        if not self.ranges:
+            return estimate(self.request, {}), {}
+        return with_parameters(estimate, data, self.request, self.ranges, setting.selector)
+
+    def by_likelihood(self, setting: Setting, moments: Findings, request: Request) -> Findings | None:
+        """The likelihood's choice among the terms of this request, or None if it has no better answer."""
+        data = setting.recording
+        if not self.suits_the_likelihood or not refinement.could_improve(data, setting.assume, moments):
+            return None
+        probes = resolvable_terms(data, linear=not refinement.is_bench(data))
+        threshold = self.selector.pip_threshold
+        found = refinement.drift_by_likelihood(data, request, setting.assume, moments, probes, threshold)
+        return found and found._replace(notes=list(dict.fromkeys([*setting.mended.notes, *found.notes])))
+
+    def tested(self, setting: Setting, moments: Findings) -> Findings:
+        """The moments' answer, after its forecasts have been tested and any remedy for it has been tried."""
+        data = setting.recording
+        if refinement.shows_no_dynamics(moments):
+            return moments
+        refit = self.suits_the_likelihood and not refinement.is_on_lattice(data, moments)
+        found = tested_by_filter(data, self.request, setting.assume, moments, refit)
+        return with_remedies(found, data, self._attempt)
+
+    def _attempt(self, data: Ensemble, options: Mapping[str, Any]) -> Findings:
+        """The moments' answer with more arguments. Only the default method can weigh every wider equation."""
+        wider = replace(self, selector=self.selector.default, **options)
+        return wider.by_moments(wider.setting(data))[0]

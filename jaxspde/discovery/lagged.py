@@ -1,0 +1,221 @@
+"""The estimator of one field's drift from lagged instruments."""
+
+import functools
+import itertools
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float
+
+from ..moments import (
+    CONTINUOUS,
+    SHARP,
+    Conditions,
+    Misfit,
+    Model,
+    Spectra,
+    Weighting,
+    covariance_of,
+    step_means,
+)
+from ..moments.constants import DISCREPANCY, RULE_PRIORS, SDS
+from ..moments.lagged import LaggedSums
+from ..simulation import is_implicit
+from ..terms import degrees, rate_of
+from .centring import Centring, centrings
+from .lag_fit import Contrast, LagFit
+from .request import Side
+from .sampling import Sampling
+from .solution import Alternative, Solution, Tolerance
+from .solving import solve
+from .task import Task
+
+_MOST_ITERATIONS = 5
+_QUIETEST_SENSOR = 1e-5  # of the field's size; less noise than that is a simulation's rounding, and has no gains
+_WEAK = 2.0  # own instruments are weak if they leave sds so many times those that all instruments do
+_STILL = 0.04  # the share of the drift by which it may move in the last iteration
+_SIMPLE_DEGREE = 3  # a term's power plus the order of its derivatives
+_HELD = 0.25  # the share by which a coefficient may change between lags and still count as having held
+
+
+@dataclass(frozen=True, eq=False)
+class LaggedEstimator:
+    """One field's moment conditions at any lag, and the fits that they give on the sample.
+
+    Attributes:
+        task: The terms and the user's decisions.
+        sampling: The sample.
+        field: The name of the field.
+        spectra: Its series on the sample.
+        on_lattice: Whether the data passed the tests of a lattice, so that a solver may have made it on this grid.
+        misfit: What the equation is not trusted to explain, if that was measured.
+    """
+
+    task: Task
+    sampling: Sampling
+    field: str
+    spectra: Spectra
+    on_lattice: bool
+    misfit: Misfit | None = None
+
+    @classmethod
+    def of(cls, task: Task, sampling: Sampling, field: str, background: bool, on_lattice: bool) -> "LaggedEstimator":
+        """The estimator that sets a steady `background` aside, or that does not."""
+        return cls(task, sampling, field, sampling.spectra(field, background), on_lattice)
+
+    @property
+    def background(self) -> bool:
+        return self.spectra.background
+
+    def favoured(self, side: Side) -> Side:
+        """The side with lower odds for its less simple terms, which lagged instruments make look alike."""
+        basis = self.task.lattice.basis
+        return side.favouring_simple_terms({t for t in basis.terms if t.fields & set(basis.shifted)})
+
+    def _with_diffusion(self, chance: float) -> Side:
+        """The drift's terms, with at least this prior probability for plain diffusion, unless the user gave one."""
+        asked, ndim = self.task.request.drifts[self.field], self.task.lattice.data.grid.ndim
+        diffuses = [
+            is_implicit(term, self.field, ndim) and degrees(term)[1] == 2 and term not in asked.stated
+            for term in asked.terms[: asked.free]
+        ]
+        return self.favoured(asked).at_least(np.multiply(diffuses, chance))
+
+    @functools.cached_property
+    def side(self) -> Side:
+        """The drift's terms and their priors. Few rough fields lack diffusion, so with a misfit it has even odds."""
+        return self._with_diffusion(0.5 if self.misfit else 0.0)
+
+    def centrings(self, side: Side) -> list[Centring]:
+        return centrings(self.favoured(side), self.sampling.transform.basis, self.task.lattice.offsets)
+
+    @property
+    def tolerance(self) -> Tolerance:
+        """The misfit that selection allows beyond each mode's own: what the user asked for or the residual showed."""
+        return Tolerance(self.misfit.share if self.misfit else self.task.assume.discrepancy or 0.0)
+
+    def means(self, rule: int) -> np.ndarray:
+        """Where in a step each term acts under this time rule; see `step_means`."""
+        return step_means(self.sampling.transform.basis.terms, self.field, self.task.lattice.data.grid.ndim)[rule]
+
+    def model(self, solution: Solution) -> Model:
+        """A solution under its heaviest alternative, in the form that the kernels take."""
+        _, rule, stencil, *_ = solution.alternatives[solution.lead]
+        return Model(
+            self.sampling.transform.stencils.index(stencil), self.means(rule) * solution.columns(solution.lead)
+        )
+
+    def start(self, lag: int) -> Model:
+        """The least-squares fit of all the terms. From a residual that is too large, a wrong equation would stay."""
+        basis, side = self.sampling.transform.basis, self.task.request.drifts[self.field]
+        columns = np.delete(basis.columns(side.terms), np.flatnonzero(~side.constant))
+        fitted = self.spectra.least_squares(columns, self.spectra.filter(lag))
+        return Model(0, self.means(CONTINUOUS) * np.bincount(columns, fitted, len(basis.terms)))
+
+    def gain_errors(self, model: Model) -> Float[np.ndarray, " modes"] | float:
+        """The sum of squares that sensors with unequal gains would add to each mode's residual.
+
+        That error lasts, so no lag removes it. It is as large in every mode, where the drift's derivatives magnify it.
+        """
+        nugget, size = self.sampling.nuggets[self.field], self.task.lattice.size_of(self.field)
+        if not nugget.matters or 0 < nugget.variance < (_QUIETEST_SENSOR * size) ** 2:
+            return 0.0
+        spectra, terms = self.spectra, self.sampling.transform.basis.terms
+        rates = rate_of(terms, model.coefficients.sum(0), size, spectra.modes.size)
+        return (min(self.task.discrepancy, DISCREPANCY) * size * rates) ** 2 * spectra.counts
+
+    def weighting(self, lag: int, model: Model) -> Weighting:
+        """The instruments and the weights that suit this model's residual."""
+        misfit = self.misfit or Misfit(self.task.discrepancy)
+        misfit = misfit._replace(lasting=misfit.lasting + self.gain_errors(model))
+        return self.spectra.weighting(lag, model, self.spectra.filter_for(lag, model), misfit, self.sampling.share)
+
+    def _ways(self, lag: int) -> list[tuple[int, int]]:
+        """The stencils and time rules that may have made the data.
+
+        At lag 0 a solver's would be exact, which the tests of a lattice have ruled out. They could then only mimic
+        aliasing.
+        """
+        ways = list(itertools.product(self.sampling.transform.stencils, self.task.rules))
+        is_open = lag > 0 or self.on_lattice or self.task.assume.lag == 0 or (SHARP, CONTINUOUS) not in ways
+        return ways if is_open else [(SHARP, CONTINUOUS)]
+
+    def _alternative(self, sums: LaggedSums, covariance: np.ndarray, stencil: int, rule: int) -> Alternative:
+        """The conditions under one stencil and rule. A real field and all the solvers together have even odds."""
+        design = np.einsum("cjk,ck->jk", sums.design[self.sampling.transform.stencils.index(stencil)], self.means(rule))
+        real = RULE_PRIORS["continuous"]
+        prior = real if (stencil, rule) == (SHARP, CONTINUOUS) else (1 - real) / (2 * len(RULE_PRIORS) - 1)
+        return Alternative(Conditions(design, sums.target, covariance, covariance), rule, stencil, np.log(prior))
+
+    def solved(self, sums: LaggedSums, lag: int, side: Side | None = None) -> Solution:
+        """The terms that these sums select.
+
+        Many weak instruments would pull the coefficients towards zero. So those come from the selected terms' own
+        instruments, unless these are weak themselves, as the past of a wave is a quarter of a swing later.
+        """
+        covariance = covariance_of(sums)
+        alternatives = [self._alternative(sums, covariance, *way) for way in self._ways(lag)]
+        written = self.centrings(side or self.side)
+        found = solve(alternatives, written, self.task.selector, self.tolerance)
+        own, every = (found.refitted(alternatives, Tolerance(), own) for own in (True, False))
+        return every if (own.sd > _WEAK * every.sd).any() else own
+
+    def refitted(self, solution: Solution, sums: LaggedSums) -> Solution:
+        """The same terms, stencils, rules and kind of instruments, with coefficients from other sums."""
+        covariance = covariance_of(sums)
+        alternatives = [self._alternative(sums, covariance, a.stencil, a.rule) for a in solution.alternatives]
+        return solution.refitted(alternatives, Tolerance(), solution.own_instruments)
+
+    def contrast(self, lag: int, solution: Solution) -> Contrast:
+        """The contrast of a solution with the fit of its terms at this lag."""
+        weighting = self.weighting(lag, self.model(solution))._replace(
+            columns=solution.used if solution.own_instruments else None
+        )
+        return Contrast.between(solution, self.refitted(solution, self.spectra.sums(weighting)))
+
+    def with_contrasts(self, fit: LagFit, later: Iterable[int]) -> LagFit:
+        return fit._replace(later={lag: self.contrast(lag, fit.solution) for lag in later})
+
+    def fit(self, lag: int, model: Model, iterations: int = _MOST_ITERATIONS, side: Side | None = None) -> LagFit:
+        """Iterated GMM from this model: weights and coefficients in turn, until the weights are those of the answer."""
+        supports: list[bytes] = []
+        for _ in range(iterations):
+            weighting = self.weighting(lag, model)
+            solution = self.solved(self.spectra.sums(weighting), lag, side)
+            before, model = model, self.model(solution)
+            supports.append(solution.selected.tobytes())
+            # A set of terms that comes back is a cycle, between sets whose probabilities show them as tied.
+            if settled := _is_still(solution, before, model) or supports[-1] in supports[:-2]:
+                break
+        return LagFit(weighting, solution, bool(settled), self.sampling.share, {})
+
+    @functools.cached_property
+    def lowest(self) -> LagFit:
+        """The fit at the shortest lag that can be valid.
+
+        Weights that allow for a misfit, and were made without diffusion, favour the modes that do not show it. It could
+        then never come back, so such a fit sets out from one that has it.
+        """
+        lag = self.sampling.lowest_lag
+        model = self.start(lag)
+        if self.misfit:
+            model = self.model(self.fit(lag, model, side=self._with_diffusion(1.0)).solution)
+        return self.fit(lag, model)
+
+    def onward(self, fit: LagFit, lag: int) -> LagFit:
+        """The fit at a later lag. Its instruments are weaker, so a simple term that has held starts at even odds."""
+        side = self.task.request.drifts[self.field]
+        terms = side.terms[: side.free]
+        simple = np.array([sum(degrees(term)) <= _SIMPLE_DEGREE and term not in side.stated for term in terms])
+        changed = np.any([contrast.exceeds(_HELD) for contrast in fit.later.values()], 0)
+        side = self.side.at_least((simple & fit.solution.selected & ~changed) / 2)
+        return self.fit(lag, self.model(fit.solution), side=side)
+
+
+def _is_still(solution: Solution, before: Model, after: Model) -> bool:
+    """Whether an iteration kept the terms, and moved their sum by little beside its size or its standard error."""
+    new, old = after.coefficients.sum(0), before.coefficients.sum(0)
+    conditions = solution.alternatives[solution.lead].conditions.through(solution.centring.instruments)
+    move, size = (np.sum((conditions.root @ conditions.design @ drift) ** 2) for drift in (new - old, new))
+    return np.array_equal(new != 0, old != 0) and move < max(_STILL**2 * size, SDS * np.count_nonzero(new))

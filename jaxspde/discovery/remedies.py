@@ -1,0 +1,133 @@
+"""Trying a remedy before it is advised.
+
+A score test can only raise the suspicion that the equation is of a wider kind, since many other faults set it off too.
+So the wider equation is fitted, just as a user who obeyed would fit it, and is named only if it forecasts better.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from ..data import Ensemble
+from ..moments.constants import SDS
+from ..results import Equation, Findings, Suspicion
+from ..statespace.records import shells_of
+from ..terms import RATE, parse_term
+from .adequacy import Followed, Forecasts
+from .likelihood.sample import film_samples
+
+Attempt = Callable[[Ensemble, Mapping[str, Any]], Findings]
+"""Fits this data again, with these further arguments of `discover`."""
+
+_TRIAL_VALUES = 2**21
+_SAMPLE_SIZE = 8  # times that of the likelihood, since one pass is cheap
+_RESPONSE_LAGS = (1, 2, 4, 8, 16, 32)
+_SHELL_RATIO = 1.25
+_DECISIVE = 0.5  # a remedy that leaves less of the squared error is the best, and no other is tried
+_BLOCKS = 16  # of frames in each run, whose gains count as independent
+
+
+class _Trial(NamedTuple):
+    """A remedy that fits better, and the share of the squared forecast error that it leaves."""
+
+    suspicion: Suspicion
+    left: float
+
+
+def _squared_errors(forecasts: Forecasts) -> Float[np.ndarray, "stretches steps"]:
+    errors = np.where(np.isnan(forecasts.errors), 0, forecasts.errors) * forecasts.window
+    return (errors**2).reshape(*errors.shape[:2], -1).sum(-1)
+
+
+def _beyond_any_response(forecasts: Forecasts) -> Float[np.ndarray, "stretches steps"]:
+    """The squared errors that are left by a free linear response of each shell of wavenumbers to its own past.
+
+    That stands in for a term which is nonlocal or delayed, and for noise with a memory.
+    """
+    readings, axes = forecasts.readings - np.nanmean(forecasts.readings), range(2, forecasts.readings.ndim)
+    past, errors = (
+        np.fft.rfftn(np.nan_to_num(values) * forecasts.window, axes=axes).reshape(*values.shape[:2], -1)
+        for values in (readings, forecasts.errors)
+    )
+    steps, counts = errors.shape[1], errors.any(-1, keepdims=True)
+    lags = [lag for lag in _RESPONSE_LAGS if lag == 1 or 4 * lag <= steps]
+    counts[:, : lags[-1] - 1] = False
+    shells, left = shells_of(readings.shape[2:], _SHELL_RATIO, least=0.5).ravel(), np.zeros(errors.shape[:2])
+    for shell in np.unique(shells):
+        own, target = past[..., shells == shell], errors[..., shells == shell] * counts
+        design = np.stack([np.roll(own, lag - 1, 1)[:, :steps] * counts for lag in lags], -1)
+        response = np.linalg.lstsq(design.reshape(-1, len(lags)), target.ravel())[0]
+        left += (abs(target - design @ response) ** 2).sum(-1)
+    return left
+
+
+def _forecasts_better(
+    before: Float[np.ndarray, "stretches steps"], after: Float[np.ndarray, "stretches steps"]
+) -> bool:
+    """The test of Diebold and Mariano, on the squared errors of two forecasts of the same frames."""
+    gains = np.concatenate([block.sum(1) for block in np.array_split(before - after, _BLOCKS, axis=1)])
+    return bool(gains.sum() > SDS / 2 * gains.std() * np.sqrt(len(gains)))
+
+
+def _has_restoring_force(equation: Equation) -> bool:
+    """Whether a field of second order is pulled by a displacement. Otherwise its rate only obeys its own equation."""
+    fields = (parse_term(term).fields for term in equation.drift.coefficients)
+    return any(own and not any(name.endswith(RATE) for name in own) for own in fields)
+
+
+def _tried(suspicion: Suspicion, wider: Findings, before: Forecasts, after: Forecasts) -> _Trial | None:
+    """The trial, if the wider equation makes use of its freedom and fits better."""
+    equation = wider.equations[suspicion.field]
+    if suspicion.side == "diffusion":  # which no forecast shows, so the evidence for its profile has the say
+        return _Trial(suspicion, 1.0) if equation.diffusion.profiles else None
+    is_wave = "time_order" in suspicion.options
+    if before.share is None or after.share is None:
+        return _Trial(suspicion, 1.0) if after.share is not None else None
+    # A wave is itself a linear response to the past.
+    loss = _squared_errors if is_wave else _beyond_any_response
+    is_used = _has_restoring_force(equation) if is_wave else bool(equation.drift.profiles)
+    if not (is_used and _forecasts_better(loss(before), loss(after))):
+        return None
+    return _Trial(suspicion, float(_squared_errors(after).sum() / _squared_errors(before).sum()))
+
+
+def _trials(findings: Findings, data: Ensemble, attempt: Attempt) -> list[_Trial]:
+    """Those that succeed. Each is fitted to a bounded number of runs, and judged on a sample of the same."""
+    some = data[:: -(-data.realizations * data.frames * data.grid.size // _TRIAL_VALUES)]
+    sample = next(film_samples(some, averaged=False, size=_SAMPLE_SIZE))
+    before, fields, trials = Followed.of(findings, sample, data.inputs), list(findings.equations), []
+    for options in {tuple(suspicion.options.items()): None for suspicion in findings.suspicions}:
+        try:
+            wider = attempt(some, dict(options))
+        except ValueError:  # the user would be refused too, as for too few frames
+            continue
+        after = Followed.of(wider, sample, data.inputs)
+        for suspicion in (own for own in findings.suspicions if own.options == dict(options)):
+            field = fields.index(suspicion.field)
+            trials.append(_tried(suspicion, wider, before.forecasts(field), after.forecasts(field)))
+        if any(trial and trial.left < _DECISIVE for trial in trials):
+            break
+    return [trial for trial in trials if trial]
+
+
+def with_remedies(findings: Findings, data: Ensemble, attempt: Attempt) -> Findings:
+    """The findings with their suspicions settled: the best remedy is named, or else what is known without one.
+
+    Terms that the library seems to lack, and runs that seem to disagree, may only be signs of the wider equation. So a
+    remedy takes the place of those warnings.
+    """
+    if not findings.suspicions:
+        return findings
+    trials = _trials(findings, data, attempt)
+    if not trials:
+        is_explained = any(concern.code == "library_incomplete" for concern in findings.concerns)
+        unexplained = [] if is_explained else [s.otherwise for s in findings.suspicions if s.otherwise][:1]
+        return findings._replace(concerns=[*unexplained, *findings.concerns], suspicions=())
+    best = min(trials, key=lambda trial: trial.left).suspicion.options
+    named = [trial.suspicion.concern for trial in trials if trial.suspicion.options == best]
+    others = [
+        concern for concern in findings.concerns if concern.code not in ("library_incomplete", "coefficients_vary")
+    ]
+    return findings._replace(concerns=[*named, *others], suspicions=())

@@ -1,0 +1,229 @@
+"""The sample on which the lagged moments make their decisions: which pieces of the data, and which of their modes."""
+
+import dataclasses
+import functools
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from ..moments import CENTRAL, SHARP, Basis, Model, Modes, Spectra, Transform, parts_of
+from ..moments.constants import FEW_FRAMES, LEVEL, SDS
+from ..moments.instruments import ratio
+from ..moments.rates import RateSpectra, displacement_of
+from ..moments.sensor import Nugget, nugget, steady_modes, variance_law
+from ..moments.series import Series
+from ..streaming import Piece, Pieces, in_background, in_parallel
+from ..terms import reach_of
+from .task import Task
+
+_OVERVIEW_VALUES = 2**21
+_SAMPLE_ENTRIES = 2**23  # modes × frames × terms that are held in memory
+_LAW_VALUES = 2**19
+_STEADY_FRAMES = 16  # a shorter run cannot tell what is steady from what is slow
+
+
+def _spectra(
+    transform: Transform,
+    series: list[Series],
+    field: str,
+    background: bool,
+    trust: Any = 1.0,
+    concentration: float = 1.0,
+) -> Spectra:
+    steady = np.array([not term.fields for term in transform.basis.terms])
+    parts = parts_of(series, transform.basis.fields.index(field), transform.dt)
+    given = parts, transform.modes, transform.dt, background, steady, transform.sizes, trust, concentration
+    if displacement_of(field) not in transform.basis.fields:
+        return Spectra(*given)
+    frames = parts_of(series, transform.basis.fields.index(displacement_of(field)), transform.dt)
+    return RateSpectra(*given, displacement=frames)
+
+
+def _within_reach(basis: Basis, modes: Modes) -> Basis:
+    """The basis without the probes that would cost rows at an open edge."""
+
+    def reach(terms: Any) -> np.ndarray:
+        return np.multiply(reach_of(terms, len(modes.shape), modes.widths), np.logical_not(modes.periodic))
+
+    own = basis.terms[: basis.required]
+    most = reach(own).clip(modes.widths)
+    probes = [term for term in basis.terms[basis.required :] if (reach([term]) <= most).all()]
+    return dataclasses.replace(basis, terms=(*own, *probes))
+
+
+def _nugget(task: Task, name: str, spectra: Spectra) -> Nugget:
+    """A field's sensor noise: as the user assumes, or as its increments and its rounding show."""
+    assumed = task.assume.sensor_noise
+    found = Nugget(0.0, False) if assumed is False else nugget(spectra)
+    if (quantum := task.mended.quanta[name]).matters and assumed is None:
+        found = Nugget(max(found.variance, quantum.size**2 / 12), True)
+    return found._replace(matters=found.matters or bool(assumed))
+
+
+@dataclass(frozen=True, eq=False)
+class Overview:
+    """What the fields show by themselves, before any term is evaluated.
+
+    Attributes:
+        transform: From pieces of the data to the modes of the fields.
+        pieces: Those that were read.
+        fields: The series of each field that gets an equation.
+        nuggets: The sensor noise of each.
+        steady: Whether a fixed pattern may lie under the fields.
+        least_lag: 1 for velocities, each of which shares a frame with the last, and otherwise 0.
+    """
+
+    transform: Transform
+    pieces: list[Piece]
+    fields: dict[str, Spectra]
+    nuggets: dict[str, Nugget]
+    steady: bool
+    least_lag: int
+
+    @classmethod
+    def of(cls, task: Task) -> "Overview":
+        data, assume = task.lattice.data, task.assume
+        pieces = Pieces(data, batch=2 * _SAMPLE_ENTRIES // len(task.lattice.basis.terms))
+        modes = Modes.of(pieces.tile, data.grid.dx, pieces.periodic)
+        transform = Transform(pieces, _within_reach(task.lattice.basis, modes), modes, task.lattice.offsets, {})
+        read = pieces.sample(_OVERVIEW_VALUES // pieces.values)
+        series = list(in_parallel(transform, read))
+        fields = {name: _spectra(transform, series, name, False) for name in transform.basis.fields}
+        steady = assume.background
+        if steady is None:
+            is_seen = any(steady_modes(field).mean() > SDS * LEVEL for field in fields.values())
+            steady = bool(assume.uneven_light or is_seen) and pieces.length > _STEADY_FRAMES
+        fields = {name: dataclasses.replace(fields[name], background=steady) for name in task.request.drifts}
+        nuggets = {name: task.nuggets.get(name) or _nugget(task, name, own) for name, own in fields.items()}
+        return cls(transform, read, fields, nuggets, steady, int(bool(task.nuggets)))
+
+    @functools.cached_property
+    def forecastable(self) -> Bool[np.ndarray, "fields modes"]:
+        """Which modes of each field can be forecast from the first frame that sensor noise does not spoil."""
+        lags = {name: self.least_lag + found.matters for name, found in self.nuggets.items()}
+        return np.array([self.fields[name].filter(lag).gain != 0 for name, lag in lags.items()])
+
+    @property
+    def has_instruments(self) -> bool:
+        """Whether something in every field outlives a frame, in a window that the gaps leave."""
+        return bool(self.forecastable.any(1).all())
+
+    @property
+    def shows_no_dynamics(self) -> bool:
+        """Whether nothing in any field can be forecast, though there are frames enough to show it."""
+        return not self.forecastable.any() and all(own.counts.max() >= FEW_FRAMES for own in self.fields.values())
+
+    def flicker_sd(self, field: str) -> float:
+        """The sd of a field's values about a still picture, if they are independent from frame to frame."""
+        return float(np.sqrt(self.fields[field].motion.mean() / 2) * self.transform.dt)
+
+
+class _Sensor(NamedTuple):
+    """A field's sensor noise: its variance as a quadratic in the field, and its `Spectra.concentration`."""
+
+    law: Float[np.ndarray, " 3"]
+    concentration: float = 1.0
+
+
+def _sensor(task: Task, overview: Overview, field: str) -> _Sensor:
+    """The law of a field's sensor, scaled to the nugget on the values and under the window that gave that."""
+    transform, first, variance = overview.transform, overview.pieces[0], overview.nuggets[field].variance
+    pieces, offset = transform.pieces, transform.offsets.get(field, 0)
+    first = first._replace(frames=first.frames[: max(_LAW_VALUES * pieces.length // pieces.values, 8)])
+    law = variance_law(pieces.read(first, (field,))[field][:, : len(first.frames)].astype(float) - offset)
+    if not law[1:].any():
+        return _Sensor(np.array([variance, 0, 0]))
+
+    some, by_frame = slice(None, None, math.ceil(pieces.values / _LAW_VALUES)), []
+    for values, window, seen, _ in map(transform.read, overview.pieces):
+        local = np.polyval(law[::-1], values[field][:, some].astype(float) - offset).clip(0) * window[:, None] ** 2
+        local, own = local.reshape(*local.shape[:2], -1), np.mean(window.reshape(len(window), 1, -1) ** 4, -1)
+        by_frame.append(np.stack([local.mean(-1), ratio((local**2).mean(-1), own)])[:, seen[:, some]])
+    means, squares = np.concatenate(by_frame, axis=1)
+    if not means.any():
+        return _Sensor(np.array([variance, 0, 0]))
+    return _Sensor(law * variance / means.mean(), max(squares.sum() / (means @ means), 1.0))
+
+
+@dataclass(frozen=True, eq=False)
+class Sampling:
+    """The modes of all terms, on as much of the data as memory holds.
+
+    Attributes:
+        transform: From pieces of the data to those modes.
+        pieces: Those that are the sample.
+        nuggets: The sensor noise of each field.
+        steady: Whether a fixed pattern may lie under the fields.
+        trust: The factor on each mode's instruments that the user's blur implies.
+        concentration: As in `Spectra`.
+        lowest_lag: The shortest lag that can be valid, or the one that the user assumes.
+    """
+
+    transform: Transform
+    pieces: list[Piece]
+    nuggets: dict[str, Nugget]
+    steady: bool
+    trust: Float[np.ndarray, " modes"]
+    concentration: float
+    lowest_lag: int
+
+    @classmethod
+    def of(cls, task: Task, overview: Overview) -> "Sampling":
+        """The sample that keeps the mean, and the longest of the modes that can be forecast."""
+        assume, lattice, pieces, basis = task.assume, task.lattice, overview.transform.pieces, overview.transform.basis
+        wanted = overview.forecastable.any(0)
+        wanted[0] = True
+        entries = pieces.runs * pieces.length * len(basis.terms)
+        modes = overview.transform.modes.only(np.flatnonzero(wanted)[: max(_SAMPLE_ENTRIES // entries, 1)])
+        sample = pieces.sample(min(_SAMPLE_ENTRIES // (entries * len(modes)), 4 * _OVERVIEW_VALUES // pieces.values))
+
+        stencils = (SHARP, CENTRAL) if assume.spectral is None else (SHARP if assume.spectral else CENTRAL,)
+        sizes = np.sqrt(np.diag(lattice.gram)[lattice.basis.columns(basis.terms)] / lattice.products.rows)
+        sensors = {name: _Sensor(np.array([v, 0, 0])) for name, (v, _) in task.nuggets.items() if name in basis.names}
+        noisy = [name for name, found in overview.nuggets.items() if found.variance and name not in sensors]
+        sensors |= {name: _sensor(task, overview, name) for name in noisy}
+        laws = {name: sensor.law for name, sensor in sensors.items() if sensor.law.any()}
+        transform = Transform(pieces, basis, modes, lattice.offsets, laws, stencils, np.where(sizes > 0, sizes, 1))
+
+        trust = np.exp(-((assume.blur or 0) ** 2) * (modes.angles**2).sum(0) / 2)
+        if assume.flicker:  # once that is divided out, the frame's mean no longer follows the equation
+            trust[modes.index == 0] = 0
+        is_noisy = any(found.matters for found in overview.nuggets.values())
+        lowest = overview.least_lag + is_noisy if assume.lag is None else assume.lag
+        concentration = max((sensor.concentration for sensor in sensors.values()), default=1.0)
+        return cls(transform, sample, overview.nuggets, overview.steady, trust, concentration, int(lowest))
+
+    @property
+    def share(self) -> float:
+        """How much of the data the sample is."""
+        return len(self.pieces) / len(self.transform.pieces.all)
+
+    @functools.cached_property
+    def series(self) -> list[Series]:
+        """The sample's modes. The kernels that sum them are compiled meanwhile."""
+        in_background(_spectra(self.transform, [self.transform.blank()], next(iter(self.nuggets)), False).rehearse)
+        return list(in_parallel(self.transform, self.pieces))
+
+    def spectra(self, field: str, background: bool) -> Spectra:
+        return _spectra(self.transform, self.series, field, background, self.trust, self.concentration)
+
+    def for_model(self, spectra: Spectra, field: str, model: Model) -> tuple[Spectra, Model]:
+        """The series of a model's own terms, and the model in those. They are few, so the sample can be larger."""
+        whole, used = self.transform, np.flatnonzero(model.coefficients.any(0))
+        if self.share == 1 or not len(used):
+            return spectra, model
+        basis = dataclasses.replace(whole.basis, terms=tuple(whole.basis.terms[k] for k in used), required=len(used))
+        narrow = dataclasses.replace(
+            whole, basis=basis, stencils=(whole.stencils[model.stencil],), sizes=whole.sizes[used]
+        )
+        entries = whole.pieces.runs * whole.pieces.length * len(whole.modes) * len(used)
+        count = min(_SAMPLE_ENTRIES // entries, 2 * _OVERVIEW_VALUES // whole.pieces.values)
+        if count <= len(self.pieces):
+            return spectra, model
+        series = list(in_parallel(narrow, whole.pieces.sample(count)))
+        return _spectra(narrow, series, field, spectra.background, self.trust, self.concentration), Model(
+            0, model.coefficients[:, used]
+        )

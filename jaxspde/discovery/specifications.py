@@ -1,0 +1,174 @@
+"""The specifications of the lagged moments: listing them, fitting each, and choosing by one score.
+
+A specification is a lag, and whether a steady pattern is set aside. Each assumes less than the one before, and has more
+scatter. The one with the least estimated error is chosen; `LagFit.error` is that score.
+"""
+
+import dataclasses
+import itertools
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Int
+
+from ..moments import CENTRAL, Model, Weighting, columns_in_play, parts_of
+from ..moments.lagged import LaggedSums
+from ..streaming import Piece, summed
+from .discrepancy import with_discrepancy
+from .lag_fit import Contrast, LagFit
+from .lagged import LaggedEstimator
+from .sampling import Sampling
+from .solution import Solution
+from .task import Task
+
+_CONTRASTED_LAGS = 2
+_RUN_PER_LAG = 4  # a run must be this many times as long as a lag
+_SPARE_COLUMNS = 4
+
+
+class Fitted(NamedTuple):
+    """One specification: each field's estimator, and its fit."""
+
+    estimators: dict[str, LaggedEstimator]
+    fits: dict[str, LagFit]
+
+    @property
+    def error(self) -> float:
+        """The score of the worst field."""
+        return max(fit.error for fit in self.fits.values())
+
+    @property
+    def scatter(self) -> float:
+        return max(fit.scatter for fit in self.fits.values())
+
+    @property
+    def moves_with_the_lag(self) -> bool:
+        return any(fit.moves_with_the_lag for fit in self.fits.values())
+
+
+def _lags(sampling: Sampling, estimators: Mapping[str, LaggedEstimator]) -> Iterator[int]:
+    """0, 1, 2, 4 and so on, for as long as the runs are long enough and every field can be forecast."""
+    yield (lag := sampling.lowest_lag)
+    while _RUN_PER_LAG * (lag := max(2 * lag, 1)) <= sampling.transform.pieces.length:
+        if not all(estimator.spectra.filter(lag).gain.any() for estimator in estimators.values()):
+            return
+        yield lag
+
+
+def _by_lag(task: Task, sampling: Sampling, estimators: dict[str, LaggedEstimator]) -> Iterator[Fitted]:
+    """The fits on the sample from the shortest lag up, for as long as a later lag is left to contrast them with."""
+    upcoming = _lags(sampling, estimators)
+    lag, *later = itertools.islice(upcoming, 1 + _CONTRASTED_LAGS)
+    fits = {name: estimator.lowest for name, estimator in estimators.items()}
+    while True:
+        fits = {name: estimator.with_contrasts(fits[name], later) for name, estimator in estimators.items()}
+        yield Fitted(estimators, fits)
+        if task.assume.lag is not None or len(later := [*later, *itertools.islice(upcoming, 1)]) < 2:
+            return
+        lag, *later = later
+        fits = {name: estimator.onward(fits[name], lag) for name, estimator in estimators.items()}
+
+
+def _best_lag(task: Task, sampling: Sampling, estimators: dict[str, LaggedEstimator]) -> Fitted:
+    """The lag with the least error, by branch and bound.
+
+    The scatter grows with the lag. So no later lag can win once one shows no bias, or once its scatter alone is more
+    than the least error so far. All the data may show a bias that the sample does not.
+    """
+    tried: list[Fitted] = []
+    for fitted in _by_lag(task, sampling, estimators):
+        if tried and fitted.scatter > min(other.error for other in tried):
+            break
+        if not fitted.moves_with_the_lag:
+            fitted = _on_all_the_data(task, sampling, fitted)
+        tried.append(fitted)
+        if not fitted.moves_with_the_lag:
+            break
+    return min(tried, key=lambda fitted: fitted.error)
+
+
+def chosen(task: Task, sampling: Sampling, on_lattice: bool) -> Fitted:
+    """The specification with the least error, fitted to all the data.
+
+    A steady pattern may be the field's own, and setting it aside then only costs precision. So that is tried only if it
+    changes the fit at the shortest lag. `on_lattice` says whether the data has passed the tests of a lattice.
+    """
+
+    def estimators(background: bool) -> dict[str, LaggedEstimator]:
+        plain = (LaggedEstimator.of(task, sampling, name, background, on_lattice) for name in task.request.drifts)
+        return {estimator.field: with_discrepancy(estimator) for estimator in plain}
+
+    def contrasted(plain: Fitted) -> Fitted:
+        """With the contrast of each fit to that of the same terms with the pattern set aside."""
+        fits = {}
+        for name, fit in plain.fits.items():
+            aside = dataclasses.replace(plain.estimators[name], spectra=sampling.spectra(name, background=True))
+            fits[name] = fit._replace(aside=aside.contrast(fit.weighting.lag, fit.solution))
+        return plain._replace(fits=fits)
+
+    first = estimators(bool(task.assume.background))
+    best = _best_lag(task, sampling, first)
+    if sampling.steady and not task.assume.background:
+        lowest = contrasted(Fitted(first, {name: estimator.lowest for name, estimator in first.items()}))
+        if any(fit.bias or not fit.solution.selected.any() for fit in lowest.fits.values()):
+            best = min(contrasted(best), _best_lag(task, sampling, estimators(True)), key=lambda fitted: fitted.error)
+    return _on_all_the_data(task, sampling, best)
+
+
+def lattice_holds(task: Task, sampling: Sampling, field: str, found: Solution) -> bool:
+    """Whether a field's fit on the lattice stands when its modes are weighed.
+
+    A solver's stencil must then be likelier than exact derivatives, and the coefficients must stay at later lags.
+    """
+    estimator = LaggedEstimator.of(task, sampling, field, background=False, on_lattice=True)
+    rule, kept = found.alternatives[found.lead].rule, task.lattice.basis.columns(sampling.transform.basis.terms)
+    start = Model(sampling.transform.stencils.index(CENTRAL), estimator.means(rule) * found.columns(found.lead)[kept])
+    fit = estimator.fit(0, start, iterations=1)
+    if fit.solution.share_of(CENTRAL) < 0.5:
+        return False
+    central = fit.solution.under(CENTRAL, rule).with_terms(found.selected | fit.solution.selected)
+    later = itertools.islice(_lags(sampling, {field: estimator}), 1, 1 + _CONTRASTED_LAGS)
+    return not estimator.with_contrasts(fit._replace(solution=central), later).moves_with_the_lag
+
+
+def _in_play(solution: Solution) -> Int[np.ndarray, " columns"]:
+    """The columns of its terms, and of a few more: those that are likeliest to join them given more data."""
+    pip = np.zeros(solution.side.free) if solution.choice.pip is None else solution.choice.pip
+    chance = ((solution.centring.free != 0) * pip).max(1)
+    chance[solution.used] = np.inf
+    return columns_in_play(np.argsort(-chance, kind="stable").tolist(), len(solution.used) + _SPARE_COLUMNS)
+
+
+def _on_all_the_data(task: Task, sampling: Sampling, fitted: Fitted) -> Fitted:
+    """The same specification after one pass over all the data, at its own lag and at the next."""
+    estimators, transform = fitted.estimators, sampling.transform
+    jobs: dict[str, list[Weighting]] = {}
+    for name, fit in fitted.fits.items():
+        if fit.share < 1:
+            estimator, model = estimators[name], estimators[name].model(fit.solution)
+            own, *later = (estimator.weighting(lag, model) for lag in [fit.weighting.lag, *fit.later][:2])
+            jobs[name] = [own, *(weighting._replace(columns=_in_play(fit.solution)) for weighting in later)]
+    if not jobs:
+        return fitted
+
+    def work(piece: Piece) -> dict[str, list[LaggedSums]]:
+        series = [sampling.series[sampling.pieces.index(piece)] if piece in sampling.pieces else transform(piece)]
+        parts = {name: parts_of(series, transform.basis.fields.index(name), transform.dt) for name in jobs}
+        return {name: [estimators[name].spectra.sums(w, parts[name]) for w in jobs[name]] for name in jobs}
+
+    empty = LaggedSums.zero(len(transform.stencils), len(transform.basis.terms))
+    zero = {name: [empty] * len(weightings) for name, weightings in jobs.items()}
+    sums = summed(work, transform.pieces.all, zero, task.mesh, task.progress, transform.pieces.large)
+
+    fits = dict(fitted.fits)
+    for name, (here, *further) in sums.items():
+        estimator, before, (own, *later) = estimators[name], fits[name], jobs[name]
+        solution, contrasts = estimator.solved(here, own.lag, before.solution.side), {}
+        for weighting, there in zip(later, further, strict=True):
+            if np.isin(solution.used, _in_play(before.solution)).all():
+                contrasts[weighting.lag] = Contrast.between(solution, estimator.refitted(solution, there))
+            else:  # the pass brought in a term that it did not sum at this lag
+                contrasts[weighting.lag] = estimator.contrast(weighting.lag, solution)
+        fits[name] = LagFit(own, solution, before.settled, 1.0, contrasts)
+    return Fitted(estimators, fits)

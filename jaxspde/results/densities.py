@@ -1,0 +1,52 @@
+"""The log density that a result gives to each frame of a recording, knowing the frames before it."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from ..data import Ensemble
+from ..moments.constants import DISCREPANCY
+from ..statespace.dense import SensorRecord
+from ..statespace.records import few_sensors
+from ..statespace.spde import edges_first
+from . import kernels
+from .models import time_rule_of
+from .tracking import precisely
+
+if TYPE_CHECKING:
+    from .result import Discovery
+
+
+def _outermost(
+    positions: Float[np.ndarray, "sensors axes"], periodic: tuple[bool, ...]
+) -> Bool[np.ndarray, " sensors"]:
+    """Which sensors stand at an end of an axis that has ends."""
+    return (((positions == positions.min(0)) | (positions == positions.max(0))) & ~np.array(periodic)).any(1)
+
+
+def log_densities(found: "Discovery", data: Ensemble) -> Float[np.ndarray, "density_or_count runs steps"]:
+    """The log density of each frame, and how many readings that is of. Call it `precisely`.
+
+    The data alone chooses the filter, so that rival results are scored on the same readings.
+    """
+    tracker = found._tracker
+    if abs(data.dt / found.dt - 1) < DISCREPANCY:  # a solver's step is known only at the frame rate of the fit
+        tracker = tracker._replace(time_rule=time_rule_of(found))
+    is_ring = all(data.grid.periodic) and data._readings is None
+    model, record = tracker.on(data, tracker.mesh_for(data, dense=not is_ring))
+    if isinstance(record, SensorRecord):
+        record, inner = edges_first(record, _outermost(few_sensors(data), data.grid.periodic))  # type: ignore[arg-type]
+        innovations = kernels.dense_filter(model, record)[0]
+        both = np.array([innovations.log_density, innovations.weight])[:, :, inner].sum(-1)
+        return both.reshape(2, data.realizations, data.frames)[:, :, 1:]
+    innovations = kernels.spectral_filter(model, record)[0]
+    both = np.moveaxis(np.array([innovations.log_density, innovations.weight]), 4, 1)
+    return both.reshape(*both.shape[:3], -1).sum(-1)
+
+
+def mean_log_density(found: "Discovery", data: Ensemble) -> float:
+    """The mean for one reading, or −∞ if the equations run away."""
+    with precisely(), np.errstate(all="ignore"):
+        density, count = log_densities(found, data).sum((1, 2))
+        return float(np.nan_to_num(density / count, nan=-np.inf, neginf=-np.inf))

@@ -1,0 +1,16 @@
+"""The window that keeps an open edge out of a sum over space."""
+
+import numpy as np
+from jaxtyping import Float
+
+_TAPER = 0.25  # of an axis at each end: half of the window is flat, and the rest falls as gently as it can
+
+
+def taper(nodes: int, lost: int) -> Float[np.ndarray, " nodes"]:
+    """A weight that is 1 in the middle of an axis, and zero on the `lost` nodes at each end.
+
+    It rises with two continuous derivatives, so that derivatives of sensor noise cancel by parts.
+    """
+    inside = np.minimum(np.arange(nodes), np.arange(nodes)[::-1]) + 1 - lost
+    rise = (inside / (_TAPER * max(nodes + 1 - 2 * lost, 1))).clip(0, 1)
+    return rise - np.sin(2 * np.pi * rise) / (2 * np.pi)
