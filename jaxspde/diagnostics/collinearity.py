@@ -74,7 +74,7 @@ def of_substitutes(name: str, drift: Fit, open_terms: Bool[np.ndarray, " free"])
     The shorter equation is then preferred by the prior alone, as where a recording holds only a few patterns.
     `open_terms` are those that were neither forced nor ruled out.
     """
-    if (regression := drift._regression) is None or drift.shifted or drift.profiles:
+    if (regression := drift._regression) is None or drift.shifted:
         return
     border = np.append(regression.projection, regression.target_energy)
     products = np.vstack([np.column_stack([regression.gram, regression.projection]), border])

@@ -10,7 +10,7 @@ from ..data import Ensemble
 from ..data.resolution import UNRESOLVED
 from ..results import Concern, Equation, Fit
 from ..simulation import is_implicit
-from ..terms import degrees, halo_of, linear_part, parse_term
+from ..terms import halo_of, linear_part, parse_term
 
 _FEW_FRAMES = 10
 _CLEAR_WINNER = 0.7
@@ -50,23 +50,20 @@ def of_emptiness(name: str, drift: Fit) -> Iterator[Concern]:
         )
 
 
-def of_frame_means(name: str, frames: Float[np.ndarray, "frames *space"], equation: Equation) -> Iterator[Concern]:
-    """Whether each frame's mean was subtracted, which leaves a linear equation as it is but distorts any other.
-
-    The mean then stands still, though the noise that was found would move it.
-    """
-    is_shaken = equation.diffusion.selected.any() and not equation.noise._is_conserved
-    is_linear = all(degrees(parse_term(term))[0] <= 1 for term in equation.drift.coefficients)
+def of_frame_means(
+    name: str, frames: Float[np.ndarray, "frames *space"], equation: Equation, dt: float
+) -> Iterator[Concern]:
+    """Whether each frame's mean was subtracted: it then stands still, though the noise that was found would move it."""
+    g2 = 0.0 if equation.noise._is_conserved else equation.diffusion.coefficients.get("1", 0.0)
     changes = np.diff(frames, axis=0).reshape(len(frames) - 1, -1)
     changes = changes[np.isfinite(changes).all(1)]
-    if is_linear or len(changes) < 2:
-        return
-    independent = np.mean(changes**2) if is_shaken else 2 * equation.measurement_sd**2
-    if np.mean(changes.sum(1) ** 2) < _PINNED**2 * independent * changes.shape[1]:
+    expected = (g2 * dt + 2 * equation.measurement_sd**2) * changes.shape[1]
+    if len(changes) > 1 and np.mean(changes.sum(1) ** 2) < _PINNED**2 * expected:
         yield Concern(
             "mean_subtracted",
             f"Every frame of {name} has the same mean, though its noise should move that. If the mean was subtracted "
-            "or divided out, the nonlinear terms are distorted. Use the values as they were recorded.",
+            "or divided out, a linear equation still holds, but nonlinear terms are distorted or lost. Use the "
+            "values as they were recorded.",
         )
 
 

@@ -67,9 +67,6 @@ def _equation(
         own = side.only(side.constant & (side.chances > 0))
         columns = lattice.basis.columns(own.terms)
         concerns += diagnostics.of_collinearity(own.names, lattice.gram[np.ix_(columns, columns)])
-    if not (fit.diffusion.selected.any() or fit.drift.side.groups):  # noise would have stirred up every pattern
-        chances = fit.drift.side.chances
-        concerns += diagnostics.of_substitutes(name, equation.drift, (chances > 0) & (chances < 1))
     concerns += diagnostics.of_pace(name, fit.pace)
     concerns += diagnostics.of_step_size(name, equation.drift, grid.ndim, lattice.data.dt)
     concerns += diagnostics.of_spread(name, fit.spread)

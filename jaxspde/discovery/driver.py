@@ -60,7 +60,7 @@ def _doubts_about_terms(data: Ensemble, findings: Findings, moments: str) -> Ite
     for name, equation in findings.equations.items():
         yield from diagnostics.of_emptiness(name, equation.drift)
         yield from diagnostics.of_selection(f"the drift of {name}", equation.drift)
-        yield from diagnostics.of_frame_means(name, _first_frames(data, name), equation)
+        yield from diagnostics.of_frame_means(name, _first_frames(data, name), equation, data.dt)
         if moments == "averaged":
             yield from diagnostics.of_step_size(name, equation.drift, data.grid.ndim, data.dt)
         yield from diagnostics.of_stability(name, equation.drift, data.grid.ndim)

@@ -1,14 +1,15 @@
 """The way from a request to its answer: start from the moments, refine by the likelihood, and test the result."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from jax.sharding import Mesh
 
+from .. import diagnostics
 from ..data import Ensemble
 from ..moments import Assumptions
-from ..results import Findings, Parameter
+from ..results import Concern, Findings, Parameter
 from .candidates import resolvable_terms
 from .likelihood import refinement
 from .likelihood.sizes import tested_by_filter
@@ -98,7 +99,15 @@ class Call:
             return moments
         refit = self.suits_the_likelihood and not refinement.is_on_lattice(data, moments)
         found = tested_by_filter(data, self.request, setting.assume, moments, refit)
+        found = found._replace(concerns=[*found.concerns, *self._substitutes(found)])
         return with_remedies(found, data, self._attempt)
+
+    def _substitutes(self, found: Findings) -> Iterator[Concern]:
+        """The doubts about terms that others could replace. Process noise would have stirred up every pattern."""
+        for name, equation in found.equations.items():
+            if not (equation.diffusion.selected.any() or self.vary or self.ranges):
+                chances = self.request.drifts[name].chances
+                yield from diagnostics.of_substitutes(name, equation.drift, (chances > 0) & (chances < 1))
 
     def _attempt(self, data: Ensemble, options: Mapping[str, Any]) -> Findings:
         """The moments' answer with more arguments. Only the default method can weigh every wider equation."""

@@ -145,7 +145,7 @@ def fit_noise(estimator: LaggedEstimator, fit: LagFit) -> NoiseFit:
     ):
         return quiet
     conserved = None if task.noise is None else isinstance(task.noise, ConservedNoise)
-    shape = fit_shape(power, spread := _window_spread(estimator), conserved)
+    shape = fit_shape(power, spread := _window_spread(estimator), conserved, estimator.field in task.lattice.offsets)
     if not shape.intensity > 0:
         return quiet
     noise = task.noise or noise_of(power, shape, estimator.spectra.modes, spread)

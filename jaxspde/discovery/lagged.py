@@ -1,9 +1,9 @@
 """The estimator of one field's drift from lagged instruments."""
 
+import dataclasses
 import functools
 import itertools
 from collections.abc import Iterable
-from dataclasses import dataclass
 
 import numpy as np
 from jaxtyping import Float
@@ -39,7 +39,7 @@ _SIMPLE_DEGREE = 3  # a term's power plus the order of its derivatives
 _HELD = 0.25  # the share by which a coefficient may change between lags and still count as having held
 
 
-@dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False)
 class LaggedEstimator:
     """One field's moment conditions at any lag, and the fits that they give on the sample.
 
@@ -48,7 +48,6 @@ class LaggedEstimator:
         sampling: The sample.
         field: The name of the field.
         spectra: Its series on the sample.
-        on_lattice: Whether the data passed the tests of a lattice, so that a solver may have made it on this grid.
         misfit: What the equation is not trusted to explain, if that was measured.
     """
 
@@ -56,13 +55,12 @@ class LaggedEstimator:
     sampling: Sampling
     field: str
     spectra: Spectra
-    on_lattice: bool
     misfit: Misfit | None = None
 
     @classmethod
-    def of(cls, task: Task, sampling: Sampling, field: str, background: bool, on_lattice: bool) -> "LaggedEstimator":
+    def of(cls, task: Task, sampling: Sampling, field: str, background: bool) -> "LaggedEstimator":
         """The estimator that sets a steady `background` aside, or that does not."""
-        return cls(task, sampling, field, sampling.spectra(field, background), on_lattice)
+        return cls(task, sampling, field, sampling.spectra(field, background))
 
     @property
     def background(self) -> bool:
@@ -88,7 +86,17 @@ class LaggedEstimator:
         return self._with_diffusion(0.5 if self.misfit else 0.0)
 
     def centrings(self, side: Side) -> list[Centring]:
-        return centrings(self.favoured(side), self.sampling.transform.basis, self.task.lattice.offsets)
+        """The ways to write a side. The probes lend it any higher derivatives as instruments that it lacks.
+
+        Those overidentify the equation in the one direction in which stencils and time rules differ.
+        """
+        basis = self.sampling.transform.basis
+        lent = [degrees(term)[0] == 1 and degrees(term)[1] > 2 and term not in side.terms for term in basis.terms]
+        more = np.eye(len(lent))[:, lent]
+        return [
+            dataclasses.replace(centring, instruments=np.hstack([centring.instruments, more]))
+            for centring in centrings(self.favoured(side), basis, self.task.lattice.offsets)
+        ]
 
     @property
     def tolerance(self) -> Tolerance:
@@ -131,16 +139,6 @@ class LaggedEstimator:
         misfit = misfit._replace(lasting=misfit.lasting + self.gain_errors(model))
         return self.spectra.weighting(lag, model, self.spectra.filter_for(lag, model), misfit, self.sampling.share)
 
-    def _ways(self, lag: int) -> list[tuple[int, int]]:
-        """The stencils and time rules that may have made the data.
-
-        At lag 0 a solver's would be exact, which the tests of a lattice have ruled out. They could then only mimic
-        aliasing.
-        """
-        ways = list(itertools.product(self.sampling.transform.stencils, self.task.rules))
-        is_open = lag > 0 or self.on_lattice or self.task.assume.lag == 0 or (SHARP, CONTINUOUS) not in ways
-        return ways if is_open else [(SHARP, CONTINUOUS)]
-
     def _alternative(self, sums: LaggedSums, covariance: np.ndarray, stencil: int, rule: int) -> Alternative:
         """The conditions under one stencil and rule. A real field and all the solvers together have even odds."""
         design = np.einsum("cjk,ck->jk", sums.design[self.sampling.transform.stencils.index(stencil)], self.means(rule))
@@ -148,14 +146,15 @@ class LaggedEstimator:
         prior = real if (stencil, rule) == (SHARP, CONTINUOUS) else (1 - real) / (2 * len(RULE_PRIORS) - 1)
         return Alternative(Conditions(design, sums.target, covariance, covariance), rule, stencil, np.log(prior))
 
-    def solved(self, sums: LaggedSums, lag: int, side: Side | None = None) -> Solution:
+    def solved(self, sums: LaggedSums, side: Side | None = None) -> Solution:
         """The terms that these sums select.
 
         Many weak instruments would pull the coefficients towards zero. So those come from the selected terms' own
         instruments, unless these are weak themselves, as the past of a wave is a quarter of a swing later.
         """
         covariance = covariance_of(sums)
-        alternatives = [self._alternative(sums, covariance, *way) for way in self._ways(lag)]
+        ways = itertools.product(self.sampling.transform.stencils, self.task.rules)
+        alternatives = [self._alternative(sums, covariance, *way) for way in ways]
         written = self.centrings(side or self.side)
         found = solve(alternatives, written, self.task.selector, self.tolerance)
         own, every = (found.refitted(alternatives, Tolerance(), own) for own in (True, False))
@@ -182,7 +181,7 @@ class LaggedEstimator:
         supports: list[bytes] = []
         for _ in range(iterations):
             weighting = self.weighting(lag, model)
-            solution = self.solved(self.spectra.sums(weighting), lag, side)
+            solution = self.solved(self.spectra.sums(weighting), side)
             before, model = model, self.model(solution)
             supports.append(solution.selected.tobytes())
             # A set of terms that comes back is a cycle, between sets whose probabilities show them as tied.

@@ -56,7 +56,7 @@ def discover_pooled(setting: Setting, request: Request, constants: Mapping[str, 
     is_valid = is_valid and sampling.lowest_lag == 0
     if is_valid and all(lattice_holds(task, sampling, name, fit.drift) for name, fit in lattice.items()):
         return _on_the_lattice(task, with_all_the_data(lattice))
-    return _at_a_lag(task, sampling, is_valid)
+    return _at_a_lag(task, sampling)
 
 
 def _task(setting: Setting, request: Request, constants: Mapping[str, float]) -> Task:
@@ -104,9 +104,9 @@ def _without_dynamics(task: Task, overview: Overview) -> Findings:
     return found._replace(equations=equations, concerns=[diagnostics.no_dynamics(list(equations))], suspicions=())
 
 
-def _at_a_lag(task: Task, sampling: Sampling, on_lattice: bool) -> Findings:
+def _at_a_lag(task: Task, sampling: Sampling) -> Findings:
     """The equations under the best specification of the lagged moments."""
-    estimators, lag_fits = chosen(task, sampling, on_lattice)
+    estimators, lag_fits = chosen(task, sampling)
     fits = {name: _field_fit(estimators[name], fit) for name, fit in lag_fits.items()}
     decided = dataclasses.replace(
         task.assume,

@@ -51,7 +51,7 @@ def _beyond_any_response(forecasts: Forecasts) -> Float[np.ndarray, "stretches s
         np.fft.rfftn(np.nan_to_num(values) * forecasts.window, axes=axes).reshape(*values.shape[:2], -1)
         for values in (readings, forecasts.errors)
     )
-    steps, counts = errors.shape[1], errors.any(-1, keepdims=True)
+    steps, counts = errors.shape[1], np.array(errors.any(-1, keepdims=True))
     lags = [lag for lag in _RESPONSE_LAGS if lag == 1 or 4 * lag <= steps]
     counts[:, : lags[-1] - 1] = False
     shells, left = shells_of(readings.shape[2:], _SHELL_RATIO, least=0.5).ravel(), np.zeros(errors.shape[:2])

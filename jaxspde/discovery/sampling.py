@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from ..moments import CENTRAL, SHARP, Basis, Model, Modes, Spectra, Transform, parts_of
 from ..moments.constants import FEW_FRAMES, LEVEL, SDS
@@ -101,20 +101,24 @@ class Overview:
         return cls(transform, read, fields, nuggets, steady, int(bool(task.nuggets)))
 
     @functools.cached_property
-    def forecastable(self) -> Bool[np.ndarray, "fields modes"]:
-        """Which modes of each field can be forecast from the first frame that sensor noise does not spoil."""
+    def skill(self) -> Float[np.ndarray, "fields modes"]:
+        """The share of each mode that can be forecast from the first frame that sensor noise does not spoil."""
         lags = {name: self.least_lag + found.matters for name, found in self.nuggets.items()}
-        return np.array([self.fields[name].filter(lag).gain != 0 for name, lag in lags.items()])
+        return np.array([self.fields[name].filter(lag).skill for name, lag in lags.items()])
 
     @property
     def has_instruments(self) -> bool:
         """Whether something in every field outlives a frame, in a window that the gaps leave."""
-        return bool(self.forecastable.any(1).all())
+        return bool(self.skill.any(1).all())
 
     @property
     def shows_no_dynamics(self) -> bool:
-        """Whether nothing in any field can be forecast, though there are frames enough to show it."""
-        return not self.forecastable.any() and all(own.counts.max() >= FEW_FRAMES for own in self.fields.values())
+        """Whether nothing in any field can be forecast, though there are frames enough to show it.
+
+        Taking out the mean of n frames alone gives them a skill of up to about 1/n, which is Nickell's bias.
+        """
+        least = 2 * self.steady / self.transform.pieces.length
+        return self.skill.max() <= least and all(own.counts.max() >= FEW_FRAMES for own in self.fields.values())
 
     def flicker_sd(self, field: str) -> float:
         """The sd of a field's values about a still picture, if they are independent from frame to frame."""
@@ -174,7 +178,7 @@ class Sampling:
     def of(cls, task: Task, overview: Overview) -> "Sampling":
         """The sample that keeps the mean, and the longest of the modes that can be forecast."""
         assume, lattice, pieces, basis = task.assume, task.lattice, overview.transform.pieces, overview.transform.basis
-        wanted = overview.forecastable.any(0)
+        wanted = np.array(overview.skill.any(0))
         wanted[0] = True
         entries = pieces.runs * pieces.length * len(basis.terms)
         modes = overview.transform.modes.only(np.flatnonzero(wanted)[: max(_SAMPLE_ENTRIES // entries, 1)])

@@ -88,15 +88,15 @@ def _best_lag(task: Task, sampling: Sampling, estimators: dict[str, LaggedEstima
     return min(tried, key=lambda fitted: fitted.error)
 
 
-def chosen(task: Task, sampling: Sampling, on_lattice: bool) -> Fitted:
+def chosen(task: Task, sampling: Sampling) -> Fitted:
     """The specification with the least error, fitted to all the data.
 
     A steady pattern may be the field's own, and setting it aside then only costs precision. So that is tried only if it
-    changes the fit at the shortest lag. `on_lattice` says whether the data has passed the tests of a lattice.
+    changes the fit at the shortest lag.
     """
 
     def estimators(background: bool) -> dict[str, LaggedEstimator]:
-        plain = (LaggedEstimator.of(task, sampling, name, background, on_lattice) for name in task.request.drifts)
+        plain = (LaggedEstimator.of(task, sampling, name, background) for name in task.request.drifts)
         return {estimator.field: with_discrepancy(estimator) for estimator in plain}
 
     def contrasted(plain: Fitted) -> Fitted:
@@ -121,7 +121,7 @@ def lattice_holds(task: Task, sampling: Sampling, field: str, found: Solution) -
 
     A solver's stencil must then be likelier than exact derivatives, and the coefficients must stay at later lags.
     """
-    estimator = LaggedEstimator.of(task, sampling, field, background=False, on_lattice=True)
+    estimator = LaggedEstimator.of(task, sampling, field, background=False)
     rule, kept = found.alternatives[found.lead].rule, task.lattice.basis.columns(sampling.transform.basis.terms)
     start = Model(sampling.transform.stencils.index(CENTRAL), estimator.means(rule) * found.columns(found.lead)[kept])
     fit = estimator.fit(0, start, iterations=1)
@@ -164,7 +164,7 @@ def _on_all_the_data(task: Task, sampling: Sampling, fitted: Fitted) -> Fitted:
     fits = dict(fitted.fits)
     for name, (here, *further) in sums.items():
         estimator, before, (own, *later) = estimators[name], fits[name], jobs[name]
-        solution, contrasts = estimator.solved(here, own.lag, before.solution.side), {}
+        solution, contrasts = estimator.solved(here, before.solution.side), {}
         for weighting, there in zip(later, further, strict=True):
             if np.isin(solution.used, _in_play(before.solution)).all():
                 contrasts[weighting.lag] = Contrast.between(solution, estimator.refitted(solution, there))

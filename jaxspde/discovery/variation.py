@@ -64,5 +64,6 @@ def at_a_lag(estimator: LaggedEstimator, lag_fit: LagFit, fit: FieldFit) -> Iter
     weighting, runs = lag_fit.weighting._replace(model=model), sampling.transform.pieces.runs
     found, by_run = trends.at_a_lag(estimator.spectra, weighting, columns, pieces, runs)
     names = [basis.terms[k].name for k in columns]
-    yield from diagnostics.of_runs(name, names, drift[columns], by_run, fit.misfit)
+    if not fit.memory:  # or else a run's clusters are not independent
+        yield from diagnostics.of_runs(name, names, drift[columns], by_run, fit.misfit)
     yield from diagnostics.of_variation(name, "drift", names, drift[columns], found, _asked(task))

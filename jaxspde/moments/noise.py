@@ -136,15 +136,17 @@ def _longest_fit(power: Power, spread: float, conserved: bool | None) -> Shape:
     return best
 
 
-def fit_shape(power: Power, spread: float, conserved: bool | None) -> Shape:
+def fit_shape(power: Power, spread: float, conserved: bool | None, lit: bool) -> Shape:
     """The curve that follows the most shells. `spread` is the mean k² of the window, which widens every mode.
 
-    Blur and correlation both give the roll-off b. The frame's mean is often not the field's own: the least change of
-    the light swamps it, and users subtract it. So it is left out, if only that lets the curve fit half of the shells.
+    Blur and correlation both give the roll-off b. The frame's mean is not the field's own if it was subtracted, or if
+    the field is `lit`: standing on so large a level that the least change of the light swamps it. It is then left out,
+    if only that lets the curve fit half of the shells.
     """
+    is_suspect = lit or power.power[0] < power.power[:2].max() / 2
     without = power._replace(samples=power.samples * np.where(power.squares > 0, 1, DISCREPANCY**4))
     whole, rest = (_longest_fit(p, spread, conserved) for p in (power, without))
-    return rest if len(whole.fitted) < len(power.squares) / 2 <= len(rest.fitted) else whole
+    return rest if is_suspect and len(whole.fitted) < len(power.squares) / 2 <= len(rest.fitted) else whole
 
 
 def noise_of(power: Power, shape: Shape, modes: Modes, spread: float) -> Noise:

@@ -56,7 +56,7 @@ def test_coupled_fields_with_an_input_and_the_default_library():
         diffusion = found.equations[name].diffusion
         assert diffusion.coefficients["1"] == pytest.approx(noise, rel=0.03)
         assert diffusion.pip[1:].max() < 0.9
-    assert "No library was given" in str(found)
+    assert "No library was given" in " ".join(found.notes)
     again = found.predict(start, steps=60, key=KEY, inputs=forcing)
     assert abs(again.fields["a"] - data.fields["a"]).max() < 0.15 * abs(data.fields["a"]).max()
     assert len(found.plot()) == 4

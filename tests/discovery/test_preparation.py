@@ -14,14 +14,11 @@ def found_in(u, **options):
 @pytest.mark.parametrize("boundary", ["periodic", "open"])
 def test_a_linear_law_and_its_noise_outlive_the_subtraction_of_each_frames_mean(boundary):
     u = noisy(pixels(field()), 0.1)
-    equation = found_in(u - u.mean(-1, keepdims=True), boundary=boundary).equations["u"]
+    found = found_in(u - u.mean(-1, keepdims=True), boundary=boundary)
+    equation = found.equations["u"]
+    assert codes(found) == ["mean_subtracted"]  # since a nonlinear one would not
     assert equation.drift.coefficients == pytest.approx(PLUME, rel=0.15)
     assert equation.diffusion.coefficients["1"] * equation.continuum_factor == pytest.approx(0.5, rel=0.15)
-
-
-def test_a_nonlinear_law_does_not_and_is_warned_of():
-    u = pixels(field("wells"))
-    assert "mean_subtracted" in codes(found_in(u - u.mean(-1, keepdims=True)))
 
 
 def test_a_grey_level_changes_only_the_constant():

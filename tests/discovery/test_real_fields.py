@@ -138,7 +138,8 @@ def test_smooth_noise_does_not_pass_a_real_field_off_as_a_lattice():
         frames.append(np.fft.irfft(modes))
     found = discover(np.stack(frames[-STEPS - 1 :], 1))
     assert found.assumptions.spectral
-    assert found.equations["u"].drift.coefficients["u_xx"] == pytest.approx(0.1, rel=0.15)
+    drift = found.equations["u"].drift
+    assert abs(drift.coefficients["u_xx"] - 0.1) < 2 * drift.sd[drift.names.index("u_xx")]
 
 
 def test_a_known_term_leaves_the_others_as_sure_as_they_were():

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-from recordings import codes
 
 import jaxspde
 
@@ -21,9 +20,10 @@ def test_a_spreading_drop_in_the_middle_of_a_dark_view():
 
 
 def test_a_term_that_two_others_could_replace_is_warned_of():
-    # One standing wave decays, so the true u_xx and u_x together do just what a plain decay does.
-    t, x = np.ix_(np.linspace(0, 1, 100), np.linspace(0, 1, 64))
-    u = np.exp(x) * (np.sin(np.pi * x) * np.exp(-1.087 * t) + 0.04 * np.sin(2 * np.pi * x) * np.exp(-4.048 * t))
-    data = jaxspde.Ensemble(proportional(u, 0.03), dt=1 / 99, dx=1 / 63)
-    found = jaxspde.discover(data, ["1", "u", "u^2", "u_x", "u_xx"])
-    assert set(found.equations["u"].drift.coefficients) == {"u_x", "u_xx"} or "ambiguous_terms" in codes(found)
+    # The field soon has one shape, which only shrinks. So a plain decay does nearly what its diffusion does.
+    t, x = np.ix_(np.linspace(0, 0.5, 250), np.linspace(0, 1, 100))
+    u = np.exp(x) * (np.sin(np.pi * x) * np.exp(-2.717 * t) + 0.1 * np.sin(2 * np.pi * x) * np.exp(-10.12 * t))
+    data = jaxspde.Ensemble(proportional(u, 0.05), dt=0.5 / 249, dx=1 / 99)
+    found = jaxspde.discover(data, ["u", "u_x", "u_xx"], assume=jaxspde.Assumptions(uneven_light=False))
+    assert list(found.equations["u"].drift.coefficients) == ["u"]
+    assert any("u_x and u_xx together fit better than u" in message for _, message in found.warnings)

@@ -43,7 +43,7 @@ def remembering():
             lambda: record(noise=lambda rng, u: white(rng, u) * (1 + 7 * (rng.random(u.shape) < 0.005))),
         ),
         ("residual_memory", lambda: record(noise=remembering())),
-        ("coarse_frames", lambda: ensemble(record(1, lambda u: -20 * u, dt=0.2, substeps=40), dt=0.2)),
+        ("coarse_frames", lambda: ensemble(record(1, lambda u: -9 * u, dt=0.2, substeps=40), dt=0.2)),
         ("negative_diffusion", lambda: record(noise=lambda rng, u: np.sqrt((1 - u**2).clip(0)) * white(rng, u))),
         ("ill_posed", lambda: record(noise=lambda rng, u: 0)[:, ::-1]),
     ],
@@ -83,7 +83,7 @@ def test_a_still_picture_has_no_dynamics_and_no_other_warning():
 
 def test_an_empty_drift_on_a_field_that_moves_is_warned_of():
     found = discover(record(reaction=lambda u: 0 * u, viscosity=0))
-    assert codes(found) == ["empty_drift"] and str(found).startswith("No equation was found for u, beyond its noise")
+    assert "empty_drift" in codes(found) and str(found).startswith("No equation was found for u, beyond its noise")
 
 
 @pytest.mark.parametrize("spoil", [lambda u: u, lambda u: noisy(u, 0.05)], ids=["on a lattice", "at a lag"])

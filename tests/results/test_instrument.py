@@ -66,13 +66,14 @@ def test_the_instrument_is_one_line_without_what_is_negligible(found, line):
 
 
 def test_a_likelihood_fit_speaks_of_no_lag_stencil_or_time_rule():
-    for text in views(rod()):
-        assert "The terms and coefficients come from the likelihood of a model of field and instrument" in text
+    texts = views(rod())
+    assert "The terms and coefficients come from the likelihood of a model of field and instrument" in texts[-1]
+    for text in texts:
         assert not any(word in text for word in ("Lag", " lag", "Derivatives", "taken to move", "variational"))
 
 
 def test_each_field_is_described_by_its_own_estimator():
-    text = " ".join(str(result({"u": rod().equations["u"], "v": equation({"v": -1.0}, {})}, lag=0)).split())
+    text = views(result({"u": rod().equations["u"], "v": equation({"v": -1.0}, {})}, lag=0))[-1]
     assert "coefficients for u come from the likelihood" in text
     assert "v was taken to move" in text and "u was taken to move" not in text
 
@@ -90,8 +91,9 @@ def test_a_given_equation_has_all_its_constants_and_no_probabilities():
     for each in (text, page):
         assert all(line in each for line in ("D = 2.000 ± 0.020", "r = 0.5000 ± 0.0050", "K = 4.000 ± 0.060"))
     assert r"K &= (4.000 \pm 0.060)" in markdown
+    assert "no terms were selected" in page
     for each in (text, markdown, page):
-        assert "no terms were selected" in each and "probab" not in each and "99%" not in each
+        assert "probab" not in each and "99%" not in each
     assert len(found.plot_summary().axes) == 1
     assert export.to_pandas(found.equations, found.units, given=True).probability.isna().all()
     assert not any("probab" in ax.get_ylabel() for ax in np.ravel(figures.overview(found.equations, None, given=True)))

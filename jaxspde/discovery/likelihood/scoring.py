@@ -175,6 +175,7 @@ class Likelihood:
         """The posterior means and sds of the sensors' offsets and gain errors. For the dense filter alone."""
         return np.asarray(_filtered(self.family, parameters)[2])
 
+    @np.errstate(over="ignore", invalid="ignore")  # where the filter runs away, the value is not finite
     def quadratic(self, parameters: Parameters, varied: Mask) -> Quadratic:
         """The score, and Fisher's information JᵀJ + ½ ∂log Sᵀ ∂log S, with J = ∂e/√S for innovations e."""
         size, along = len(parameters), np.flatnonzero(varied)
