@@ -77,7 +77,11 @@ def not_converged(what: str) -> Concern:
 
 def of_pace(name: str, pace: float) -> Iterator[Concern]:
     if pace > _FASTEST_PACE:
-        sign = "no frame tells anything of the next" if np.isinf(pace) else f"it changes by {pace:.2g} e-folds in each"
+        sign = (
+            "nothing in it lasts for more than a frame or two"
+            if np.isinf(pace)
+            else f"it changes by {pace:.2g} e-folds in each"
+        )
         yield Concern(
             "coarse_frames",
             f"The frames are too far apart for the dynamics of {name}: {sign}, so the rates and g² are in doubt. "

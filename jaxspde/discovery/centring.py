@@ -66,7 +66,7 @@ class Centring:
         side: Its terms and prior.
         free: Each free term, in the columns.
         known: The known part, likewise.
-        instruments: The columns that belong to the side, and then any that it borrows.
+        instruments: The columns that belong to the side.
         plain: Each free term, in the terms as the user wrote them.
         offsets: The expansion points, or none for the plain centring.
     """

@@ -86,22 +86,12 @@ class LaggedEstimator:
         return self._with_diffusion(0.5 if self.misfit else 0.0)
 
     def centrings(self, side: Side) -> list[Centring]:
-        """The ways to write a side. The probes lend it any higher derivatives as instruments that it lacks.
-
-        Those overidentify the equation in the one direction in which stencils and time rules differ.
-        """
-        basis = self.sampling.transform.basis
-        lent = [degrees(term)[0] == 1 and degrees(term)[1] > 2 and term not in side.terms for term in basis.terms]
-        more = np.eye(len(lent))[:, lent]
-        return [
-            dataclasses.replace(centring, instruments=np.hstack([centring.instruments, more]))
-            for centring in centrings(self.favoured(side), basis, self.task.lattice.offsets)
-        ]
+        return centrings(self.favoured(side), self.sampling.transform.basis, self.task.lattice.offsets)
 
     @property
     def tolerance(self) -> Tolerance:
-        """The misfit that selection allows beyond each mode's own: what the user asked for or the residual showed."""
-        return Tolerance(self.misfit.share if self.misfit else self.task.assume.discrepancy or 0.0)
+        """The misfit of the whole drift that selection allows, beyond each mode's own: as assumed, or as seen."""
+        return Tolerance(self.misfit.share if self.misfit else self.task.discrepancy)
 
     def means(self, rule: int) -> np.ndarray:
         """Where in a step each term acts under this time rule; see `step_means`."""
@@ -159,6 +149,17 @@ class LaggedEstimator:
         found = solve(alternatives, written, self.task.selector, self.tolerance)
         own, every = (found.refitted(alternatives, Tolerance(), own) for own in (True, False))
         return every if (own.sd > _WEAK * every.sd).any() else own
+
+    def overidentified(self, fit: LagFit) -> LagFit:
+        """The fit with its stencils and time rules weighed on the probes' higher derivatives too.
+
+        They differ in just that direction, which a small library leaves untested. A misfit would lie there as well.
+        """
+        terms, own = self.sampling.transform.basis.terms, fit.solution.side.terms
+        lent = [degrees(term)[0] == 1 and degrees(term)[1] > 2 and term not in own for term in terms]
+        if self.misfit or not any(lent):
+            return fit
+        return fit._replace(solution=fit.solution.weighed(np.eye(len(terms))[:, lent], self.tolerance))
 
     def refitted(self, solution: Solution, sums: LaggedSums) -> Solution:
         """The same terms, stencils, rules and kind of instruments, with coefficients from other sums."""

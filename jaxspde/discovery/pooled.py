@@ -126,7 +126,7 @@ def _field_fit(estimator: LaggedEstimator, fit: LagFit) -> FieldFit:
     bias = sum(np.outer(contrast.change, contrast.change) for contrast in contrasts) / max(len(contrasts), 1)
     drift = fit.solution.sharpened()
     drift = dataclasses.replace(drift, estimates=[Gaussian(mean, c + bias) for mean, c in drift.estimates])
-    noise, forecast = fit_noise(estimator, fit), fit.weighting.filter
+    noise = fit_noise(estimator, fit)
     found = FieldFit(
         drift,
         noise.diffusion,
@@ -136,12 +136,23 @@ def _field_fit(estimator: LaggedEstimator, fit: LagFit) -> FieldFit:
         lags=_lag_profile(fit),
         spectrum=noise.spectrum,
         memory=noise.memory,
-        pace=float(forecast.skill @ abs(forecast.decay) / (forecast.skill.sum() or np.nan)),
+        pace=_pace(estimator, fit),
         spread=fit.spread,
         misfit=estimator.misfit.share if estimator.misfit else 0.0,
         settled=fit.settled,
     )
     return found._replace(score_tests=tuple(variation.at_a_lag(estimator, fit, found)))
+
+
+def _pace(estimator: LaggedEstimator, fit: LagFit) -> float:
+    """By how many e-folds or radians a frame moves the modes that a fit rests on.
+
+    It is infinite if nothing can be forecast from the next lag, so that the first that was tried could not be tested.
+    """
+    lag, forecast = fit.weighting.lag, fit.weighting.filter
+    if estimator.task.assume.lag is None and not (fit.later or estimator.spectra.filter(max(2 * lag, 1)).gain.any()):
+        return np.inf
+    return float(forecast.skill @ abs(forecast.decay) / (forecast.skill.sum() or np.nan))
 
 
 def _lag_profile(fit: LagFit) -> LagProfile:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
+from scipy.special import softmax
 
 from ..moments import RULES, Conditions, least_squares
 from ..moments.constants import DISCREPANCY, WIDE_SLAB
@@ -118,6 +119,14 @@ class Solution:
     def slab(self) -> Float[np.ndarray, " free"]:
         """The prior sd of each coefficient, if its term is in."""
         return np.where(self.variation, self.variation, self.scale * self.slab_variance**0.5)
+
+    def weighed(self, more: Float[np.ndarray, "columns more"], tolerance: Tolerance) -> "Solution":
+        """The same terms, with the alternatives weighed on these further instruments too."""
+        idle = np.flatnonzero(~self.side.constant & ~self.selected)
+        instruments = np.hstack([np.delete(self.centring.instruments, idle, 1), more])
+        posed = [posed_for(alternative, self.centring, instruments, tolerance) for alternative in self.alternatives]
+        evidence = [conditions.posterior(self.selected, self.slab)[2] + log_prior for conditions, log_prior in posed]
+        return dataclasses.replace(self, weights=softmax(evidence))
 
     def refitted(self, alternatives: Sequence[Alternative], tolerance: Tolerance, own: bool) -> "Solution":
         """The same terms from other conditions. With `own`, they are the only instruments: weak ones add bias."""

@@ -32,7 +32,7 @@ def _select(
     # The slab is sized by the whole drift, known terms included, or knowing one would make the others look cheap.
     unknown = dataclasses.replace(centring, known=0 * centring.known)
     first = alternatives[0].exact if side.groups else alternatives[0]
-    usual = posed_for(first, unknown, centring.instruments[:, : len(side.terms)], tolerance)[0].scales()
+    usual = posed_for(first, unknown, centring.instruments, tolerance)[0].scales()
     varying = Variation.of(posed, log_priors, side, usual)
     if side.groups:  # idle instruments would favour whichever alternative leaves the least noise
         idle = np.flatnonzero(~side.constant & (varying.sd == 0))

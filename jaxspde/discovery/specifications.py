@@ -113,7 +113,8 @@ def chosen(task: Task, sampling: Sampling) -> Fitted:
         lowest = contrasted(Fitted(first, {name: estimator.lowest for name, estimator in first.items()}))
         if any(fit.bias or not fit.solution.selected.any() for fit in lowest.fits.values()):
             best = min(contrasted(best), _best_lag(task, sampling, estimators(True)), key=lambda fitted: fitted.error)
-    return _on_all_the_data(task, sampling, best)
+    best = _on_all_the_data(task, sampling, best)
+    return best._replace(fits={name: best.estimators[name].overidentified(fit) for name, fit in best.fits.items()})
 
 
 def lattice_holds(task: Task, sampling: Sampling, field: str, found: Solution) -> bool:
@@ -124,7 +125,7 @@ def lattice_holds(task: Task, sampling: Sampling, field: str, found: Solution) -
     estimator = LaggedEstimator.of(task, sampling, field, background=False)
     rule, kept = found.alternatives[found.lead].rule, task.lattice.basis.columns(sampling.transform.basis.terms)
     start = Model(sampling.transform.stencils.index(CENTRAL), estimator.means(rule) * found.columns(found.lead)[kept])
-    fit = estimator.fit(0, start, iterations=1)
+    fit = estimator.overidentified(estimator.fit(0, start, iterations=1))
     if fit.solution.share_of(CENTRAL) < 0.5:
         return False
     central = fit.solution.under(CENTRAL, rule).with_terms(found.selected | fit.solution.selected)

@@ -17,6 +17,7 @@ from .series import Clock
 from .spectra import Model, Spectra
 
 _GRID_VALUES = 2**18
+_CONSERVED_PENALTY = 8.0  # in χ²; through a small window, any smooth spectrum fits the conserved curve as well
 _ROLL_OFFS = np.sinh(np.arange(*ROLL_OFFS, 0.01))
 
 
@@ -130,7 +131,7 @@ def _fit(power: Power, conserved: bool, spread: float, shells: int) -> Shape:
 def _longest_fit(power: Power, spread: float, conserved: bool | None) -> Shape:
     for shells in range(len(power.squares), 0, -1):
         fits = [_fit(power, kind, spread, shells) for kind in (False, True) if conserved in (None, kind)]
-        best = min(fits, key=lambda fit: fit.chi_square)
+        best = min(fits, key=lambda fit: fit.chi_square + fit.conserved * _CONSERVED_PENALTY)
         if best.chi_square < chdtri(max(shells - 2, 1), LEVEL):
             break
     return best

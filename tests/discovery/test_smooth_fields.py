@@ -23,7 +23,9 @@ def test_a_term_that_two_others_could_replace_is_warned_of():
     # The field soon has one shape, which only shrinks. So a plain decay does nearly what its diffusion does.
     t, x = np.ix_(np.linspace(0, 0.5, 250), np.linspace(0, 1, 100))
     u = np.exp(x) * (np.sin(np.pi * x) * np.exp(-2.717 * t) + 0.1 * np.sin(2 * np.pi * x) * np.exp(-10.12 * t))
-    data = jaxspde.Ensemble(proportional(u, 0.05), dt=0.5 / 249, dx=1 / 99)
-    found = jaxspde.discover(data, ["u", "u_x", "u_xx"], assume=jaxspde.Assumptions(uneven_light=False))
+    data = jaxspde.Ensemble(proportional(u, 0.13), dt=0.5 / 249, dx=1 / 99)
+    found = jaxspde.discover(
+        data, ["u", "u_x", "u_xx"], assume=jaxspde.Assumptions(uneven_light=False, bleaching=False)
+    )
     assert list(found.equations["u"].drift.coefficients) == ["u"]
     assert any("u_x and u_xx together fit better than u" in message for _, message in found.warnings)
