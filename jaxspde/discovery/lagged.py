@@ -151,15 +151,10 @@ class LaggedEstimator:
         return every if (own.sd > _WEAK * every.sd).any() else own
 
     def overidentified(self, fit: LagFit) -> LagFit:
-        """The fit with its stencils and time rules weighed on the probes' higher derivatives too.
-
-        They differ in just that direction, which a small library leaves untested. A misfit would lie there as well.
-        """
-        terms, own = self.sampling.transform.basis.terms, fit.solution.side.terms
-        lent = [degrees(term)[0] == 1 and degrees(term)[1] > 2 and term not in own for term in terms]
-        if self.misfit or not any(lent):
+        """The fit with its stencils and time rules weighed on the probes too, unless a misfit would sway that."""
+        if self.misfit:
             return fit
-        return fit._replace(solution=fit.solution.weighed(np.eye(len(terms))[:, lent], self.tolerance))
+        return fit._replace(solution=fit.solution.overidentified(self.sampling.transform.basis.terms, self.tolerance))
 
     def refitted(self, solution: Solution, sums: LaggedSums) -> Solution:
         """The same terms, stencils, rules and kind of instruments, with coefficients from other sums."""

@@ -94,7 +94,9 @@ class LatticeFit:
         """The terms' own instruments are the best if the noise is plain. Others bring the error of their estimated
         covariance, so they are used only where they narrow the intervals by more than that."""
         side = self.task.request.drifts[self.field]
-        found = solve(self._alternatives, self._centrings(side), self.selector, Tolerance(self.task.discrepancy))
+        tolerance = Tolerance(self.task.discrepancy)
+        found = solve(self._alternatives, self._centrings(side), self.selector, tolerance)
+        found = found.overidentified(self.task.lattice.basis.terms, tolerance)
         own, every = (found.refitted(self._alternatives, self._strict, own) for own in (True, False))
         return every if (every.sd < (1 - NOISE_TOLERANCE) * own.sd).any() else own
 

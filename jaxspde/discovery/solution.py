@@ -14,7 +14,7 @@ from ..moments import RULES, Conditions, least_squares
 from ..moments.constants import DISCREPANCY, WIDE_SLAB
 from ..regression import Regression
 from ..results import Fit, Summand
-from ..terms import written_about
+from ..terms import Term, degrees, written_about
 from .centring import Centring
 from .request import Side
 from .selection import Choice, Gaussian, blend, summarize
@@ -120,10 +120,16 @@ class Solution:
         """The prior sd of each coefficient, if its term is in."""
         return np.where(self.variation, self.variation, self.scale * self.slab_variance**0.5)
 
-    def weighed(self, more: Float[np.ndarray, "columns more"], tolerance: Tolerance) -> "Solution":
-        """The same terms, with the alternatives weighed on these further instruments too."""
+    def overidentified(self, columns: Sequence[Term], tolerance: Tolerance) -> "Solution":
+        """The same terms, with the alternatives weighed on any higher derivatives among the `columns` too.
+
+        Stencils and time rules differ in just that direction, which a small library leaves untested.
+        """
+        lent = [degrees(term)[0] == 1 and degrees(term)[1] > 2 and term not in self.side.terms for term in columns]
+        if not any(lent):
+            return self
         idle = np.flatnonzero(~self.side.constant & ~self.selected)
-        instruments = np.hstack([np.delete(self.centring.instruments, idle, 1), more])
+        instruments = np.hstack([np.delete(self.centring.instruments, idle, 1), np.eye(len(lent))[:, lent]])
         posed = [posed_for(alternative, self.centring, instruments, tolerance) for alternative in self.alternatives]
         evidence = [conditions.posterior(self.selected, self.slab)[2] + log_prior for conditions, log_prior in posed]
         return dataclasses.replace(self, weights=softmax(evidence))

@@ -34,12 +34,14 @@ class Model(NamedTuple):
     coefficients: Float[np.ndarray, "3 terms"]
 
 
-def discrepancy_at(wavenumber: Float[np.ndarray, " modes"], longest: float) -> Float[np.ndarray, " modes"]:
-    """The share of the drift to which a mode is trusted, given its wavenumber over Nyquist's.
+def _relative_discrepancy(modes: Modes, explained: Float[np.ndarray, " modes"]) -> Float[np.ndarray, " modes"]:
+    """How many times less than the longest wave each mode is trusted, given the share of its change that is drift.
 
-    It is `longest` for long waves. The errors of pixels, stencils and aliasing then grow as k².
+    The errors of pixels, stencils and aliasing grow as k². Where noise makes the change, they are small beside what
+    the short waves tell, and the contrasts between lags watch over them. Where the drift does, they are all that is
+    left to fit, and would pass for small terms.
     """
-    return longest * (1 + NYQUIST_DISCREPANCY / DISCREPANCY * wavenumber**2)
+    return 1 + explained**2 * NYQUIST_DISCREPANCY / DISCREPANCY * (modes.angles**2).sum(0) / np.pi**2
 
 
 def take(tree: Tree, mode: np.ndarray) -> Tree:
@@ -277,7 +279,9 @@ class Spectra:
         slope = np.minimum(slope.clip(0), ratio(level, change))
         terms = model.coefficients.sum(0) ** 2 @ self._powers
         size, tolerance = terms * f.skill, min(misfit.share, DISCREPANCY)
-        own = discrepancy_at(np.linalg.norm(self.modes.angles, axis=0) / np.pi, tolerance) ** 2 * size
+        fresh = variance - ratio(memory, count).clip(0)  # the residual less its part that lasts, which is no noise
+        explained = (1 - ratio(fresh, self.motion)).clip(0, 1)
+        own = (tolerance * _relative_discrepancy(self.modes, explained)) ** 2 * size
         allowed = (own + tolerance**4 * size[wanted].mean() + misfit.lasting) / share
         # The decay was estimated, which adds to the variance of the conditions that use it.
         stiffness = abs(np.sinc(f.decay / (2j * np.pi))) ** 4
