@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Int
 
 from ..moments import CENTRAL, Model, Weighting, columns_in_play, parts_of
+from ..moments.constants import PLAUSIBLE
 from ..moments.lagged import LaggedSums
 from ..streaming import Piece, summed
 from .discrepancy import with_discrepancy
@@ -120,13 +121,13 @@ def chosen(task: Task, sampling: Sampling) -> Fitted:
 def lattice_holds(task: Task, sampling: Sampling, field: str, found: Solution) -> bool:
     """Whether a field's fit on the lattice stands when its modes are weighed.
 
-    A solver's stencil must then be likelier than exact derivatives, and the coefficients must stay at later lags.
+    A solver's stencil must then be plausible beside exact derivatives, and the coefficients must stay at later lags.
     """
     estimator = LaggedEstimator.of(task, sampling, field, background=False)
     rule, kept = found.alternatives[found.lead].rule, task.lattice.basis.columns(sampling.transform.basis.terms)
     start = Model(sampling.transform.stencils.index(CENTRAL), estimator.means(rule) * found.columns(found.lead)[kept])
     fit = estimator.overidentified(estimator.fit(0, start, iterations=1))
-    if fit.solution.share_of(CENTRAL) < 0.5:
+    if fit.solution.share_of(CENTRAL) < PLAUSIBLE:
         return False
     central = fit.solution.under(CENTRAL, rule).with_terms(found.selected | fit.solution.selected)
     later = itertools.islice(_lags(sampling, {field: estimator}), 1, 1 + _CONTRASTED_LAGS)
