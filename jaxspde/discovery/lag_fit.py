@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ..moments import Weighting
+from ..moments import CONTINUOUS, SHARP, Weighting
 from ..moments.constants import CONTRAST_SDS, DISCREPANCY, SDS
 from .selection import Gaussian
 from .solution import Solution
@@ -78,6 +78,13 @@ class LagFit(NamedTuple):
     def moves_with_the_lag(self) -> bool:
         """Whether the contrast with some later lag is significant."""
         return any(contrast.is_significant for contrast in self.later.values())
+
+    @property
+    def claims_a_lattice(self) -> bool:
+        """Whether it has no lag, and prefers a solver's stencil or time rule to those of a real field."""
+        ways = [(alternative.stencil, alternative.rule) for alternative in self.solution.alternatives]
+        real = SHARP, CONTINUOUS
+        return self.weighting.lag == 0 and real in ways and ways[self.solution.lead] != real
 
     def relative(self, variance: Float[np.ndarray, " free"]) -> float:
         """The size of errors with these variances, as a share of the drift that the instruments see."""

@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from ..moments import (
     CONTINUOUS,
+    EXPLICIT,
     SHARP,
     Conditions,
     Misfit,
@@ -19,10 +20,10 @@ from ..moments import (
     covariance_of,
     step_means,
 )
-from ..moments.constants import DISCREPANCY, RULE_PRIORS, SDS
+from ..moments.constants import DISCREPANCY, PLAUSIBLE, RULE_PRIORS, SDS
 from ..moments.lagged import LaggedSums
 from ..simulation import is_implicit
-from ..terms import degrees, rate_of
+from ..terms import degrees, linear_part, rate_of
 from .centring import Centring, centrings
 from .lag_fit import Contrast, LagFit
 from .request import Side
@@ -136,6 +137,20 @@ class LaggedEstimator:
         prior = real if (stencil, rule) == (SHARP, CONTINUOUS) else (1 - real) / (2 * len(RULE_PRIORS) - 1)
         return Alternative(Conditions(design, sums.target, covariance, covariance), rule, stencil, np.log(prior))
 
+    def _is_stable(self, solution: Solution, index: int) -> bool:
+        """Whether an alternative meets von Neumann's condition, λ dt < 2 at the shortest wave, if it is explicit.
+
+        No recording comes from a solver that would have blown up on it.
+        """
+        _, rule, stencil, *_ = solution.alternatives[index]
+        grid, rate = self.task.lattice.data.grid, 0.0
+        shortest = [-((np.pi if stencil == SHARP else 2) ** 2) / dx**2 for dx in grid.dx]  # the symbol of ∂²/∂x²
+        for term, coefficient in zip(self.sampling.transform.basis.terms, solution.columns(index), strict=True):
+            if is_implicit(term, self.field, grid.ndim) and (part := linear_part(term, grid.ndim)):
+                for orders, weight in part[1].items():
+                    rate -= coefficient * weight * np.prod(np.power(shortest, np.array(orders[: grid.ndim]) // 2))
+        return rule != EXPLICIT or len(self.task.rules) == 1 or rate * self.spectra.dt < 2
+
     def solved(self, sums: LaggedSums, side: Side | None = None) -> Solution:
         """The terms that these sums select.
 
@@ -147,6 +162,10 @@ class LaggedEstimator:
         alternatives = [self._alternative(sums, covariance, *way) for way in ways]
         written = self.centrings(side or self.side)
         found = solve(alternatives, written, self.task.selector, self.tolerance)
+        stable = np.array([self._is_stable(found, index) for index in range(len(alternatives))])
+        if found.weights[~stable].sum() > PLAUSIBLE:
+            alternatives = list(itertools.compress(alternatives, stable))
+            found = solve(alternatives, written, self.task.selector, self.tolerance)
         own, every = (found.refitted(alternatives, Tolerance(), own) for own in (True, False))
         return every if (own.sd > _WEAK * every.sd).any() else own
 

@@ -44,6 +44,16 @@ class Fitted(NamedTuple):
         return max(fit.scatter for fit in self.fits.values())
 
     @property
+    def overidentified(self) -> "Fitted":
+        """The same fits, with their stencils and time rules weighed on the probes too."""
+        return self._replace(fits={name: self.estimators[name].overidentified(fit) for name, fit in self.fits.items()})
+
+    @property
+    def claims_a_lattice(self) -> bool:
+        """Whether some field's fit does, and has lags enough after it for another to be tested."""
+        return any(fit.claims_a_lattice and len(fit.later) > 1 for fit in self.overidentified.fits.values())
+
+    @property
     def moves_with_the_lag(self) -> bool:
         return any(fit.moves_with_the_lag for fit in self.fits.values())
 
@@ -76,9 +86,14 @@ def _best_lag(task: Task, sampling: Sampling, estimators: dict[str, LaggedEstima
 
     The scatter grows with the lag. So no later lag can win once one shows no bias, or once its scatter alone is more
     than the least error so far. All the data may show a bias that the sample does not.
+
+    A fit that claims a lattice is passed over, if a later lag follows. That specification has been rejected already, so
+    the solver's errors can only be standing in for aliasing.
     """
     tried: list[Fitted] = []
     for fitted in _by_lag(task, sampling, estimators):
+        if task.assume.lag is None and fitted.claims_a_lattice:
+            continue
         if tried and fitted.scatter > min(other.error for other in tried):
             break
         if not fitted.moves_with_the_lag:
@@ -114,8 +129,7 @@ def chosen(task: Task, sampling: Sampling) -> Fitted:
         lowest = contrasted(Fitted(first, {name: estimator.lowest for name, estimator in first.items()}))
         if any(fit.bias or not fit.solution.selected.any() for fit in lowest.fits.values()):
             best = min(contrasted(best), _best_lag(task, sampling, estimators(True)), key=lambda fitted: fitted.error)
-    best = _on_all_the_data(task, sampling, best)
-    return best._replace(fits={name: best.estimators[name].overidentified(fit) for name, fit in best.fits.items()})
+    return _on_all_the_data(task, sampling, best).overidentified
 
 
 def lattice_holds(task: Task, sampling: Sampling, field: str, found: Solution) -> bool:

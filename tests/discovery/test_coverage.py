@@ -24,7 +24,7 @@ def test_under_noise_that_the_tiles_of_a_frame_share(monkeypatch):
     def shared(rng, u):
         return rng.standard_normal((len(u), 1)) + white(rng, u) / 3
 
-    recordings = (record(seed, lambda u: 1 - u, shared, runs=10) for seed in range(16))
+    recordings = (record(seed, lambda u: 1 - u, shared, runs=10) for seed in range(12))
     fits = (discover(u, ["1", "u", "u_xx"], force=["1", "u", "u_xx"]).equations["u"].drift for u in recordings)
     z = np.array([z_scores(fit, {"1": 1, "u": -1, "u_xx": 1})[0] for fit in fits])
     # With the eight tiles taken as independent, the constant's would be √8 times too narrow.

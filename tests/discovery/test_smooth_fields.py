@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 import jaxspde
+from jaxspde import diagnostics
+from jaxspde.results import Fit
 
 
 def proportional(u, share):
@@ -19,13 +21,11 @@ def test_a_spreading_drop_in_the_middle_of_a_dark_view():
     assert drift.coefficients == pytest.approx({"lap(u^2)": 1}, rel=0.06)
 
 
-def test_a_term_that_two_others_could_replace_is_warned_of():
-    # The field soon has one shape, which only shrinks. So a plain decay does nearly what its diffusion does.
-    t, x = np.ix_(np.linspace(0, 0.5, 250), np.linspace(0, 1, 100))
-    u = np.exp(x) * (np.sin(np.pi * x) * np.exp(-2.717 * t) + 0.1 * np.sin(2 * np.pi * x) * np.exp(-10.12 * t))
-    data = jaxspde.Ensemble(proportional(u, 0.13), dt=0.5 / 249, dx=1 / 99)
-    found = jaxspde.discover(
-        data, ["u", "u_x", "u_xx"], assume=jaxspde.Assumptions(uneven_light=False, bleaching=False)
-    )
-    assert list(found.equations["u"].drift.coefficients) == ["u"]
-    assert any("u_x and u_xx together fit better than u" in message for _, message in found.warnings)
+@pytest.mark.parametrize(("apart", "expected"), [(0.1, ["ambiguous_terms"]), (0.0, [])])
+def test_a_term_is_in_doubt_if_two_others_fit_better_and_do_not_merely_spell_it(apart, expected):
+    first, second, third = np.eye(3)
+    design, target = np.stack([first + second + apart * third, first, second], 1), 50 * (first + second)
+    regression = jaxspde.Regression(design.T @ design, design.T @ target, target @ target, 3.0, 1.0)
+    selected = np.array([True, False, False])
+    drift = Fit(("u", "u_x", "u_xx"), 50.0 * selected, None, None, selected, (), regression)
+    assert [concern.code for concern in diagnostics.of_substitutes("u", drift, np.ones(3, bool))] == expected
