@@ -1,6 +1,8 @@
 """Settings shared by the tests and the docstring examples."""
 
 import os
+import subprocess
+import sys
 import tempfile
 
 import jax
@@ -12,8 +14,22 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+QUICK_COMPILING = "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
+
+
+def xla_takes(flags):
+    """Asked in another process, since XLA ends one that is given a flag which it does not know."""
+    command = [sys.executable, "-c", "import jax; jax.devices()"]
+    return subprocess.run(command, env=os.environ | {"XLA_FLAGS": flags}, capture_output=True).returncode == 0
+
+
 def pytest_configure(config):
-    """The workers, and the notebooks and scripts that they start, share their compiled programs."""
+    """Compiling is most of the tests' time, so it is made quick.
+
+    The workers, and the notebooks and scripts that they start, also share their compiled programs.
+    """
+    if "XLA_FLAGS" not in os.environ and xla_takes(QUICK_COMPILING):
+        os.environ["XLA_FLAGS"] = QUICK_COMPILING
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         config.add_cleanup((folder := tempfile.TemporaryDirectory(ignore_cleanup_errors=True)).cleanup)
         os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name

@@ -119,6 +119,8 @@ def _estimate(args: Namespace, data: Ensemble, estimator: Callable[..., Discover
     checked = cache(partial(found.check, test, key=_key(args), progress=True))
     try:
         show(json.dumps(found.to_dict(), allow_nan=False) if args.json else found)
+        for note in () if args.json else (note for note in found.notes if note not in data.notes):
+            tell(f"Note: {note}")
         for code, message in found.warnings if args.json else ():
             tell(f"WARNING [{code}] {message}")
     finally:  # a closed pipe must not cost the files

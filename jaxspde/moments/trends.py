@@ -135,7 +135,7 @@ def at_a_lag(
     A wave in a coefficient moves its term from each mode to a neighbour. For each of the `pieces` to use, each frame's
     share of the recording is given, and the first of its `runs`. Clusters are several lags long.
     """
-    modes, weight, count = spectra.modes, weighting.weights.weight, len(columns)
+    modes, weight, count = spectra.modes, weighting.weights.weight * (spectra.trust > 0), len(columns)
     coefficients, length = weighting.model.coefficients.sum(0)[columns], 4 * (weighting.lag + 1)
 
     def clustered(scores: Float[np.ndarray, "frames runs *tests"]) -> Float[np.ndarray, "clusters *tests"]:
