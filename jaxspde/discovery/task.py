@@ -42,7 +42,9 @@ class Task:
 
     @property
     def rules(self) -> list[int]:
-        return [j for j, name in enumerate(RULES) if self.assume.time_rule in (None, name)]
+        """The time rules to weigh. What was interpolated between sensors is no solver's output."""
+        assumed = self.assume.time_rule or (None if self.mended.data._readings is None else "continuous")
+        return [j for j, name in enumerate(RULES) if assumed in (None, name)]
 
     @property
     def discrepancy(self) -> float:

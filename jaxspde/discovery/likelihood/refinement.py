@@ -29,6 +29,7 @@ from .starts import best_of, is_transport, starts_of
 _FEW_SENSORS = 16  # fewer leave no nine-point stencil clear of the edges' taper
 _SMALL_BENCH = 32  # readings in a frame
 _WHOLE = 0.5  # the share of a recording from which a sample knows about as much as all of it
+_NOT_OF_SENSORS = {"library_incomplete", "residual_jumps", "ambiguous_terms"}  # where there are dozens of them
 _WIDER = ("second_order", "coefficients_vary", "library_incomplete")
 
 
@@ -93,7 +94,7 @@ def is_in_doubt(data: Ensemble, moments: Findings) -> bool:
     codes = {concern.code for concern in concerns}
     is_empty = not all(equation.drift.selected.any() for equation in moments.equations.values())
     if is_bench(data):
-        return is_empty or bool(codes if _is_small_bench(data) else codes - {"library_incomplete", "residual_jumps"})
+        return is_empty or bool(codes if _is_small_bench(data) else codes - _NOT_OF_SENSORS)
     return (is_empty or bool(codes & {"ill_posed", "inconsistent_scales"})) and codes.isdisjoint(_WIDER)
 
 
