@@ -135,17 +135,21 @@ def chosen(task: Task, sampling: Sampling) -> Fitted:
 def lattice_holds(task: Task, sampling: Sampling, field: str, found: Solution) -> bool:
     """Whether a field's fit on the lattice stands when its modes are weighed.
 
-    A solver's stencil must then be plausible beside exact derivatives, and the coefficients must stay at later lags.
+    Its coefficients must stay at later lags, by Hausman's test. It also falls to exact derivatives, if those are far
+    likelier and pass that test themselves.
     """
     estimator = LaggedEstimator.of(task, sampling, field, background=False)
     rule, kept = found.alternatives[found.lead].rule, task.lattice.basis.columns(sampling.transform.basis.terms)
     start = Model(sampling.transform.stencils.index(CENTRAL), estimator.means(rule) * found.columns(found.lead)[kept])
     fit = estimator.overidentified(estimator.fit(0, start, iterations=1))
-    if fit.solution.share_of(CENTRAL) < PLAUSIBLE:
+    later = list(itertools.islice(_lags(sampling, {field: estimator}), 1, 1 + _CONTRASTED_LAGS))
+
+    def stays(solution: Solution) -> bool:
+        return not estimator.with_contrasts(fit._replace(solution=solution), later).moves_with_the_lag
+
+    if fit.solution.share_of(CENTRAL) < PLAUSIBLE and stays(fit.solution):
         return False
-    central = fit.solution.under(CENTRAL, rule).with_terms(found.selected | fit.solution.selected)
-    later = itertools.islice(_lags(sampling, {field: estimator}), 1, 1 + _CONTRASTED_LAGS)
-    return not estimator.with_contrasts(fit._replace(solution=central), later).moves_with_the_lag
+    return stays(fit.solution.under(CENTRAL, rule).with_terms(found.selected | fit.solution.selected))
 
 
 def _in_play(solution: Solution) -> Int[np.ndarray, " columns"]:

@@ -41,7 +41,8 @@ def _size_ratios(followed: Followed) -> np.ndarray:
         by_shell(np.sum(values, (0, 1, 3))) for values in (np.square(found.standardized), np.asarray(found.weight))
     )
     readings, axes = film.readings * film.window, range(3, film.readings.ndim)
-    parts = (readings - np.nanmean(readings, 0), np.diff(readings, axis=0))
+    usual = np.nansum(readings, 0) / np.isfinite(readings).sum(0).clip(1)
+    parts = (readings - usual, np.diff(readings, axis=0))
     powers = np.array(
         [by_shell((abs(np.fft.rfftn(np.nan_to_num(part), axes=axes)) ** 2).sum((0, 2))) for part in parts]
     )
