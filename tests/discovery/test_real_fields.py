@@ -128,15 +128,28 @@ def test_long_semi_implicit_steps_are_confirmed_under_their_own_rule():
     assert found.assumptions.background is False and not found.warnings
 
 
+K = 2 * np.pi * np.fft.rfftfreq(NODES, DX)
+
+
+def linear_field(rate, power, dt):
+    """Exact steps of each mode that the nodes resolve, after it has settled."""
+    rng, modes, frames = np.random.default_rng(0), np.zeros((RUNS, len(K)), complex), []
+    sd = np.sqrt(power * np.expm1(2 * rate * dt) / (2 * rate))
+    for _ in range(3 * STEPS):
+        modes = np.exp(rate * dt) * modes + sd * np.fft.rfft(rng.standard_normal((RUNS, NODES)))
+        frames.append(np.fft.irfft(modes))
+    return np.stack(frames[-STEPS - 1 :], 1)
+
+
+def test_explicit_steps_that_would_be_unstable_are_not_considered():
+    found = found_in(linear_field(-1 + K**2 - K**4 / 2, 1, dt=0.25), dt=0.25)
+    assert found.equations["u"].drift.coefficients == pytest.approx({"u": -1, "u_xx": -1, "u_xxxx": -0.5}, rel=0.2)
+    assert found.assumptions.lag == 0 and "explicit" not in found.equations["u"].time_rules
+
+
 def test_smooth_noise_does_not_pass_a_real_field_off_as_a_lattice():
     # Hardly any power is left where the stencils differ, so the lattice's own tests pass, and its D is too large.
-    rng, k = np.random.default_rng(0), 2 * np.pi * np.fft.rfftfreq(NODES, DX)
-    rate, modes, frames = -1 - 0.1 * k**2, np.zeros((RUNS, len(k)), complex), []
-    sd = np.sqrt(np.expm1(2 * rate * DT) / (2 * rate) / (1 + 25 * k**2))
-    for _ in range(3 * STEPS):
-        modes = np.exp(rate * DT) * modes + sd * np.fft.rfft(rng.standard_normal((RUNS, NODES)))
-        frames.append(np.fft.irfft(modes))
-    found = discover(np.stack(frames[-STEPS - 1 :], 1))
+    found = discover(linear_field(-1 - 0.1 * K**2, 1 / (1 + 25 * K**2), DT))
     assert found.assumptions.spectral
     drift = found.equations["u"].drift
     assert abs(drift.coefficients["u_xx"] - 0.1) < 2 * drift.sd[drift.names.index("u_xx")]
