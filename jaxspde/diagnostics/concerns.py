@@ -19,6 +19,7 @@ _FASTEST_PACE = 1.5
 _MEMORY = 0.08
 _ROUGH = 0.2
 _POOR = 0.5
+_POOR_WITH_NOISE = 0.1
 _PINNED = 0.01  # of the change that independent nodes would give the mean
 
 
@@ -99,8 +100,13 @@ def of_memory(name: str, correlation: float, lag: int) -> Iterator[Concern]:
         )
 
 
-def of_misfit(name: str, share: float) -> Iterator[Concern]:
-    if share > _POOR:
+def of_misfit(name: str, share: float, is_noisy: bool) -> Iterator[Concern]:
+    """Whether the residual's lasting part is too large a share of the drift.
+
+    The least flaw of an instrument leaves some of a smooth field unexplained. In one that noise stirs, such flaws
+    average out, and less is needed to show that the equation lacks something.
+    """
+    if share > (_POOR_WITH_NOISE if is_noisy else _POOR):
         yield Concern(
             "residual_memory",
             f"The equation of {name} is a poor description: what it leaves unexplained lasts from frame to frame, "

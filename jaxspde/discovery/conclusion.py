@@ -70,7 +70,7 @@ def _equation(
     concerns += diagnostics.of_pace(name, fit.pace)
     concerns += diagnostics.of_step_size(name, equation.drift, grid.ndim, lattice.data.dt)
     concerns += diagnostics.of_spread(name, fit.spread)
-    concerns += diagnostics.of_misfit(name, fit.misfit)
+    concerns += diagnostics.of_misfit(name, fit.misfit, bool(fit.diffusion.selected.any()))
     if fit.diffusion.selected.any():
         concerns += diagnostics.of_memory(name, fit.memory, lag)
         concerns += diagnostics.of_tails(name, values[variance >= np.nanmean(variance) / 4])
