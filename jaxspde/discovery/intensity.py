@@ -20,6 +20,8 @@ from .solution import Alternative, Solution, Tolerance
 from .solving import nothing, solve
 from .task import Gap, gaps
 
+_LARGEST_ERROR = 0.1  # of the drift; a vaguer one must not explain the noise away
+
 
 class NoiseFit(NamedTuple):
     diffusion: Solution
@@ -126,6 +128,16 @@ def _spectrum(power: Power, shape: Shape, volume: float) -> NoiseSpectrum:
     return NoiseSpectrum(np.sqrt(power.squares[:shells]).tolist(), *((volume * a).tolist() for a in columns))
 
 
+def _misfit_power(power: Power, error: float) -> np.ndarray:
+    """The power in each shell that is no sign of noise, since the drift's tolerance or its `error` could leave as much.
+
+    Faint modes inherit the tolerance of strong ones, which covers rounding.
+    """
+    of_drift = (power.motion - power.power.clip(0) - 2 * power.fleeting).clip(0)
+    tolerated = DISCREPANCY**2 * (power.motion + DISCREPANCY**2 * power.motion.max(initial=0))
+    return tolerated + min(error, _LARGEST_ERROR) ** 2 * of_drift
+
+
 def fit_noise(estimator: LaggedEstimator, fit: LagFit) -> NoiseFit:
     task, grid = estimator.task, estimator.task.lattice.data.grid
     quiet = NoiseFit(
@@ -138,8 +150,7 @@ def fit_noise(estimator: LaggedEstimator, fit: LagFit) -> NoiseFit:
     if task.assume.process_noise is False:
         return quiet
     power, memory = _power(estimator, fit)
-    # What is within the tolerance of the drift is misfit, or rounding. Faint modes inherit that of strong ones.
-    misfit = (2 * power.lag + 1) * DISCREPANCY**2 * (power.motion + DISCREPANCY**2 * power.motion.max(initial=0))
+    misfit = (2 * power.lag + 1) * _misfit_power(power, fit.error)
     if not (power.power > 0).any() or not (
         task.assume.process_noise or power.is_noise(task.rounding[estimator.field] + misfit)
     ):
