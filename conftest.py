@@ -1,20 +1,25 @@
 """Settings shared by the tests and the docstring examples."""
 
+import gc
 import os
 import subprocess
 import sys
 import tempfile
+from pathlib import Path
 
 import jax
 import pytest
 from hypothesis import settings
+
+from jaxspde.moments import xla
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=50, database=None)
 settings.load_profile("seeded")
 
 
-QUICK_COMPILING = "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
+QUICK_COMPILING = " ".join(f"--{flag}={str(value).lower()}" for flag, value in xla.QUICK_COMPILING.items())
+MAPPINGS, MOST_MAPPINGS = Path("/proc/self/maps"), 30_000
 
 
 def xla_takes(flags):
@@ -34,6 +39,14 @@ def pytest_configure(config):
         config.add_cleanup((folder := tempfile.TemporaryDirectory(ignore_cleanup_errors=True)).cleanup)
         os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
         os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _with_room_for_compiled_code():
+    """JAX keeps all that the tests jit themselves, and Linux ends a process at 65,530 memory mappings."""
+    if MAPPINGS.exists() and MAPPINGS.read_bytes().count(b"\n") > MOST_MAPPINGS:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture

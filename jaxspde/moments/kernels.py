@@ -31,7 +31,6 @@ class Plan(NamedTuple):
         spectral: Whether derivatives are spectral.
         line: A tile's length along the last axis.
         group: How many windows one turn of a loop takes.
-        fuse: Whether XLA may fuse the stages.
     """
 
     basis: Basis
@@ -39,7 +38,6 @@ class Plan(NamedTuple):
     spectral: bool
     line: int
     group: int
-    fuse: bool
 
     @staticmethod
     def halo_for(basis: Basis, ndim: int, spectral: bool) -> tuple[int, ...]:
@@ -50,7 +48,7 @@ class Plan(NamedTuple):
         """For at most this many windows at a time."""
         layout, device = cutter.layout, device or current_device()
         group = min(max(round(batch_rows(len(basis.terms), device) / (layout.length * layout.nodes)), 1), windows)
-        return cls(basis, cutter.halo, spectral, layout.tile[-1], group, device.platform != "cpu")
+        return cls(basis, cutter.halo, spectral, layout.tile[-1], group)
 
     def batch_size(self, windows: int, rows_each: int) -> int:
         """Whole groups that share `windows` windows evenly between calls of bounded size."""
@@ -171,7 +169,7 @@ def _each_group(
     work: Callable[[_Group, Stage], Any], batch: Batch, steps: Steps, dx: Sequence[float], offsets: Offsets, plan: Plan
 ) -> Any:
     """The sum over the groups of the first result of `work`, and its second for each group."""
-    stage: Stage = (lambda job: job()) if plan.fuse else functools.partial(apart, always=dx[0] > 0)
+    stage: Stage = functools.partial(apart, always=dx[0] > 0)
 
     @jax.jit
     def one(windows: Batch) -> Any:

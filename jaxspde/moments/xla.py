@@ -1,9 +1,10 @@
-"""What the kernels ask of XLA."""
+"""What the kernels ask of XLA, and the bounded store of their compiled programs."""
 
-import contextlib
 import functools
+import inspect
 import threading
-from collections.abc import Callable
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 import jax
@@ -16,45 +17,86 @@ Result = TypeVar("Result")
 
 # A GPU would otherwise multiply float32 as TF32.
 einsum = functools.partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
-# On a CPU these more than halve the time to compile, which is most of a first call, and cost a fifth in running.
-_QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+
+# On a CPU the first two more than halve the time to compile, which is most of a first call, and cost a fifth in
+# running. The last compiles a program in two parts and not in 32, each of which would hold memory mappings of its own.
+QUICK_COMPILING = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_parallel_codegen_split_count": 2,
+}
+
+# A program holds about a hundred memory mappings, and Linux ends a process at 65,530. One discovery needs about twenty.
+MOST_PROGRAMS = 64
 
 
 @functools.cache
 def _quick_options() -> dict[str, Any]:
-    """None that this version of XLA does not know."""
+    """`QUICK_COMPILING`, or no options if this version of XLA does not know one of them."""
     try:
-        jax.jit(jnp.negative, compiler_options=_QUICK).lower(0.0).compile()
+        jax.jit(jnp.negative, compiler_options=QUICK_COMPILING).lower(0.0).compile()
     except jax.errors.JaxRuntimeError:
         return {}
-    return _QUICK
+    return QUICK_COMPILING
+
+
+class _Program:
+    """A function that is jitted for one set of shapes. Threads take turns on its first call, so one compiles it."""
+
+    def __init__(self, jitted: Callable[..., Any]) -> None:
+        self._jitted = jitted
+        self._first_call = threading.Lock()
+        self._is_compiled = False
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        if self._is_compiled:
+            return self._jitted(*args, **kwargs)
+        with self._first_call:
+            result = self._jitted(*args, **kwargs)
+        self._is_compiled = True
+        return result
+
+
+_programs: OrderedDict[Hashable, _Program] = OrderedDict()
+_programs_lock = threading.Lock()
+
+
+def _program(signature: Hashable, jitted: Callable[[], Callable[..., Any]]) -> _Program:
+    """The program with this signature, made by `jitted` if need be. The least recently used one makes room for it."""
+    with _programs_lock:
+        program = _programs.pop(signature, None) or _Program(jitted())
+        _programs[signature] = program
+        while len(_programs) > MOST_PROGRAMS:
+            _programs.popitem(last=False)
+    return program
 
 
 def kernel(*static: str) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
     """`jax.jit` with these static arguments, for a function that only the host calls.
 
-    Threads take turns on the first call with each set of shapes, so that only one of them compiles it.
+    JAX would keep the code for every shape that it has seen, and a loop over recordings would run out of memory
+    mappings. All kernels together keep at most `MOST_PROGRAMS`.
     """
 
     def decorate(function: Callable[..., Result]) -> Callable[..., Result]:
-        seen: set[tuple] = set()
-        first_calls: dict[tuple, threading.Lock] = {}
+        names = list(inspect.signature(function).parameters)
 
-        @functools.cache
         def jitted(platform: str) -> Callable[..., Result]:
+            # JAX keeps compiled code for as long as the function lives, so each program gets a function of its own.
+            own = functools.wraps(function)(lambda *args, **kwargs: function(*args, **kwargs))
             return jax.jit(
-                function, static_argnames=static, compiler_options=_quick_options() if platform == "cpu" else None
+                own, static_argnames=static, compiler_options=_quick_options() if platform == "cpu" else None
             )
 
         @functools.wraps(function)
         def call(*args: Any, **kwargs: Any) -> Result:
             device = current_device()
-            leaves = jax.tree.leaves((args, kwargs))
-            shapes = (device, *map(kwargs.get, static), *[getattr(a, "shape", None) for a in leaves])
-            with contextlib.nullcontext() if shapes in seen else first_calls.setdefault(shapes, threading.Lock()):
-                result = jitted(device.platform)(*args, **kwargs)
-            seen.add(shapes)
-            return result
+            traced = dict(zip(names, args, strict=False)) | kwargs
+            constants = tuple(traced.pop(name, None) for name in static)
+            leaves, structure = jax.tree.flatten(traced)
+            shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
+            signature = function, device.platform, constants, structure, shapes
+            return _program(signature, lambda: jitted(device.platform))(*args, **kwargs)
 
         vars(call)["jitted"] = jitted
         return call
@@ -63,9 +105,14 @@ def kernel(*static: str) -> Callable[[Callable[..., Result]], Callable[..., Resu
 
 
 def apart(work: Callable[[], Any], always: ArrayLike) -> Any:
-    """Runs `work` as a branch that is always taken, which XLA cannot fuse with what comes before or after.
+    """The result of `work`, which on a CPU is not fused with what comes before or after.
 
-    On a CPU it otherwise recomputes a stencil for every consumer and is 30 times slower, barriers or not.
+    There it runs as a branch that is `always` taken. XLA would otherwise recompute a stencil for every consumer and be
+    30 times slower, barriers or not. `always` must be a traced True that the compiler cannot see through.
     """
     traced = jax.jit(work)
-    return jax.lax.cond(always, traced, lambda: jax.tree.map(jnp.zeros_like, traced.eval_shape()))
+
+    def as_branch() -> Any:
+        return jax.lax.cond(always, traced, lambda: jax.tree.map(jnp.zeros_like, traced.eval_shape()))
+
+    return jax.lax.platform_dependent(cpu=as_branch, default=traced)
