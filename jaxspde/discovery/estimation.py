@@ -90,7 +90,10 @@ class Call:
         probes = resolvable_terms(data, linear=not refinement.is_bench(data))
         threshold = self.selector.pip_threshold
         found = refinement.drift_by_likelihood(data, request, setting.assume, moments, probes, threshold)
-        return found and found._replace(notes=list(dict.fromkeys([*setting.mended.notes, *found.notes])))
+        if found is None:
+            return None
+        found = found._replace(notes=list(dict.fromkeys([*setting.mended.notes, *found.notes])))
+        return with_remedies(found, data, self._attempt)
 
     def tested(self, setting: Setting, moments: Findings) -> Findings:
         """The moments' answer, after its forecasts have been tested and any remedy for it has been tried."""

@@ -83,12 +83,14 @@ def _tried(suspicion: Suspicion, wider: Findings, before: Forecasts, after: Fore
     if suspicion.side == "diffusion":  # which no forecast shows, so the evidence for its profile has the say
         return _Trial(suspicion, 1.0) if equation.diffusion.profiles else None
     is_wave = "time_order" in suspicion.options
-    if before.share is None or after.share is None:
-        return _Trial(suspicion, 1.0) if after.share is not None else None
+    is_used = _has_restoring_force(equation) if is_wave else bool(equation.drift.profiles)
+    if not is_used or after.share is None:
+        return None
+    if before.share is None:  # the filter ran away without the remedy, and follows the data with it
+        return _Trial(suspicion, 1.0)
     # A wave is itself a linear response to the past.
     loss = _squared_errors if is_wave else _beyond_any_response
-    is_used = _has_restoring_force(equation) if is_wave else bool(equation.drift.profiles)
-    if not (is_used and _forecasts_better(loss(before), loss(after))):
+    if not _forecasts_better(loss(before), loss(after)):
         return None
     return _Trial(suspicion, float(_squared_errors(after).sum() / _squared_errors(before).sum()))
 

@@ -193,7 +193,7 @@ def drift_by_likelihood(
     outcome = _selected(problem_of(sample_of(data), request.drifts, assume, probes), moments, assume, pip_threshold)
     if outcome is None:
         failure = diagnostics.not_converged("The fit of the likelihood")
-        return moments._replace(concerns=[*moments.concerns, failure], suspicions=())
+        return moments._replace(concerns=[*moments.concerns, failure])
     if not (_knows_more(data) or rejects(outcome, moments)):
         return None
     findings = findings_of(outcome, data, request, assume, forms_of(outcome, moments))
