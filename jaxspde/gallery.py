@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Float, Int, PRNGKeyArray
 
 from .data import Ensemble
-from .simulation import SPDE, ConservedNoise, CorrelatedNoise, simulate
+from .simulation import SPDE, ConservedNoise, CorrelatedNoise, Stepper, simulate
 from .space import Grid, wavenumbers
 from .terms import Library
 
@@ -61,7 +61,7 @@ class Example:
     dt: float
     steps: int
     realizations: int
-    stepper: str = "semi-implicit"
+    stepper: str | Stepper = "semi-implicit"
     options: Mapping[str, Any] = field(default_factory=dict)
     sensors: Int[np.ndarray, " sensors"] | None = field(default=None, repr=False)
 

@@ -4,11 +4,12 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
-from ..simulation import SPDE
+from ..simulation import SPDE, Stepper
+from ..simulation.coefficients import coefficients_of, with_coefficients
+from ..simulation.steppers import STEPPERS, Exponential
 
 # The chance that a right model fails, shared equally between all the numbers that are compared (Bonferroni).
 LEVEL = 0.05
@@ -27,7 +28,7 @@ class Claim(NamedTuple):
 
     Attributes:
         model: At the posterior mean.
-        directions: Rows L, with LᵀL the posterior covariance of the model's leaves.
+        directions: Rows L, with LᵀL the posterior covariance of the model's coefficients.
         sensor_sd: By field.
         memory: The time within which sensor noise and unresolved detail forget themselves; 0 for lattice data.
         background: Whether a fixed pattern lies under the field.
@@ -37,7 +38,7 @@ class Claim(NamedTuple):
     """
 
     model: SPDE
-    directions: Float[np.ndarray, "directions leaves"]
+    directions: Float[np.ndarray, "directions coefficients"]
     sensor_sd: Mapping[str, float]
     memory: float
     background: bool
@@ -46,7 +47,18 @@ class Claim(NamedTuple):
     step: float
 
     @property
+    def scheme(self) -> Stepper:
+        """The stepper of that name."""
+        return STEPPERS[self.stepper]
+
+    @property
+    def is_continuous(self) -> bool:
+        """Whether the data is continuous in time, so that the check chooses its own steps."""
+        return isinstance(self.scheme, Exponential)
+
+    @property
     def size_tolerance(self) -> float:
+        """The relative sd that is allowed in the size of the noise."""
         return INSTRUMENT_TOLERANCE if self.memory else TOLERANCE
 
     def lag(self, dt: float) -> int:
@@ -66,9 +78,10 @@ class Claim(NamedTuple):
             values, vectors = np.linalg.eigh(np.nan_to_num(gram, posinf=0, neginf=0))
             tolerance = TOLERANCE if side < len(self.model.fields) else self.size_tolerance
             blocks.append(tolerance * (vectors / np.sqrt(1 + values.clip(0) / _SUM_TOLERANCES**2)).T)
-        extra = block_diag(*blocks) * jax.tree.leaves(self.model)
+        extra = block_diag(*blocks) * coefficients_of(self.model)
         return self._replace(directions=np.concatenate([self.directions, extra]))
 
     def draw(self, rng: np.random.Generator) -> SPDE:
-        mean, structure = jax.tree.flatten(self.model)
-        return jax.tree.unflatten(structure, mean + rng.standard_normal(len(self.directions)) @ self.directions)
+        """A model drawn from the posterior."""
+        offsets = rng.standard_normal(len(self.directions)) @ self.directions
+        return with_coefficients(self.model, coefficients_of(self.model) + offsets)

@@ -92,7 +92,7 @@ def _check(
 
     scheme = scheme_for(claim, sample, linear)
     solver = Solver(claim, sample, scheme, filters)
-    if not solver.bounded(example := solver.replica(keys[0])) and claim.stepper == "exponential":
+    if not solver.bounded(example := solver.replica(keys[0])) and claim.is_continuous:
         solver = Solver(claim, sample, scheme._replace(rounds=_FINER * scheme.rounds), filters)
         example = solver.replica(keys[0])
     observed = {name: gauge(sample.fields, solver.observed) for name, gauge in gauges.items()}

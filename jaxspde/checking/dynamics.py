@@ -9,16 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int, PRNGKeyArray
 
-from ..simulation import SPDE, integrate
+from ..simulation import SPDE, Stepper, integrate
 from ..terms import RATE
 from .claim import Claim
 from .response import Response, as_arrays
 from .sample import Fields, Sample
 from .waves import Filter, true_states
 
-# The rate of the terms that the exponential stepper does not take exactly, times its step. The drift's error is a
-# sixth of its square, within the tolerance.
-_LARGEST_STEP = 0.3
 _MOST_SUBSTEPS = 64
 # A simulation has blown up when its range is this many times the data's.
 _RUNAWAY = 1e3
@@ -41,7 +38,7 @@ class Track(NamedTuple):
 class Scheme(NamedTuple):
     """Each step between two frames is so many `rounds`, of `substeps` of the solver each."""
 
-    stepper: str
+    stepper: Stepper
     spectral: bool
     substeps: int
     rounds: Int[np.ndarray, " steps"]
@@ -50,11 +47,11 @@ class Scheme(NamedTuple):
 def scheme_for(claim: Claim, sample: Sample, response: Response) -> Scheme:
     """The steps that made the data, or else steps that are short against what the solver does not take exactly."""
     usual, substeps = claim.step, 1
-    if claim.stepper == "exponential":
+    if claim.is_continuous:
         usual = sample.dt
-        substeps = min(max(math.ceil(response.inexact_rate * usual / _LARGEST_STEP), 1), _MOST_SUBSTEPS)
+        substeps = min(max(math.ceil(response.inexact_rate * usual / claim.scheme.largest_step), 1), _MOST_SUBSTEPS)
     rounds = np.round(np.diff(sample.times) / usual).astype(int).clip(1)
-    return Scheme(claim.stepper, claim.spectral, substeps, rounds * sample.running)
+    return Scheme(claim.scheme, claim.spectral, substeps, rounds * sample.running)
 
 
 @eqx.filter_jit

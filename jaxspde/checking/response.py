@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from ..simulation import SPDE
+from ..simulation.coefficients import map_coefficients
 from ..simulation.linear import is_own, split
 from ..terms import RATE, evaluate
 from .claim import Claim
@@ -37,8 +38,8 @@ class Response(NamedTuple):
 
 
 def as_arrays(model: SPDE) -> SPDE:
-    """With coefficients that jit traces, so that all draws share one compilation."""
-    return jax.tree.map(lambda c: np.asarray(c, float), model)
+    """The model with its coefficients as arrays, which jit traces, so that all draws share one compilation."""
+    return map_coefficients(lambda c: np.asarray(c, float), model)
 
 
 @eqx.filter_jit

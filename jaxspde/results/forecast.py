@@ -13,8 +13,10 @@ from jaxtyping import Float, PRNGKeyArray
 
 from ..checking import last_state
 from ..data import Ensemble
-from ..simulation import SPDE, BlowUpError, simulate
+from ..simulation import SPDE, BlowUpError, Stepper, simulate
 from ..simulation.arguments import prepare
+from ..simulation.coefficients import model_of_run
+from ..simulation.steppers import as_stepper
 from ..simulation.stiffness import fastest_rate
 from ..space import AXES, BoundaryLike, Grid
 from ..statespace.mesh import closed
@@ -28,10 +30,9 @@ from .tracking import precisely
 if TYPE_CHECKING:
     from .result import Discovery
 
-# The drift's fastest rate times the solver's step. The exponential stepper is exact in the stiff, linear part.
-_LARGEST_STEP = {"semi-implicit": 0.03, "explicit": 0.03, "exponential": 0.3}
 _MOST_SUBSTEPS = 100
-# The same product for the fastest node of a wave or a profile, which must be stable however many substeps it takes.
+# By time order, the rate at the fastest node of a profile or a wave times the solver's step. It must be stable however
+# many substeps that takes.
 _STABLE_STEP = {1: 1.0, 2: 0.3}
 _MOST_FOR_STABILITY = 10_000
 # The velocity is found from the last frames: as many as hold these values in a run, between these limits.
@@ -41,14 +42,20 @@ _COEFFICIENT_STREAM, _START_STREAM, _MARGIN_STREAM = 2**31 - 1, 2**31 - 3, 2**31
 _SETTLING_FRAMES = 32  # for which the model runs before it stands in for what lies beyond the view
 
 
-def _scheme(found: "Discovery", grid: Grid, dt: float, stepper: str | None) -> tuple[str, int]:
-    """The stepper that made the data, or else one that is accurate between frames that are `dt` apart."""
+def _scheme(found: "Discovery", grid: Grid, dt: float, asked: str | Stepper | None) -> tuple[Stepper, int]:
+    """The stepper, and how many steps it takes between frames that are `dt` apart.
+
+    Data that a solver made is continued by that solver's own steps. Otherwise they are short enough to be accurate.
+    """
     rule = time_rule_of(found)
-    profiles = [e._residuals for e in found.equations.values() if e._residuals and e.time_order == 1]
-    if rule != "continuous" and (not profiles or stepper in (None, rule)):
-        return stepper or rule, max(round(dt / found.dt), 1)
-    stepper = stepper or ("exponential" if all(grid.periodic) else "semi-implicit")
-    needed = max((profile.fastest_rate for profile in profiles), default=0) * dt / _LARGEST_STEP.get(stepper, math.inf)
+    rates = [e._residuals.fastest_rate for e in found.equations.values() if e._residuals and e.time_order == 1]
+    if rule == "continuous":
+        stepper = as_stepper(asked or ("exponential" if all(grid.periodic) else "semi-implicit"))
+    else:
+        stepper = as_stepper(asked or rule)
+        if not rates or stepper == as_stepper(rule):
+            return stepper, max(round(dt / found.dt), 1)
+    needed = max(rates, default=0) * dt / stepper.largest_step
     return stepper, min(max(math.ceil(needed), 1), _MOST_SUBSTEPS)
 
 
@@ -94,7 +101,10 @@ def _in_motion(found: "Discovery", data: Ensemble, ending: Ending) -> dict[str, 
 
 
 def _stable_substeps(found: "Discovery", grid: Grid, u0: Any, **frames: Any) -> int:
-    """The data's mean rates say too little of waves, and of a coefficient that is far larger in one place."""
+    """The steps between frames that keep the fastest node stable.
+
+    The data's mean rates say too little of waves, and of a coefficient that is far larger in one place.
+    """
     order = max(equation.time_order for equation in found.equations.values())
     if time_rule_of(found) != "continuous" or not (order == 2 or any(fit.profiles for fit in fits_of(found.equations))):
         return 1
@@ -103,7 +113,7 @@ def _stable_substeps(found: "Discovery", grid: Grid, u0: Any, **frames: Any) -> 
 
 
 def _check_needs(found: "Discovery", key: Any, sample: bool, inputs: Mapping[str, Any], steps: int, ndim: int) -> None:
-    """Each remedy is enough by itself, and is an argument that `predict` has."""
+    """Refuses a forecast that lacks a key or an input, and names the argument of `predict` that supplies it."""
     if key is None and any(found.model.diffusion.values()):
         raise ValueError("The equations have noise, so a forecast needs a random key. Pass key=jax.random.key(0).")
     if key is None and sample:
@@ -131,7 +141,7 @@ class _Job(NamedTuple):
     t0: float
     dt: float
     realizations: int
-    stepper: str | None
+    stepper: str | Stepper | None
     substeps: int | None
     progress: bool
 
@@ -241,20 +251,12 @@ def _is_driven(found: "Discovery", data: Ensemble) -> bool:
 def _driven(job: _Job, data: Ensemble, times: np.ndarray, key: PRNGKeyArray | None, stored: Any) -> dict[str, Any]:
     """The dense filter's forecast of a recording."""
     with precisely():
-        models = (
-            jax.tree.map(lambda c, run=run: c[run] if np.ndim(c) else c, job.model) for run in range(job.realizations)
-        )
-        fields = driven_forecast(
-            job.found._tracker, data, times, list(map(sums_of, models)), _stream(key, _START_STREAM)
-        )
-    if (
-        bad := np.argwhere(
-            ~np.isfinite(np.array(list(fields.values())))
-            .reshape(len(fields), job.realizations, len(times), -1)
-            .all((0, 3))
-        )
-    ).size:
-        run, step = bad[0].tolist()
+        drifts = [sums_of(model_of_run(job.model, run)) for run in range(job.realizations)]
+        fields = driven_forecast(job.found._tracker, data, times, drifts, _stream(key, _START_STREAM))
+    values = np.array(list(fields.values())).reshape(len(fields), job.realizations, len(times), -1)
+    is_finite = np.isfinite(values).all((0, 3))
+    if not is_finite.all():
+        run, step = np.argwhere(~is_finite)[0].tolist()
         raise BlowUpError(
             f"Run {run} of the forecast blows up by t = {times[step]:.6g}. Look for a negative diffusivity or a "
             "growing power among the equation's terms, and fit again without that term.",
@@ -273,7 +275,7 @@ def predict(
     sample: bool,
     boundary: BoundaryLike | None,
     substeps: int | None,
-    stepper: str | None,
+    stepper: str | Stepper | None,
     t0: float | None,
     inputs: Mapping[str, Any] | None,
     progress: bool,

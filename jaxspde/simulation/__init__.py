@@ -6,7 +6,17 @@ from .driver import integrate, simulate
 from .failures import BlowUpError
 from .linear import is_implicit
 from .model import SPDE
-from .noise import ConservedNoise, CorrelatedNoise, NodeNoise, Noise, WhiteNoise, noise_from_dict, noise_to_dict
+from .noise import (
+    ConservedNoise,
+    CorrelatedNoise,
+    NodeNoise,
+    Noise,
+    WhiteNoise,
+    is_built_in,
+    noise_from_dict,
+    noise_to_dict,
+)
+from .steppers import Stepper
 
 __all__ = [
     "SPDE",
@@ -17,8 +27,10 @@ __all__ = [
     "NodeNoise",
     "Noise",
     "Paths",
+    "Stepper",
     "WhiteNoise",
     "integrate",
+    "is_built_in",
     "is_implicit",
     "noise_from_dict",
     "noise_to_dict",

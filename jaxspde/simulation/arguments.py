@@ -3,10 +3,11 @@
 import contextlib
 import math
 import operator
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,9 +16,10 @@ from jax.sharding import Mesh
 from ..data.limits import check_memory
 from ..space import AXES, Grid, Open
 from ..terms import check_terms, halo_of, wall_terms
+from .coefficients import map_coefficients
 from .model import SPDE
 from .problem import Problem
-from .steppers import STEPPERS
+from .steppers import Stepper, as_stepper
 
 MAX_COUNT = 2**30
 # A step holds about this many arrays the size of a frame: the state, its terms, the noise and their transforms.
@@ -26,7 +28,10 @@ WORKING_FRAMES = 12
 
 @dataclass(frozen=True)
 class Job:
-    """A checked simulation. Each start has one row, or one for each realization."""
+    """A checked simulation. Each start has one row, or one for each realization.
+
+    `x64` and `device` are the values of `jax.enable_x64` and `jax.default_device` that it runs under.
+    """
 
     problem: Problem
     starts: dict[str, Any]
@@ -37,6 +42,7 @@ class Job:
     mesh: Mesh | None
     traced: bool
     x64: bool
+    device: Any
 
     @property
     def dtype(self) -> np.dtype:
@@ -60,9 +66,14 @@ class Job:
         steps = np.arange(self.frames, dtype=float) * self.problem.save_every
         return self.t0 + self.dt * (steps.astype(self.dtype) if is_traced((self.t0, self.dt)) else steps)
 
-    def precision(self) -> contextlib.AbstractContextManager[Any]:
-        """The setting that the job runs under. It is local to a thread, so each thread enters it."""
-        return contextlib.nullcontext() if self.traced else jax.enable_x64(self.x64)
+    @contextlib.contextmanager
+    def settings(self) -> Iterator[None]:
+        """JAX's settings for this job. They are local to a thread, so each thread that works on it enters them."""
+        if self.traced:
+            yield
+            return
+        with jax.enable_x64(self.x64), jax.default_device(self.device):
+            yield
 
 
 def is_traced(tree: Any) -> bool:
@@ -78,7 +89,7 @@ def prepare(
     steps: int,
     realizations: int | None,
     key: Any,
-    stepper: str,
+    stepper: str | Stepper,
     save_every: int,
     t0: Any,
     inputs: Mapping[str, Any] | None,
@@ -91,6 +102,7 @@ def prepare(
         raise TypeError(
             f"The first two arguments must be an SPDE and a Grid, got {type(model).__name__} and {type(grid).__name__}."
         )
+    stepper = as_stepper(stepper)
     spectral = _check_scheme(model, grid, stepper, spectral)
     steps, save_every = _count("steps", steps), _count("save_every", save_every)
     if save_every > steps:
@@ -105,10 +117,12 @@ def prepare(
     check_memory(working, f"One step on a grid of {grid.shape}", "Use a coarser grid.")
     for noise in model._noise:
         noise._check(grid)
+    _check_shared_sources(model, grid)
+    stepper.check(model, grid)
 
     # Under jit even an operation on constants is traced, and a function of t may close over a tracer.
     probes = [jax.lax.neg(np.float32(0)), *(_probe(name, f, t0, grid) for name, f in given.items() if callable(f))]
-    traced = pure or is_traced((model, grid, starts, dt, t0, key, given, probes))
+    traced = pure or is_traced((model, grid, starts, dt, t0, key, given, probes, stepper))
     if traced:
         dtype = jax.dtypes.canonicalize_dtype(dtype)
     x64 = dtype == np.float64 or jax.dtypes.canonicalize_dtype(float) == np.float64
@@ -118,26 +132,46 @@ def prepare(
     def cast(value: Any) -> Any:
         return value if callable(value) else xp.asarray(value, dtype)
 
+    def cast_floats(tree: Any) -> Any:
+        """Arrays of floats take the run's dtype. Other leaves, such as a count or a name, stay as they are."""
+        return jax.tree.map(lambda a: cast(a) if eqx.is_array(a) and jnp.issubdtype(a.dtype, jnp.floating) else a, tree)
+
     last = steps - steps % save_every
     problem = Problem(
-        jax.tree.map(cast, model),
+        cast_floats(map_coefficients(cast, model)),
         grid,
         cast(dt),
         cast(t0),
         np.asarray(last, np.int32),  # type: ignore[arg-type]
         _seed(key, model, traced),
         jax.tree.map(cast, given),
-        stepper,
+        cast_floats(stepper),
         spectral,
         save_every,
     )
     starts = {name: xp.broadcast_to(cast(u), (len(u), *grid.shape)) for name, u in starts.items()}
-    return Job(problem, starts, realizations, steps // save_every + 1, t0, dt, _mesh(mesh), traced, x64)
+    frames = steps // save_every + 1
+    return Job(problem, starts, realizations, frames, t0, dt, _mesh(mesh), traced, x64, default_device())
 
 
-def _check_scheme(model: SPDE, grid: Grid, stepper: str, spectral: bool | None) -> bool:
-    if stepper not in tuple(STEPPERS):
-        raise ValueError(f"Unknown stepper {stepper!r}. Use one of {', '.join(map(repr, STEPPERS))}.")
+def default_device() -> Any:
+    """This thread's value of `jax.default_device`: a device, the name of a platform, or None."""
+    return jax.config.jax_default_device  # type: ignore[attr-defined]
+
+
+def _check_shared_sources(model: SPDE, grid: Grid) -> None:
+    """Refuses a correlation between two fields whose noises lay their normals out differently."""
+    for a, b, _ in model._links:
+        first, second = (model.noise[name].normals_shape(grid) for name in (a, b))
+        if min(len(first), len(second)) < grid.ndim or first[: -grid.ndim] != second[: -grid.ndim]:
+            raise ValueError(
+                f"The noises of {a!r} and {b!r} use normals of shapes {first} and {second}, which do not meet node by "
+                "node. Give both the grid's shape in normals_shape, or leave out their correlation."
+            )
+
+
+def _check_scheme(model: SPDE, grid: Grid, stepper: Stepper, spectral: bool | None) -> bool:
+    """Whether derivatives are spectral, once the terms, the walls and the stepper are known to suit the grid."""
     grid._require_walls(model.fields)
     check_terms(wall_terms(grid), (), grid.ndim)
     for axis, walls in (end for name in model.fields for end in zip(AXES, grid._of(name).boundary, strict=False)):
@@ -146,9 +180,9 @@ def _check_scheme(model: SPDE, grid: Grid, stepper: str, spectral: bool | None) 
                 f"The boundary along {axis} is 'open', which says nothing of what lies beyond it and so cannot be "
                 "simulated. Use a Grid with boundary='neumann', 'dirichlet' or 'periodic'."
             )
-    if stepper == "exponential" and not all(grid.periodic):
-        raise ValueError("The exponential stepper needs a periodic boundary on every axis. Use 'semi-implicit'.")
-    spectral = stepper == "exponential" if spectral is None else bool(spectral)
+    if stepper.needs_periodic_grid and not all(grid.periodic):
+        raise ValueError(f"The {stepper._name} stepper needs a periodic boundary on every axis. Use 'semi-implicit'.")
+    spectral = stepper.spectral if spectral is None else bool(spectral)
     if spectral and not all(grid.periodic):
         raise ValueError("Spectral derivatives need a periodic boundary on every axis. Use spectral=False.")
     check_terms(model._terms, model._state + model.inputs, grid.ndim)
@@ -194,6 +228,7 @@ def _fits(shape: tuple[int, ...], grid: Grid) -> bool:
 
 
 def _starts(u0: Any, model: SPDE, grid: Grid) -> tuple[dict[str, Any], np.dtype]:
+    """Each start as [1 or realization, *space], and the dtype of the run, which is that of the widest start."""
     given = u0 if isinstance(u0, Mapping) else {model.fields[0]: u0}
     given = dict.fromkeys(model._state[len(model.fields) :], 0.0) | dict(given)
     if set(given) != set(model._state):
@@ -217,6 +252,7 @@ def _starts(u0: Any, model: SPDE, grid: Grid) -> tuple[dict[str, Any], np.dtype]
 
 
 def _inputs(inputs: Mapping[str, Any] | None, model: SPDE, grid: Grid, steps: int) -> dict[str, Any]:
+    """Each input as a function of t, or as [realization, step, *space] with length 1 where it is constant."""
     inputs = {} if inputs is None else inputs
     if not isinstance(inputs, Mapping):
         raise TypeError(f"inputs must be a dict by name, such as {{'f': values}}, got {type(inputs).__name__}.")
@@ -245,6 +281,7 @@ def _inputs(inputs: Mapping[str, Any] | None, model: SPDE, grid: Grid, steps: in
 
 
 def _probe(name: str, function: Any, t0: Any, grid: Grid) -> Any:
+    """The value at t0 of an input that is a function, which must be traceable and fit the grid."""
     try:
         value = jax.jit(lambda t: jnp.asarray(function(t)))(t0)
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
@@ -257,6 +294,7 @@ def _probe(name: str, function: Any, t0: Any, grid: Grid) -> Any:
 
 
 def _realizations(asked: int | None, model: SPDE, starts: dict[str, Any], inputs: dict[str, Any]) -> int:
+    """The number of realizations, on which the argument, the starts, the inputs and the coefficients must agree."""
     counts = {"realizations=": _count("realizations", asked)} if asked is not None else {}
     counts |= {f"the start u0 of {name!r}": len(u) for name, u in starts.items() if len(u) > 1}
     counts |= {f"the input {name!r}": len(u) for name, u in inputs.items() if not callable(u) and len(u) > 1}

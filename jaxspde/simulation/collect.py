@@ -1,7 +1,6 @@
-"""Gathers a job's tiles into arrays in memory, on all the cores."""
+"""Gathers a job's tiles into arrays in the host's memory, from several threads."""
 
 import math
-import os
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -18,10 +17,6 @@ def _aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     memory = np.empty(size + _ALIGNMENT, np.uint8)
     offset = -memory.ctypes.data % _ALIGNMENT
     return memory[offset : offset + size].view(dtype).reshape(shape)
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def collect(tiling: Tiling, progress: bool) -> dict[str, np.ndarray]:
@@ -41,7 +36,7 @@ def collect(tiling: Tiling, progress: bool) -> dict[str, np.ndarray]:
                 return
 
     batches = range(0, job.realizations, tiling.batch)
-    with progress_bar(job, progress) as bar, ThreadPoolExecutor(_cores() if job.mesh is None else 1) as pool:
+    with progress_bar(job, progress) as bar, ThreadPoolExecutor(tiling.threads) as pool:
         try:
             # Results come back in order, so the blow-up that is reported does not depend on the threads' timing.
             list(map(fill, batches) if len(batches) == 1 else pool.map(fill, batches))

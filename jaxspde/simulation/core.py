@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .problem import Dynamics, Problem, State
-from .steppers import STEPPERS
+from .dynamics import Dynamics, State
+from .problem import Problem
+from .steppers import Stepper
 
 
 class Paths(NamedTuple):
@@ -28,21 +29,35 @@ class Paths(NamedTuple):
     negative_diffusion: dict[str, Bool[Array, " realizations"]]
 
 
+def _checked(stepper: Stepper, new: Any, old: State) -> State:
+    """The state that a step returned, in the order and dtype of the one before, whose names and shapes it must have."""
+    wanted = {name: u.shape for name, u in old.items()}
+    shapes = {name: jnp.shape(u) for name, u in new.items()} if isinstance(new, Mapping) else type(new).__name__
+    if shapes != wanted:
+        raise ValueError(
+            f"The step of {stepper._name} must return a dict of arrays with the state's names and shapes, {wanted}, "
+            f"but gave {shapes}."
+        )
+    return {name: jnp.asarray(new[name], u.dtype) for name, u in old.items()}
+
+
 def _realization(
     problem: Problem, state: State, index: Int[Array, ""], first_frame: Int[Array, ""], frames: int
 ) -> tuple[State, Paths]:
+    """One run's frame `first_frame`, with its walls set and its inputs added, and its next `frames` frames."""
     dynamics = Dynamics(problem, index)
-    stepper = STEPPERS[problem.stepper](dynamics)
+    take_step = problem.stepper.make_step(dynamics)
 
     def step(carry: Any, _: None) -> tuple[Any, None]:
         state, n, bad, negative = carry
-        innovations, below_zero = dynamics.innovations(state, n)
-        state = dynamics.pinned(stepper(state, innovations, n), n + 1)
+        below_zero = dynamics.is_negative(state, n)
+        state = dynamics.pinned(_checked(problem.stepper, take_step(state, n), state), n + 1)
         # All pieces of a run have one length, so that they share one compilation, and the last may overshoot.
         wanted = n < problem.steps
         finite = jnp.stack([jnp.isfinite(u).all() for u in state.values()]).all()
         bad = jnp.where((bad < 0) & ~finite & wanted, n + 1, bad)
-        return (state, n + 1, bad, {name: seen | (below_zero[name] & wanted) for name, seen in negative.items()}), None
+        negative = {name: seen | (below_zero[name] & wanted) for name, seen in negative.items()}
+        return (state, n + 1, bad, negative), None
 
     def frame(carry: Any, _: None) -> tuple[Any, State]:
         carry, _ = jax.lax.scan(step, carry, length=problem.save_every) if problem.save_every > 1 else step(carry, None)
@@ -51,7 +66,7 @@ def _realization(
     n = first_frame * problem.save_every
     state = dynamics.pinned(state, n)
     start = state | dynamics.inputs(n)
-    carry = (state, n, jnp.full((), -1, jnp.int32), {name: jnp.zeros((), bool) for name in dynamics.diffusion})
+    carry = (state, n, jnp.full((), -1, jnp.int32), {name: jnp.zeros((), bool) for name in dynamics.diffusion_terms})
     # A gradient then keeps only the saved frames, and repeats the steps between them.
     body = jax.checkpoint(frame, prevent_cse=False) if problem.save_every > 1 else frame
     (_, _, bad, negative), later = jax.lax.scan(body, carry, length=frames)

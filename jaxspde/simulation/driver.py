@@ -19,6 +19,7 @@ from .failures import Monitor
 from .model import SPDE
 from .replay import replayed_fields
 from .stability import check_stability
+from .steppers import Stepper
 from .storage import write
 from .tiles import Tiling, device_memory
 
@@ -35,7 +36,7 @@ def simulate(
     steps: int,
     realizations: int | None = None,
     key: PRNGKeyArray | None = None,
-    stepper: str = "semi-implicit",
+    stepper: str | Stepper = "semi-implicit",
     save_every: int = 1,
     t0: ArrayLike = 0.0,
     inputs: Inputs | None = None,
@@ -64,9 +65,10 @@ def simulate(
         steps: How many steps to take.
         realizations: How many runs. By default, as many as the starts or coefficients call for, or else 1.
         key: A JAX random key, if the model has noise. A realization's noise depends only on the key and its index.
-        stepper: "semi-implicit" (Euler-Maruyama with implicit diffusion), "explicit", or "exponential" (for stiff or
-            dispersive equations on a periodic grid). For second order in time they are Newmark's trapezoid rule,
-            Verlet's method and the exact step of each mode, and none damps a wave.
+        stepper: "semi-implicit" (Euler-Maruyama with implicit diffusion), "explicit", "exponential" (for stiff or
+            dispersive equations on a periodic grid), "milstein" (semi-implicit, and of strong order 1 where g² depends
+            on the field), or a `Stepper` of your own. For second order in time the first three are Newmark's trapezoid
+            rule, Verlet's method and the exact step of each mode, and none damps a wave.
         save_every: Keep the start and every such step.
         t0: The time of the start.
         inputs: The values of each name that has no equation: [*space], [steps + 1, *space],
@@ -120,7 +122,7 @@ def simulate(
     elif not streamed and not progress and _suits_one_call(job):
         paths, monitor = _run_whole(job), Monitor(job)
         monitor.check(paths, 0, job.realizations)
-        with job.precision():
+        with job.settings():
             ends = [{name: np.asarray(u[:, frame]) for name, u in paths.fields.items()} for frame in (1, -1)]
         monitor.check_growth(ends[0], ends[1], 0, job.frames - 1)
         monitor.warn()
@@ -145,7 +147,7 @@ def integrate(
     steps: int,
     realizations: int | None = None,
     key: PRNGKeyArray | None = None,
-    stepper: str = "semi-implicit",
+    stepper: str | Stepper = "semi-implicit",
     save_every: int = 1,
     t0: ArrayLike = 0.0,
     inputs: Inputs | None = None,
@@ -175,7 +177,7 @@ def integrate(
 
 
 def _run_whole(job: Job) -> Paths:
-    with job.precision():
+    with job.settings():
         return run_whole(job.problem, job.starts, job.realizations, job.frames, job.mesh)
 
 

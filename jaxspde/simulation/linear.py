@@ -4,10 +4,13 @@ from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
 
 from ..terms import RATE, Term, linear_part
-from .problem import Pairs
+from .dynamics import Pairs
 
 Operator: TypeAlias = dict[tuple[int, ...], Any]
 """The coefficient of each derivative, by its order along each axis."""
+
+TermRule: TypeAlias = Callable[[Term, str, int], bool]
+"""(term, the field in whose equation it stands, the grid's dimension) → whether the rule picks the term."""
 
 
 def is_linear(term: Term, field: str, ndim: int) -> bool:
@@ -40,12 +43,11 @@ def is_even(term: Term, field: str, ndim: int) -> bool:
 
 
 def nothing(term: Term, field: str, ndim: int) -> bool:
+    """The rule that picks no term."""
     return False
 
 
-def split(
-    drift: Mapping[str, Pairs], ndim: int, chosen: Callable[[Term, str, int], bool]
-) -> tuple[dict[str, Pairs], dict[str, Pairs]]:
+def split(drift: Mapping[str, Pairs], ndim: int, chosen: TermRule) -> tuple[dict[str, Pairs], dict[str, Pairs]]:
     """Each field's chosen terms, and its other terms."""
     return (
         {name: [pair for pair in pairs if chosen(pair[0], name, ndim)] for name, pairs in drift.items()},

@@ -101,7 +101,8 @@ class SPDE(eqx.Module):
         self._noise = tuple(NodeNoise() if one is None else one for one in noises)
         if not all(isinstance(one, Noise) for one in self._noise):
             raise TypeError(
-                f"noise must be NodeNoise(), WhiteNoise(), ConservedNoise() or CorrelatedNoise(length), got {noise!r}."
+                "noise must be NodeNoise(), WhiteNoise(), ConservedNoise(), CorrelatedNoise(length) or an instance of "
+                f"your own subclass of Noise, got {noise!r}."
             )
         noisy = {name: one for name, one, g2 in zip(drifts, self._noise, self._diffusion, strict=True) if g2.names}
         self._links = checked_links(noise_correlation, noisy)

@@ -9,9 +9,11 @@ from jaxtyping import Bool, Complex
 from ..space import Dirichlet, Grid, Robin
 from ..terms import RATE
 from .arguments import Job
+from .dynamics import Pairs
 from .failures import BlowUpError
-from .linear import is_even, is_implicit, is_own, nothing, operator, split
-from .problem import Pairs
+from .linear import is_own, operator, split
+from .steppers import STEPPERS, Stepper
+from .steppers.amplification import Symbols
 
 _MODES = {1: 128, 2: 16, 3: 8}
 _BATCH = 1024
@@ -44,6 +46,7 @@ def _eigenvalues(grid: Grid, axis: int, spectral: bool) -> tuple[np.ndarray, np.
 
 
 def _symbol(pairs: Pairs, grid: Grid, spectral: bool, runs: slice) -> Complex[np.ndarray, "runs modes"]:
+    """What these linear terms multiply each sampled mode by, in each of these runs."""
     axes = [_eigenvalues(grid, axis, spectral) for axis in range(grid.ndim)]
     total = np.zeros((1, 1), complex)
     chosen = [(term, np.asarray(c[runs] if c.ndim else c, float)) for term, c in pairs]
@@ -53,93 +56,66 @@ def _symbol(pairs: Pairs, grid: Grid, spectral: bool, runs: slice) -> Complex[np
     return total
 
 
-def _euler(implicit: np.ndarray, explicit: np.ndarray, dt: float) -> tuple[np.ndarray, np.ndarray]:
-    """Which modes a step overshoots, and the factor by which it amplifies each beyond its due."""
-    divisor = 1 - dt * implicit.real
-    damped = 1 + dt * explicit.real
-    growth = np.hypot(damped, dt * explicit.imag) / np.maximum(np.maximum(divisor, abs(damped)), 1e-300)
-    return (divisor <= 0) | (damped < -divisor * (1 + 1e-6)), growth
+def _symbols(job: Job, name: str, pairs: Pairs, runs: slice) -> Symbols:
+    """The symbols of a field's own linear terms, split as the stepper splits them."""
+    problem = job.problem
+    grid, order = problem.grid._of(name), problem.model.time_order[name]
+    implicit, explicit = split({name: pairs}, grid.ndim, problem.stepper._implicit_terms(order))
+    parts = [
+        [pair for pair in side[name] if of in pair[0].fields]
+        for of in (name, name + RATE)[:order]
+        for side in (implicit, explicit)
+    ]
+    return np.stack(np.broadcast_arrays(*(_symbol(part, grid, problem.spectral, runs) for part in parts)))
 
 
-def _newmark(symbols: Complex[np.ndarray, "4 runs modes"], dt: float) -> tuple[np.ndarray, np.ndarray]:
-    """The same for second order in time, from the step's 2 × 2 matrix on (u, dt u_t)."""
-    stiff_u, plain_u, stiff_v, plain_v = symbols * np.reshape([dt**2, dt**2, dt, dt], (4, 1, 1))
-    divisor = 1 - stiff_u.real / 4 - stiff_v.real / 2
-
-    def step(u: float, v: float) -> tuple[np.ndarray, np.ndarray]:
-        w = (v + ((stiff_u + plain_u) * u + plain_v * v) / 2) / np.where(divisor > 0, divisor, 1)
-        return u + w, 2 * w - v + plain_u * w / 2 + plain_v * (w - v)
-
-    def roots(total: np.ndarray, product: np.ndarray) -> np.ndarray:
-        return total / 2 + np.multiply.outer([1, -1], np.sqrt(total**2 / 4 - product))
-
-    (a, c), (b, d) = step(1, 0), step(0, 1)
-    factors = roots(a + d, a * d - b * c)
-    due = roots(stiff_v + plain_v, -stiff_u - plain_u).real.max(0).clip(0, 700)
-    growth = abs(factors).max(0) / np.exp(due)
-    overshot = (factors.real.min(0) < -1 - 1e-6) | (plain_v.real < -2 * divisor * (1 + 1e-6))
-    return (divisor <= 0) | (overshot & (growth > 1)), growth
+def _unstable(stepper: Stepper, symbols: Symbols, dt: float, duration: float, waves: bool) -> Bool[np.ndarray, " runs"]:
+    """Whether a step of dt overshoots some mode, or (with `waves`) amplifies one that it should only carry along."""
+    overshot, factor = stepper._amplification(symbols, dt)
+    amplified = factor > _SPURIOUS_GROWTH ** min(dt / duration, 1)
+    return (overshot | (waves & amplified)).any(axis=1)
 
 
-def _unstable(
-    symbols: Complex[np.ndarray, "parts runs modes"], dt: float, duration: float, waves: bool
-) -> Bool[np.ndarray, " runs"]:
-    """Whether a step of dt overshoots some mode, or (with `waves`) amplifies one that it should only carry along.
-
-    The parts are the implicit and the explicit terms on the field, and then those on its rate, if it has one.
-    """
-    overshot, growth = _euler(symbols[0], symbols[1], dt) if len(symbols) == 2 else _newmark(symbols, dt)
-    return (overshot | (waves & (growth > _SPURIOUS_GROWTH ** min(dt / duration, 1)))).any(axis=1)
-
-
-def _largest_step(symbols: Complex[np.ndarray, "parts runs modes"], dt: float, duration: float) -> float:
-    """The largest stable step below dt, rounded down to two digits."""
+def _largest_step(stepper: Stepper, symbols: Symbols, dt: float, duration: float) -> float:
+    """The largest stable step below dt, by bisection, rounded down to two digits."""
     low, high = dt * 1e-30, dt
     for _ in range(40):
         middle = math.sqrt(low * high)
-        low, high = (low, middle) if _unstable(symbols, middle, duration, True).any() else (middle, high)
+        low, high = (low, middle) if _unstable(stepper, symbols, middle, duration, True).any() else (middle, high)
     unit = 10.0 ** (math.floor(math.log10(low)) - 1)
     return math.floor(low / unit) * unit
 
 
+def _remedy(job: Job, symbols: Symbols, order: int, duration: float) -> str:
+    """What to change so that modes with these symbols are stable."""
+    stepper, is_periodic = job.problem.stepper, all(job.problem.grid.periodic)
+    limit = _largest_step(stepper, symbols, job.dt, duration)
+    if (symbols[0].real * (job.dt / order) ** order >= 1).any():
+        return f"They make fine scales grow, so check the signs of their coefficients, or use dt <= {limit:.2g}"
+    others = [name for name in stepper._more_stable if is_periodic or not STEPPERS[name].needs_periodic_grid]
+    return f"Use dt <= {limit:.2g}" + "".join(f", or stepper={name!r}" for name in others)
+
+
 def check_stability(job: Job) -> None:
-    """Refuses a step that is past the linear stability limit. The exponential stepper has none."""
-    problem, grid = job.problem, job.problem.grid
-    if problem.stepper == "exponential":
-        return
-    drift = {name: side.pairs for name, side in zip(problem.model.fields, problem.model._drift, strict=True)}
-    linear, others = split(drift, grid.ndim, is_own)
-    duration = job.dt * int(problem.steps)
+    """Refuses a step that is past the stepper's linear stability limit, or warns if other terms may save it."""
+    model, stepper = job.problem.model, job.problem.stepper
+    drift = {name: side.pairs for name, side in zip(model.fields, model._drift, strict=True)}
+    linear, others = split(drift, job.problem.grid.ndim, is_own)
+    duration = job.dt * int(job.problem.steps)
     for name, pairs in linear.items():
-        order = problem.model.time_order[name]
-        chosen = nothing if problem.stepper == "explicit" else is_even if order == 2 else is_implicit
-        parts = [
-            [pair for pair in side[name] if of in pair[0].fields]
-            for of in (name, name + RATE)[:order]
-            for side in split({name: pairs}, grid.ndim, chosen)
-        ]
         # Other terms with derivatives may damp the waves, as a nonlinear diffusion does, so growth is then not certain.
         certain = all(term.pointwise for term, _ in others[name])
-        for first in range(0, job.realizations if any(c.ndim for _, c in pairs) else 1, _BATCH):
-            runs = slice(first, first + _BATCH)
-            symbols = np.stack(
-                np.broadcast_arrays(*(_symbol(part, grid._of(name), problem.spectral, runs) for part in parts))
-            )
-            refused = _unstable(symbols, job.dt, duration, certain)
-            doubted = refused if refused.any() else _unstable(symbols, job.dt, duration, True)
+        distinct_runs = job.realizations if any(c.ndim for _, c in pairs) else 1
+        for first in range(0, distinct_runs, _BATCH):
+            symbols = _symbols(job, name, pairs, slice(first, first + _BATCH))
+            refused = _unstable(stepper, symbols, job.dt, duration, certain)
+            doubted = refused if refused.any() else _unstable(stepper, symbols, job.dt, duration, True)
             if not doubted.any():
                 continue
-            run = first + int(doubted.argmax())
-            limit = _largest_step(symbols[:, doubted], job.dt, duration)
-            steppers = ["semi-implicit"] * (problem.stepper == "explicit") + ["exponential"] * all(grid.periodic)
-            remedy = f"Use dt <= {limit:.2g}" + "".join(f", or stepper={other!r}" for other in steppers)
-            if (symbols[0, doubted].real * (job.dt / order) ** order >= 1).any():
-                remedy = (
-                    f"They make fine scales grow, so check the signs of their coefficients, or use dt <= {limit:.2g}"
-                )
-            verb = "would" if refused.any() else "may"
+            run, verb = first + int(doubted.argmax()), "would" if refused.any() else "may"
+            remedy = _remedy(job, symbols[:, doubted], model.time_order[name], duration)
             message = (
-                f"dt = {job.dt:g} is unstable for the linear terms of {name!r} with the {problem.stepper} stepper: "
+                f"dt = {job.dt:g} is unstable for the linear terms of {name!r} with the {stepper._name} stepper: "
                 f"realization {run} {verb} blow up from time t = {job.t0:g} on. {remedy}."
             )
             if refused.any():

@@ -10,8 +10,9 @@ from jaxtyping import Array, Float, Int
 
 from ..terms import RATE
 from .arguments import Job
-from .linear import is_implicit, is_own, nothing, split
-from .problem import Dynamics, Problem, State
+from .dynamics import Dynamics, State
+from .linear import split
+from .problem import Problem
 
 _RUNS = 8
 _TIMES = 16
@@ -26,11 +27,12 @@ def _fastest(problem: Problem, starts: State) -> Float[Array, ""]:
 
     def rate(state: State, step: Int[Array, ""], probe: Array) -> Array:
         dynamics = Dynamics(problem, jnp.zeros((), jnp.int32))
-        exact = {"exponential": (is_own, is_own), "semi-implicit": (is_implicit, nothing)}
-        first, second = exact.get(problem.stepper, (nothing, nothing))
-        rest = split(dynamics.drift, grid.ndim, first)[1] | split(dynamics.forces, grid.ndim, second)[1]
+        _, rest = split(dynamics.drift_terms, grid.ndim, problem.stepper._implicit_terms(1))
+        # An implicit step keeps a fast wave stable but gets its phase wrong, so those terms count.
+        _, rest = split(rest | dynamics.force_terms, grid.ndim, problem.stepper._exact_terms())
 
         def answer(name: str, to: str) -> Array:
+            """The largest change in the remaining terms of `name` when the probe is added to `to`."""
             if to not in state:
                 return jnp.zeros(())
             change = jax.jvp(lambda u: dynamics.rates({name: rest[name]}, state | {to: u}, step), [state[to]], [probe])
@@ -44,7 +46,7 @@ def _fastest(problem: Problem, starts: State) -> Float[Array, ""]:
 
 
 def fastest_rate(job: Job) -> float:
-    """At the node and the time where it is largest, about the first few starts. For a wave it is a frequency."""
+    """The largest rate of those terms over all nodes and times, at the first few starts. For a wave, a frequency."""
     rows = np.arange(min(job.realizations, _RUNS))
-    with job.precision():
+    with job.settings():
         return float(_fastest(job.problem, {name: u[rows % len(u)] for name, u in job.starts.items()}))

@@ -1,22 +1,43 @@
 """Writes a job to a folder tile by tile, and takes it up again where an earlier call stopped."""
 
+import dataclasses
 import hashlib
 import json
 import os
 import time
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ..data import Ensemble, Store
 from ..space import grid_to_dict
-from .noise import CorrelatedNoise
+from .arguments import Job
+from .core import advance
+from .noise import CorrelatedNoise, is_built_in
+from .steppers import STEPPERS
 from .tiles import Tiling, progress_bar
 
 # Each commit waits for the disk, so it is not done after every tile. A kill loses about this much work.
 _COMMIT_SECONDS = 1.0
 _SAMPLES = 17
+
+
+def _trial_steps(job: Job) -> list[np.ndarray]:
+    """Two steps of the first run, from its start and from a rough one, which stand for the user's own code.
+
+    A folder is then not resumed by a stepper or a noise that has kept its name and changed what it does.
+    """
+    rng = np.random.default_rng(0)
+    states = {}
+    for name, starts in job.starts.items():
+        rough = starts[0] + 0.1 * (abs(starts[0]).max() or 1) * rng.random(starts[0].shape)
+        states[name] = np.stack([starts[0], rough]).astype(job.dtype)
+    problem = dataclasses.replace(job.problem, save_every=1)
+    with job.settings():
+        _, paths = advance(problem, states, np.zeros(2, np.int32), np.zeros((), np.int32), 2, None)
+        return [np.asarray(u) for u in paths.fields.values()]
 
 
 def _signature(tiling: Tiling) -> str:
@@ -27,20 +48,22 @@ def _signature(tiling: Tiling) -> str:
     batch = tiling.batch if tiling.length < job.frames - 1 else None
     terms = [side.names for side in model._drift + model._diffusion]
     noises = [type(noise).__name__ for noise in model._noise]
-    settings = [problem.stepper, problem.spectral, problem.save_every, job.dt, job.t0, batch]
+    settings = [problem.stepper._name, problem.spectral, problem.save_every, job.dt, job.t0, batch]
     if model._waves or model._links:
         settings += [model._orders, model._links]
     digest = hashlib.sha256(json.dumps([terms, noises, grid_to_dict(grid), settings]).encode())
 
-    arrays = jax.tree.leaves((model, problem.seed, job.starts))
+    arrays = list(filter(eqx.is_array_like, jax.tree.leaves((model, problem.stepper, problem.seed, job.starts))))
     lags = np.meshgrid(*(np.arange(-min(n, 32), min(n, 32)) for n in grid.shape), indexing="ij", sparse=True)
     arrays += [noise._correlation(lags, grid.dx) for noise in model._noise if isinstance(noise, CorrelatedNoise)]
     # Unevenly spread, so that no periodic input looks constant.
     times = job.t0 + job.dt * int(problem.steps) * np.sqrt(np.linspace(0, 1, _SAMPLES))
-    with job.precision():
+    with job.settings():
         for name in model.inputs:
             given = problem.inputs[name]
             arrays += [given(jnp.asarray(t, job.dtype)) for t in times] if callable(given) else [given]
+    if problem.stepper not in STEPPERS.values() or not all(map(is_built_in, model._noise)):
+        arrays += _trial_steps(job)
     for array in arrays:
         digest.update(repr(np.shape(array)).encode())
         digest.update(np.ascontiguousarray(array).data)

@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import os
 import sys
 import threading
 from collections.abc import Iterator
@@ -13,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .arguments import Job
+from .arguments import Job, default_device
 from .core import advance, advance_over
 from .failures import Monitor
 
@@ -22,6 +23,10 @@ _CACHED_VALUES = 2**14
 _TILE_BYTES = 2**24
 # Node-steps in a tile on a CPU: a fraction of a second, so that progress shows and Ctrl-C is heard.
 _TILE_WORK = 2**25
+# On an accelerator a tile is this share of the memory. Each thread keeps two tiles there, and two threads are enough:
+# one computes while the other copies its tile to the host.
+_TILES_IN_MEMORY = 32
+_ACCELERATOR_THREADS = 2
 _PROGRESS_DELAY = 0.5
 
 
@@ -46,8 +51,15 @@ class Tile:
 
 
 def device_memory() -> int | None:
-    """The memory of the default accelerator, or None on a CPU."""
-    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+    """The bytes of memory of the device that JAX now uses by default, or None if that is a CPU."""
+    device = default_device()
+    if device is None or isinstance(device, str):
+        device = jax.local_devices(backend=device)[0]
+    return (device.memory_stats() or {}).get("bytes_limit")
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _even(total: int, most: int) -> int:
@@ -56,7 +68,13 @@ def _even(total: int, most: int) -> int:
 
 
 class Tiling:
-    """Simulates a job tile by tile. With `whole_runs`, it cuts along time only when one run is too long for a tile."""
+    """Simulates a job tile by tile. With `whole_runs`, it cuts along time only when one run is too long for a tile.
+
+    Attributes:
+        batch: The runs in a tile.
+        length: The frames in a tile.
+        threads: How many threads may `follow` batches at once.
+    """
 
     def __init__(self, job: Job, whole_runs: bool) -> None:
         self.job, self.monitor = job, Monitor(job)
@@ -64,7 +82,7 @@ class Tiling:
         self._spent: dict[int, collections.deque[Any]] = collections.defaultdict(collections.deque)
         memory, devices = device_memory(), 1 if job.mesh is None else job.mesh.size
         values = job.frame_bytes // job.dtype.itemsize
-        frames = _TILE_BYTES // job.frame_bytes if memory is None else memory // 32 // job.frame_bytes
+        frames = _TILE_BYTES // job.frame_bytes if memory is None else memory // _TILES_IN_MEMORY // job.frame_bytes
         most = min(_CACHED_VALUES // values, frames) if memory is None else frames // 8
         if whole_runs:
             most = min(most, frames // job.frames)
@@ -72,7 +90,11 @@ class Tiling:
             frames = min(frames, _TILE_WORK // (values * job.problem.save_every))
         each = _even(-(-job.realizations // devices), most)
         self.batch, self.length = each * devices, _even(job.frames - 1, frames // each)
-        with job.precision():
+        if job.mesh is not None:
+            self.threads = 1
+        else:
+            self.threads = _cores() if memory is None else _ACCELERATOR_THREADS
+        with job.settings():
             self._problem = jax.tree.map(lambda a: jnp.asarray(a) if eqx.is_array(a) else a, job.problem)
 
     def tile(self, run: int, frame: int, states: dict[str, np.ndarray] | None, reuse: bool = False) -> Tile:
@@ -88,7 +110,7 @@ class Tiling:
         else:
             states = {name: states[name][rows] for name in job.starts}
         # Threads wait for the first tile, or each of them would compile the same function.
-        with job.precision(), contextlib.nullcontext() if self._compiled else self._compiling:
+        with job.settings(), contextlib.nullcontext() if self._compiled else self._compiling:
             arguments = (self._problem, states, run + rows, np.asarray(frame, np.int32), self.length, job.mesh)
             if reuse and job.mesh is None:
                 spent = self._spent[threading.get_ident()]

@@ -11,6 +11,8 @@ from jaxtyping import Array, Bool, Float
 
 from ..data import Ensemble, lazy
 from ..simulation import SPDE
+from ..simulation.noise import safe_sqrt
+from ..simulation.noise.roots import symmetric_root
 from ..simulation.sharing import matrix_of
 from ..terms import RATE, evaluate, parse_term
 from .clock import clock_of
@@ -104,16 +106,14 @@ def process_noise(model: SPDE, mean: Float[Array, " fields"], record: Record) ->
     correlation = np.array(
         [[shared[names.index(a), names.index(b)] if {a, b} <= {*names} else a == b for b in sources] for a in sources]
     )
-    positive = mean > 0
-    sd = jnp.where(positive, jnp.sqrt(jnp.where(positive, mean, 1)), 0)
+    sd = safe_sqrt(mean)
     sizes = correlation * jnp.outer(sd, sd)
     if not isinstance(record, SensorRecord):
-        sds = jnp.stack([jnp.sqrt(noise_spectrum(model.noise[name], record.grid)) for name in sources])
+        sds = jnp.stack([safe_sqrt(jnp.asarray(noise_spectrum(model.noise[name], record.grid))) for name in sources])
         return sizes.reshape(*sizes.shape, *[1] * record.grid.ndim) * sds * sds[:, None]
     roots = [noise_root(model.noise[name], record.mesh.grid, mean.dtype) for name in sources]
     if len({root.shape for root in roots}) > 1:  # the noises are then shared through their symmetric roots
-        factors = (jnp.linalg.svd(root, full_matrices=False) for root in roots)
-        roots = [(left * values) @ left.T for left, values, _ in factors]
+        roots = [symmetric_root(root @ root.T) for root in roots]
     return jnp.block([[sizes[i, j] * a @ b.T for j, b in enumerate(roots)] for i, a in enumerate(roots)])
 
 

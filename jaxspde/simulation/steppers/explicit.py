@@ -2,16 +2,26 @@
 
 from jaxtyping import Array, Int
 
+from ..dynamics import Dynamics, State
 from ..linear import nothing
-from ..problem import Dynamics, State, Step
+from .amplification import Growth, Symbols, euler_or_newmark
+from .base import Step, Stepper
 from .newmark import newmark
 
 
-def explicit(dynamics: Dynamics) -> Step:
-    """u′ = u + dt f(u) + g ΔW."""
+class Explicit(Stepper):
+    """u′ = u + dt f(u) + g ΔW. For second order in time it is Verlet's method."""
 
-    def step(state: State, innovations: State, n: Int[Array, ""]) -> State:
-        rates = dynamics.rates(dynamics.drift, state, n)
-        return {name: state[name] + dynamics.dt * rate + innovations.get(name, 0) for name, rate in rates.items()}
+    _name = "explicit"
+    _more_stable = ("semi-implicit", "exponential")
 
-    return newmark(dynamics, step, nothing)
+    def make_step(self, dynamics: Dynamics) -> Step:
+        def euler(state: State, kicks: State, n: Int[Array, ""]) -> State:
+            rates = dynamics.rates(dynamics.drift_terms, state, n)
+            return {name: state[name] + dynamics.dt * rate + kicks.get(name, 0) for name, rate in rates.items()}
+
+        advance = newmark(dynamics, euler, nothing)
+        return lambda state, n: advance(state, dynamics.kicks(state, dynamics.normals(n), n), n)
+
+    def _amplification(self, symbols: Symbols, dt: float) -> Growth:
+        return euler_or_newmark(symbols, dt)

@@ -8,9 +8,10 @@ from jaxtyping import Array, Complex, Inexact, Int
 
 from ...space import spectral_symbol, stencil_symbol
 from ...terms import RATE
-from ..linear import is_own, operator, split
+from ..dynamics import Dynamics, Pairs, State
+from ..linear import TermRule, is_own, operator, split
 from ..oscillator import flow, root
-from ..problem import Dynamics, Pairs, State, Step
+from .base import Step, Stepper
 
 
 def phi(order: int, z: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
@@ -35,6 +36,7 @@ class _Weights(NamedTuple):
 
 
 def _symbol(dynamics: Dynamics, pairs: Pairs, scale: Array) -> Complex[Array, "*modes"]:
+    """`scale` times what these linear terms multiply each Fourier mode by."""
     grid, symbol = dynamics.grid, spectral_symbol if dynamics.spectral else stencil_symbol
     z = jnp.fft.rfftn(jnp.zeros(grid.shape, dynamics.dtype))
     for orders, c in operator(pairs, grid.ndim).items():
@@ -67,7 +69,7 @@ def _second_order(dynamics: Dynamics, name: str, pairs: Pairs) -> dict[str, _Wei
     }
 
 
-def exponential(dynamics: Dynamics) -> Step:
+class Exponential(Stepper):
     """With z = dt L on each Fourier mode, where L is the field's own linear terms and N the others:
 
         a  = eᶻ u + dt φ₁(z) N(u) + √φ₁(2 Re z) g ΔW
@@ -76,29 +78,60 @@ def exponential(dynamics: Dynamics) -> Step:
     For a field of second order in time, u stands for (u, u_t), and z is a 2 × 2 matrix. A linear equation with
     additive noise gets the exact mean and variance of every mode, at any dt.
     """
-    grid = dynamics.grid
-    linear, rest = split(dynamics.drift | dynamics.forces, grid.ndim, is_own)
-    weights: dict[str, _Weights] = {}
-    for name, pairs in linear.items():
-        weights |= (_second_order if name in dynamics.forces else _first_order)(dynamics, name, pairs)
-    rest = {name: pairs for name, pairs in rest.items() if pairs}
-    driven = {name: field for name in weights if (field := name.removesuffix(RATE)) in rest}
 
-    def step(state: State, innovations: State, n: Int[Array, ""]) -> State:
-        before, guess = dynamics.rates(rest, state, n), {}
-        modes, forces, noises = (
-            {name: jnp.fft.rfftn(u) for name, u in part.items()} for part in (state, before, innovations)
-        )
-        for name, w in weights.items():
-            change = sum(weight * modes[of] for of, weight in w.growth.items())
-            if name in driven:
-                change += w.first * forces[driven[name]]
-            change = sum((weight * noises[of] for of, weight in w.spread.items() if of in noises), change)
-            guess[name] = state[name] + jnp.fft.irfftn(change, grid.shape)
-        gained = {name: jnp.fft.rfftn(f - before[name]) for name, f in dynamics.rates(rest, guess, n + 1).items()}
-        return guess | {
-            name: guess[name] + jnp.fft.irfftn(weights[name].second * gained[field], grid.shape)
-            for name, field in driven.items()
-        }
+    spectral = True
+    needs_periodic_grid = True
+    # The error of the terms that it does not take exactly is a sixth of the square of this.
+    largest_step = 0.3
+    _name = "exponential"
 
-    return step
+    def make_step(self, dynamics: Dynamics) -> Step:
+        shape = dynamics.grid.shape
+        linear, rest = split(dynamics.drift_terms | dynamics.force_terms, dynamics.grid.ndim, is_own)
+        weights: dict[str, _Weights] = {}
+        for name, pairs in linear.items():
+            weights |= (_second_order if name in dynamics.force_terms else _first_order)(dynamics, name, pairs)
+        rest = {name: pairs for name, pairs in rest.items() if pairs}
+        # Each part of the state that N drives, with the field in whose equation that N stands.
+        driven = {name: field for name in weights if (field := name.removesuffix(RATE)) in rest}
+
+        def step(state: State, n: Int[Array, ""]) -> State:
+            before = dynamics.rates(rest, state, n)
+            modes, forces, kicks = map(_transformed, (state, before, _kicks(dynamics, state, n)))
+            guess = {}
+            for name, w in weights.items():
+                change = sum(weight * modes[of] for of, weight in w.growth.items())
+                if name in driven:
+                    change += w.first * forces[driven[name]]
+                change = sum((weight * kicks[of] for of, weight in w.spread.items() if of in kicks), change)
+                guess[name] = state[name] + jnp.fft.irfftn(change, shape)
+
+            after = dynamics.rates(rest, guess, n + 1)
+            gained = _transformed({name: after[name] - before[name] for name in rest})
+            return guess | {
+                name: guess[name] + jnp.fft.irfftn(weights[name].second * gained[field], shape)
+                for name, field in driven.items()
+            }
+
+        return step
+
+    def _exact_terms(self) -> TermRule:
+        return is_own
+
+
+def _transformed(fields: State) -> dict[str, Complex[Array, "*modes"]]:
+    return {name: jnp.fft.rfftn(u) for name, u in fields.items()}
+
+
+def _kicks(dynamics: Dynamics, state: State, n: Int[Array, ""]) -> State:
+    """g ΔW for each part of the state that has noise.
+
+    The exact step of (u, u_t) has a covariance of rank 2. So a field of second order takes a second, independent
+    kick, under the name of u.
+    """
+    kicks = dynamics.kicks(state, dynamics.normals(n), n)
+    waves = [name for name in dynamics.force_terms if name in dynamics.diffusion_terms]
+    if not waves:
+        return kicks
+    spare = dynamics.kicks(state, dynamics.normals(n, spare=True), n)
+    return kicks | {name: spare[name + RATE] for name in waves}

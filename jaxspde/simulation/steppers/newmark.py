@@ -1,18 +1,22 @@
 """Second order in time: Verlet's method, with the stiff linear terms under the trapezoid rule."""
 
 from collections.abc import Callable
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from ...terms import RATE, Term
+from ...terms import RATE
+from ..dynamics import Dynamics, Pairs, State
 from ..implicit import CORRECTIONS, is_inexact, solver
-from ..linear import operator, split
-from ..problem import Dynamics, Pairs, State, Step
+from ..linear import TermRule, operator, split
+
+Advance: TypeAlias = Callable[[State, State, Int[Array, ""]], State]
+"""(state, g ΔW for each part of it that has noise, step) → the next state."""
 
 
-def newmark(dynamics: Dynamics, others: Step, is_stiff: Callable[[Term, str, int], bool]) -> Step:
+def newmark(dynamics: Dynamics, others: Advance, is_stiff: TermRule) -> Advance:
     """With v = u_t, L the terms that `is_stiff` picks, N the others, and w = (u′ − u) / dt the step's mean velocity:
 
         w  = v + (dt N(u, v) + dt L((u + u′) / 2, w) + g ΔW) / 2
@@ -21,17 +25,17 @@ def newmark(dynamics: Dynamics, others: Step, is_stiff: Callable[[Term, str, int
     It is of second order, and symplectic where nothing depends on v. L alone sets no limit on dt, loses no energy,
     and leaves each mode its exact stationary variance. `others` steps the fields that are of first order.
     """
-    if not dynamics.forces:
+    if not dynamics.force_terms:
         return others
     dt = dynamics.dt
-    stiff, rest = split(dynamics.forces, dynamics.grid.ndim, is_stiff)
+    stiff, rest = split(dynamics.force_terms, dynamics.grid.ndim, is_stiff)
     velocities = {name: _mean_velocity(dynamics, name, pairs) for name, pairs in stiff.items()}
 
-    def step(state: State, innovations: State, n: Int[Array, ""]) -> State:
-        before, new = dynamics.rates(rest, state, n), others(state, innovations, n)
+    def step(state: State, kicks: State, n: Int[Array, ""]) -> State:
+        before, new = dynamics.rates(rest, state, n), others(state, kicks, n)
         for name, mean_velocity in velocities.items():
             u, v = state[name], state[name + RATE]
-            w = mean_velocity(u, v + (dt * before[name] + innovations.get(name + RATE, 0)) / 2, n)
+            w = mean_velocity(u, v + (dt * before[name] + kicks.get(name + RATE, 0)) / 2, n)
             new |= {name: u + dt * w, name + RATE: 2 * w - v}
         after = dynamics.rates(rest, dynamics.pinned(new, n + 1), n + 1)
         return new | {name + RATE: new[name + RATE] + dt / 2 * (after[name] - before[name]) for name in rest}
