@@ -37,7 +37,7 @@ from .simulation import (
 )
 from .space import Dirichlet, Grid, Neumann, Robin
 from .statespace.likelihood import log_likelihood
-from .terms import Library
+from .terms import Library, Multiplier
 
 discover, fit = _recorded(_discover), _recorded(_fit)
 discover.__module__ = fit.__module__ = __name__  # where a worker process looks them up
@@ -54,6 +54,7 @@ __all__ = [
     "Ensemble",
     "Grid",
     "Library",
+    "Multiplier",
     "Neumann",
     "NodeNoise",
     "Noise",

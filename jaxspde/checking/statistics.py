@@ -31,7 +31,8 @@ def probes_for(model: SPDE, name: str, ndim: int) -> tuple[Term, ...]:
     usual += [f"{name}*{other}" for other in model.fields if other != name]
     usual += [f"{name}*{name}_{axis}" for axis in AXES[:ndim]]
     usual += [name + RATE, f"{name}^2*{name}{RATE}"] * (name in model._waves)
-    return tuple(dict.fromkeys(map(parse_term, [*model.drift[name], *usual])))
+    own = [term for term, _ in model._drift[model.fields.index(name)].pairs]
+    return tuple(dict.fromkeys([*own, *map(parse_term, usual)]))
 
 
 def partners_of(model: SPDE, name: str) -> tuple[str, ...]:

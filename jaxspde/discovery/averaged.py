@@ -6,7 +6,8 @@ import numpy as np
 
 from .. import diagnostics
 from ..data import Ensemble
-from ..moments import Assumptions, Basis, Lattice, averaged_products, averaged_regression, continuum_factor
+from ..moments import Assumptions, Basis, Lattice, averaged_products, averaged_statistics, continuum_factor
+from ..regression import Regression
 from ..results import Concern, Equation, Findings, Fit
 from ..simulation import NodeNoise
 from .request import Request, Side
@@ -30,7 +31,7 @@ def discover_averaged(
     concerns: list[Concern] = []
 
     def fit(name: str, side: Side, target: int) -> Fit:
-        regression = averaged_regression(products, rows, basis.columns(side.terms), target, side.known)
+        regression = Regression(*averaged_statistics(products, rows, basis.columns(side.terms), target, side.known))
         choice, estimate = selector.single(regression, side)
         concerns.extend(diagnostics.of_collinearity(side.names, np.asarray(regression.gram)))
         if not choice.converged:

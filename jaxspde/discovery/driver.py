@@ -14,7 +14,7 @@ from ..data.resolution import UNRESOLVED
 from ..moments import Assumptions
 from ..regression import SpikeSlab
 from ..results import Concern, Discovery, Equation, Findings, Parameter, assumed, precisely
-from ..terms import RATE, Library, check_terms
+from ..terms import RATE, Library, check_terms, operators_of
 from .averaged import discover_averaged
 from .candidates import default_library, resolvable_terms
 from .estimation import Call
@@ -22,7 +22,7 @@ from .likelihood import refinement
 from .parameters import check_constants, ranges_of
 from .profiles import axes_of
 from .request import Request, build_request
-from .screening import check_shape
+from .screening import check_against, check_shape
 from .selection import Selector
 from .task import last_digits
 
@@ -118,6 +118,7 @@ def discover(
     vary: str | Sequence[str] | None = None,
     time_order: int = 1,
     parameters: Mapping[str, tuple[float, float]] | None = None,
+    functions: Mapping[str, Any] | None = None,
 ) -> Discovery:
     """Find du = f dt + g dW for each field, with f and g² sparse sums of the library's terms.
 
@@ -145,6 +146,9 @@ def discover(
         vary: Axes along which any coefficient of f or g² may vary, as "x", "t" or "x,y". The data decides which do.
         time_order: With 2, f is the acceleration u_tt, and terms may hold `u_t` and `u_xxt`.
         parameters: The range of each constant inside a term, as `{"K": (0.1, 10)}` for `u/(K + u)`.
+        functions: Your own functions that terms call, by name. With `{"net": module}` a term may be `net(u, u_x)`. Each
+            is a JAX function or an equinox module of one scalar for each argument, or a `Multiplier`. Nothing inside
+            one is fitted.
 
     Returns:
         The equations, with each term's probability and interval, and any reasons to distrust them.
@@ -178,12 +182,14 @@ def discover(
     slab = SpikeSlab(slab_variance=_SLAB_VARIANCE[moments]) if prior is None else prior
 
     def request_of(terms: Any) -> Request:
-        return build_request(fields, terms, diffusion_library, slab, prior is not None, force, inclusion, known, ranges)
+        stated = prior is not None, force, inclusion, known
+        return build_request(fields, terms, diffusion_library, slab, *stated, ranges, operators_of(functions))
 
     request = request_of(default_library(data, time_order) if library is None else library)
     rates = [name + RATE for name in fields] * (time_order == 2)
-    check_terms(request.terms, [*data.fields, *rates, *ranges], data.grid.ndim)
+    check_terms(request.terms, [*data.fields, *rates], data.grid.ndim, ranges)
     check_constants(request, ranges)
+    check_against(data, request.terms, {name: bounds.at(0.5) for name, bounds in ranges.items()})
 
     def request_for(order: int) -> Request:
         return request if library is not None or order == time_order else request_of(default_library(data, order))

@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,10 +18,12 @@ from ..results import GIVEN, Concern, Discovery, Findings, Fit, Parameter, preci
 from ..terms import (
     RATE,
     Library,
+    Operator,
     Term,
     check_terms,
     differentiated_constant,
     multiplied_out,
+    operators_of,
     parse_term,
     slope_of,
     with_numbers,
@@ -38,7 +40,7 @@ from .likelihood.search import Evidence, evidence_near
 from .likelihood.starts import best_of, starts_of
 from .parameters import ranges_of
 from .request import build_request
-from .screening import check_shape
+from .screening import check_against, check_shape
 from .selection import Selector
 from .setting import Setting
 
@@ -68,7 +70,7 @@ class Estimate(NamedTuple):
         return bool(np.all(self.sds <= _PRECISE * abs(self.values)))
 
 
-def _parsed(data: Ensemble, drift: Any) -> tuple[Terms, tuple[str, ...]]:
+def _parsed(data: Ensemble, drift: Any, functions: Sequence[Operator]) -> tuple[Terms, tuple[str, ...]]:
     """The terms of each field's drift, and the names that are constants."""
     fields = [name for name in data.fields if name not in data.inputs]
     texts = drift if isinstance(drift, Mapping) else {fields[0]: drift}
@@ -79,7 +81,7 @@ def _parsed(data: Ensemble, drift: Any) -> tuple[Terms, tuple[str, ...]]:
             f"The data needs an equation for each of {', '.join(fields)}. Give a dict of drifts with those names, or "
             "name a field that needs none in the data's inputs=."
         )
-    sides = {name: parse_term(texts[name]) for name in fields}
+    sides = {name: parse_term(texts[name], functions) for name in fields}
     constants = tuple(sorted({name for side in sides.values() for name in side.fields} - set(data.fields)))
     for side in sides.values():
         if rates := [name for name in side.fields if name.endswith(RATE)]:
@@ -91,7 +93,7 @@ def _parsed(data: Ensemble, drift: Any) -> tuple[Terms, tuple[str, ...]]:
             raise ValueError(
                 f"{side.name!r} differentiates {name!r}, which is no field. The fields are {', '.join(data.fields)}."
             )
-    check_terms(sides.values(), [*data.fields, *constants], data.grid.ndim)
+    check_terms(sides.values(), data.fields, data.grid.ndim, constants)
     terms = {name: multiplied_out(side, constants) for name, side in sides.items()}
     if not any(term.fields & set(data.fields) for own in terms.values() for term in own):
         raise ValueError(
@@ -111,10 +113,12 @@ def _drifts(terms: Terms, constraint: Constraint, estimate: Estimate) -> dict[st
     numbers = dict(zip(constraint.names, estimate.values.tolist(), strict=True))
     parameters, slopes = constraint(estimate.values)
     rows, drifts = iter(range(len(parameters))), {}
+    functions = tuple(dict.fromkeys(f for own in terms.values() for term in own for f in term.functions))
 
     def fit_of(names: list[str], mean: list[float], by_constants: list[np.ndarray]) -> Fit:
         along, ones = np.nan_to_num(np.reshape(by_constants, (len(names), -1))), np.ones(len(names))
-        return Fit(tuple(names), np.array(mean), along @ estimate.covariance @ along.T, ones, ones > 0, (), None)
+        covariance = along @ estimate.covariance @ along.T
+        return Fit(tuple(names), np.array(mean), covariance, ones, ones > 0, (), None, _functions=functions)
 
     for field, own in terms.items():
         entries = [(term.name, parameters[row], slopes[row]) for term, row in zip(own, rows, strict=False)]
@@ -229,9 +233,8 @@ def _fitted(
                 return call.tested(setting, findings), robust
 
     bounds = {name: constraint.ranges.get(name, (-np.inf, np.inf)) for name in inside}
-    problem = problem_of(
-        refinement.sample_of(data), request.drifts, assume, resolvable_terms(data, linear=True), bounds
-    )
+    sample = refinement.sample_of(data, whole=not request.local)
+    problem = problem_of(sample, request.drifts, assume, resolvable_terms(data, linear=True), bounds)
     outcome, estimate = _from_likelihood(data, problem, moments, terms, constraint, assume)
     if robust and not _improves(estimate, robust):
         return call.tested(setting, findings), robust
@@ -254,6 +257,7 @@ def fit(
     diffusion_library: Library | Iterable[str] | Mapping[str, Iterable[str]] | None = None,
     assume: Assumptions | None = None,
     progress: bool = False,
+    functions: Mapping[str, Any] | None = None,
 ) -> Discovery:
     """Fit the constants of an equation that you know. No term of the drift is selected.
 
@@ -268,6 +272,7 @@ def fit(
         diffusion_library: The candidate terms of g². By default 1, each field and its square.
         assume: Decisions to make by hand instead of from the data.
         progress: Show a bar on stderr during long passes.
+        functions: Your own functions that the equation calls, by name, as in `discover`.
 
     Returns:
         The equations, multiplied out, with the `mean` and `sd` of each constant in `parameters`.
@@ -282,7 +287,8 @@ def fit(
     """
     check_shape(data)
     assume = checked_assumptions(assume)
-    terms, names = _parsed(data, drift)
+    operators = operators_of(functions)
+    terms, names = _parsed(data, drift, operators)
     ranges = ranges_of(parameters or {}, data.fields)
     if unused := [name for name in ranges if name not in names]:
         raise ValueError(
@@ -296,7 +302,9 @@ def fit(
     if diffusion_library is None:
         diffusion_library = {name: ["1", name, f"{name}^2"] for name in terms}
     request = build_request(list(terms), library, diffusion_library, SpikeSlab(1.0), False, library, None, None)
+    request = request.calling(operators)
     check_terms([term for side in request.diffusions.values() for term in side.terms], data.fields, data.grid.ndim)
+    check_against(data, request.terms, {name: bounds.at(0.5) for name, bounds in ranges.items()})
     with precisely():
         constraint.require_distinct()
         call = Call(lambda _: request, Selector(), assume, progress=progress)

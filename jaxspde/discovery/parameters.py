@@ -70,7 +70,7 @@ class _Linearized:
             for name in names:
                 slope = slope_of(side.terms[k], name)
                 while slope in wide.terms:  # as the slope of b*u is the term u: a factor of one keeps the two apart
-                    slope = parse_term(f"({slope.name})*exp(0*{name})")
+                    slope = parse_term(f"({slope.name})*exp(0*{name})", slope.functions)
                 wide, slopes.setdefault(side.names[k], {})[name] = wide.widened([slope]), slope.name
         return cls(wide, slopes)
 

@@ -141,7 +141,8 @@ class Expansion(NamedTuple):
             term = side.terms[k]
             cycles = np.array([[wave.cycles for wave in waves] for waves in self.waves[term]])
             group = Group(k, side.free + np.arange(len(cycles)), cycles)
-            side = dataclasses.replace(side.widened([*map(parse_term, self.names(term))]), groups=(*side.groups, group))
+            members = [parse_term(name, term.functions) for name in self.names(term)]
+            side = dataclasses.replace(side.widened(members), groups=(*side.groups, group))
         return side
 
     def profile(self, term: Term, mean: np.ndarray, covariance: np.ndarray) -> tuple[Profile, np.ndarray]:

@@ -98,7 +98,8 @@ def _tried(suspicion: Suspicion, wider: Findings, before: Forecasts, after: Fore
 def _trials(findings: Findings, data: Ensemble, attempt: Attempt) -> list[_Trial]:
     """Those that succeed. Each is fitted to a bounded number of runs, and judged on a sample of the same."""
     some = data[:: -(-data.realizations * data.frames * data.grid.size // _TRIAL_VALUES)]
-    sample = next(film_samples(some, averaged=False, size=_SAMPLE_SIZE))
+    is_local = all(fit._term(name).local for fit in findings.fits for name in fit.names)
+    sample = next(film_samples(some, averaged=False, size=_SAMPLE_SIZE, whole=not is_local))
     before, fields, trials = Followed.of(findings, sample, data.inputs), list(findings.equations), []
     for options in {tuple(suspicion.options.items()): None for suspicion in findings.suspicions}:
         try:

@@ -11,7 +11,7 @@ from scipy.special import expit, logit
 
 from ..moments.constants import LOG_ODDS_PER_DERIVATIVE, LOG_ODDS_PER_POWER
 from ..regression import SpikeSlab
-from ..terms import Library, Term, degrees, is_by_field, parse_term
+from ..terms import Library, Operator, Term, degrees, is_by_field, parse_term, with_operators
 
 ONE = parse_term("1")
 
@@ -47,6 +47,11 @@ class Side:
         return tuple(term.name for term in self.terms)
 
     @property
+    def functions(self) -> tuple[Operator, ...]:
+        """The user's functions that the terms call."""
+        return tuple(dict.fromkeys(own for term in self.terms for own in term.functions))
+
+    @property
     def chances(self) -> Float[np.ndarray, " free"]:
         return np.array(self.prior.inclusion_probability, float)
 
@@ -58,6 +63,11 @@ class Side:
     def constant(self) -> Bool[np.ndarray, " free"]:
         """The free terms that are no member of a group."""
         return ~np.isin(np.arange(self.free), [k for group in self.groups for k in group.members])
+
+    def calling(self, functions: Sequence[Operator]) -> "Side":
+        """The same side, in which terms call these functions of the user's."""
+        terms, stated = ([with_operators(term, functions) for term in own] for own in (self.terms, self.stated))
+        return replace(self, terms=tuple(terms), stated=frozenset(stated))
 
     def with_chances(self, chances: Float[np.ndarray, " free"]) -> "Side":
         return replace(self, prior=_with_probability(self.prior, chances))
@@ -110,6 +120,15 @@ class Request:
     def with_sides(self, sides: Iterable[Side]) -> "Request":
         given = iter(sides)
         return Request(*({name: next(given) for name in self.drifts} for _ in range(2)))
+
+    def calling(self, functions: Sequence[Operator]) -> "Request":
+        """The same request, in which terms call these functions of the user's."""
+        return self.with_sides(side.calling(functions) for side in self.sides)
+
+    @property
+    def local(self) -> bool:
+        """Whether part of a frame will do for every term."""
+        return all(term.local for term in self.terms)
 
     @property
     def terms(self) -> tuple[Term, ...]:
@@ -185,10 +204,11 @@ def build_request(
     inclusion: Any,
     known: Any,
     constants: Iterable[str] = (),
+    functions: Sequence[Operator] = (),
 ) -> Request:
     """Terms that are forced, known or given a probability join the library if they are not in it.
 
-    By default g² has the library's terms, less those with one of the `constants` inside, and the term 1.
+    By default g² has the term 1, and the library's local terms that have none of the `constants` inside.
     """
     if not isinstance(prior, SpikeSlab):
         raise TypeError(f"prior must be a SpikeSlab, got {type(prior).__name__}.")
@@ -213,8 +233,13 @@ def build_request(
         slab = _with_probability(prior, np.full(len(terms), chance))
         return Side(tuple(terms), slab, np.empty(0), frozenset(terms if own_prior else ()))
 
-    if diffusion_library is not None:
+    def by_default(library: Library) -> list[Term]:
+        plain = [t for t in library._terms if t.fields.isdisjoint(constants) and with_operators(t, functions).local]
+        return plain if ONE in plain else [ONE, *plain]
+
+    if diffusion_library is None:
+        diffusions = {name: diffusion(by_default(terms)) for name, terms in libraries.items()}
+    else:
         libraries = _libraries(diffusion_library, fields, "diffusion_library")
-        return Request(drifts, {name: diffusion(terms._terms) for name, terms in libraries.items()})
-    plain = {name: [t for t in terms._terms if t.fields.isdisjoint(constants)] for name, terms in libraries.items()}
-    return Request(drifts, {name: diffusion(terms if ONE in terms else [ONE, *terms]) for name, terms in plain.items()})
+        diffusions = {name: diffusion(terms._terms) for name, terms in libraries.items()}
+    return Request(drifts, diffusions).calling(functions)

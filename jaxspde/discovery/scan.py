@@ -20,7 +20,7 @@ from ..moments.constants import DISCREPANCY
 from ..moments.xla import kernel
 from ..results import Findings, Fit
 from ..space import AXES
-from ..terms import Term, evaluate_padded, halo_of, parse_term, with_numbers
+from ..terms import Term, evaluate_padded, halo_of, padded_values, parse_term, with_numbers
 from .request import Request, Side
 
 Estimator = Callable[[Request, Mapping[str, float]], Findings]
@@ -71,6 +71,15 @@ def _patches(data: Ensemble, halo: tuple[int, ...]) -> dict[str, Float[np.ndarra
     return values | {"t": rng.choice(data.times, frame.shape)}
 
 
+def _whole_frames(data: Ensemble, term: Term, halo: tuple[int, ...]) -> dict[str, Array]:
+    """The fields and coordinates on a few padded frames, which is what a nonlocal term needs in place of patches."""
+    frames = {name: lazy.sample(array).astype(float) for name, array in data.fields.items()}
+    has_gaps = np.any([np.isnan(u).reshape(len(u), -1).any(1) for u in frames.values()], 0)
+    kept = np.argsort(has_gaps, kind="stable")[: math.ceil(_ROWS / data.grid.size)]
+    times = np.random.default_rng(0).choice(data.times, (len(kept), *[1] * len(halo)))
+    return padded_values([term], {name: u[kept] for name, u in frames.items()}, data.grid, times, halo)  # type: ignore[misc]
+
+
 @kernel("term", "ranges", "halo")
 def _family(
     shares: Float[Array, "points constants"],
@@ -117,11 +126,13 @@ class _Scan(NamedTuple):
 
     @property
     def terms(self) -> list[Term]:
-        return [parse_term(with_numbers(self.term.name, self.at(point))) for point in self._fitted]
+        names = (with_numbers(self.term.name, self.at(point)) for point in self._fitted)
+        return [parse_term(name, self.term.functions) for name in names]
 
     def _combinations(self, data: Ensemble, points: np.ndarray) -> Float[np.ndarray, "points fitted 1+constants"]:
         halo = halo_of([self.term], data.grid.ndim)
-        given = _patches(data, halo), data.grid.dx, self.term, self.ranges, halo
+        patches = _patches(data, halo) if self.term.local else _whole_frames(data, self.term, halo)
+        given = patches, data.grid.dx, self.term, self.ranges, halo
         values = np.asarray(_family(np.concatenate([self._fitted, points]), *given))
         fitted, family = np.split(values[:, np.isfinite(values[: len(self._fitted), :, 0]).all(0)], [len(self._fitted)])
         sizes = np.linalg.norm(fitted[..., 0], axis=1)[:, None].clip(np.finfo(float).tiny)

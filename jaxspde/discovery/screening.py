@@ -1,13 +1,18 @@
 """Quick refusals of data from which no equation can be found."""
 
+import math
+from collections.abc import Mapping, Sequence
+
 import jax
 import numpy as np
 
 from ..data import Ensemble
 from ..moments import Lattice
+from ..terms import Term, check_edges, check_functions
 
 LEAST_FRAMES = 3
 _ROWS_PER_TERM = 2
+_TRIED_VALUES = 2**20  # on which a user's function must be finite
 
 
 def check_shape(data: Ensemble) -> None:
@@ -17,12 +22,28 @@ def check_shape(data: Ensemble) -> None:
             "Ensemble(u, dt=..., dx=...), or read a file or an xarray object with load(...)."
         )
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(data)):
-        raise TypeError("discover cannot run inside jit, grad or vmap. Transform fit_vb on found.regression() instead.")
+        raise TypeError(
+            "discover cannot run inside jit, grad or vmap. Transform fit_vb on Regression.from_data(data, library)."
+        )
     if data.frames < LEAST_FRAMES:
         raise ValueError(
             f"Too few frames: the data has {data.frames}, and discovery needs at least {LEAST_FRAMES}. "
             "Record more, or check that the axes are [realization, time, *space]."
         )
+
+
+def check_against(data: Ensemble, terms: Sequence[Term], constants: Mapping[str, float]) -> None:
+    """Refuses terms that read beyond the data's edges, or a user's function that fails on a sample of the data."""
+    check_edges(terms, data.grid)
+    if not any(term.functions for term in terms):
+        return
+    most_frames = max(_TRIED_VALUES // data.grid.size, 1)
+    runs = slice(None, None, math.ceil(data.realizations / most_frames))
+    frames = slice(None, None, math.ceil(len(range(data.realizations)[runs]) * data.frames / most_frames))
+    fields = {name: np.asarray(u, float) for name, u in data.read(runs, frames).items()}
+    fields |= {name: np.full(data.grid.shape, value) for name, value in constants.items()}
+    with jax.enable_x64(True):
+        check_functions(terms, fields, data.grid, data.times[frames].reshape(-1, *[1] * data.grid.ndim))  # type: ignore[arg-type]
 
 
 def check_values(lattice: Lattice) -> None:
@@ -43,7 +64,8 @@ def check_rows(rows: float, sums: np.ndarray, terms: int) -> None:
     if rows < _ROWS_PER_TERM * terms:
         raise ValueError(
             f"Only {rows:.0f} increments can be used, too few for {terms} terms. Rows are lost where a stencil meets a "
-            "missing value or an open edge, or where a term is undefined. Use fewer or simpler terms, or more data."
+            "missing value or an open edge, or where a term is undefined, and a nonlocal term loses each frame that "
+            "has a gap. Use fewer or simpler terms, or more data."
         )
     if not np.isfinite(sums).all():
         raise ValueError("Products of the terms overflow. Rescale the data to sizes nearer 1, or use lower powers.")

@@ -149,4 +149,5 @@ def summarize(side: Side, choice: Choice, estimate: Gaussian, regression: Regres
         selected=np.append(choice.selected, known),
         rivals=tuple(rivals),
         _regression=regression,
+        _functions=side.functions,
     )

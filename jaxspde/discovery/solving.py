@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import softmax
 
 from ..moments.constants import LOG_ODDS_PER_POWER, WIDE_SLAB
+from ..regression import Regression
 from .centring import Centring
 from .selection import Choice, Gaussian, Selector
 from .smoothness import Variation
@@ -40,7 +41,7 @@ def _select(
     rest, costs = zip(*map(varying.integrated, posed), strict=True)
 
     def under(stretch: float) -> tuple[Solution, float]:
-        regressions = [conditions.regression(stretch * usual[varying.constant]) for conditions in rest]
+        regressions = [Regression(*conditions.whitened(stretch * usual[varying.constant])) for conditions in rest]
         choice, evidence = selector.among(regressions, np.subtract(log_priors, costs), varying.remainder)
         choice, slab = varying.joined(choice), np.where(varying.sd, varying.sd, stretch * usual * variance**0.5)
         fits = [conditions.posterior(choice.selected, slab) for conditions in posed]

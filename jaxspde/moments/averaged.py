@@ -7,9 +7,9 @@ from jaxtyping import Float
 from tqdm import tqdm
 
 from ..data import Ensemble
-from ..regression import Regression
 from ..streaming import TILE_NODES, Chunk, Cutter, Layout, in_parallel, total
 from .basis import Basis
+from .conditions import Statistics
 from .kernels import Plan, stack_batch
 from .rules import steps_between
 
@@ -21,9 +21,8 @@ def averaged_products(data: Ensemble, basis: Basis, spectral: bool, progress: bo
 
     Its columns are the terms, then Δu / dt and Δu² / dt of each field.
     """
-    layout = Layout.plan(
-        data.realizations, data.frames - 1, data.grid.shape, most_nodes=None if spectral else TILE_NODES
-    )
+    most_nodes = TILE_NODES if basis.local and not spectral else None
+    layout = Layout.plan(data.realizations, data.frames - 1, data.grid.shape, most_nodes=most_nodes)
     cutter = Cutter(data, layout, basis.names, Plan.halo_for(basis, data.grid.ndim, spectral))
     plan, steps = Plan.of(cutter, basis, spectral, layout.runs), steps_between(data.times)
     chunk = min(layout.runs, max(1, _VALUES_READ_AT_ONCE // (layout.length * data.grid.size)))
@@ -48,12 +47,12 @@ def averaged_products(data: Ensemble, basis: Basis, spectral: bool, progress: bo
     return products, float(rows)
 
 
-def averaged_regression(
+def averaged_statistics(
     products: np.ndarray, rows: float, columns: np.ndarray, target: int, known: Float[np.ndarray, " known"]
-) -> Regression:
+) -> Statistics:
     """The regression of column `target` on `columns`, of which the last have the coefficients `known`."""
     free, fixed = np.split(columns, [len(columns) - len(known)])
     weights = np.zeros(len(products))
     weights[target], weights[fixed] = 1, -known
     energy = max(weights @ products @ weights, 0.0)
-    return Regression(products[np.ix_(free, free)], products[free] @ weights, np.float64(energy), np.float64(rows))
+    return Statistics(products[np.ix_(free, free)], products[free] @ weights, np.float64(energy), np.float64(rows))

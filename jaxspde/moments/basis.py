@@ -54,6 +54,11 @@ class Basis:
         return tuple(about(Term(name, Field(name)), self.shifted) for name in self.fields)
 
     @property
+    def local(self) -> bool:
+        """Whether frames may be cut into tiles, since no term needs the whole of one."""
+        return all(term.local for term in self.terms)
+
+    @property
     def _pairs(self) -> list[tuple[Term, Term]]:
         return _factorized(self.evaluated)
 

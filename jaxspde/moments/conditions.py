@@ -1,16 +1,26 @@
-"""Moment conditions b = G β + noise, and their whitening into a `Regression`."""
+"""Moment conditions b = G β + noise, and their whitening into the statistics of a regression."""
 
 import dataclasses
 import functools
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 from scipy.special import chdtrc
 
-from ..regression import Regression
-
 _RANK_TOLERANCE = 1e-12
+
+
+class Statistics(NamedTuple):
+    """What the moments hand to the solvers: the arguments of a `Regression`."""
+
+    gram: Float[Any, "terms terms"]
+    projection: Float[Any, " terms"]
+    target_energy: Float[Any, ""]
+    rows: Float[Any, ""]
+    noise_variance: Float[Any, ""] | None = None
+    scale: Float[Any, " terms"] | None = None
 
 
 def inverse_root(matrix: Float[np.ndarray, "terms terms"]) -> Float[np.ndarray, "terms terms"]:
@@ -114,8 +124,8 @@ class Conditions:
         back = np.diag(slab)[:, selected]
         return back @ units, (back @ inverse) @ (back @ inverse).T, float(-misfit / 2 - np.log(abs(np.diag(r))).sum())
 
-    def regression(self, scale: Float[np.ndarray, " terms"]) -> Regression:
+    def whitened(self, scale: Float[np.ndarray, " terms"]) -> Statistics:
         """The whitened equations, whose noise variance is 1."""
         design, target = self.root @ self.design, self.root @ self.target
         rows = np.float64(max(len(target), 1))
-        return Regression(design.T @ design, design.T @ target, target @ target, rows, np.float64(1), scale)
+        return Statistics(design.T @ design, design.T @ target, target @ target, rows, np.float64(1), scale)

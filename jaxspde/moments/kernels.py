@@ -1,4 +1,7 @@
-"""Sums over a batch of windows at lag 0 with flat weights, which need no transform. All are pure."""
+"""Sums over a batch of windows at lag 0 with flat weights, which need no transform. All are pure.
+
+`discover` streams windows through the kernels here, and `traced.py` scans them through the same parts.
+"""
 
 import functools
 import math
@@ -8,10 +11,10 @@ from typing import Any, NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..streaming import LOOKAHEAD, Batch, Cutter, batch_rows, current_device
-from ..terms import evaluate_padded, halo_of
+from ..terms import Functions, evaluate_padded, halo_of
 from .basis import Basis, with_offsets
 from .rules import Steps
 from .xla import apart, einsum, kernel
@@ -131,13 +134,20 @@ class Details(NamedTuple):
     rows: Float[Any, "groups 2 windows steps nodes"] | None
 
 
-class _Group(NamedTuple):
-    """The factors on some windows, zero where they have no value, and what their steps need."""
+class Group(NamedTuple):
+    """The factors on some windows, and what their steps need.
+
+    Attributes:
+        factors: Zero where they have no value.
+        weight: That of each step at each node, and zero where it is no row.
+        duration: The length of each step.
+        mean: The weights of frames n to n + 3 in the mean over step n: a cubic's, or else a trapezoid's.
+    """
 
     factors: Float[Array, "factors windows frames nodes"]
     weight: Float[Array, "windows steps nodes"]
     duration: Float[Array, "windows steps 1"]
-    mean: Float[Array, "4 windows steps nodes"]  # the weights of frames n to n + 3: a cubic's, or else a trapezoid's
+    mean: Float[Array, "4 windows steps nodes"]
 
 
 def _add(parts: Iterable[Array]) -> Array:
@@ -149,7 +159,8 @@ def _ahead(a: Array, frames: int = 0) -> Array:
     return a[..., frames : a.shape[-2] - LOOKAHEAD + frames, :]
 
 
-def _product(a: Float[Array, "a ..."], b: Float[Array, "b ..."]) -> Float[Array, "a b"]:
+def product(a: Float[Array, "a ..."], b: Float[Array, "b ..."]) -> Float[Array, "a b"]:
+    """The sum over all rows of each column of `a` times each of `b`."""
     return einsum("an,bn->ab", a.reshape(len(a), -1), b.reshape(len(b), -1))
 
 
@@ -157,32 +168,48 @@ def _dot(a: Array, b: Array) -> Float[Array, ""]:
     return einsum("n,n->", a.ravel(), b.ravel())
 
 
-def _factors(values: Mapping[str, Array], dx: Sequence[float], plan: Plan, stage: Stage) -> tuple[Array, Array]:
-    """With the rows on which the required ones have a value."""
-    arrays = stage(lambda: evaluate_padded(plan.basis.factors, values, dx, plan.halo, plan.spectral, thin=True))
-    a = stage(lambda: jnp.stack(jnp.broadcast_arrays(*arrays)))
-    a = a.reshape(*a.shape[:3], -1)
-    return stage(lambda: (jnp.where(jnp.isfinite(a), a, 0), jnp.isfinite(_add(a[: plan.basis.required_factors]))))
+def factors_of(
+    values: Mapping[str, Array], dx: Sequence[float], plan: Plan, stage: Stage, functions: Functions
+) -> Float[Array, "factors windows frames nodes"]:
+    """The factors of the basis on padded windows. `functions` has the arrays of any that are traced."""
+    factors = functions.bound(plan.basis.factors)
+    arrays = stage(lambda: evaluate_padded(factors, values, dx, plan.halo, plan.spectral, thin=True))
+    stacked = stage(lambda: jnp.stack(jnp.broadcast_arrays(*arrays)))
+    return stacked.reshape(*stacked.shape[:3], -1)
+
+
+def group_of(
+    factors: Float[Array, "factors windows frames nodes"],
+    valid: Bool[Array, "windows frames nodes"],
+    frames: Int[Array, "windows frames"],
+    node_weights: Float[Array, "windows nodes"],
+    steps: Steps,
+    stage: Stage,
+) -> Group:
+    """The windows at these `frames` of their runs. A step is a row where both its ends are `valid`."""
+    duration, weight, cubic, has_cubic = (jnp.asarray(a)[frames[:, :-LOOKAHEAD], None] for a in steps)
+
+    def rows() -> tuple[Array, Array]:
+        four = (has_cubic & _ahead(valid, 2) & _ahead(valid, 3))[None]
+        mean = jnp.where(four, jnp.moveaxis(cubic, -1, 0), jnp.array([0.5, 0.5, 0, 0]).reshape(4, 1, 1, 1))
+        return jnp.where(_ahead(valid) & _ahead(valid, 1), weight * node_weights[:, None], 0), mean
+
+    row_weight, mean = stage(rows)
+    return Group(factors, row_weight, duration, mean)
 
 
 def _each_group(
-    work: Callable[[_Group, Stage], Any], batch: Batch, steps: Steps, dx: Sequence[float], offsets: Offsets, plan: Plan
+    work: Callable[[Group, Stage], Any], batch: Batch, steps: Steps, dx: Sequence[float], offsets: Offsets, plan: Plan
 ) -> Any:
     """The sum over the groups of the first result of `work`, and its second for each group."""
     stage: Stage = functools.partial(apart, always=dx[0] > 0)
 
     @jax.jit
     def one(windows: Batch) -> Any:
-        factors, valid = _factors(with_offsets(windows.values, offsets), dx, plan, stage)
-        duration, weight, cubic, has_cubic = (jnp.asarray(a)[windows.frames[:, :-LOOKAHEAD], None] for a in steps)
-
-        def rows() -> tuple[Array, Array]:
-            four = (has_cubic & _ahead(valid, 2) & _ahead(valid, 3))[None]
-            mean = jnp.where(four, jnp.moveaxis(cubic, -1, 0), jnp.array([0.5, 0.5, 0, 0]).reshape(4, 1, 1, 1))
-            return jnp.where(_ahead(valid) & _ahead(valid, 1), weight * windows.node_weights[:, None], 0), mean
-
-        weight, mean = stage(rows)
-        return work(_Group(factors, weight, duration, mean), stage)
+        raw = factors_of(with_offsets(windows.values, offsets), dx, plan, stage, Functions())
+        required = plan.basis.required_factors
+        factors, valid = stage(lambda: (jnp.where(jnp.isfinite(raw), raw, 0), jnp.isfinite(_add(raw[:required]))))
+        return work(group_of(factors, valid, windows.frames, windows.node_weights, steps, stage), stage)  # type: ignore[arg-type]
 
     def advance(sums: Any, windows: Batch) -> Any:
         more, own = one(windows)
@@ -193,16 +220,27 @@ def _each_group(
     return jax.lax.scan(advance, zero, groups)
 
 
-def _terms(group: _Group, index: Any) -> Float[Array, "terms windows frames nodes"]:
+def terms_of(group: Group, index: Int[Any, "2 *terms"]) -> Float[Array, "*terms windows frames nodes"]:
+    """The terms that are the products of these pairs of factors."""
     first, second = (group.factors.at[j].get(mode="promise_in_bounds", wrap_negative_indices=False) for j in index)
     return first * second
 
 
-def _over_step(a: Array, group: _Group) -> Array:
+def _over_step(a: Array, group: Group) -> Array:
+    """The mean over each step."""
     return _add(weight * _ahead(a, j) for j, weight in enumerate(group.mean))
 
 
-def _rates(group: _Group, fields: Any) -> Float[Array, "*fields windows steps nodes"]:
+def under_rule(
+    terms: Float[Array, "terms windows frames nodes"], group: Group, means: Float[Any, "3 terms"]
+) -> Float[Array, "terms windows steps nodes"]:
+    """Each term as it acts in a step. `means` marks those that act all through it, at its end, and at its start."""
+    averaged, last, first = jnp.asarray(means)[..., None, None, None]
+    return averaged * _over_step(terms, group) + last * _ahead(terms, 1) + first * _ahead(terms)
+
+
+def rates_of(group: Group, fields: Any) -> Float[Array, "*fields windows steps nodes"]:
+    """Δu / dt for the fields at these places of the basis."""
     state = group.factors[fields]
     return (_ahead(state, 1) - _ahead(state)) / group.duration
 
@@ -211,12 +249,12 @@ def _rates(group: _Group, fields: Any) -> Float[Array, "*fields windows steps no
 def multiply_batch(batch: Batch, steps: Steps, dx: Sequence[float], offsets: Offsets, plan: Plan) -> Products:
     """All terms against all terms."""
 
-    def work(group: _Group, stage: Stage) -> tuple[Products, None]:
-        terms = stage(lambda: _terms(group, plan.basis.index))
+    def work(group: Group, stage: Stage) -> tuple[Products, None]:
+        terms = stage(lambda: terms_of(group, plan.basis.index))
         z = stage(lambda: _ahead(terms) * group.weight)
         means = stage(lambda: (_over_step(terms, group), _ahead(terms, 1), _ahead(terms)))
-        rates = _rates(group, slice(len(plan.basis.fields)))
-        return Products(jnp.stack([_product(z, a) for a in means]), _product(z, rates), group.weight.sum()), None
+        rates = rates_of(group, slice(len(plan.basis.fields)))
+        return Products(jnp.stack([product(z, a) for a in means]), product(z, rates), group.weight.sum()), None
 
     return _each_group(work, batch, steps, dx, offsets, plan)[0]
 
@@ -227,9 +265,9 @@ def stack_batch(
 ) -> Float[Array, "columns steps nodes"]:
     """Sums over the windows of 1, the terms, and each field's Δu / dt and Δu² / dt, where all have a value."""
 
-    def work(group: _Group, stage: Stage) -> tuple[Array, None]:
-        terms = stage(lambda: _ahead(_terms(group, plan.basis.index)))
-        rates = _rates(group, slice(len(plan.basis.fields)))
+    def work(group: Group, stage: Stage) -> tuple[Array, None]:
+        terms = stage(lambda: _ahead(terms_of(group, plan.basis.index)))
+        rates = rates_of(group, slice(len(plan.basis.fields)))
         targets = jnp.stack([rates, rates**2 * group.duration], 1).reshape(-1, *rates.shape[1:])
         columns = targets[:1] ** 0, terms, targets
         return jnp.concatenate([jnp.where(group.weight > 0, a, 0).sum(1) for a in columns]), None
@@ -238,19 +276,19 @@ def stack_batch(
 
 
 def _combined(
-    coefficients: Float[Array, "terms sets"], index: Int[Array, "2 terms"], count: Array, group: _Group
+    coefficients: Float[Array, "terms sets"], index: Int[Array, "2 terms"], count: Array, group: Group
 ) -> Float[Array, "sets windows frames nodes"]:
     """Sums of the first `count` terms."""
 
     def add(k: Array, sums: Array) -> Array:
-        return sums + coefficients[k, :, None, None, None] * _terms(group, index[:, k])
+        return sums + coefficients[k, :, None, None, None] * terms_of(group, index[:, k])
 
     return jax.lax.fori_loop(0, count, add, jnp.zeros((coefficients.shape[1], *group.factors.shape[1:])))
 
 
 def _neighbours(e: Float[Array, "windows steps nodes"], used: Array, line: int) -> Float[Array, " 3"]:
     powers = jnp.stack([used, e, e**2]).reshape(3, -1, line)
-    pairs = _product(powers[..., 1:], powers[..., :-1])
+    pairs = product(powers[..., 1:], powers[..., :-1])
     return jnp.stack([pairs[0, 0], pairs[1, 1], (pairs[0, 2] + pairs[2, 0]) / 2])
 
 
@@ -268,31 +306,31 @@ def score_batch(
     in_play = index[:, parameters.in_play]
     averaged, last, first = jnp.asarray(parameters.means)[..., None, None, None]
 
-    def work(group: _Group, stage: Stage) -> tuple[Sums, Details]:
+    def work(group: Group, stage: Stage) -> tuple[Sums, Details]:
         mean, end, start, variance = _combined(*equation, group)
         used, variance = group.weight > 0, _ahead(variance)
 
         def residuals() -> tuple[Array, ...]:
-            rest = _rates(group, parameters.field) - _ahead(end, 1) - _ahead(start)
+            rest = rates_of(group, parameters.field) - _ahead(end, 1) - _ahead(start)
             e = jnp.where(used, (rest - (_ahead(mean) + _ahead(mean, 1)) / 2) * jnp.sqrt(group.duration), 0)
             return (rest - _over_step(mean, group)) * group.weight, (e**2 - variance) * group.weight, e
 
         def over_step() -> tuple[Array, Array]:
             """The terms in play as the equation has them, and as the innovations do."""
             now, later = _ahead(terms), _ahead(terms, 1)
-            means = (averaged * _over_step(terms, group) + last * later + first * now) * group.weight
+            means = under_rule(terms, group, parameters.means) * group.weight
             return means, (averaged / 2 + last) * later + (averaged / 2 + first) * now
 
         *r, e = stage(residuals)
-        terms = stage(lambda: _terms(group, in_play))
+        terms = stage(lambda: terms_of(group, in_play))
         means, two_frames = stage(over_step)
-        z, weights = stage(lambda: _ahead(_terms(group, index))), group.weight.sum(-1)
+        z, weights = stage(lambda: _ahead(terms_of(group, index))), group.weight.sum(-1)
         if lean:
             columns = stage(lambda: jnp.concatenate([r[0][None], r[1][None], means]))
-            products = jax.vmap(_product, 1, 2)(z, columns)
+            products = jax.vmap(product, 1, 2)(z, columns)
             scores, design, weights = products[:, :2].swapaxes(0, 1), products[:, 2:].sum(-1), weights.sum(-1)
         else:
-            scores, design = jnp.stack([(z * a).sum(-1) for a in r]).reshape(2, len(z), -1), _product(z, means)
+            scores, design = jnp.stack([(z * a).sum(-1) for a in r]).reshape(2, len(z), -1), product(z, means)
         successive = (e[:, 1:] * e[:, :-1]).sum(-1)
         clustered = einsum("ikc,ilc->ikl", scores, scores), (weights > 0).sum(dtype=scores.dtype)
         sums = Sums(
@@ -301,7 +339,7 @@ def score_batch(
             *clustered,
             *clustered,
             design,
-            _product(two_frames, (e * group.weight * jnp.sqrt(group.duration))[None])[:, 0],
+            product(two_frames, (e * group.weight * jnp.sqrt(group.duration))[None])[:, 0],
             _dot(e**2, group.weight),
             jnp.zeros(3) if lean else _neighbours(e, used, plan.line),
             jnp.stack([successive.sum(), (successive**2).sum(), _dot(e, e)]),

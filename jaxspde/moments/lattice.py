@@ -48,7 +48,7 @@ class Lattice:
         data, steps = self.data, self.data.frames - 1
         rows = min(data.realizations * steps * data.grid.size, SAMPLE_ROWS)
         most = min(rows / (CLUSTERS_PER_TERM * len(self.basis.terms)), TILE_NODES)
-        return Layout.plan(data.realizations, steps, data.grid.shape, most_nodes=most)
+        return Layout.plan(data.realizations, steps, data.grid.shape, most_nodes=most if self.basis.local else None)
 
     @functools.cached_property
     def _cutter(self) -> Cutter:

@@ -1,8 +1,9 @@
 """Time rules: where within a step the drift acts. Users rarely know how their data was stepped."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -39,9 +40,14 @@ class Steps(NamedTuple):
     has_cubic: Bool[np.ndarray, "*steps"]
 
 
+def _namespace(array: Any) -> Any:
+    """NumPy for NumPy's arrays, which keeps them in float64, and JAX for traced ones."""
+    return np if isinstance(array, np.ndarray) else jnp
+
+
 def pauses(durations: Float[np.ndarray, "*steps"]) -> Bool[np.ndarray, "*steps"]:
     """Which steps between frames are pauses in the recording: so long that they are no increment."""
-    return durations > PAUSE * np.quantile(durations, 0.9) if durations.size else durations > 0
+    return durations > PAUSE * _namespace(durations).quantile(durations, 0.9) if durations.size else durations > 0
 
 
 def are_alike(durations: Float[np.ndarray, "windows steps"]) -> Bool[np.ndarray, " windows"]:
@@ -51,14 +57,15 @@ def are_alike(durations: Float[np.ndarray, "windows steps"]) -> Bool[np.ndarray,
 
 def steps_between(times: Float[np.ndarray, " frames"]) -> Steps:
     """One entry for each frame. The last has no weight, so it can stand for every step past the end."""
-    durations = np.diff(times)
-    usual = np.quantile(durations, 0.9)
-    weight = np.append(np.where(pauses(durations), 0, durations / usual), 0)
-    duration = np.append(durations, np.full(LOOKAHEAD, usual))
+    xp, frames = _namespace(times), len(times)
+    durations = xp.diff(times)
+    usual = xp.quantile(durations, 0.9)
+    weight = xp.append(xp.where(pauses(durations), 0, durations / usual), 0)
+    duration = xp.append(durations, xp.full(LOOKAHEAD, usual))
 
-    ratios = np.lib.stride_tricks.sliding_window_view(duration, LOOKAHEAD) / duration[: len(times), None]
-    has_cubic = are_alike(ratios) & (np.arange(len(times)) + LOOKAHEAD < len(times))
-    nodes = np.pad(np.cumsum(np.where(has_cubic[:, None], ratios, 1), axis=1), ((0, 0), (1, 0)))
+    ratios = xp.stack([duration[ahead : ahead + frames] for ahead in range(LOOKAHEAD)], 1) / duration[:frames, None]
+    has_cubic = are_alike(ratios) & (np.arange(frames) + LOOKAHEAD < frames)
+    nodes = xp.pad(xp.cumsum(xp.where(has_cubic[:, None], ratios, 1), axis=1), ((0, 0), (1, 0)))
     powers = np.arange(LOOKAHEAD + 1)
-    cubic = np.linalg.solve(nodes[:, None, :] ** powers[:, None], 1 / (powers + 1.0))
-    return Steps(duration[: len(times)], weight, cubic, has_cubic)
+    cubic = xp.linalg.solve(xp.stack([nodes ** int(power) for power in powers], 1), 1 / (powers + 1.0))
+    return Steps(duration[:frames], weight, cubic, has_cubic)

@@ -98,6 +98,7 @@ def _columns(
     values: Mapping[str, Array],
     noisy: Mapping[str, Array],
     symbols: Sequence[Array],
+    dx: Sequence[float],
     always: Array,
 ) -> Float[Array, "terms frames *tile"]:
     """Factors that hold no field are evaluated apart, so that the program does not grow with their number."""
@@ -105,7 +106,7 @@ def _columns(
     profiles, rest = (list(dict.fromkeys(side)) for side in zip(*pairs, strict=True))
     flat = (0,) * len(symbols)
     thin = apart(lambda: evaluate_padded(profiles, values, flat, flat, thin=True), always)
-    factors = jnp.stack(jnp.broadcast_arrays(*thin, *evaluate_by_symbols(rest, noisy, symbols)))
+    factors = jnp.stack(jnp.broadcast_arrays(*thin, *evaluate_by_symbols(rest, noisy, symbols, dx)))
     first, second = np.array([(profiles.index(a), len(profiles) + rest.index(b)) for a, b in pairs]).T
     return factors[second] if profiles == [parse_term("1")] else factors[first] * factors[second]
 
@@ -116,6 +117,7 @@ def transform(
     place: Int[Array, "groups 2 frames"],
     windows: Float[Array, "runs *tile"],
     symbols: tuple[Complex[Array, "stencils orders *modes"], ...],
+    dx: Sequence[float],
     offsets: Mapping[str, Any],
     sensors: Mapping[str, Float[Array, " 3"]],
     index: Int[Array, " modes"],
@@ -142,7 +144,7 @@ def transform(
 
         def under(stencil: Sequence[Array]) -> Array:
             """`vmap` computes what holds no derivative only once."""
-            given = here, with_offsets(noisy, offsets), stencil, at[0] >= 0
+            given = here, with_offsets(noisy, offsets), stencil, dx, at[0] >= 0
             parts = [_windowed_modes(_columns(kind, *given), windows[run], index) for kind in kinds if kind]
             modes = jnp.concatenate(parts)[order]
             return jnp.moveaxis(jnp.stack([modes.real, modes.imag], 2), 0, -1) / sizes
@@ -217,7 +219,7 @@ class Transform:
 
     def read(self, piece: Piece) -> Windowed:
         fields = [name for name in self.basis.names if name in self.pieces.data.fields]
-        return windowed(self.pieces.read(piece, self.basis.names), fields, self.modes, self.halo)
+        return windowed(self.pieces.read(piece, self.basis.names), fields, self.modes, self.halo, self.basis.local)
 
     def _modes(self, found: Windowed) -> tuple[list[Array], list[np.ndarray], Bool[np.ndarray, "runs frames"]]:
         """The terms under each stencil and the fields, on the frames of all runs in turn, and the frames that count."""
@@ -226,7 +228,8 @@ class Transform:
         calls = min(math.ceil(seen.size * window[0].size / _CALL_VALUES), math.ceil(seen.size / group))
         numbers = np.arange(calls * group * math.ceil(seen.size / calls / group)).clip(max=seen.size - 1)
         symbols = tuple(map(np.stack, zip(*(self.modes.symbols(s, holes) for s in self.stencils), strict=True)))
-        given = symbols, dict(self.offsets), dict(self.sensors), self.modes.index, self.sizes, self.basis.evaluated
+        sensors, index = dict(self.sensors), self.modes.index
+        given = symbols, self.modes.dx, dict(self.offsets), sensors, index, self.sizes, self.basis.evaluated
 
         def work(at: Int[np.ndarray, "groups frames"]) -> tuple[list[Array], Any, list[np.ndarray]]:
             run, frame = np.divmod(at, seen.shape[1])

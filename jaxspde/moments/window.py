@@ -56,13 +56,20 @@ def _frames_or_nodes(missing: Bool[np.ndarray, "runs frames nodes"]) -> tuple[np
     return (np.argsort(order, axis=1) <= last[:, None]) & ~holes.all(-1, keepdims=True), holes
 
 
-def windowed(values: Mapping[str, np.ndarray], fields: list[str], modes: Modes, halo: tuple[int, ...]) -> Windowed:
-    """For a piece as it is read. `halo` is how far the stencils reach."""
+def windowed(
+    values: Mapping[str, np.ndarray], fields: list[str], modes: Modes, halo: tuple[int, ...], local: bool
+) -> Windowed:
+    """A piece as it is read, with its gaps bridged, or left out by the window or by whole frames.
+
+    `halo` is how far the stencils reach. Terms that are not `local` have no value anywhere in a frame with a hole.
+    """
     from scipy.ndimage import maximum_filter, uniform_filter
 
     values = {name: _bridged(u, modes) if name in fields else u for name, u in values.items()}
     missing = functools.reduce(np.logical_or, (~np.isfinite(values[name]) for name in fields))
     runs, frames, *tile = missing.shape
+    if not local:
+        missing = missing | missing.any(tuple(range(2, missing.ndim)), keepdims=True)
     window, seen, holes = np.broadcast_to(_edges(modes, halo), (runs, *tile)), np.ones((runs, frames), bool), False
     if missing.any():
         seen, lost = _frames_or_nodes(missing.reshape(runs, frames, -1))

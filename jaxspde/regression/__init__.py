@@ -1,4 +1,4 @@
-"""Sparse Bayesian linear regression on sufficient statistics. Nothing here knows of PDEs."""
+"""Sparse Bayesian linear regression on sufficient statistics. The solvers know nothing of PDEs."""
 
 from .bound import Posterior, elbo
 from .exploration import Exploration, explore

@@ -29,7 +29,7 @@ class Posterior(eqx.Module):
         pip: The posterior inclusion probabilities, shape [K].
         noise_shape: None when the noise variance is known.
         noise_rate: Likewise.
-        elbo: The bound at this q.
+        elbo: The bound at this q. It can be compared between priors, and between regressions of the same target.
         elbo_trace: The bound after each sweep, shape [max_iterations]. The last value repeats after `iterations`.
         iterations: The number of sweeps.
         converged: False if the sweeps ran out first.
@@ -64,7 +64,9 @@ class MeanField(NamedTuple):
 def elbo(posterior: Posterior, regression: Regression, prior: SpikeSlab | None = None) -> Float[Array, ""]:
     """The evidence lower bound E_q[ln p(Y, β, Z, σ²) − ln q], for any q and not only an optimal one.
 
-    Works under `jit`, `vmap` and `grad`, with respect to all three arguments.
+    Works under `jit`, `vmap` and `grad`, with respect to all three arguments. Two bounds can be compared only if their
+    regressions have the same target Y. Those of `Regression.from_data` do, whatever the library. Those of two results'
+    `regression()` do not, since each library brings its own instruments.
 
     Returns:
         A scalar, in nats.

@@ -1,5 +1,6 @@
 """The sufficient statistics of a linear regression."""
 
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -8,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from ..data import Ensemble
+from ..moments import statistics_of
 from .values import as_real, is_traced, require, require_finite, require_positive, require_shape
 
 
@@ -107,12 +110,87 @@ class Regression(eqx.Module):
                 products = products.astype(np.result_type(design.dtype, target.dtype))
         return cls(products[:-1, :-1], products[:-1, -1], products[-1, -1], len(target), noise_variance, scale)
 
+    @classmethod
+    def from_data(
+        cls,
+        data: Ensemble,
+        library: Iterable[str],
+        *,
+        parameters: Mapping[str, Float[ArrayLike, ""]] | None = None,
+        functions: Mapping[str, Any] | None = None,
+        field: str | None = None,
+        side: str = "drift",
+        drift: str | Mapping[str, Float[ArrayLike, ""]] | None = None,
+        time_rule: str = "explicit",
+        lag: int = 0,
+        moments: str = "pooled",
+        spectral: bool = False,
+        margin: int = 3,
+    ) -> "Regression":
+        """The Kramers-Moyal regression of Δu / dt, or for g² of Δu² / dt, on the terms of a library.
+
+        It is a pure function: `jit`, `vmap` and `grad` work by the data, the constants and the functions' arrays. It
+        scans the data in blocks, and sums in float32 unless JAX's float64 is on. Unlike `discover`, it takes no
+        decision from the data and gives no warning.
+
+        The target does not depend on the library. So **its ELBO can be compared** between libraries, constants,
+        functions, stencils and time rules, as long as the data, `field`, `side`, `drift`, `moments` and `rows` are the
+        same. Only `lag`, `margin`, and terms that reach further than the margin round a gap change the rows. The noise
+        of the rows is taken as independent and of one size; where it is not, differences of the ELBO are too large.
+
+        Args:
+            data: The recordings. NaN is a missing value. Data on disk is read into memory.
+            library: The candidate terms, which become the columns in this order.
+            parameters: The value of each constant inside a term, as `{"K": 0.8}` for `u/(K + u)`.
+            functions: JAX functions, equinox modules or `Multiplier`s that the terms call, by name.
+            field: Whose equation it is, if there are several.
+            side: "drift", or "diffusion" for g².
+            drift: For g²: a drift to take from each increment before it is squared, as text or {term: coefficient}.
+                Without it g² is too large by f² dt.
+            time_rule: Where in a step the drift acts: "explicit" at its start, "semi-implicit" with diffusion at its
+                end, or "continuous" all through it. Under the last two, the columns are forecasts from the start.
+            lag: Forecast the columns from so many frames before each step. A lag of 1 removes sensor noise's bias.
+            moments: "pooled" has a row for every increment, and measures each coefficient in the inverse size of its
+                column. "averaged" is the paper's regression, on means over the runs.
+            spectral: Take derivatives by the Fourier transform, and not by central differences.
+            margin: How many nodes to leave out beside an open edge or a gap. The default serves up to u_xxxxxx.
+
+        Returns:
+            A `Regression`. Where a term is not finite on the data it raises, or if traced it holds NaN.
+
+        Example:
+            >>> import jax, jaxspde, numpy as np
+            >>> grid, truth = jaxspde.Grid(32, length=10.0), jaxspde.SPDE("u_xx - tanh(2*u)", "0.5")
+            >>> key = jax.random.key(0)
+            >>> data = jaxspde.simulate(truth, grid, np.sin(grid.x), dt=0.01, steps=200, realizations=50, key=key)
+            >>> def bound(b):
+            ...     regression = jaxspde.Regression.from_data(data, ["u_xx", "tanh(b*u)"], parameters={"b": b})
+            ...     return jaxspde.fit_vb(regression).elbo
+            >>> bool(jax.grad(bound)(0.5) > 0 > jax.grad(bound)(8.0))
+            True
+        """
+        statistics = statistics_of(
+            data,
+            library,
+            parameters=parameters,
+            functions=functions,
+            field=field,
+            side=side,
+            drift=drift,
+            time_rule=time_rule,
+            lag=lag,
+            moments=moments,
+            spectral=spectral,
+            margin=margin,
+        )
+        return cls(*statistics)
+
 
 def check_shapes(regression: Regression) -> None:
     """Raise unless this is one regression whose parts agree on the number of terms."""
     if not isinstance(regression, Regression):
         raise TypeError(
-            f"Expected a Regression, but got a {type(regression).__name__}. Build one with Regression.from_design."
+            f"Expected a Regression, but got a {type(regression).__name__}. Use Regression.from_data or from_design."
         )
     shape = np.shape(regression.gram)
     if len(shape) != 2 or shape[0] != shape[1] or shape[0] == 0:

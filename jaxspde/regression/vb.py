@@ -46,6 +46,7 @@ def fit_vb(
     The optimum stays near its start and its PIPs saturate; `search_supports` gives calibrated ones.
 
     Works under `jit`, `vmap` and `grad`. Derivatives are those of the fixed point, by implicit differentiation.
+    The ELBO can be compared between regressions of the same target Y, such as those of `Regression.from_data`.
 
     Args:
         regression: The statistics of K terms.

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float
 from ..data import Ensemble
 from ..space import AXES, Grid
 from ..statespace.gaps import filled
-from ..terms import RATE, evaluate, parse_term
+from ..terms import RATE, evaluate
 from .models import fits_of
 
 if TYPE_CHECKING:
@@ -118,7 +118,8 @@ def _forcing(found: "Discovery", fields: Mapping[str, Any], times: np.ndarray, g
     fields = {**fields, **{name + RATE: np.gradient(fields[name], times, axis=1) for name in found.model._waves}}
     for name, drift in found.model.drift.items():
         with jax.enable_x64(True):
-            values = evaluate([*map(parse_term, drift)], fields, grid, times.reshape(-1, *[1] * grid.ndim), spectral)
+            terms = list(map(found.equations[name].drift._term, drift))
+            values = evaluate(terms, fields, grid, times.reshape(-1, *[1] * grid.ndim), spectral)
         u = fields[name]
         rate = sum((c * np.asarray(value) for c, value in zip(drift.values(), values, strict=True)), np.zeros(u.shape))
         if name in found.model._waves:  # weights that fade at both ends let the sensor noise cancel

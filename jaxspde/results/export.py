@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 from ..space import AXES
 from ..terms import expression as ex
-from ..terms import parse_term
 from . import table
 from .summary import Equation, Fit
 
@@ -34,6 +33,19 @@ def to_sympy(equations: Mapping[str, Equation], ndim: int) -> dict[str, Sides]:
     def exact(number: float) -> Any:
         return sympy.Integer(int(number)) if float(number).is_integer() else sympy.Float(number)
 
+    def called(call: ex.Call) -> Any:
+        """An operator that SymPy lacks, such as a user's, is an undefined function of the same name."""
+        name, dummies = call.operator.sympy, [sympy.Dummy(real=True) for _ in call.arguments]
+        function = getattr(sympy, name) if name else sympy.Function(call.operator.name)
+        arguments = list(map(convert, call.arguments))
+        if not call.along:
+            return function(*arguments)
+        return (
+            function(*dummies)
+            .diff(*(dummies[place] for place in call.along))
+            .subs(zip(dummies, arguments, strict=True))
+        )
+
     def convert(expr: ex.Expr) -> Any:
         match expr:
             case ex.Field(name) if name.endswith(ex.RATE):
@@ -46,8 +58,8 @@ def to_sympy(equations: Mapping[str, Equation], ndim: int) -> dict[str, Sides]:
                 return sympy.Mul(*(convert(factor) ** exact(power) for factor, power in factors))
             case ex.Sum(parts):
                 return sympy.Add(*(exact(c) * convert(part) for part, c in parts))
-            case ex.Call(function, of):
-                return getattr(sympy, "Abs" if function == "abs" else function)(convert(of))
+            case ex.Call():
+                return called(expr)
             case ex.Derivative(of, orders):
                 return sympy.Derivative(convert(of), *((x, n) for x, n in zip(axes, orders, strict=False) if n))
             case ex.Laplacian(of):
@@ -59,7 +71,7 @@ def to_sympy(equations: Mapping[str, Equation], ndim: int) -> dict[str, Sides]:
 
     def side(fit: Fit) -> Any:
         terms = fit._expanded.coefficients.items()
-        return sympy.Add(*(sympy.Float(c) * convert(parse_term(term).expr) for term, c in terms if c))
+        return sympy.Add(*(sympy.Float(c) * convert(fit._term(term).expr) for term, c in terms if c))
 
     return {name: Sides(side(e.drift), side(e.diffusion)) for name, e in equations.items()}
 

@@ -21,9 +21,9 @@ from ..simulation.stiffness import fastest_rate
 from ..space import AXES, BoundaryLike, Grid
 from ..statespace.mesh import closed
 from ..statespace.spde import sums_of
-from ..terms import degrees, linear_part, parse_term
+from ..terms import degrees, linear_part
 from .continuation import Ending, ending_of, require_match, warn_beyond_profiles
-from .models import claim_of, fits_of, model_of, time_rule_of
+from .models import claim_of, fits_of, functions_of, model_of, time_rule_of
 from .starting import Surroundings, driven_forecast, filtered_start
 from .tracking import precisely
 
@@ -69,14 +69,13 @@ def _between_frames(values: Any, grid: Grid, substeps: int) -> Any:
     return before + (after - before) * (part / substeps).reshape(-1, *[1] * grid.ndim)
 
 
-def _with_forcing(model: SPDE, forcing: Mapping[str, Any]) -> tuple[SPDE, dict[str, Any]]:
+def _with_forcing(found: "Discovery", model: SPDE, forcing: Mapping[str, Any]) -> tuple[SPDE, dict[str, Any]]:
     """The model with each field's steady push as one more input, and those inputs."""
     unused = (name for n in itertools.count() if (name := f"steady{n}") not in model.fields + model.inputs)
     names = dict(zip(forcing, unused, strict=False))
     drift = {field: terms | ({names[field]: 1.0} if field in names else {}) for field, terms in model.drift.items()}
-    forced = SPDE(
-        drift, model.diffusion, model.noise, time_order=model.time_order, noise_correlation=model.noise_correlation
-    )
+    options = {"time_order": model.time_order, "noise_correlation": model.noise_correlation}
+    forced = SPDE(drift, model.diffusion, model.noise, functions=functions_of(found.equations), **options)  # type: ignore[arg-type]
     return forced, {names[field]: push for field, push in forcing.items()}
 
 
@@ -91,7 +90,9 @@ def _in_motion(found: "Discovery", data: Ensemble, ending: Ending) -> dict[str, 
     realizations = len(next(iter(ending.start.values())))
     frames = min(ending.frames, int(np.clip(_FILTERED_VALUES // data.grid.size, *_FILTERED_FRAMES)))
     recent = data[:realizations, data.frames - frames :]
-    model, pushes = _with_forcing(found.model, {name: u[: recent.realizations] for name, u in ending.forcing.items()})
+    model, pushes = _with_forcing(
+        found, found.model, {name: u[: recent.realizations] for name, u in ending.forcing.items()}
+    )
     recent = Ensemble.on_grid(recent.read() | pushes, data.grid, recent.times, inputs=(*data.inputs, *pushes))
     state = last_state(claim_of(found)._replace(model=model), recent)
     if not all(np.isfinite(u).all() for u in state.values()):
@@ -162,7 +163,7 @@ class _Job(NamedTuple):
         substeps = self.substeps or max(
             usual, _stable_substeps(found, grid, u0, dt=self.dt, steps=steps, inputs=inputs, **shared)
         )
-        model, pushes = _with_forcing(self.model, around.each(forcing, "constant"))
+        model, pushes = _with_forcing(found, self.model, around.each(forcing, "constant"))
         needed = {name: _between_frames(values, grid, substeps) for name, values in inputs.items()}
         try:
             runs = simulate(
@@ -207,8 +208,8 @@ def _travel(found: "Discovery", duration: float) -> list[float]:
     """
     ndim = found.grid.ndim
     speeds = np.zeros(ndim) if any(found.model.diffusion.values()) else np.full(ndim, np.inf)
-    for drift in found.model.drift.values():
-        for term, coefficient in zip(map(parse_term, drift), drift.values(), strict=True):
+    for drift in found.model._drift:
+        for term, coefficient in drift.pairs:
             if part := linear_part(term, ndim):
                 speeds += [
                     abs(coefficient * part[1].get(tuple(along), 0)) for along in np.eye(3, dtype=int)[:ndim].tolist()

@@ -15,6 +15,7 @@ from ..moments import RULES, Assumptions
 from ..moments.constants import SURE
 from ..simulation import SPDE
 from ..simulation.sharing import can_share, matrix_of
+from ..terms import Operator, function_of
 from .summary import Equation, Fit
 
 if TYPE_CHECKING:
@@ -37,13 +38,22 @@ def _uncertain(fit: Fit) -> Fit:
     return dataclasses.replace(plain, names=tuple(names))
 
 
-def _model(equations: Mapping[str, Equation], sides: Sequence[Mapping[str, Any]]) -> SPDE:
+def functions_of(equations: Mapping[str, Equation]) -> dict[str, Operator]:
+    """The user's functions that the equations need, by name."""
+    return {name: own for fit in fits_of(equations) for name, own in fit._needed_functions.items()}
+
+
+def _model(equations: Mapping[str, Equation], sides: Sequence[Mapping[str, Any]], traced: bool = True) -> SPDE:
+    """The model with these coefficients. Only if `traced` are the arrays of the user's functions among its leaves."""
     drift, diffusion = (dict(zip(equations, sides[start::2], strict=True)) for start in (0, 1))
     return SPDE(
-        drift, diffusion, {name: equation.noise for name, equation in equations.items()},
+        drift,
+        diffusion,
+        {name: equation.noise for name, equation in equations.items()},
         time_order={name: equation.time_order for name, equation in equations.items()},
         noise_correlation=_correlations({name: e for name, e in equations.items() if diffusion[name]}),
-    )  # fmt: skip
+        functions={name: function_of(own) if traced else own for name, own in functions_of(equations).items()},
+    )
 
 
 def _correlations(noisy: Mapping[str, Equation]) -> dict[str, dict[str, float]]:
@@ -130,7 +140,7 @@ def claim_of(found: "Discovery") -> Claim:
     if lag is None:  # the result is from before the lag was recorded
         lag = int(bool(assumed.sensor_noise or assumed.blur))
     return Claim(
-        model=_model(equations, [_uncertain(fit).coefficients for fit in fits_of(equations)]),
+        model=_model(equations, [_uncertain(fit).coefficients for fit in fits_of(equations)], traced=False),
         directions=block_diag(*blocks),
         sensor_sd={name: equation.measurement_sd for name, equation in equations.items()},
         memory=lag * found.dt,

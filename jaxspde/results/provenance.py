@@ -11,7 +11,7 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import numpy as np
 
-from ..terms import Library
+from ..terms import Library, Multiplier
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -40,6 +40,8 @@ def _source(value: Any) -> str:
         return repr(value.tolist())
     if isinstance(value, Mapping):
         return "{" + ", ".join(f"{key!r}: {_source(item)}" for key, item in value.items()) + "}"
+    if callable(value) or isinstance(value, Multiplier):  # a user's function, which is never saved
+        return "..."
     if isinstance(value, Library):
         return repr(list(value))
     if not type(value).__module__.startswith("jaxspde"):

@@ -17,6 +17,7 @@ from ..moments import Assumptions
 from ..regression import Regression
 from ..simulation import SPDE
 from ..space import BoundaryLike, Grid
+from ..terms import operators_of
 from . import densities, export, figures, forecast, models, printing, report, saving, smoothing
 from .continuation import require_match, warn_beyond_profiles
 from .summary import GIVEN, Concern, Equation, Fit, Parameter
@@ -97,6 +98,9 @@ class Discovery:
         """The regression that the terms were selected from, under the heaviest time rule.
 
         The field is the first by default. The columns are the side's `names`, less any with a known coefficient.
+        Its rows are moment conditions, and each library brings its own. So its ELBO can be compared between priors and
+        between sets of its own terms, but **not with that of another result**: dropping a true term from the library
+        can raise it. To compare libraries, use `Regression.from_data`, or `compare` on the results.
 
         Returns:
             Its statistics, which any solver takes without reading the data again.
@@ -279,13 +283,13 @@ class Discovery:
         return saving.to_dict(vars(self))
 
     @classmethod
-    def from_dict(cls, saved: Mapping[str, Any]) -> Self:
-        """The inverse of `to_dict`.
+    def from_dict(cls, saved: Mapping[str, Any], *, functions: Mapping[str, Any] | None = None) -> Self:
+        """The inverse of `to_dict`. Your own `functions` are never saved, so give those that the equations call again.
 
         Returns:
             The result, ready to print, check and predict.
         """
-        return cls(**saving.from_dict(saved))
+        return cls(**saving.from_dict(saved, operators_of(functions)))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write `to_dict()` as JSON, atomically."""
@@ -294,13 +298,13 @@ class Discovery:
             temporary.write_text(text + "\n", encoding="utf-8")
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> Self:
-        """Read what `save` wrote.
+    def load(cls, path: str | os.PathLike[str], *, functions: Mapping[str, Any] | None = None) -> Self:
+        """Read what `save` wrote. Your own `functions` are never saved, so give those that the equations call again.
 
         Returns:
             The result, ready to print, check and predict.
         """
-        return cls.from_dict(saving.read_json(path))
+        return cls.from_dict(saving.read_json(path), functions=functions)
 
     def __repr__(self) -> str:
         return printing.text(self)

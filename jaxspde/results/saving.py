@@ -3,7 +3,7 @@
 import dataclasses
 import json
 import os
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +14,8 @@ from ..moments import Assumptions
 from ..regression import Regression
 from ..simulation import noise_from_dict, noise_to_dict
 from ..space import AXES, grid_from_dict, grid_to_dict, needs_format
-from ..terms import Library, check_field_name, is_extended, parse_term
+from ..terms import Library, Operator, check_field_name, format_needed, parse_term
+from .models import fits_of, functions_of
 from .summary import (
     ESTIMATORS,
     GIVEN,
@@ -99,23 +100,33 @@ def _equation_to_dict(equation: Equation) -> dict[str, Any]:
     }
 
 
-def _format(equations: Collection[Equation], method: str) -> int:
-    """The oldest format that holds these equations: 3 for the likelihood's parts, 2 for a wider equation, or 1."""
+def _format(equations: Mapping[str, Equation], method: str) -> int:
+    """The oldest format that holds these equations.
+
+    It is 3 for the likelihood's parts, 2 for a wider equation, and at least what the names of the terms need.
+    """
 
     def is_wider(e: Equation) -> bool:
-        sides = any(fit._expansion or any(map(is_extended, fit.names)) for fit in (e.drift, e.diffusion))
-        return sides or e.time_order != 1 or any(e.noise_correlation.values())
+        return bool(
+            e.drift._expansion or e.diffusion._expansion or e.time_order != 1 or any(e.noise_correlation.values())
+        )
 
-    if method == GIVEN or any(e.instrument or e.estimator != "moments" for e in equations):
+    if method == GIVEN or any(e.instrument or e.estimator != "moments" for e in equations.values()):
         return 3
-    return 2 if any(map(is_wider, equations)) else 1
+    names = (name for fit in fits_of(equations) for name in (*fit.names, *fit._expanded.names))
+    return max(2 if any(map(is_wider, equations.values())) else 1, *map(format_needed, names))
+
+
+def _kind(function: Operator) -> str:
+    return "function" if function.pointwise else "Multiplier"
 
 
 def to_dict(parts: Mapping[str, Any]) -> dict[str, Any]:
     """From the attributes of a `Discovery`."""
     assumed = {k: v for k, v in vars(parts["assumptions"]).items() if v is not None or k not in _OPTIONAL_ASSUMPTIONS}
+    functions = {name: _kind(function) for name, function in functions_of(parts["equations"]).items()}
     return {
-        "format": max(_format(parts["equations"].values(), parts["method"]), needs_format(parts["grid"])),
+        "format": max(_format(parts["equations"], parts["method"]), needs_format(parts["grid"])),
         "equations": {name: _equation_to_dict(equation) for name, equation in parts["equations"].items()},
         "warnings": [concern._asdict() for concern in parts["warnings"]],
         "notes": list(parts["notes"]),
@@ -129,6 +140,7 @@ def to_dict(parts: Mapping[str, Any]) -> dict[str, Any]:
         "dt": float(parts["dt"]),
         "t0": float(parts["t0"]),
         "units": dict(parts["units"]),
+        **({"functions": functions} if functions else {}),
         **({"provenance": dict(parts["provenance"])} if parts["provenance"] else {}),
         **(
             {"parameters": {name: p._asdict() for name, p in parts["parameters"].items()}}
@@ -145,7 +157,7 @@ def _numbers(values: Any) -> np.ndarray:
     return array
 
 
-def _fit_from_dict(terms: Mapping[str, Any], posterior: Mapping[str, Any]) -> Fit:
+def _fit_from_dict(terms: Mapping[str, Any], posterior: Mapping[str, Any], functions: Sequence[Operator]) -> Fit:
     names = Library(posterior["names"]).names if posterior["names"] else ()
     selected = np.array([terms[name]["selected"] for name in names], bool)
     covariance = pip = None
@@ -166,7 +178,8 @@ def _fit_from_dict(terms: Mapping[str, Any], posterior: Mapping[str, Any]) -> Fi
             for s in posterior.get("shifted", ())
         ),
         profiles={name: _profile_from_dict(terms[name]) for name in names if terms[name].get("varies")},
-        _expansion=_fit_from_dict(e["terms"], e) if (e := posterior.get("expansion")) else None,
+        _expansion=_fit_from_dict(e["terms"], e, functions) if (e := posterior.get("expansion")) else None,
+        _functions=tuple(functions),
     )
 
 
@@ -199,11 +212,11 @@ def _instrument_from_dict(saved: Mapping[str, Any], ndim: int) -> Instrument:
     return Instrument(offset_sd, gain_sd, level, positions, offsets, offset_errors, gains, gain_errors, others)
 
 
-def _equation_from_dict(name: str, saved: Mapping[str, Any], ndim: int) -> Equation:
+def _equation_from_dict(name: str, saved: Mapping[str, Any], ndim: int, functions: Sequence[Operator]) -> Equation:
     check_field_name(name)
     if (estimator := saved.get("estimator", "moments")) not in ESTIMATORS:
         raise ValueError(f"the estimator of {name} is none of {', '.join(ESTIMATORS)}")
-    drift, diffusion = (_fit_from_dict(saved[side], saved["posterior"][side]) for side in _SIDES)
+    drift, diffusion = (_fit_from_dict(saved[side], saved["posterior"][side], functions) for side in _SIDES)
     profile = saved["residuals"]
     return Equation(
         drift=drift,
@@ -226,20 +239,39 @@ def _equation_from_dict(name: str, saved: Mapping[str, Any], ndim: int) -> Equat
     )
 
 
-def from_dict(saved: Any) -> dict[str, Any]:
-    """The attributes of a `Discovery`."""
+def _require_functions(needed: Any, functions: Sequence[Operator]) -> None:
+    """Refuses to open a result without the user's functions that its equations call, since they are never saved."""
+    if not isinstance(needed, Mapping):
+        raise ValueError(
+            "The saved result is damaged: its functions are not by name. Save it again from the discovery."
+        )
+    given = {function.name: _kind(function) for function in functions}
+    for name, kind in needed.items():
+        if given.get(name) != kind:
+            raise ValueError(
+                f"The result's equations call your own {kind} {name!r}, which is never saved. Pass it again, as in "
+                f"Discovery.load(path, functions={{{name!r}: ...}})."
+            )
+
+
+def from_dict(saved: Any, functions: Sequence[Operator]) -> dict[str, Any]:
+    """The attributes of a `Discovery`, whose terms may call these functions of the user's."""
     if not isinstance(saved, Mapping) or type(saved.get("format")) is not int or "equations" not in saved:
         raise ValueError("This is not a jaxspde result: it has no 'format' and 'equations'. Use a file from save().")
     if saved["format"] > FORMAT:
         raise ValueError(
             f"The result has format {saved['format']}, newer than this jaxspde reads ({FORMAT}). Upgrade jaxspde."
         )
+    _require_functions(saved.get("functions", {}), functions)
     try:
         assumed, grid = saved["assumptions"], grid_from_dict(saved["grid"])
         if saved["method"] not in (*METHODS, GIVEN) or not saved["equations"]:
             raise ValueError("it has no equation or no known method")
+        equations = {name: _equation_from_dict(name, e, grid.ndim, functions) for name, e in saved["equations"].items()}
+        if undefined := [name for name, function in functions_of(equations).items() if function.rule is None]:
+            raise ValueError(f"it calls the unknown function {undefined[0]!r}")
         return {
-            "equations": {name: _equation_from_dict(name, e, grid.ndim) for name, e in saved["equations"].items()},
+            "equations": equations,
             "warnings": tuple(Concern(str(w["code"]), str(w["message"])) for w in saved["warnings"]),
             "notes": tuple(map(str, saved["notes"])),
             "assumptions": Assumptions(**assumed | {"noise": assumed["noise"] and noise_from_dict(assumed["noise"])}),

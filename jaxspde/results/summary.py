@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float
 from ..moments import Assumptions
 from ..regression import Regression
 from ..simulation import NodeNoise, Noise
+from ..terms import Operator, Term, parse_term
 
 METHODS = ("vb", "gibbs", "sindy")
 GIVEN = "given"  # the method of a result whose equation the user gave, so that no terms were selected
@@ -98,6 +99,16 @@ class Fit:
     shifted: tuple[Summand, ...] = ()
     profiles: Mapping[str, Profile] = field(default_factory=dict, repr=False)
     _expansion: "Fit | None" = field(default=None, repr=False)
+    _functions: tuple[Operator, ...] = field(default=(), repr=False)
+
+    def _term(self, name: str) -> Term:
+        """The term of this name, with the user's functions that it calls."""
+        return parse_term(name, self._functions)
+
+    @property
+    def _needed_functions(self) -> dict[str, Operator]:
+        """The user's functions that the selected terms call, by name."""
+        return {own.name: own for name in self.coefficients for own in self._term(name).functions}
 
     @property
     def _expanded(self) -> "Fit":

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 from ..space import AXES
-from ..terms import parse_term
+from ..terms import Term
 from ..terms.units import Dimension, dimension_of, product, unit_text
 from .summary import Equation, Instrument
 
@@ -25,8 +25,8 @@ class Row(NamedTuple):
     probability: float | None
 
 
-def _unit(left: Dimension, term: str, units: Mapping[str, str]) -> str:
-    own = dimension_of(parse_term(term))
+def _unit(left: Dimension, term: Term, units: Mapping[str, str]) -> str:
+    own = dimension_of(term)
     return unit_text(None if own is None else product([(left, 1), (own, -1)]), units)
 
 
@@ -43,7 +43,7 @@ def rows(name: str, equation: Equation, units: Mapping[str, str], given: bool = 
         for k, term in enumerate(fit.names):
             yield Row(
                 name, side, term, bool(fit.selected[k]), float(fit.mean[k]), None if sd is None else float(sd[k]),
-                _unit(_rate(name, equation, power), term, units), None if pip is None else float(pip[k]),
+                _unit(_rate(name, equation, power), fit._term(term), units), None if pip is None else float(pip[k]),
             )  # fmt: skip
 
 
@@ -55,7 +55,9 @@ def power_dimension(name: str, equation: Equation, ndim: int) -> Dimension:
 def intensity_unit(name: str, equation: Equation, term: str, ndim: int, units: Mapping[str, str]) -> str:
     """Of a coefficient of g² times the continuum factor. Conserved noise has the intensity of its flux."""
     flux = {"x": 2} if equation.noise._is_conserved else {}
-    return _unit(product([(power_dimension(name, equation, ndim), 1), (flux, 1)]), term, units)
+    return _unit(
+        product([(power_dimension(name, equation, ndim), 1), (flux, 1)]), equation.diffusion._term(term), units
+    )
 
 
 def digits(mean: float, sd: float | None) -> tuple[str, str, int]:

@@ -15,7 +15,7 @@ from jax.sharding import Mesh
 
 from ..data.limits import check_memory
 from ..space import AXES, Grid, Open
-from ..terms import check_terms, halo_of, wall_terms
+from ..terms import check_edges, check_functions, check_terms, halo_of, wall_terms
 from .coefficients import map_coefficients
 from .model import SPDE
 from .problem import Problem
@@ -24,6 +24,7 @@ from .steppers import Stepper, as_stepper
 MAX_COUNT = 2**30
 # A step holds about this many arrays the size of a frame: the state, its terms, the noise and their transforms.
 WORKING_FRAMES = 12
+_TRIED_STARTS = 8
 
 
 @dataclass(frozen=True)
@@ -154,6 +155,17 @@ def prepare(
     return Job(problem, starts, realizations, frames, t0, dt, _mesh(mesh), traced, x64, default_device())
 
 
+def check_start(job: Job) -> None:
+    """Refuses a user's function that fails on the first few starts, before it can pass for a blow-up."""
+    model = job.problem.model
+    if not model._functions.operators:
+        return
+    rows = np.arange(min(job.realizations, _TRIED_STARTS))
+    with job.settings():
+        starts = {name: u[rows % len(u)] for name, u in job.starts.items()}
+        check_functions(model._functions.bound(model._terms), starts, job.problem.grid, job.t0)
+
+
 def default_device() -> Any:
     """This thread's value of `jax.default_device`: a device, the name of a platform, or None."""
     return jax.config.jax_default_device  # type: ignore[attr-defined]
@@ -186,6 +198,7 @@ def _check_scheme(model: SPDE, grid: Grid, stepper: Stepper, spectral: bool | No
     if spectral and not all(grid.periodic):
         raise ValueError("Spectral derivatives need a periodic boundary on every axis. Use spectral=False.")
     check_terms(model._terms, model._state + model.inputs, grid.ndim)
+    check_edges(model._terms, grid)
     for axis, n, reach in zip(AXES, grid.shape, halo_of(model._terms, grid.ndim), strict=False):
         if n <= 2 * reach:
             raise ValueError(

@@ -12,7 +12,7 @@ from jaxtyping import ArrayLike, PRNGKeyArray
 from ..data import Ensemble
 from ..data.limits import check_memory, check_shape
 from ..space import Grid
-from .arguments import WORKING_FRAMES, Job, prepare
+from .arguments import WORKING_FRAMES, Job, check_start, prepare
 from .collect import collect
 from .core import Paths, run_whole
 from .failures import Monitor
@@ -114,6 +114,7 @@ def simulate(
         raise ValueError("out= and lazy=True work on the host. Use them outside jit, grad and vmap.")
     _check_size(job, streamed)
     if not job.traced:
+        check_start(job)
         check_stability(job)
 
     fields: Mapping[str, Any]

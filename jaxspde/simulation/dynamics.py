@@ -132,9 +132,10 @@ class Dynamics:
 
     def parts(self, sides: Mapping[str, Pairs], state: State, n: Int[Array, ""]) -> dict[str, list[Array]]:
         """coefficient × term for each pair. A constant stays a scalar."""
-        sides = {name: gathered(pairs, self.grid, self.time(n)) for name, pairs in sides.items()}
+        functions = self.model._functions
+        sides = {name: gathered(pairs, self.grid, self.time(n), functions) for name, pairs in sides.items()}
         terms = list(dict.fromkeys(term for pairs in sides.values() for term, _ in pairs if term != ONE))
-        arrays = evaluate(terms, state | self.inputs(n), self.grid, self.time(n), self.spectral)
+        arrays = evaluate(functions.bound(terms), state | self.inputs(n), self.grid, self.time(n), self.spectral)
         values = dict(zip(terms, arrays, strict=True))
         return {name: [c if term == ONE else c * values[term] for term, c in pairs] for name, pairs in sides.items()}
 

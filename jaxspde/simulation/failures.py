@@ -49,10 +49,11 @@ class Monitor:
             row = int(np.flatnonzero(bad == bad[bad >= 0].min())[0])
             run, step = first_run + row, int(bad[row])
             time = self._job.t0 + step * self._job.dt
+            partial = ", ".join(["sqrt", "log", *self._job.problem.model.functions])
             raise BlowUpError(
                 f"Realization {run} blew up at t = {time:.6g} (step {step}): its values are no longer finite. Use a "
                 "smaller dt, with a larger save_every. If that does not help, the equation itself diverges or leaves "
-                "the domain of a sqrt, log or division: check the signs of its coefficients, or stop earlier."
+                f"the domain of a {partial} or division: check the signs of its coefficients, or stop earlier."
                 + " In very large or small units, give u0 in float64."
                 * (self._job.dtype == np.float32),
                 run,

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ..terms import RATE, Term, check_field_name, parse_sum, parse_term
+from ..terms import RATE, Functions, Operator, Term, check_calls, check_field_name, parse_sum, parse_term
 from .noise import NodeNoise, Noise
 from .sharing import Links, checked_links
 
@@ -18,14 +18,17 @@ ONE = parse_term("1")
 
 
 class Combination(eqx.Module):
-    """Σ coefficient × term. The coefficients are the leaves."""
+    """Σ coefficient × term. The coefficients are the leaves, and `functions` are the user's, without their arrays."""
 
     names: tuple[str, ...] = eqx.field(static=True)
     coefficients: tuple[Any, ...]
+    functions: tuple[Operator, ...] = eqx.field(static=True, default=())
 
     @property
     def pairs(self) -> list[tuple[Term, Any]]:
-        return list(zip(map(parse_term, self.names), self.coefficients, strict=True))
+        """Each term with its coefficient."""
+        terms = (parse_term(name, self.functions) for name in self.names)
+        return list(zip(terms, self.coefficients, strict=True))
 
 
 class SPDE(eqx.Module):
@@ -39,10 +42,12 @@ class SPDE(eqx.Module):
             u_xxt. One for all fields, or {field: order}.
         noise_correlation: Between the noises of different fields, as in {"u": {"v": 0.6}}; by default none. Where two
             fields have different kinds of noise, it is the correlation at each wavelength.
+        functions: Your own functions that terms call, by name. With `{"net": module}` a term may be `net(u, u_x)`. Each
+            is a JAX function or an equinox module of one scalar for each argument, or a `Multiplier`.
 
-    A coefficient is a number, or an array with one entry for each realization. The coefficients are the leaves of
-    the pytree, so `jax.grad` with respect to a model gives a model of gradients. A name that has no equation is an
-    input, whose values `simulate` must be given.
+    A coefficient is a number, or an array with one entry for each realization. The coefficients and the functions'
+    arrays are the leaves of the pytree, so `jax.grad` with respect to a model gives a model of gradients. A name that
+    has no equation is an input, whose values `simulate` must be given.
 
     `drift` and `diffusion` read back as {field: {term: coefficient}}, `noise` and `time_order` by field,
     and `noise_correlation` as {field: {other: correlation}}, both ways round.
@@ -62,6 +67,7 @@ class SPDE(eqx.Module):
     _noise: tuple[Noise, ...]
     _orders: tuple[int, ...] = eqx.field(static=True)
     _links: Links = eqx.field(static=True)
+    _functions: Functions
 
     def __init__(
         self,
@@ -71,12 +77,15 @@ class SPDE(eqx.Module):
         *,
         time_order: int | Mapping[str, int] = 1,
         noise_correlation: Mapping[str, Mapping[str, float]] | None = None,
+        functions: Mapping[str, Any] | None = None,
     ) -> None:
+        self._functions = Functions.of(functions)
+        own = self._functions.operators
         drifts: Any = drift if _is_by_field(drift) else {"u": drift}
         for name in drifts:
             check_field_name(name)
         self.fields = tuple(drifts)
-        self._drift = tuple(_combination(side, "drift") for side in drifts.values())
+        self._drift = tuple(combination_of(side, "drift", own) for side in drifts.values())
 
         orders = time_order if isinstance(time_order, Mapping) else dict.fromkeys(drifts, time_order)
         if not all(isinstance(order, Integral) and order in (1, 2) for order in orders.values()):
@@ -86,7 +95,7 @@ class SPDE(eqx.Module):
         if not _is_by_field(diffusion):
             named = {
                 name.removesuffix(RATE)
-                for term, _ in _combination(diffusion, "diffusion").pairs
+                for term, _ in combination_of(diffusion, "diffusion", own).pairs
                 for name in term.fields
             }
             if len(drifts) > 1 and named & set(drifts):
@@ -95,7 +104,9 @@ class SPDE(eqx.Module):
                     f"as in diffusion={{'{self.fields[0]}': '0.25'}}."
                 )
             diffusion = dict.fromkeys(drifts, diffusion)
-        self._diffusion = tuple(_combination(side, "diffusion") for side in self._for_each(diffusion, "diffusion"))
+        self._diffusion = tuple(
+            combination_of(side, "diffusion", own) for side in self._for_each(diffusion, "diffusion")
+        )
 
         noises = self._for_each(noise if isinstance(noise, Mapping) else dict.fromkeys(drifts, noise), "noise")
         self._noise = tuple(NodeNoise() if one is None else one for one in noises)
@@ -106,6 +117,7 @@ class SPDE(eqx.Module):
             )
         noisy = {name: one for name, one, g2 in zip(drifts, self._noise, self._diffusion, strict=True) if g2.names}
         self._links = checked_links(noise_correlation, noisy)
+        check_calls(self._terms)
         for term in self._terms:
             if rates := sorted(name for name in term.fields if name.endswith(RATE) and name not in self._state):
                 raise ValueError(
@@ -154,6 +166,11 @@ class SPDE(eqx.Module):
         for a, b, value in self._links:
             rows.setdefault(a, {})[b] = rows.setdefault(b, {})[a] = value
         return rows
+
+    @property
+    def functions(self) -> dict[str, Any]:
+        """Your own functions by name, with the model's present arrays in them."""
+        return self._functions.by_name
 
     @property
     def _waves(self) -> tuple[str, ...]:
@@ -223,12 +240,13 @@ def _is_by_field(side: Any) -> bool:
     return isinstance(side, Mapping) and any(isinstance(value, str | Mapping) for value in side.values())
 
 
-def _combination(side: Any, what: str) -> Combination:
+def combination_of(side: Any, what: str, functions: tuple[Operator, ...]) -> Combination:
+    """The drift or the diffusion of one field, from text, a number or {term: coefficient}."""
     if side is None:
         return Combination((), ())
     if isinstance(side, str):
         parts = parse_sum(side)
-        return Combination(tuple(term.name for _, term in parts), tuple(c for c, _ in parts))
+        return Combination(tuple(term.name for _, term in parts), tuple(c for c, _ in parts), functions)
     if not isinstance(side, Mapping):
         if not (eqx.is_array_like(side) and np.ndim(side) == 0):
             raise TypeError(f"The {what} must be text such as 'u_xx - u', or {{term: coefficient}}, got {side!r}.")
@@ -238,7 +256,8 @@ def _combination(side: Any, what: str) -> Combination:
         if term in seen:
             raise ValueError(f"The {what} has {term.name!r}, a duplicate of {seen[term]!r}. Add their coefficients.")
         seen[term] = term.name
-    return Combination(tuple(seen.values()), tuple(_coefficient(value, name) for name, value in side.items()))
+    coefficients = tuple(_coefficient(value, name) for name, value in side.items())
+    return Combination(tuple(seen.values()), coefficients, functions)
 
 
 def _coefficient(value: Any, name: str) -> Any:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..space import Grid
-from ..terms import Term, evaluate
+from ..terms import Functions, Term, evaluate
 from ..terms import expression as ex
 
 
@@ -20,14 +20,17 @@ def _apart(term: Term) -> tuple[Term, Term]:
     return Term("", ex.multiply(known)), Term("", ex.multiply(pair for pair in factors if pair not in known))
 
 
-def gathered(pairs: Sequence[tuple[Term, Any]], grid: Grid, t: Float[Array, ""]) -> list[tuple[Term, Any]]:
+def gathered(
+    pairs: Sequence[tuple[Term, Any]], grid: Grid, t: Float[Array, ""], functions: Functions
+) -> list[tuple[Term, Any]]:
     """The same sum, in which terms that differ only by such factors are one, with a coefficient for each node.
 
     A step then costs each realization one product for a profile, however many terms spell it.
     """
     if not any(term.coordinates for term, _ in pairs):
         return list(pairs)
-    shapes = evaluate([_apart(term)[0] for term, _ in pairs], {"u": jnp.zeros(grid.shape, t.dtype)}, grid, t)
+    profiles = functions.bound(_apart(term)[0] for term, _ in pairs)
+    shapes = evaluate(profiles, {"u": jnp.zeros(grid.shape, t.dtype)}, grid, t)
     sums: dict[Term, Any] = {}
     for (term, c), shape in zip(pairs, shapes, strict=True):
         sums[_apart(term)[1]] = sums.get(_apart(term)[1], 0) + c * shape

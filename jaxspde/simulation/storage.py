@@ -27,7 +27,7 @@ _SAMPLES = 17
 def _trial_steps(job: Job) -> list[np.ndarray]:
     """Two steps of the first run, from its start and from a rough one, which stand for the user's own code.
 
-    A folder is then not resumed by a stepper or a noise that has kept its name and changed what it does.
+    A folder is then not resumed by a function, a stepper or a noise that has kept its name and changed what it does.
     """
     rng = np.random.default_rng(0)
     states = {}
@@ -62,7 +62,7 @@ def _signature(tiling: Tiling) -> str:
         for name in model.inputs:
             given = problem.inputs[name]
             arrays += [given(jnp.asarray(t, job.dtype)) for t in times] if callable(given) else [given]
-    if problem.stepper not in STEPPERS.values() or not all(map(is_built_in, model._noise)):
+    if model.functions or problem.stepper not in STEPPERS.values() or not all(map(is_built_in, model._noise)):
         arrays += _trial_steps(job)
     for array in arrays:
         digest.update(repr(np.shape(array)).encode())

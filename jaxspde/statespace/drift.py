@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..terms import Term
+from ..terms import Functions, Term
 
 Evaluator = Callable[[Sequence[Term], Mapping[str, Any]], list[Array]]
 """Gives the values of terms, from those of the fields, inputs and constants by name."""
@@ -22,6 +22,7 @@ class Sums(eqx.Module):
         terms: The terms of all the sums, in one list.
         coefficients: One for each term.
         constants: The value of each name inside the terms that is a number.
+        functions: The arrays of the user's functions that the terms call, if they are traced.
     """
 
     fields: tuple[str, ...] = eqx.field(static=True)
@@ -29,12 +30,13 @@ class Sums(eqx.Module):
     terms: tuple[Term, ...] = eqx.field(static=True)
     coefficients: Float[Array, " terms"]
     constants: dict[str, Float[Array, ""]] = eqx.field(default_factory=dict)
+    functions: Functions = eqx.field(default_factory=Functions)
 
     def only(self, wanted: Callable[[Term], bool]) -> "Sums":
         """The same sums with the wanted terms alone."""
         kept = [k for k, term in enumerate(self.terms) if wanted(term)]
         rows, terms = tuple(self.rows[k] for k in kept), tuple(self.terms[k] for k in kept)
-        return Sums(self.fields, rows, terms, self.coefficients[jnp.array(kept, int)], self.constants)
+        return Sums(self.fields, rows, terms, self.coefficients[jnp.array(kept, int)], self.constants, self.functions)
 
     def __call__(
         self, evaluate: Evaluator, state: Float[Array, "fields *batch_and_space"], known: Mapping[str, Any]
@@ -45,7 +47,8 @@ class Sums(eqx.Module):
         """
         totals = [jnp.zeros_like(state[0]) for _ in self.fields]
         if self.terms:
-            values = evaluate(self.terms, {**known, **self.constants, **dict(zip(self.fields, state, strict=True))})
+            named = {**known, **self.constants, **dict(zip(self.fields, state, strict=True))}
+            values = evaluate(self.functions.bound(self.terms), named)
             for k, (row, value) in enumerate(zip(self.rows, values, strict=True)):
                 totals[row] += self.coefficients[k] * jnp.where(jnp.isnan(value), 0, value)
         return jnp.stack(totals)

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..data import Ensemble
 from ..simulation import SPDE
-from ..terms import check_terms
+from ..terms import check_edges, check_functions, check_terms
 from .dense import SensorRecord, dense_filter
 from .family import Record
 from .mesh import Mesh
@@ -38,6 +38,7 @@ def _checked_sds(model: SPDE, data: Ensemble, sensor_sd: Any) -> dict[str, Any]:
     if data.frames < 2:
         raise ValueError("The likelihood is that of later frames given the first, so it needs two frames or more.")
     check_terms(model._terms, (*model._state, *model.inputs), data.grid.ndim)
+    check_edges(model._terms, data.grid)
     sds = dict(sensor_sd) if isinstance(sensor_sd, Mapping) else dict.fromkeys(model.fields, sensor_sd)
     if set(sds) != set(model.fields) or any(np.ndim(sd) for sd in sds.values()):
         raise ValueError(
@@ -70,8 +71,8 @@ def log_likelihood(
     There it is conditional on the readings at open and Dirichlet edges. On a larger grid with edges it is the density
     of what a tapered window sees. Nonlinear terms enter the mean in full, and the covariance by their slope.
 
-    It is a pure function: `jit`, `vmap` and `grad` work by the model, the data and the sensor. It computes in float32
-    unless JAX's float64 is on.
+    It is a pure function: `jit`, `vmap` and `grad` work by the model, its functions' arrays, the data and the sensor.
+    It computes in float32 unless JAX's float64 is on.
 
     Args:
         model: The equations. Each coefficient is one number.
@@ -80,7 +81,7 @@ def log_likelihood(
         substeps: How many steps of the nonlinear terms are taken from frame to frame. Linear terms need none.
 
     Returns:
-        One number.
+        One number. If one of the model's `functions` is not finite on the data it raises, or if traced returns NaN.
 
     >>> import jax, jaxspde, numpy as np
     >>> grid, truth = jaxspde.Grid(16, length=8.0), jaxspde.SPDE("u_xx - u", "0.5")
@@ -110,7 +111,10 @@ def log_likelihood(
             noise, errors = _with_quiet_walls(noise, errors, record)
             record, inner = edges_first(record, on_edge)
             counted = ~np.asarray(record.first)[:, None] & inner
-        return _summed(StateSpace(sums_of(model), noise, errors, variance), record, counted)
+        times = data.times.reshape(-1, *[1] * grid.ndim)
+        is_defined = check_functions(model._functions.bound(model._terms), recording.fields, grid, times)  # type: ignore[arg-type]
+        value = _summed(StateSpace(sums_of(model), noise, errors, variance), record, counted)
+    return jnp.where(is_defined, value, jnp.nan)
 
 
 def _with_quiet_walls(noise: Array, errors: Errors, record: SensorRecord) -> tuple[Array, Errors]:

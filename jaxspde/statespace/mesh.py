@@ -145,7 +145,8 @@ class Mesh(eqx.Module):
         if self.matrices is None:
             results = evaluate(terms, fields, self.grid, time)
         else:
-            results = evaluate_by_matrices(terms, fields | coordinates_of(self.grid, time), self.matrices)
+            known = fields | coordinates_of(self.grid, time)
+            results = evaluate_by_matrices(terms, known, self.matrices, self.grid.dx)
         return [result.reshape(shape) for result in results]
 
 

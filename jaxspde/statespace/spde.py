@@ -28,9 +28,9 @@ from .records import film_of, sensor_arrays, sensor_record
 def sums_of(model: SPDE, side: str = "drift") -> Sums:
     """The model's drift or g², over the fields and then the rates of those of second order in time."""
     fields, entries = model._state, []
-    for name, terms in getattr(model, side).items():
+    for name, own in zip(model.fields, model._drift if side == "drift" else model._diffusion, strict=True):
         row = fields.index(name + RATE * (name in model._waves))
-        entries += [(row, parse_term(term), coefficient) for term, coefficient in terms.items()]
+        entries += [(row, term, coefficient) for term, coefficient in own.pairs]
     if side == "drift":
         entries += [(fields.index(name), parse_term(name + RATE), 1.0) for name in model._waves]
     if varying := [term.name for _, term, coefficient in entries if np.ndim(coefficient)]:
@@ -39,7 +39,7 @@ def sums_of(model: SPDE, side: str = "drift") -> Sums:
             "To try several values, use jax.vmap."
         )
     rows, terms, coefficients = zip(*entries, strict=True) if entries else ((), (), ())
-    return Sums(fields, rows, terms, jnp.array(coefficients, float))
+    return Sums(fields, rows, terms, jnp.array(coefficients, float), functions=model._functions)
 
 
 class Recording(NamedTuple):
@@ -91,12 +91,13 @@ def mean_variance(model: SPDE, recording: Recording) -> tuple[Float[Array, " fie
     fields = {name: _gapless(u) for name, u in recording.fields.items()}
     fields |= {name + RATE: jnp.zeros_like(fields[name]) for name in model._waves}
     times = jnp.asarray(recording.data.times).reshape(-1, *[1] * grid.ndim)
-    means = jnp.stack([jnp.nanmean(values) for values in evaluate(g2.terms, fields, grid, times)])
+    means = jnp.stack([jnp.nanmean(values) for values in evaluate(g2.functions.bound(g2.terms), fields, grid, times)])
     mean = (rows @ (g2.coefficients * means)).clip(0)
     relative = g2.coefficients / jnp.where(mean > 0, mean, 1)[np.array(g2.rows)]
     quiet = [row for row in range(len(g2.fields)) if row not in g2.rows]
     terms = (*g2.terms, *[parse_term("1")] * len(quiet))
-    return mean, Sums(g2.fields, (*g2.rows, *quiet), terms, jnp.append(relative, jnp.ones(len(quiet))))
+    coefficients = jnp.append(relative, jnp.ones(len(quiet)))
+    return mean, Sums(g2.fields, (*g2.rows, *quiet), terms, coefficients, functions=g2.functions)
 
 
 def process_noise(model: SPDE, mean: Float[Array, " fields"], record: Record) -> Array:

@@ -142,7 +142,7 @@ class SpectralFilter:
         return jnp.fft.irfftn(modes, self.shape, self.axes, norm="ortho")
 
     def _evaluate(self, terms: Sequence[Term], values: Mapping[str, Any]) -> list[Array]:
-        return evaluate_by_symbols(terms, values, self.symbols)
+        return evaluate_by_symbols(terms, values, self.symbols, self.film.grid.dx, self.film.margin)
 
     def _is_linear(self, term: Term) -> bool:
         part = linear_part(term, len(self.shape))

@@ -1,25 +1,34 @@
 """Terms as text: the solver and the estimator share this one meaning of `u*u_x`."""
 
-from .evaluation import evaluate, evaluate_padded, halo_of, padded_coordinates
+from .checks import check_calls, check_edges, check_functions, check_terms
+from .evaluation import evaluate, evaluate_padded, halo_of, padded_coordinates, padded_values
 from .expression import RATE
+from .functions import Functions, Multiplier, function_of, operators_of
 from .library import MAX_TERMS, Library, is_by_field
 from .matrices import evaluate_by_matrices, highest_order
 from .monomials import differentiated_constant, multiplied_out
-from .parser import check_field_name, is_extended, with_numbers
+from .operators import Operator
+from .parser import check_field_name, format_needed, with_numbers
 from .shifts import about, degrees, expansion, rate_of, written_about
 from .slopes import slope_of
 from .symbols import evaluate_by_symbols, reach_of
-from .term import Term, as_factor, check_terms, linear_part, parse_sum, parse_term
+from .term import Term, as_factor, linear_part, parse_sum, parse_term, with_operators
 from .walls import wall_terms, walls_at
 
 __all__ = [
     "MAX_TERMS",
     "RATE",
+    "Functions",
     "Library",
+    "Multiplier",
+    "Operator",
     "Term",
     "about",
     "as_factor",
+    "check_calls",
+    "check_edges",
     "check_field_name",
+    "check_functions",
     "check_terms",
     "degrees",
     "differentiated_constant",
@@ -28,13 +37,16 @@ __all__ = [
     "evaluate_by_symbols",
     "evaluate_padded",
     "expansion",
+    "format_needed",
+    "function_of",
     "halo_of",
     "highest_order",
     "is_by_field",
-    "is_extended",
     "linear_part",
     "multiplied_out",
+    "operators_of",
     "padded_coordinates",
+    "padded_values",
     "parse_sum",
     "parse_term",
     "rate_of",
@@ -43,5 +55,6 @@ __all__ = [
     "wall_terms",
     "walls_at",
     "with_numbers",
+    "with_operators",
     "written_about",
 ]

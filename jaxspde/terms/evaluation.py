@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ..space import AXES, Grid, difference, pad, reach, spectral_symbol
+from . import calls
 from . import expression as ex
 from .term import Term
 from .walls import walls_at
@@ -69,8 +70,10 @@ class Stencils:
                 return functools.reduce(jnp.multiply, powers) if powers else jnp.ones((), self.dtype)
             case ex.Sum(parts):
                 return sum((c * self.value(part, margin) for part, c in parts), jnp.zeros((), self.dtype))
-            case ex.Call(function, of):
-                return getattr(jnp, function)(self.value(of, margin))
+            case ex.Call(operator, arguments) if operator.pointwise:
+                return calls.at_nodes(expr, [self.value(argument, margin) for argument in arguments])
+            case ex.Call():
+                return self.nonlocal_value(expr, margin)
             case ex.Derivative(of, orders):
                 return self.derivative(of, orders[: len(self.dx)], margin)
             case ex.Laplacian(of):
@@ -80,6 +83,17 @@ class Stencils:
                 return self.over_axes(lambda axis: slope(left, axis) * slope(right, axis))
             case ex.Flux(mobility, of):
                 return self.over_axes(lambda axis: self.flux(mobility, of, axis, margin))
+
+    def frames(self, expr: ex.Expr) -> Array:
+        """What a nonlocal operator acts on: the value on every node, without ghosts."""
+        return self.whole(expr, (0,) * len(self.dx))
+
+    def nonlocal_value(self, call: ex.Call, margin: Halo) -> Array:
+        """The value of a linear operator. The arrays must hold whole frames, and its ghost nodes wrap round."""
+        of, *constants = call.arguments
+        numbers = [self.value(constant, (0,) * len(self.dx)) for constant in constants]
+        value = calls.on_frames(call, self.frames(of), numbers, self.dx)
+        return jnp.pad(value, [(0, 0)] * (value.ndim - len(margin)) + [(m, m) for m in margin], mode="wrap")
 
     def along(self, axis: int, order: int) -> Halo:
         return tuple(order * (a == axis) for a in self.axes)
@@ -137,6 +151,20 @@ def evaluate_padded(
     return [(evaluator.value if thin else evaluator.whole)(term.expr, (0,) * len(dx)) for term in terms]
 
 
+def padded_values(
+    terms: Sequence[Term], fields: Mapping[str, Float[Array, "*batch_and_space"]], grid: Grid, t: ArrayLike, halo: Halo
+) -> dict[str, Array]:
+    """The fields with the ghost nodes of their walls, and the coordinates that the terms name."""
+    arrays = {name: jnp.asarray(u) for name, u in fields.items()}
+    dtype = jnp.result_type(*arrays.values())
+    values = {name: pad(u, walls_at(grid, name, t, dtype, halo), halo) for name, u in arrays.items()}
+    for name in sorted({name for term in terms for name in term.coordinates}):
+        axis = AXES.find(name)
+        position = t if name == "t" else padded_coordinates(grid, axis, -halo[axis], grid.shape[axis] + halo[axis])
+        values[name] = jnp.asarray(position, dtype)
+    return values
+
+
 def evaluate(
     terms: Sequence[Term],
     fields: Mapping[str, Float[Array, "*batch_and_space"]],
@@ -148,11 +176,4 @@ def evaluate(
     if spectral and not all(grid.periodic):
         raise ValueError("Spectral derivatives need a periodic boundary on every axis. Use spectral=False.")
     halo = (0,) * grid.ndim if spectral else halo_of(terms, grid.ndim)
-    arrays = {name: jnp.asarray(u) for name, u in fields.items()}
-    dtype = jnp.result_type(*arrays.values())
-    values = {name: pad(u, walls_at(grid, name, t, dtype, halo), halo) for name, u in arrays.items()}
-    for name in sorted({name for term in terms for name in term.coordinates}):
-        axis = AXES.find(name)
-        position = t if name == "t" else padded_coordinates(grid, axis, -halo[axis], grid.shape[axis] + halo[axis])
-        values[name] = jnp.asarray(position, dtype)
-    return evaluate_padded(terms, values, grid.dx, halo, spectral)
+    return evaluate_padded(terms, padded_values(terms, fields, grid, t, halo), grid.dx, halo, spectral)

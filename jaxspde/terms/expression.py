@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+import dataclasses
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Any, TypeAlias
+
+from .operators import OPERATORS, Operator
 
 Orders: TypeAlias = tuple[int, int, int]
 
-FUNCTIONS = ("sin", "cos", "exp", "tanh", "abs", "sqrt", "log")
 RATE = "_t"  # the rate of change of the field u is one more field, named u_t
 
 
@@ -38,8 +40,11 @@ class Sum:
 
 @dataclass(frozen=True)
 class Call:
-    function: str
-    of: Expr
+    """A named operator on its arguments, or its partial derivative by those at the places `along`."""
+
+    operator: Operator
+    arguments: tuple[Expr, ...]
+    along: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -76,17 +81,32 @@ _RANK = (Coordinate, Field, Call, Sum, Product, Derivative, Laplacian, Dot, Flux
 
 
 def children(expr: Expr) -> tuple[Expr, ...]:
+    """The expressions directly inside this one."""
     match expr:
         case Product(pairs) | Sum(pairs):
             return tuple(child for child, _ in pairs)
-        case Call(_, of) | Derivative(of, _) | Laplacian(of):
+        case Call(_, arguments):
+            return arguments
+        case Derivative(of, _) | Laplacian(of):
             return (of,)
         case Flux(first, second) | Dot(first, second):
             return first, second
     return ()
 
 
+def with_children(expr: Expr, change: Callable[[Expr], Expr]) -> Expr:
+    """The same node with each child changed, and not brought to canonical form."""
+    match expr:
+        case Product(pairs) | Sum(pairs):
+            return type(expr)(tuple((change(child), number) for child, number in pairs))
+        case Call(_, arguments):
+            return dataclasses.replace(expr, arguments=tuple(map(change, arguments)))
+    parts: dict[str, Any] = {key: change(part) for key, part in vars(expr).items() if isinstance(part, Expr)}
+    return dataclasses.replace(expr, **parts)
+
+
 def walk(expr: Expr) -> Iterator[Expr]:
+    """Every node of the tree, each before those inside it."""
     yield expr
     for child in children(expr):
         yield from walk(child)
@@ -138,6 +158,11 @@ def multiply(pairs: Iterable[tuple[Expr, float]]) -> Expr:
     factors = _collect(flat)
     product = factors[0][0] if len(factors) == 1 and factors[0][1] == 1 else Product(factors)
     return add([(product, float(scale))])
+
+
+def power(base: Expr, exponent: Expr) -> Expr:
+    """base ^ exponent, for an exponent that is no number: exp(exponent × log(base))."""
+    return Call(OPERATORS["exp"], (multiply([(exponent, 1), (Call(OPERATORS["log"], (base,)), 1)]),))
 
 
 def differentiate(expr: Expr, orders: Orders) -> Expr:

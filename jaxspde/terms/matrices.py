@@ -14,8 +14,8 @@ from .term import Term
 class _Matrices(Stencils):
     """The same trees, with each derivative a product with a matrix along its axis."""
 
-    def __init__(self, values: Mapping[str, Any], matrices: Sequence[Array]) -> None:
-        super().__init__(values, [1.0] * len(matrices), (0,) * len(matrices), jnp.result_type(*values.values()))
+    def __init__(self, values: Mapping[str, Any], matrices: Sequence[Array], dx: Sequence[Any]) -> None:
+        super().__init__(values, dx, (0,) * len(matrices), jnp.result_type(*values.values()))
         self.matrices = matrices
 
     def derivative(self, of: ex.Expr, orders: Sequence[int], margin: Halo) -> Array:
@@ -41,8 +41,11 @@ def highest_order(terms: Sequence[Term]) -> int:
 
 
 def evaluate_by_matrices(
-    terms: Sequence[Term], values: Mapping[str, Any], matrices: Sequence[Float[Array, "orders nodes nodes"]]
+    terms: Sequence[Term],
+    values: Mapping[str, Any],
+    matrices: Sequence[Float[Array, "orders nodes nodes"]],
+    dx: Sequence[Any],
 ) -> list[Float[Array, "*batch_and_space"]]:
     """Each term on every node, with `matrices[axis][order]` as the derivative of that order along that axis."""
-    evaluator = _Matrices(values, matrices)
+    evaluator = _Matrices(values, matrices, dx)
     return [evaluator.whole(term.expr, evaluator.halo) for term in terms]

@@ -63,7 +63,7 @@ def multiplied_out(side: Term, constants: Collection[str]) -> dict[Term, Term]:
 def differentiated_constant(side: Term, constants: Collection[str]) -> str | None:
     """A constant that stands alone under a derivative, as a misspelt field would."""
     for node in ex.walk(side.expr):
-        of = getattr(node, "of", None) if not isinstance(node, ex.Call) else None
+        of = getattr(node, "of", None)
         if isinstance(of, ex.Field) and of.name in constants:
             return of.name
     return None

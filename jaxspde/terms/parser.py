@@ -5,7 +5,10 @@ product  = signed (("*" | "/") signed)*
 signed   = ("+" | "-")* power
 power    = derived (("^" | "**") signed)?
 derived  = atom ("_" (axis | "t")+)*
-atom     = number | name | name "(" sum ("," sum)* ")" | "(" sum ")"
+atom     = number | name | name prime* "(" sum ("," sum)* ")" | "(" sum ")"
+prime    = "'" number?
+
+A prime differentiates a function by its first argument, or by the one that the number counts to.
 """
 
 import math
@@ -17,15 +20,19 @@ from typing import NoReturn
 from ..space import AXES
 from . import expression as ex
 from .expression import Expr
+from .operators import operator_named
 
 MAX_LENGTH = 4000
 MAX_NESTING = 24
 MAX_EXPONENT = 64
 MAX_ORDER = 16
+MAX_PRIMES = 4
 MAX_NODES = 10_000
 
-_OPERATORS = ("lap", "div", "grad", "dot")
-_RESERVED = (*AXES, "t", "pi", *ex.FUNCTIONS, *_OPERATORS)
+_VECTOR_CALCULUS = ("lap", "div", "grad", "dot")
+_ELEMENTARY = ("sin", "cos", "exp", "tanh", "abs", "sqrt", "log")
+# No further name is ever reserved, since somebody's field or function may have it already.
+_RESERVED = (*AXES, "t", "pi", *_ELEMENTARY, *_VECTOR_CALCULUS)
 _ALONG: tuple[ex.Orders, ...] = ((1, 0, 0), (0, 1, 0), (0, 0, 1))
 # A letter of any alphabet. Python counts superscripts and fractions as letters, but u² must not pass for a name.
 _LETTER = r"[^\W\d_²³¹¼-¾\u2070-\u209f\u2150-\u218f]"
@@ -39,6 +46,15 @@ def check_field_name(name: str) -> None:
         raise ValueError(
             f"{name!r} cannot name a field. Use letters and digits, starting with a letter, "
             f"and none of {', '.join(_RESERVED)}."
+        )
+
+
+def check_function_name(name: str) -> None:
+    """Refuses a name that terms could not call."""
+    if not isinstance(name, str) or not re.fullmatch(_NAME, name) or name in (*_RESERVED, "curl"):
+        raise ValueError(
+            f"{name!r} cannot name a function. Use letters and digits, starting with a letter, "
+            f"and none of {', '.join(_RESERVED)}, curl."
         )
 
 
@@ -59,7 +75,7 @@ class _Parser:
         self.tokens: list[str] = _TOKEN.findall(text.replace("−", "-"))
         self.position = 0
         self.depth = 0
-        self.extended = False
+        self.format = 1
 
     def fail(self, cause: str) -> NoReturn:
         shown = self.text if len(self.text) <= 80 else self.text[:77] + "..."
@@ -128,8 +144,8 @@ class _Parser:
             return base
         written = self.scalar(self.signed())
         if (exponent := ex.as_number(written)) is None:
-            self.extended = True
-            return ex.Call("exp", ex.multiply([(written, 1), (ex.Call("log", self.scalar(base)), 1)]))
+            self.format = max(self.format, 2)
+            return ex.power(self.scalar(base), written)
         if isinstance(base, _Gradient) and exponent % 2 == 0:
             return ex.multiply([(base.weight, exponent), (ex.dot(base.of, base.of), exponent / 2)])
         return self.multiply([(self.scalar(base), exponent)])
@@ -173,6 +189,8 @@ class _Parser:
         if not re.fullmatch(_NAME, token):
             self.unexpected("a field, a number or '('")
         self.take()
+        if self.peek() == "'":
+            return self.primed(token)
         if self.take("("):
             return self.call(token, self.bracketed())
         if token == "pi":
@@ -183,8 +201,21 @@ class _Parser:
             self.fail(f"{token} needs an argument, as in {token}(u).")
         return ex.Field(token)
 
+    def primed(self, name: str) -> Expr:
+        """The derivative of the function with this name, from the first prime on."""
+        places = []
+        while self.take("'"):
+            places.append(int(self.take()) - 1 if re.fullmatch("[0-9]{1,3}", self.peek()) else 0)
+        call = self.call(name, self.bracketed()) if self.take("(") else None
+        is_function = isinstance(call, ex.Call) and call.operator.name == name
+        if not is_function or len(places) > MAX_PRIMES or not all(0 <= at < len(call.arguments) for at in places):  # type: ignore[union-attr]
+            self.fail("a prime differentiates a function, as in f'(u) or f'2(u, v). For a field, write u_x.")
+        self.format = 3
+        return ex.Call(call.operator, call.arguments, tuple(places))  # type: ignore[union-attr]
+
     def call(self, name: str, arguments: list[_Value]) -> _Value:
-        self.extended |= name in ("div", "curl") and len(arguments) > 1
+        if name in ("div", "curl") and len(arguments) > 1:
+            self.format = max(self.format, 2)
         match name, arguments:
             case "", [value]:
                 return value
@@ -203,14 +234,13 @@ class _Parser:
                 self.fail("curl takes the two components of a vector in the plane, as in curl(vx, vy).")
             case "dot", [_Gradient(a, left), _Gradient(b, right)]:
                 return ex.multiply([(a, 1), (b, 1), (ex.dot(left, right), 1)])
-            case _, [value] if name in ex.FUNCTIONS:
-                return ex.Call(name, self.scalar(value))
             case "div" | "dot", _:
                 self.fail("div and dot take vectors. Write div(u*grad(v)), div(u*vx, u*vy) or dot(grad(u), grad(v)).")
-            case _ if name in ("", *_OPERATORS, *ex.FUNCTIONS):
+            case _, [_, _, *_] if name in ("", *_VECTOR_CALCULUS, *_ELEMENTARY):
                 self.fail(f"{name}(...) takes one argument. Remove the comma.")
-        known = ", ".join((*ex.FUNCTIONS, *_OPERATORS, "curl"))
-        self.fail(f"unknown function {name!r}. Use {known}, or '*' for a product.")
+        if name not in _ELEMENTARY:
+            self.format = 3
+        return ex.Call(operator_named(name), tuple(map(self.scalar, arguments)))
 
     def unexpected(self, wanted: str) -> NoReturn:
         found = repr(self.peek()) if self.peek() else "the end"
@@ -221,18 +251,23 @@ def with_numbers(text: str, numbers: Mapping[str, float]) -> str:
     """The same text, with a number in place of each of these names."""
 
     def replaced(token: re.Match[str]) -> str:
-        if (value := numbers.get(token[0])) is None:
+        is_function = text[token.end() :].lstrip().startswith(("(", "'"))
+        if is_function or (value := numbers.get(token[0])) is None:
             return token[0]
         return f"{value:.12g}" if value >= 0 else f"({value:.12g})"
 
     return _TOKEN.sub(replaced, text)
 
 
-def is_extended(text: str) -> bool:
-    """Whether a valid term has a curl, a div of components or an exponent that is no number, which format 1 lacks."""
+def format_needed(text: str) -> int:
+    """The oldest format of a saved file whose readers understand this valid term.
+
+    Format 2 brought curl, the div of components and exponents that are no numbers. Format 3 brought all functions
+    but the elementary ones.
+    """
     parser = _Parser(text)
     parser.sum()
-    return parser.extended
+    return parser.format
 
 
 def parse(text: str) -> Expr:

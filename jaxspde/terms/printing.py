@@ -1,10 +1,12 @@
 """An expression tree as text that parses back to it, and as LaTeX."""
 
+import re
 import unicodedata
 
 from ..space import AXES
 from . import expression as ex
 from .expression import Expr
+from .operators import Operator
 
 _GREEK = "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΥΦΨΩ"
 
@@ -34,7 +36,22 @@ def _join(parts: list[tuple[str, float]], times: str) -> str:
     return "-" + text[3:] if text.startswith(" -") else text[3:] or "0"
 
 
+def _word(name: str) -> str:
+    """A name as LaTeX, upright if it has several letters."""
+    return _letter(name) if len(name) == 1 else rf"\mathrm{{{''.join(map(_letter, name))}}}"
+
+
+def _latex_call(call: ex.Call) -> str:
+    arguments = [to_latex(argument) for argument in call.arguments]
+    if call.operator.latex and not call.along and len(arguments) == call.operator.arguments:
+        return re.sub("#([0-9])", lambda place: arguments[int(place[1]) - 1], call.operator.latex)
+    partials = "".join(rf"\partial_{{{place + 1}}}" for place in call.along)
+    return f"{partials}{_word(call.operator.name)}({', '.join(arguments)})"
+
+
 def to_text(expr: Expr) -> str:
+    """Text that parses back to the same tree."""
+
     def closed(child: Expr) -> str:
         return f"({to_text(child)})" if isinstance(child, ex.Sum | ex.Product) else to_text(child)
 
@@ -45,8 +62,9 @@ def to_text(expr: Expr) -> str:
             return "*".join(closed(f) + (f"^{_number(p)}" if p != 1 else "") for f, p in factors) or "1"
         case ex.Sum(parts):
             return _join([(to_text(part), c) for part, c in parts], "*")
-        case ex.Call(function, of):
-            return f"{function}({to_text(of)})"
+        case ex.Call(operator, arguments, along):
+            primes = "".join(f"'{place + 1}" if len(arguments) > 1 else "'" for place in along)
+            return f"{operator.name}{primes}({', '.join(map(to_text, arguments))})"
         case ex.Derivative(ex.Field(name), orders) if name.endswith(ex.RATE):
             return f"{name.removesuffix(ex.RATE)}_{_subscript(orders)}t"
         case ex.Derivative(of, orders):
@@ -76,19 +94,15 @@ def to_latex(expr: Expr) -> str:
         case ex.Derivative(ex.Field(name), orders) if name.endswith(ex.RATE):
             return f"{to_latex(ex.Field(name.removesuffix(ex.RATE)))}_{{{_subscript(orders)}t}}"
         case ex.Field(name) | ex.Coordinate(name):
-            return _letter(name) if len(name) == 1 else rf"\mathrm{{{''.join(map(_letter, name))}}}"
+            return _word(name)
         case ex.Product(factors):
             return r"\,".join(factor(*pair) for pair in factors) or "1"
         case ex.Sum(parts):
             return _join([(to_latex(part), float(f"{c:.6g}")) for part, c in parts], r"\,")
-        case ex.Call("exp", ex.Product([(power, 1), (ex.Call("log", base), 1)])):
+        case ex.Call(Operator("exp"), [ex.Product([(power, 1), (ex.Call(Operator("log"), [base], ()), 1)])], ()):
             return f"{closed(base)}^{{{to_latex(power)}}}"
-        case ex.Call("abs", of):
-            return f"|{to_latex(of)}|"
-        case ex.Call("sqrt", of):
-            return rf"\sqrt{{{to_latex(of)}}}"
-        case ex.Call(function, of):
-            return rf"\{function}({to_latex(of)})"
+        case ex.Call():
+            return _latex_call(expr)
         case ex.Derivative(of, orders):
             return f"{closed(of)}_{{{_subscript(orders)}}}"
         case ex.Laplacian(ex.Laplacian(of)):

@@ -1,6 +1,5 @@
 """Polynomial terms about an expansion point: (u − c)² u_x is a sum of u² u_x, u u_x and u_x."""
 
-import dataclasses
 import itertools
 import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
@@ -14,13 +13,9 @@ _MOST_PARTS = 1000
 
 
 def _substituted(expr: ex.Expr, fields: Mapping[str, ex.Expr]) -> ex.Expr:
-    match expr:
-        case ex.Field(name):
-            return fields.get(name, expr)
-        case ex.Product(pairs) | ex.Sum(pairs):
-            return type(expr)(tuple((_substituted(part, fields), number) for part, number in pairs))
-    parts: dict[str, Any] = {k: _substituted(v, fields) for k, v in vars(expr).items() if isinstance(v, ex.Expr)}
-    return dataclasses.replace(expr, **parts)
+    if isinstance(expr, ex.Field):
+        return fields.get(expr.name, expr)
+    return ex.with_children(expr, lambda child: _substituted(child, fields))
 
 
 def about(term: Term, fields: Collection[str]) -> Term:
@@ -37,10 +32,7 @@ def written_about(term: Term, offsets: Mapping[str, float]) -> str:
                 return expr
             case ex.Field(name) if name in offsets:
                 return ex.Sum(((expr, 1.0), (ex.ONE, -offsets[name])))
-            case ex.Product(pairs) | ex.Sum(pairs):
-                return type(expr)(tuple((shifted(part), number) for part, number in pairs))
-        parts: dict[str, Any] = {k: shifted(v) for k, v in vars(expr).items() if isinstance(v, ex.Expr)}
-        return dataclasses.replace(expr, **parts)
+        return ex.with_children(expr, shifted)
 
     return term.name if (expr := shifted(term.expr)) == term.expr else to_text(expr)
 
@@ -98,8 +90,10 @@ def degrees(term: Term) -> tuple[float, float]:
                 return tuple(math.fsum(abs(p) * c[i] for (_, p), c in zip(factors, inner, strict=True)) for i in (0, 1))  # type: ignore[return-value]
             case ex.Sum():
                 return max(inner, default=(0, 0))
-            case ex.Call():
-                return 2 * inner[0][0], inner[0][1]
+            case ex.Call(operator) if operator.pointwise:
+                return 2 * max(power for power, _ in inner), max(order for _, order in inner)
+            case ex.Call(operator):
+                return inner[0][0], inner[0][1] + operator.order
             case ex.Derivative(_, orders):
                 return inner[0][0], inner[0][1] + sum(orders)
             case ex.Coordinate():

@@ -3,27 +3,28 @@
 import dataclasses
 
 from . import expression as ex
+from .parser import parse
 from .printing import to_text
-from .term import Term
+from .term import Term, with_operators
 
 
-def _outer(function: str, of: ex.Expr) -> ex.Expr:
-    """f′(of)."""
-    own = ex.Call(function, of)
-    return {
-        "sin": ex.Call("cos", of),
-        "cos": ex.add([(ex.Call("sin", of), -1)]),
-        "exp": own,
-        "tanh": ex.add([(ex.ONE, 1), (ex.multiply([(own, 2)]), -1)]),
-        "abs": ex.multiply([(of, 1), (own, -1)]),
-        "sqrt": ex.add([(ex.multiply([(own, -1)]), 0.5)]),
-        "log": ex.multiply([(of, -1)]),
-    }[function]
+def _partial(call: ex.Call, place: int) -> ex.Expr:
+    """The derivative of a call by its argument at this place."""
+    if call.operator.slope is None or call.along:
+        return dataclasses.replace(call, along=(*call.along, place))
+    formula = parse(call.operator.slope.replace("#1", f"({to_text(call.arguments[0])})"))
+    return with_operators(Term("", formula), Term("", call).functions).expr
 
 
 def _slope(expr: ex.Expr, name: str) -> ex.Expr:
     def holds(part: object) -> bool:
         return isinstance(part, ex.Expr) and ex.Field(name) in ex.walk(part)
+
+    def by_chain_rule(call: ex.Call, place: int) -> ex.Expr:
+        inner = _slope(call.arguments[place], name)
+        if place == 0 and not call.operator.pointwise:
+            return dataclasses.replace(call, arguments=(inner, *call.arguments[1:]))
+        return ex.multiply([(_partial(call, place), 1), (inner, 1)])
 
     match expr:
         case ex.Field():
@@ -36,9 +37,9 @@ def _slope(expr: ex.Expr, name: str) -> ex.Expr:
                 for factor, power in factors
                 if holds(factor)
             )
-        case ex.Call(function, of):
-            return ex.multiply([(_outer(function, of), 1), (_slope(of, name), 1)])
-    # The operators are linear in each argument.
+        case ex.Call(_, arguments):
+            return ex.add((by_chain_rule(expr, place), 1) for place, part in enumerate(arguments) if holds(part))
+    # The derivatives are linear in each argument.
     changes: list[dict] = [{key: _slope(part, name)} for key, part in vars(expr).items() if holds(part)]
     return ex.add((dataclasses.replace(expr, **change), 1) for change in changes)
 
@@ -47,8 +48,8 @@ def slope_of(term: Term, name: str) -> Term:
     """∂ term / ∂ name, for a name that the term holds.
 
     >>> from jaxspde.terms import parse_term
-    >>> slope_of(parse_term("u/(K + u)"), "K").name
-    '-u*(K + u)^-2'
+    >>> slope_of(parse_term("u/(K + u)"), "K").name, slope_of(parse_term("smooth(u, w)"), "w").name
+    ('-u*(K + u)^-2', "smooth'2(u, w)")
     """
     expr = _slope(term.expr, name)
     return Term(to_text(expr), expr)

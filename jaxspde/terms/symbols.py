@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float
 
 from ..space import reach
 from . import expression as ex
@@ -19,9 +19,9 @@ from .term import Term
 class _Symbols(Stencils):
     """The same trees, with each derivative a multiplication of the modes by a given symbol. Fields may be complex."""
 
-    def __init__(self, values: Mapping[str, Any], symbols: Sequence[Array], dtype: Any) -> None:
-        super().__init__(values, [1.0] * len(symbols), (0,) * len(symbols), dtype)
-        self.symbols, self.modes = symbols, functools.cache(self._modes)
+    def __init__(self, values: Mapping[str, Any], symbols: Sequence[Array], dx: Sequence[Any], margin: Any) -> None:
+        super().__init__(values, dx, (0,) * len(symbols), symbols[0].real.dtype)
+        self.symbols, self.modes, self.margin = symbols, functools.cache(self._modes), margin
         self.part = functools.cache(self._part)  # XLA does not merge equal transforms
 
     def _value(self, expr: ex.Expr, margin: Halo) -> Array:
@@ -34,9 +34,15 @@ class _Symbols(Stencils):
                 return (
                     lap(ex.multiply([(a, 1), (b, 1)])) + self.value(a, margin) * lap(b) - self.value(b, margin) * lap(a)
                 ) / 2
-            case ex.Call("abs" | "sqrt" | "log", of):  # not analytic everywhere, so they see the real part alone
-                return getattr(jnp, expr.function)(self.value(of, margin).real)
         return super()._value(expr, margin)
+
+    def frames(self, expr: ex.Expr) -> Array:
+        """With no weight on the margin, so that a mean is that of the view."""
+        values = super().frames(expr)
+        if self.margin is None:
+            return values
+        inside = jnp.logical_not(self.margin).astype(self.dtype)
+        return values * inside / inside.mean()
 
     def real(self, expr: ex.Expr) -> Array:
         """The real part, which for a derivative is that of the real part alone."""
@@ -94,11 +100,16 @@ def reach_of(terms: Iterable[Term], ndim: int, widths: Sequence[int]) -> Halo:
 
 
 def evaluate_by_symbols(
-    terms: Sequence[Term], values: Mapping[str, Any], symbols: Sequence[Complex[Array, "orders *modes"]]
+    terms: Sequence[Term],
+    values: Mapping[str, Any],
+    symbols: Sequence[Complex[Array, "orders *modes"]],
+    dx: Sequence[Any],
+    margin: Bool[Array, "*space"] | None = None,
 ) -> list[Float[Array, "*batch_and_space"]]:
     """The real part of each term, as if every axis were periodic.
 
-    `symbols[axis][order]` broadcasts over the output of `rfftn`.
+    `symbols[axis][order]` broadcasts over the output of `rfftn`. The `margin` marks nodes that were only added to join
+    the ends of an axis.
     """
-    evaluator = _Symbols(values, symbols, symbols[0].real.dtype)
+    evaluator = _Symbols(values, symbols, dx, margin)
     return [evaluator.real(term.expr) for term in terms]

@@ -1,11 +1,12 @@
 """A named term, and the questions that the solver and the estimator ask about it."""
 
+import dataclasses
 import functools
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 
-from ..space import AXES
 from . import expression as ex
+from .operators import Operator
 from .parser import parse
 from .printing import to_latex, to_text
 
@@ -24,22 +25,44 @@ class Term:
     def __hash__(self) -> int:
         return self._hash
 
+    def __getstate__(self) -> dict[str, object]:
+        """Without what is cached, since a hash holds in one process alone."""
+        return {"name": self.name, "expr": self.expr}
+
     @property
     def latex(self) -> str:
+        """The term as typeset maths."""
         return to_latex(self.expr)
 
     @functools.cached_property
     def fields(self) -> frozenset[str]:
+        """The fields and constants that it names."""
         return frozenset(node.name for node in ex.walk(self.expr) if isinstance(node, ex.Field))
 
     @functools.cached_property
     def coordinates(self) -> frozenset[str]:
+        """Those of x, y, z and t that it names."""
         return frozenset(node.name for node in ex.walk(self.expr) if isinstance(node, ex.Coordinate))
 
     @functools.cached_property
+    def _operators(self) -> tuple[Operator, ...]:
+        return tuple(dict.fromkeys(node.operator for node in ex.walk(self.expr) if isinstance(node, ex.Call)))
+
+    @property
+    def functions(self) -> tuple[Operator, ...]:
+        """The user's functions that it calls."""
+        return tuple(operator for operator in self._operators if not operator.is_builtin)
+
+    @property
+    def local(self) -> bool:
+        """Whether its value at a node follows from the nodes nearby, so that frames may be cut into tiles."""
+        return all(operator.pointwise for operator in self._operators)
+
+    @functools.cached_property
     def pointwise(self) -> bool:
-        """Whether the term holds no derivative."""
-        return not any(isinstance(n, ex.Derivative | ex.Laplacian | ex.Flux | ex.Dot) for n in ex.walk(self.expr))
+        """Whether its value at a node follows from that node alone."""
+        derivatives = ex.Derivative | ex.Laplacian | ex.Flux | ex.Dot
+        return self.local and not any(isinstance(node, derivatives) for node in ex.walk(self.expr))
 
     def factorize(self, first: Callable[["Term"], bool] = lambda factor: factor.pointwise) -> tuple["Term", "Term"]:
         """The term as (the factors that come `first`) × (the rest). By default u^2*u_x gives u^2 and u_x."""
@@ -52,9 +75,24 @@ def _named(expr: ex.Expr) -> Term:
     return Term(to_text(expr), expr)
 
 
-def parse_term(text: str) -> Term:
-    """One term, whole: `u*(1 - u)` stays a single column of a library."""
-    return Term(text.strip(), _parse(text)) if isinstance(text, str) else Term(text, parse(text))
+def with_operators(term: Term, operators: Iterable[Operator]) -> Term:
+    """The term with these operators in place of those of the same names."""
+    by_name = {operator.name: operator for operator in operators}
+    if not by_name or by_name.keys().isdisjoint(operator.name for operator in term._operators):
+        return term
+
+    def bound(expr: ex.Expr) -> ex.Expr:
+        if isinstance(expr, ex.Call):
+            expr = dataclasses.replace(expr, operator=by_name.get(expr.operator.name, expr.operator))
+        return ex.with_children(expr, bound)
+
+    return Term(term.name, bound(term.expr))
+
+
+def parse_term(text: str, functions: Iterable[Operator] = ()) -> Term:
+    """One term, whole: `u*(1 - u)` stays a single column of a library. It may call these `functions` of the user's."""
+    term = Term(text.strip(), _parse(text)) if isinstance(text, str) else Term(text, parse(text))
+    return with_operators(term, functions)
 
 
 _parse = functools.lru_cache(maxsize=4096)(parse)
@@ -96,29 +134,6 @@ def linear_part(term: Term, ndim: int) -> tuple[str, dict[ex.Orders, float]] | N
         return (next(iter(term.fields)), weights(term.expr)) if len(term.fields) == 1 else None
     except LookupError:
         return None
-
-
-def check_terms(terms: Iterable[Term], fields: Collection[str], ndim: int) -> None:
-    """Refuses a term that names a field or an axis that does not exist."""
-    for term in terms:
-        unknown = sorted(term.fields - set(fields))
-        if rates := [name for name in unknown if name.endswith(ex.RATE) and name.removesuffix(ex.RATE) in fields]:
-            raise ValueError(
-                f"The term {term.name!r} holds {rates[0]}, which only a field with an equation of second order in time "
-                "has. Pass time_order=2, or remove the term."
-            )
-        if unknown:
-            raise ValueError(
-                f"The term {term.name!r} names an unknown field {unknown[0]!r}. The fields are {', '.join(fields)}; "
-                "write derivatives as u_xx and products as u*v."
-            )
-        derivatives = [node.orders for node in ex.walk(term.expr) if isinstance(node, ex.Derivative)]
-        for axis in range(ndim, len(AXES)):
-            if AXES[axis] in term.coordinates or any(orders[axis] for orders in derivatives):
-                raise ValueError(
-                    f"The term {term.name!r} needs a {AXES[axis]} axis, but the grid is {ndim}D. Remove the term, "
-                    "or check the shape of the field."
-                )
 
 
 def as_factor(term: Term, latex: bool = False) -> str:

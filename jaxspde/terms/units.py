@@ -23,7 +23,10 @@ def product(factors: Iterable[tuple[Dimension, float]]) -> Dimension:
 
 
 def dimension_of(term: Term) -> Dimension | None:
-    """None if the term adds unlike quantities, as u*(1 - u) does. Operators over all axes count as along x."""
+    """The term's dimension, in which operators over all axes count as along x.
+
+    It is None if the term adds unlike quantities, as u*(1 - u) does, or calls a function whose unit is not known.
+    """
 
     def of(expr: ex.Expr) -> Dimension:
         match expr:
@@ -38,10 +41,11 @@ def dimension_of(term: Term) -> Dimension | None:
                 if any(other != first for other in others):
                     raise LookupError
                 return first
-            case ex.Call("abs" | "sqrt" as function, inner):
-                return product([(of(inner), 1 if function == "abs" else 0.5)])
-            case ex.Call():
-                return {}
+            case ex.Call(operator, arguments, along):
+                if operator.units is None or along:
+                    raise LookupError
+                power, length = operator.units
+                return product([(of(arguments[0]) if power else {}, power), ({"x": 1}, length)])
             case ex.Derivative(inner, orders):
                 return product([(of(inner), 1), (dict(zip(AXES, orders, strict=True)), -1)])
         return product([*((of(child), 1) for child in ex.children(expr)), ({"x": 2}, -1)])

@@ -10,6 +10,7 @@ from jaxtyping import ArrayLike
 
 from ..space import AXES, Boundary, Dirichlet, Formula, Grid, Neumann, Robin
 from . import expression as ex
+from .calls import at_nodes
 from .term import Term, parse_term
 
 _VALUE = {Dirichlet: "value", Neumann: "gradient", Robin: "value"}
@@ -24,6 +25,12 @@ def wall_term(text: str) -> Term:
             f"The wall value {term.name!r} {cause}. Write it in t, x, y and z alone, as in 'sin(t)'. "
             "For a flux that follows the field, use Robin(a, b, value)."
         )
+    for call in (node for node in ex.walk(term.expr) if isinstance(node, ex.Call)):
+        if call.operator.arguments != len(call.arguments):
+            raise ValueError(
+                f"The wall value {term.name!r} calls an unknown function: {call.operator.name} of "
+                f"{len(call.arguments)} arguments. Use the built-in ones, such as sin(t) and max(t, 1)."
+            )
     return term
 
 
@@ -40,8 +47,8 @@ def _value(expr: ex.Expr, at: dict[str, Any]) -> Any:
     match expr:
         case ex.Coordinate(name):
             return at[name]
-        case ex.Call(function, of):
-            return getattr(jnp, function)(_value(of, at))
+        case ex.Call(_, arguments):
+            return at_nodes(expr, [_value(argument, at) for argument in arguments])
         case ex.Sum(parts):
             return sum((c * _value(part, at) for part, c in parts), jnp.zeros_like(at["t"]))
     product = jnp.ones_like(at["t"])

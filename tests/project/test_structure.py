@@ -20,10 +20,10 @@ LAYERS = [
     "mending",
     "simulation",
     "gallery",
-    "regression",
     "streaming",
     "statespace",
     "moments",
+    "regression",
     "plot",
 ]
 LAYERS += ["checking", "results", "diagnostics", "discovery", "cli"]
@@ -46,9 +46,14 @@ def imported_layers(path):
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_run_one_way(layer):
     files = [*PACKAGE.glob(f"{layer}/**/*.py"), *PACKAGE.glob(f"{layer}.py")]
-    allowed = {layer} if layer == "regression" else set(LAYERS[: LAYERS.index(layer) + 1])
+    allowed = set(LAYERS[: LAYERS.index(layer) + 1])
     assert files
     assert {name for path in files for name in imported_layers(path)} <= allowed
+
+
+def test_the_solvers_know_nothing_of_pdes():
+    solvers = [path for path in PACKAGE.glob("regression/*.py") if path.name != "problem.py"]
+    assert {name for path in solvers for name in imported_layers(path)} == {"regression"}
 
 
 def test_every_folder_has_a_place():

@@ -8,8 +8,21 @@ from hypothesis import strategies as st
 from matplotlib.mathtext import MathTextParser
 
 from jaxspde import Grid, Library
-from jaxspde.terms import check_terms, evaluate, linear_part, parse_sum, parse_term, slope_of, with_numbers
+from jaxspde.moments import SHARP, Modes
+from jaxspde.statespace.mesh import Mesh, coordinates_of
+from jaxspde.terms import (
+    check_terms,
+    evaluate,
+    evaluate_by_symbols,
+    linear_part,
+    parse_sum,
+    parse_term,
+    slope_of,
+    with_numbers,
+)
+from jaxspde.terms.operators import OPERATORS, Operator
 from jaxspde.terms.printing import to_text
+from jaxspde.terms.units import dimension_of
 
 PLANE = Grid((96, 128), length=2 * np.pi)
 X, Y = PLANE.x + 0 * PLANE.y, PLANE.y + 0 * PLANE.x
@@ -25,6 +38,15 @@ EXACT = {
     "grad(v)^2": np.sin(X) ** 2,
     "t*sin(2*x) + exp(-abs(u))/(2 + tanh(y))": 3 * np.sin(2 * X) + np.exp(-abs(U)) / (2 + np.tanh(Y)),
     "(u^2)^0.5": abs(U),
+    "max(u, v) - min(u, 0.2)": np.maximum(U, V) - np.minimum(U, 0.2),
+    "sign(u + 0.11)*heaviside(v - 0.3)": np.sign(U + 0.11) * (V > 0.3),
+    "mean(u^2)*v": V / 4,
+    "invlap(u + 3)": -U / 2,
+    "(invlap(u))_x": -np.cos(X) * np.cos(Y) / 2,
+    "fraclap(u + v + 1, 0.7)": 2**0.7 * U + V,
+    "smooth(u_x, 0.5)": np.exp(-0.25) * np.cos(X) * np.cos(Y),
+    "shift(u, 3)": np.roll(U, -3, 0),
+    "sin'(u) + max'2(u, 0.3)": np.cos(U) + (U < 0.3),
 }
 
 
@@ -33,6 +55,34 @@ EXACT = {
 def test_terms_match_calculus(text, spectral, tolerance, x64):
     (value,) = evaluate([parse_term(text)], {"u": U, "v": V}, PLANE, 3.0, spectral)
     np.testing.assert_allclose(value, EXACT[text], atol=tolerance)
+
+
+@pytest.mark.parametrize("text", EXACT)
+def test_the_filters_and_the_lagged_moments_give_terms_the_same_values(text, x64):
+    term, values = parse_term(text), {"u": U, "v": V} | coordinates_of(PLANE, jnp.array(3.0))
+    symbols = Modes.of(PLANE.shape, PLANE.dx, PLANE.periodic).symbols(SHARP, False)
+    np.testing.assert_allclose(evaluate_by_symbols([term], values, symbols, PLANE.dx)[0], EXACT[text], atol=1e-7)
+    mesh, flat = Mesh.sharp(PLANE, np.zeros((1, 2)), [term]), {"u": U.ravel(), "v": V.ravel(), "t": jnp.array(3.0)}
+    np.testing.assert_allclose(mesh.evaluate([term], flat)[0], EXACT[text].ravel(), atol=1e-7)
+
+
+def test_a_mean_leaves_out_the_margin_that_joins_open_ends(x64):
+    u, margin = np.array([1.0, 2, 6, 50]), np.array([False, False, False, True])
+    (value,) = evaluate_by_symbols([parse_term("mean(u)")], {"u": u}, [jnp.ones((1, 3), complex)], [1.0], margin)
+    np.testing.assert_allclose(value, 3)
+
+
+def test_one_entry_makes_an_operator(monkeypatch, x64):
+    hilbert = Operator("hilbert", lambda k, dx: -1j * jnp.sign(k[0]), pointwise=False, units=(1, 0), periodic=True)
+    monkeypatch.setitem(OPERATORS, "hilbert", hilbert)
+    term = parse_term("hilbert(v)_x")
+    np.testing.assert_allclose(evaluate([term], {"v": V}, PLANE, spectral=True)[0], V, atol=1e-12)
+    assert term.latex == r"(\mathrm{hilbert}(v))_{x}" and dimension_of(term) == {"v": 1, "x": -1} and not term.local
+
+
+def test_later_operators_leave_their_names_free_for_fields():
+    assert parse_term("mean(mean)*max + shift").fields == {"mean", "max", "shift"}
+    assert with_numbers("max(u, max)", {"max": 2}) == "max(u, 2)"
 
 
 def test_divergence_conserves_mass(x64):
@@ -67,7 +117,10 @@ def test_polynomial_libraries_have_the_sizes_of_the_paper():
         (["u*u", "u^2"], "duplicate"),
         (["u_xy", "u_yx"], "duplicate"),
         (["u - u"], "zero everywhere"),
-        (["foo(u)"], "unknown function"),
+        (["sin(u, v)"], "one argument"),
+        (["u'"], "a prime differentiates"),
+        (["f'3(u, v)"], "a prime differentiates"),
+        (["lap'(u)"], "a prime differentiates"),
         (["u_q"], "not a derivative"),
         (["u_tt"], "left side"),
         (["(u^2)_t"], "only a field"),
@@ -93,19 +146,63 @@ def test_huge_library_is_refused_before_it_is_built():
         Library.polynomial(10**9, 10**9)
 
 
-@pytest.mark.parametrize(("text", "message"), [("w_x", "unknown field 'w'"), ("u_y", "y axis"), ("z*u", "z axis")])
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("w_x", "unknown field 'w'"),
+        ("u_y", "y axis"),
+        ("z*u", "z axis"),
+        ("foo(u)", "unknown function 'foo'"),
+        ("u(1 - u)", "'\\*' for a product"),
+        ("max(u)", "1 of the 2 arguments"),
+        ("smooth(u, u)", "one number for the whole"),
+        ("shift(u, x)", "one number for the whole"),
+        ("mean'(u)", "is linear"),
+    ],
+)
 def test_terms_must_fit_the_data(text, message):
     with pytest.raises(ValueError, match=message):
         check_terms([parse_term(text)], ["u"], 1)
 
 
-PIECES = [*"uvxt_^*/+-(),. 012", "sin", "lap", "div", "grad", "dot", "_xx", "1e308", "**", "\\", "é", "٣"]
+PIECES = [
+    *"uvxt_^*/+-(),. 012",
+    "sin",
+    "lap",
+    "div",
+    "grad",
+    "dot",
+    "max",
+    "mean",
+    "'",
+    "_xx",
+    "1e308",
+    "**",
+    "\\",
+    "é",
+    "٣",
+]
 TEXTS = st.recursive(
     st.sampled_from(["u", "v2", "x", "u_x", "u_xy", "2", "0.5"]),
     lambda inner: st.builds(
         str.format,
         st.sampled_from(
-            ["{}+{}", "({})*({})", "-({})", "({})^2", "sin({})", "lap({})", "({})_x", "div(({})*grad({}))"]
+            [
+                "{}+{}",
+                "({})*({})",
+                "-({})",
+                "({})^2",
+                "sin({})",
+                "lap({})",
+                "({})_x",
+                "div(({})*grad({}))",
+                "max({}, {})",
+                "mean({})",
+                "invlap({})",
+                "fraclap({}, 0.5)",
+                "heaviside({})",
+                "net'2({}, {})",
+            ]
         ),
         inner,
         inner,
@@ -145,7 +242,7 @@ def test_two_ways_to_write_a_term(typed, same):
 @pytest.mark.parametrize(
     "text",
     ["tanh(b*u)", "u/(b + u)", "u^b/(2^b + u^b)", "exp(-b/u)", "sqrt(b + u)*cos(b*x)", "div(abs(u - b)*grad(u^b))",
-     "lap(sin(b*u)) + log(b*u)", "(u^2 + b)^1.5"],
+     "lap(sin(b*u)) + log(b*u)", "(u^2 + b)^1.5", "fraclap(u^b, b)", "smooth(u, 1/b)", "max(u, 2*b)*mean(b*u)"],
 )  # fmt: skip
 def test_the_slope_along_a_constant_is_its_finite_difference(text, x64):
     grid = Grid(16, length=2 * np.pi)

@@ -19,7 +19,7 @@ from ...statespace.gaps import filled
 from ...statespace.mesh import closed
 from ...statespace.records import ring_of
 from ...statespace.spectral import mode_mean
-from ...terms import evaluate, parse_term
+from ...terms import Term, evaluate, parse_term
 from ..request import ONE, Side
 from .sample import Sample
 from .scoring import Likelihood, Optimum, solve
@@ -87,9 +87,8 @@ def process_noise(likelihood: Likelihood, fit: Optimum, field: int, grid: Grid) 
     return ProcessNoise(kind, variance, error, continuum_factor(kind, grid))
 
 
-def _term_means(names: tuple[str, ...], sample: Sample) -> np.ndarray:
+def _term_means(terms: list[Term], sample: Sample) -> np.ndarray:
     """The mean of each of these pointwise terms over the sample."""
-    terms = [parse_term(name) for name in names]
     if all(term == ONE for term in terms):
         return np.ones(len(terms))
     values: Any = {name: filled(u) for name, u in sample.values.items()}
@@ -105,15 +104,21 @@ def diffusion_fit(noise: ProcessNoise, side: Side, form: Fit | None, sample: Sam
     well be absent gets no term, unless it is `assumed`.
     """
 
+    def term(name: str) -> Term:
+        return parse_term(name, side.functions)
+
     def is_plain(name: str) -> bool:
-        return parse_term(name).pointwise and not parse_term(name).coordinates
+        return term(name).pointwise and not term(name).coordinates
+
+    def mean_of(shape: Mapping[str, float]) -> float:
+        return float(_term_means(list(map(term, shape)), sample) @ list(shape.values()))
 
     shape = form.coefficients if form and all(map(is_plain, form.coefficients)) else {}
     if not shape and set(noise.shape) <= set(side.names):
         shape = dict(noise.shape)
-    if not shape or not _term_means(tuple(shape), sample) @ list(shape.values()) > 0:
+    if not shape or not mean_of(shape) > 0:
         plain = sorted(filter(is_plain, side.names), key=lambda name: parse_term(name) != ONE)
-        shape = next(({name: 1.0} for name in plain if _term_means((name,), sample)[0] > 0), {})
+        shape = next(({name: 1.0} for name in plain if mean_of({name: 1.0}) > 0), {})
 
     # Schwarz's criterion, with the penalty of a term that the slab expects to be ten standard errors large.
     presence = (
@@ -123,7 +128,7 @@ def diffusion_fit(noise: ProcessNoise, side: Side, form: Fit | None, sample: Sam
     selected = named & (presence > 0.5)
     mean = np.zeros(len(side.names))
     if selected.any():
-        usual = _term_means(tuple(shape), sample) @ list(shape.values())
+        usual = mean_of(shape)
         mean = np.array([shape.get(name, 0.0) for name in side.names]) * noise.variance / usual
     error = np.hypot(min(noise.error, 1), NOISE_TOLERANCE)
     covariance = error**2 * np.outer(mean, mean)
@@ -132,7 +137,8 @@ def diffusion_fit(noise: ProcessNoise, side: Side, form: Fit | None, sample: Sam
         own = form.covariance[np.ix_(form.selected, form.selected)]
         covariance[np.ix_(columns, columns)] += own * (noise.variance / usual) ** 2
     rivals = (Rival(tuple(np.array(side.names)[selected].tolist()), 1.0),)
-    return Fit(side.names, mean, covariance, named * (presence if selected.any() else 0.0), selected, rivals, None)
+    pip = named * (presence if selected.any() else 0.0)
+    return Fit(side.names, mean, covariance, pip, selected, rivals, None, _functions=side.functions)
 
 
 def instrument_of(

@@ -13,7 +13,7 @@ from ...moments.constants import DISCREPANCY, FAR_FROM_ZERO, SDS
 from ...results import Findings
 from ...statespace.drift import Sums
 from ...statespace.family import Bounds, Family
-from ...terms import Term, parse_term
+from ...terms import Term
 from ..request import Side
 from .sample import Sample, family_of, film_samples
 from .scoring import ROUGH, Likelihood, Mask, Optimum
@@ -93,7 +93,9 @@ class Problem(NamedTuple):
         """The same family on other parts of a film, as many as a bounded pass may read."""
         if self.sample.positions is not None:
             return []
-        samples = itertools.islice(film_samples(data), 1, _MOST_SAMPLES)
+        samples = itertools.islice(
+            film_samples(data, whole=not all(term.local for term in self.drift.terms)), 1, _MOST_SAMPLES
+        )
         return [family_of(sample, self.drift, self.sharp, self.likelihood.family.record.substeps) for sample in samples]
 
     def at_full_rate(self, fit: Optimum) -> tuple[Likelihood, Optimum]:
@@ -110,7 +112,8 @@ class Problem(NamedTuple):
 
 def coefficients_of(moments: Findings) -> dict[str, dict[Term, float]]:
     """The moments' drift, by field and term."""
-    return {name: {parse_term(t): c for t, c in e.drift.coefficients.items()} for name, e in moments.equations.items()}
+    drifts = {name: equation.drift for name, equation in moments.equations.items()}
+    return {name: {f._term(term): c for term, c in f.coefficients.items()} for name, f in drifts.items()}
 
 
 def _bounds(nuisances: Bounds, like: Likelihood, free: Mask) -> Bounds:

@@ -17,7 +17,7 @@ from ...moments import Assumptions
 from ...moments.constants import FAR_FROM_ZERO, FEW_FRAMES, LEVEL
 from ...results import Findings, Fit
 from ...statespace.records import few_sensors
-from ...terms import Term, parse_term
+from ...terms import Term
 from ..request import ONE, Request
 from ..selection import Gaussian
 from .equations import Outcome, drift_fit, findings_of
@@ -52,9 +52,11 @@ def is_sparse(data: Ensemble) -> bool:
     return _has_few_sensors(data) or data.frames < FEW_FRAMES
 
 
-def sample_of(data: Ensemble) -> Sample:
-    """The sample for the filter that suits the recording."""
-    return sensor_sample(data, few_sensors(data)) if is_bench(data) else next(film_samples(data))  # type: ignore[arg-type]
+def sample_of(data: Ensemble, whole: bool = False) -> Sample:
+    """The sample for the filter that suits the recording. If `whole`, its frames are neither cropped nor binned."""
+    if is_bench(data):
+        return sensor_sample(data, few_sensors(data))  # type: ignore[arg-type]
+    return next(film_samples(data, whole=whole))
 
 
 def is_on_lattice(data: Ensemble, moments: Findings) -> bool:
@@ -116,7 +118,7 @@ def rejects(outcome: Outcome, moments: Findings) -> bool:
         return True
     covariance = np.zeros((count, count))
     for name, equation in moments.equations.items():
-        own = np.array([problem.vector({name: {parse_term(term): 1.0}}) for term in equation.drift.names])
+        own = np.array([problem.vector({name: {equation.drift._term(term): 1.0}}) for term in equation.drift.names])
         covariance += own.T @ equation.drift.covariance @ own
     gap = problem.vector(coefficients_of(moments)) - problem.vector(fitted)
     information = outcome.evidence.information[:count, :count]
@@ -190,7 +192,8 @@ def drift_by_likelihood(
     """
     if not is_wanted(data, moments):
         return None
-    outcome = _selected(problem_of(sample_of(data), request.drifts, assume, probes), moments, assume, pip_threshold)
+    problem = problem_of(sample_of(data, whole=not request.local), request.drifts, assume, probes)
+    outcome = _selected(problem, moments, assume, pip_threshold)
     if outcome is None:
         failure = diagnostics.not_converged("The fit of the likelihood")
         return moments._replace(concerns=[*moments.concerns, failure])

@@ -189,17 +189,18 @@ def sensor_sample(data: Ensemble, positions: Float[np.ndarray, "sensors axes"]) 
     return sample(starts, frames, stride)._replace(raw=sample(raw_starts, short, 1))
 
 
-def film_samples(data: Ensemble, averaged: bool = True, size: int = 1) -> Iterator[Sample]:
+def film_samples(data: Ensemble, averaged: bool = True, size: int = 1, whole: bool = False) -> Iterator[Sample]:
     """The sample for the spectral filter, and then any others of its shape that other runs or frames give.
 
     Frames and pixels are `averaged` where the field allows. The sample is `size` times as large as usual.
+    `whole` frames, which nonlocal terms need, are neither cropped nor binned.
     """
-    budget = size * _FILM_VALUES
+    budget = max(size * _FILM_VALUES, whole * data.grid.size * _FILM_FRAMES[0])
     grid, arrays = data.grid, data.fields
     evolving = [array for name, array in arrays.items() if name not in data.inputs]
     least_frames = min(data.frames, _FILM_FRAMES[0] * 2)
     blocks, shape = [1] * grid.ndim, list(grid.shape)
-    if averaged and grid.size * least_frames > budget:
+    if averaged and not whole and grid.size * least_frames > budget:
         some = slice(0, data.frames, math.ceil(data.frames / np.clip(_PROBED_VALUES // grid.size, 2, 8)))
         probed = [np.asarray(lazy.take(array, (slice(1), some)), float) for array in evolving]
         stuck: set[int] = set()
@@ -210,10 +211,10 @@ def film_samples(data: Ensemble, averaged: bool = True, size: int = 1) -> Iterat
                 blocks[axis], shape[axis] = 2 * blocks[axis], shape[axis] // 2
             else:
                 stuck.add(axis)
-    whole = list(shape)
+    uncropped = list(shape)
     while math.prod(shape) * min(data.frames, _FILM_FRAMES[0]) > budget:
         shape[int(np.argmax(shape))] = max(shape) * 7 // 8
-    corner = [(n - kept) // 2 * block for n, kept, block in zip(whole, shape, blocks, strict=True)]
+    corner = [(n - kept) // 2 * block for n, kept, block in zip(uncropped, shape, blocks, strict=True)]
     view = [slice(first, first + kept * block) for first, kept, block in zip(corner, shape, blocks, strict=True)]
 
     most = min(budget // math.prod(shape), size * _FILM_FRAMES[1])
@@ -221,7 +222,7 @@ def film_samples(data: Ensemble, averaged: bool = True, size: int = 1) -> Iterat
     frames = min(data.frames // stride, most)
     boundary = [
         "periodic" if wraps and n == kept else "open"
-        for wraps, n, kept in zip(grid.periodic, whole, shape, strict=True)
+        for wraps, n, kept in zip(grid.periodic, uncropped, shape, strict=True)
     ]
     origin = np.add(grid.origin, np.multiply(grid.dx, np.add(corner, np.subtract(blocks, 1) / 2)))
     seen = Grid(shape, boundary=boundary, dx=np.multiply(grid.dx, blocks).tolist(), origin=origin.tolist())
@@ -229,7 +230,7 @@ def film_samples(data: Ensemble, averaged: bool = True, size: int = 1) -> Iterat
     share = (
         runs * frames * stride * math.prod(shape) * math.prod(blocks) / (data.realizations * data.frames * grid.size)
     )
-    raw = None if _exposure(stride) * math.prod(blocks) == 1 else next(film_samples(data, averaged=False))
+    raw = None if _exposure(stride) * math.prod(blocks) == 1 else next(film_samples(data, False, whole=whole))
     groups = data.realizations // runs
     for stretch, group in np.ndindex(data.frames // (frames * stride), groups):
         starts = [(group + groups * run, stretch * frames * stride) for run in range(runs)]

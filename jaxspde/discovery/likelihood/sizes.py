@@ -60,7 +60,7 @@ def tested_by_filter(data: Ensemble, request: Request, assume: Assumptions, mome
 
     If those are not the size that it says, and `refit` allows, its noise is replaced by the likelihood's.
     """
-    sample = next(film_samples(data, averaged=False))
+    sample = next(film_samples(data, averaged=False, whole=not request.local))
     followed = Followed.of(moments, sample, data.inputs)
     is_noisy = any(equation.diffusion.selected.any() for equation in moments.equations.values())
     if refit and is_noisy and assume.noise is None and _size_miss(followed) > _SIZE_TOLERANCE:
