@@ -91,6 +91,16 @@ def test_a_coefficient_far_above_its_mean_is_stepped_stably(order):
     np.testing.assert_allclose(u[0, -1], expm(2 * rate)[:32, :32] @ start, atol=5e-3)
 
 
+def test_a_forecast_takes_a_stepper_of_ones_own():
+    class Halving(jaxspde.Stepper):
+        def make_step(self, dynamics):
+            return lambda state, n: {"u": state["u"] / 2}
+
+    found = result({"u": equation({"u": -1.0}, {})})
+    u = found.predict(1.0, steps=2, sample=False, stepper=Halving(), substeps=2).read()["u"]
+    np.testing.assert_array_equal(u[0, :, 0], [1, 1 / 4, 1 / 16])
+
+
 def test_a_profile_used_beyond_its_range_is_warned_of():
     found = expanded(
         equation({"u": -1.0}, {}), {"u": -1.0}, u=Profile(("t",), -np.ones(5), np.zeros(5), (0.01 * np.arange(5),))

@@ -165,6 +165,43 @@ def test_a_mesh_shares_the_realizations():
     assert done.stdout.strip() == str([(1, 10, 8)] * 4), done.stderr
 
 
+def test_tiles_take_a_bounded_share_of_an_accelerator_however_many_cores(monkeypatch):
+    memory, tilings, tile = 2**17, set(), tiles.Tiling.tile
+    monkeypatch.setattr(tiles, "device_memory", lambda: memory)
+    monkeypatch.setattr(tiles, "_cores", lambda: 16)
+    monkeypatch.setattr(tiles.Tiling, "tile", lambda self, *at: (tilings.add(self), tile(self, *at))[1])
+    run(realizations=64)
+    (tiling,) = tilings
+    kept = sum(u.nbytes for spent in tiling._spent.values() for u in jax.tree.leaves(list(spent)))
+    assert 0 < kept <= memory / 8
+
+
+ON_THE_SECOND_DEVICE = """
+import jax
+from concurrent.futures import ThreadPoolExecutor
+from jaxspde.simulation import SPDE, failures, simulate, tiles
+from jaxspde.space import Grid
+tiles._CACHED_VALUES, used, check = 8, [], failures.Monitor.check
+
+def noting(self, paths, *runs):
+    used.extend(device.id for device in paths.fields["u"].devices())
+    check(self, paths, *runs)
+
+failures.Monitor.check = noting
+with jax.default_device(jax.devices()[1]):
+    simulate(SPDE("-u"), Grid(8, dx=1.0), 1.0, dt=0.1, steps=2, realizations=3)
+    lazy = simulate(SPDE("-u"), Grid(8, dx=1.0), 1.0, dt=0.1, steps=2, lazy=True)
+    ThreadPoolExecutor(1).submit(lazy.read).result()
+print(used)
+"""
+
+
+def test_threads_keep_the_callers_default_device():
+    environment = os.environ | {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "2"}
+    done = subprocess.run([sys.executable, "-c", ON_THE_SECOND_DEVICE], env=environment, capture_output=True, text=True)
+    assert done.stdout.strip() == "[1, 1, 1, 1]", done.stderr
+
+
 def test_progress_goes_to_stderr(capsys, monkeypatch):
     monkeypatch.setattr(tiles, "_PROGRESS_DELAY", 0)
     run()

@@ -101,7 +101,7 @@ def test_the_gradient_of_a_coefficient_in_float32_is_the_exact_one():
     assert jax.grad(amplitude)(1.0) == pytest.approx(-12 * rate / (1 + rate) ** 13, rel=1e-4)
 
 
-@pytest.mark.parametrize("stepper", ["explicit", "semi-implicit", "exponential"])
+@pytest.mark.parametrize("stepper", ["explicit", "semi-implicit", "exponential", "milstein"])
 def test_the_core_lowers_for_cuda_with_no_host_callback(stepper):
     grid = Grid((140, 8), dx=1.0)
 
