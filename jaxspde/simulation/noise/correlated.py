@@ -1,7 +1,5 @@
 """Noise with a stationary correlation between nodes."""
 
-from __future__ import annotations
-
 import functools
 import math
 import warnings
@@ -62,7 +60,7 @@ class CorrelatedNoise(Noise):
         return self._leaf_length if self._fixed_length is None else self._fixed_length
 
     @classmethod
-    def from_table(cls, table: ArrayLike | Sequence[Any]) -> CorrelatedNoise:
+    def from_table(cls, table: ArrayLike | Sequence[Any]) -> "CorrelatedNoise":
         """Noise with a measured correlation, at lags of −m..m nodes along each axis and zero beyond.
 
         The table is made symmetric and positive semi-definite, and is scaled to a variance of 1.
