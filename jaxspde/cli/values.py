@@ -14,7 +14,7 @@ from ..terms import Library
 _SWITCHES = dict.fromkeys(["yes", "true", "on", "1"], True) | dict.fromkeys(["no", "false", "off", "0"], False)
 _KINDS = ("open", "periodic", "neumann", "dirichlet")
 _WALLS = {"dirichlet": (Dirichlet, (1,)), "neumann": (Neumann, (1,)), "robin": (Robin, (2, 3))}
-_NOISES = {"node": NodeNoise, "white": WhiteNoise, "conserved": ConservedNoise}
+_NOISES: dict[str, type[Noise]] = {"node": NodeNoise, "white": WhiteNoise, "conserved": ConservedNoise}
 
 
 def items(text: str) -> list[str]:

@@ -6,7 +6,7 @@ from numbers import Integral
 import numpy as np
 
 from ..mending import FAULTS
-from ..simulation import Noise
+from ..simulation import Noise, is_built_in
 from .rules import RULES
 
 
@@ -68,3 +68,8 @@ class Assumptions:
             raise ValueError("Sensor noise biases instruments at lag 0. Give a lag of 1 or more, or leave it as None.")
         if self.noise is not None and not isinstance(self.noise, Noise):
             raise TypeError(f"noise must be a noise such as NodeNoise(), got {self.noise!r}.")
+        if self.noise is not None and not is_built_in(self.noise):
+            raise TypeError(
+                f"A fit cannot assume the noise {type(self.noise).__name__}, only one of the library's own. "
+                "Give its correlation to CorrelatedNoise.from_table, or use log_likelihood."
+            )

@@ -15,7 +15,7 @@ from ..data import Ensemble, atomic_write
 from ..mending import FAULTS, mend
 from ..moments import Assumptions
 from ..regression import Regression
-from ..simulation import SPDE
+from ..simulation import SPDE, Stepper
 from ..space import BoundaryLike, Grid
 from ..terms import operators_of
 from . import densities, export, figures, forecast, models, printing, report, saving, smoothing
@@ -122,7 +122,7 @@ class Discovery:
         sample: bool = True,
         boundary: BoundaryLike | None = None,
         substeps: int | None = None,
-        stepper: str | None = None,
+        stepper: str | Stepper | None = None,
         t0: float | None = None,
         inputs: Mapping[str, Any] | None = None,
         progress: bool = False,
