@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from .canvas import BLUE, GREY, literal, with_unit
+from .canvas import BLUE, GREY, aspect_of, literal, with_unit
 
-_MILLISECONDS = 120
+_FRAME_MILLISECONDS = 120
 
 
 def _lines(axes: Any, x: np.ndarray, films: Sequence[np.ndarray], limits: Any, label: str) -> Callable[[int], None]:
+    """Draw each film's first frame as a curve, and return the function that shows another frame."""
     lines = [ax.plot(x, film[0], color=BLUE)[0] for ax, film in zip(axes, films, strict=True)]
     margin = 0.2 * (limits[1] - limits[0]) or 1
     axes[0].set(ylim=(limits[0] - margin, limits[1] + margin), ylabel=label)
@@ -25,10 +26,12 @@ def _lines(axes: Any, x: np.ndarray, films: Sequence[np.ndarray], limits: Any, l
 
 
 def _images(axes: Any, x: Any, y: Any, films: Sequence[np.ndarray], limits: Any, label: str) -> Callable[[int], None]:
+    """Draw each film's first frame as an image, and return the function that shows another frame."""
     import matplotlib
 
     colours = matplotlib.colormaps["viridis"].with_extremes(bad=GREY)
-    style = {"cmap": colours, "vmin": limits[0], "vmax": limits[1], "origin": "lower", "aspect": "auto"}
+    aspect = aspect_of(np.ptp(x), np.ptp(y))
+    style = {"cmap": colours, "vmin": limits[0], "vmax": limits[1], "origin": "lower", "aspect": aspect}
     images = [
         ax.imshow(film[0].T, extent=(x[0], x[-1], y[0], y[-1]), **style) for ax, film in zip(axes, films, strict=True)
     ]
@@ -49,14 +52,18 @@ def side_by_side(
     name: str,
     units: Mapping[str, str],
 ) -> bytes:
-    """Curves in 1D, images in 2D, and the middle slice along z in 3D. Both halves share the data's scale."""
+    """The bytes of a GIF with the data on the left and the model on the right, both on the data's scale.
+
+    It shows curves in 1D, images in 2D, and the middle slice along z in 3D.
+    """
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from matplotlib.figure import Figure
     from PIL import Image
 
     films = [film[..., film.shape[-1] // 2] if len(coordinates) == 3 else film for film in (data, model)]
     known = data[np.isfinite(data)]
-    limits, label = np.percentile(known if known.size else [0, 1], [0.1, 99.9]), with_unit(name, {name: 1}, units)
+    limits = np.percentile(known if known.size else [0, 1], [0.1, 99.9])
+    label = with_unit(name, {name: 1}, units)
     figure = Figure((8.0, 3.0 if len(coordinates) == 1 else 3.8), dpi=90, layout="constrained")
     canvas, axes = FigureCanvasAgg(figure), figure.subplots(1, 2, sharey=True)
     if len(coordinates) == 1:
@@ -72,8 +79,8 @@ def side_by_side(
         show(frame)
         figure.suptitle(literal(f"t = {time:.4g} {units.get('t', '')}"), x=0.01, ha="left", fontsize="medium")
         canvas.draw()
-        figure.set_layout_engine("none")
+        figure.set_layout_engine("none")  # the first frame fixes the layout, or the panels would jitter
         pictures.append(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB"))
     file = io.BytesIO()
-    pictures[0].save(file, "GIF", save_all=True, append_images=pictures[1:], duration=_MILLISECONDS, loop=0)
+    pictures[0].save(file, "GIF", save_all=True, append_images=pictures[1:], duration=_FRAME_MILLISECONDS, loop=0)
     return file.getvalue()

@@ -1,7 +1,7 @@
 """What the figures share: axes, colours, labels and checks on their arrays."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
@@ -17,7 +17,10 @@ BLUE = "#0072B2"
 VERMILION = "#D55E00"
 GREY = "#8C8C8C"
 
-NORMAL_95 = 1.959964
+NORMAL_95 = 1.959964  # the half-width of a normal 95% interval, in sds
+
+# A domain that is longer than this for its width is stretched, since it would be a sliver at true proportions.
+_MAX_ASPECT = 4.0
 
 
 def sized(figure: "Figure | None", width: float, height: float) -> "Figure":
@@ -52,6 +55,11 @@ def four_axes(axes: Any) -> np.ndarray:
     return panels
 
 
+def aspect_of(width: float, height: float) -> Literal["equal", "auto"]:
+    """matplotlib's aspect for a picture of a domain: true proportions, unless that would make it a sliver."""
+    return "equal" if max(width, height) <= _MAX_ASPECT * min(width, height) else "auto"
+
+
 def literal(text: str) -> str:
     """`text` escaped so that matplotlib shows it as it is and never reads it as mathematics."""
     return str(text).replace("$", r"\$")
@@ -84,6 +92,7 @@ def typeset(name: str) -> str:
 
 
 def _term_width(terms: int) -> float:
+    """The width in inches of a panel with this many terms along its x axis."""
     return float(np.clip(1.5 + 0.21 * terms, 5.0, 60.0))
 
 
@@ -109,6 +118,7 @@ def term_axes(names: Sequence[str], ax: "Axes | None") -> "Axes":
 
 
 def term_names(names: Sequence[str]) -> list[str]:
+    """`names` as a list of text. Raises if it is empty, or is one string in place of a list."""
     if isinstance(names, str) or not len(names):
         raise ValueError(f"names must be a list of one or more terms, such as ['u', 'u_xx'], but it is {names!r}.")
     return [str(name) for name in names]

@@ -6,17 +6,22 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from ..space import Grid
-from .canvas import GREY, four_axes, literal, one_axes, vector
+from .canvas import GREY, aspect_of, four_axes, literal, one_axes, vector
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# A domain that is longer than this for its width is stretched, since it would be a sliver at true proportions.
-_MAX_ASPECT = 4.0
-
 
 class _View(NamedTuple):
-    """Which plane of [time, *space] is drawn, and how it is labelled."""
+    """Which plane of [time, *space] is drawn, and how it is labelled.
+
+    Attributes:
+        plane: The index that picks the plane.
+        across: The positions along the picture's horizontal axis.
+        up: Those along its vertical axis.
+        labels: The names of those two axes.
+        place: Where the plane lies, as "t = 2, z = 0.5". Empty in 1D.
+    """
 
     plane: tuple[Any, ...]
     across: np.ndarray
@@ -141,7 +146,10 @@ def _mean_title(name: str, realizations: int) -> str:
 
 
 def _on_grid(name: str, values: Any, grid: Grid, leading: tuple[str, ...]) -> Any:
-    """The array, not yet copied from its device: only one plane of it is needed."""
+    """`values`, checked to have the `leading` axes and then the grid's shape.
+
+    It is not copied from its device, since only one plane of it is needed.
+    """
     if not isinstance(grid, Grid):
         raise TypeError(f"grid must be a Grid, such as ensemble.grid, but it is a {type(grid).__name__}.")
     array = values if hasattr(values, "shape") else np.asarray(values)
@@ -152,6 +160,7 @@ def _on_grid(name: str, values: Any, grid: Grid, leading: tuple[str, ...]) -> An
 
 
 def _view(grid: Grid, times: ArrayLike | None, frames: int, frame: int) -> _View:
+    """The plane to draw: all of time and x in 1D, one frame in 2D, and its middle slice along z in 3D."""
     clock = "frame" if times is None else "t"
     instants = np.arange(frames, dtype=float) if times is None else vector("times", times, frames)
     x, *others = grid.coordinates
@@ -168,6 +177,7 @@ def _view(grid: Grid, times: ArrayLike | None, frames: int, frame: int) -> _View
 
 
 def _draw(ax: "Axes", image: Any, view: _View, label: str, colours: str, limits: tuple = (None, None)) -> None:
+    """An image of one plane with its colour bar. Missing values are grey."""
     import matplotlib
 
     mesh = ax.pcolormesh(
@@ -180,9 +190,8 @@ def _draw(ax: "Axes", image: Any, view: _View, label: str, colours: str, limits:
         rasterized=True,
     )
     ax.set(xlabel=view.labels[0], ylabel=view.labels[1])
-    sides = np.ptp(_edges(view.across)), np.ptp(_edges(view.up))
-    if view.labels == ("x", "y") and max(sides) <= _MAX_ASPECT * min(sides):
-        ax.set_aspect("equal")
+    if view.labels == ("x", "y"):
+        ax.set_aspect(aspect_of(np.ptp(_edges(view.across)), np.ptp(_edges(view.up))))
     ax.figure.colorbar(mesh, ax=ax, label=literal(label))
 
 

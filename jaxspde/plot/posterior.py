@@ -118,8 +118,10 @@ def elbo_trace(trace: Float[ArrayLike, " iterations"], *, ax: "Axes | None" = No
     values = vector("trace", trace)
     if not np.isfinite(values).any():
         raise ValueError("trace holds no finite ELBO to draw.")
-    values = values[: np.flatnonzero(np.isfinite(values))[-1] + 1]
-    values = values[: np.flatnonzero(values != values[-1]).max(initial=-1) + 2]
+    last_finite = np.flatnonzero(np.isfinite(values))[-1]
+    values = values[: last_finite + 1]
+    last_to_differ = np.flatnonzero(values != values[-1]).max(initial=-1)
+    values = values[: last_to_differ + 2]
     ax = one_axes(ax)
     ax.plot(np.arange(1, len(values) + 1), values, "o-", color=BLUE, ms=4)
     ax.locator_params(axis="x", integer=True)
@@ -128,6 +130,7 @@ def elbo_trace(trace: Float[ArrayLike, " iterations"], *, ax: "Axes | None" = No
 
 
 def _true_coefficients(truth: ArrayLike | Mapping[str, float], names: list[str]) -> np.ndarray:
+    """The true coefficient of each of `names`, from a vector, or from a dict in which missing terms are 0."""
     if not isinstance(truth, Mapping):
         return vector("truth", truth, len(names))
     values = np.zeros(len(names))

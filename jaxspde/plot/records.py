@@ -105,6 +105,7 @@ def sensors(
 
 
 def _places(positions: ArrayLike) -> Float[np.ndarray, "sensors axes"]:
+    """`positions` as a checked array with a row for each sensor."""
     places = np.asarray(positions, float)
     places = places[:, None] if places.ndim == 1 else places
     if places.ndim != 2 or not 1 <= places.shape[1] <= len(AXES):
@@ -126,7 +127,7 @@ def _by_frame(name: str, values: Any, shape: tuple[int, int]) -> Float[np.ndarra
 
 
 def _spread(count: int, shown: int) -> Int[np.ndarray, " shown"]:
-    """So many of `count` indices, evenly from the first to the last."""
+    """`shown` of the indices below `count`, evenly spaced from the first to the last."""
     return np.linspace(0, count - 1, shown).round().astype(int)
 
 
@@ -152,6 +153,7 @@ def _new_panels(count: int, as_profiles: bool) -> np.ndarray:
 
 
 def _given_panels(axes: Any, count: int, noun: str) -> np.ndarray:
+    """The caller's axes as a vector. Raises unless there are from 1 to `count`."""
     panels = np.asarray(axes, dtype=object).ravel()
     if not 1 <= len(panels) <= count:
         raise ValueError(
@@ -192,7 +194,7 @@ def _profile(
     expected: Float[np.ndarray, " sensors"],
     drives: Bool[np.ndarray, " sensors"],
 ) -> None:
-    """One frame along the line."""
+    """One frame: the readings as dots along x, and the forecast as a line."""
     for which, colour, name in ((~drives, GREY, _READ), (drives, BLUE, _DRIVING)):
         if which.any():
             ax.plot(x[which], read[which], "o", color=colour, markersize=4, label=name)
@@ -226,7 +228,8 @@ def _error(read: Float[np.ndarray, " values"], expected: Float[np.ndarray, " val
 
 def _place(names: Sequence[str], values: Float[np.ndarray, " axes"], units: Mapping[str, str]) -> str:
     """Coordinates as text, such as "x = 5 cm". Several get fewer digits each, to fit over a panel."""
-    pairs, digits = zip(names, values, strict=False), 6 if len(values) == 1 else 4
+    digits = 6 if len(values) == 1 else 4
+    pairs = zip(names, values, strict=False)
     return ", ".join(f"{name} = {value:.{digits}g} {units.get(name, '')}".strip() for name, value in pairs)
 
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from .canvas import BLUE, GREY, VERMILION, four_axes, literal, vector
+from .canvas import BLUE, GREY, VERMILION, four_axes, literal, log_axis, vector
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -72,18 +72,20 @@ def diagnostics(
     shown = [np.where(power > 0, power, np.nan)[modes > 0] for power in spectra]
     _compare(spectrum, modes[modes > 0], shown)
     if np.isfinite(shown).any():
-        spectrum.set(xscale="log", yscale="log")
-        spectrum.tick_params(axis="x", which="minor", labelbottom=False)
+        spectrum.set_yscale("log")
+        log_axis(spectrum, "x")
     spectrum.set(xlabel="wavenumber", ylabel=literal(f"power of {label}"), title="spatial spectrum")
     return panels
 
 
 def _curves(name: str, data: ArrayLike, model: ArrayLike | None, length: int) -> list[np.ndarray]:
+    """The data's curve, and the model's if there is one, as checked vectors."""
     curves = [vector(f"data_{name}", data, length)]
     return curves if model is None else [*curves, vector(f"model_{name}", model, length)]
 
 
 def _histogram(ax: "Axes", edges: np.ndarray, density: np.ndarray) -> None:
+    """The residuals' density beside a standard normal's, on a logarithmic axis so that the tails show."""
     # The normal falls by hundreds of decades out where jumps land, so the data sets the range.
     seen = np.append(density[density > 0], [0.01, 0.4])
     z = np.linspace(edges[0], edges[-1], 400)
@@ -95,6 +97,7 @@ def _histogram(ax: "Axes", edges: np.ndarray, density: np.ndarray) -> None:
 
 
 def _memory(ax: "Axes", correlations: np.ndarray) -> None:
+    """A stem plot of the residuals' autocorrelation at lags of 1, 2, ... frames."""
     lags = np.arange(1, len(correlations) + 1)
     ax.axhline(0, color=GREY, linewidth=0.8)
     ax.vlines(lags, 0, correlations, color=BLUE)
@@ -107,6 +110,7 @@ def _memory(ax: "Axes", correlations: np.ndarray) -> None:
 
 
 def _compare(ax: "Axes", positions: np.ndarray, curves: list[np.ndarray]) -> None:
+    """The data's curve, and over it the model's if there is one."""
     for curve, style, colour, name in zip(curves, ("-", "--"), (BLUE, VERMILION), ("data", "model"), strict=False):
         ax.plot(positions, curve, linestyle=style, marker="." if len(curve) < 20 else "", color=colour, label=name)
     ax.legend(frameon=False)
