@@ -2,7 +2,7 @@
 
 from .comparison import compare
 from .models import likeliest_rule, model_of
-from .printing import assumed
+from .notes import assumed
 from .provenance import recorded
 from .result import Discovery
 from .summary import (

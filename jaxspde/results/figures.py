@@ -1,38 +1,56 @@
 """The figures of a result."""
 
+import math
 import textwrap
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from .. import plot
 from ..plot.canvas import BLUE, GREY, NORMAL_95, VERMILION, literal, log_axis, sized, term_rows, typeset, with_unit
 from ..space import Grid
 from ..statespace.noise import noise_spectrum
-from . import printing, table
+from . import formulas, printing, table
 from .summary import GIVEN, Equation, LagProfile, Profile
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+    from matplotlib.figure import Figure, SubFigure
 
     from .result import Discovery
 
+# Sizes, in inches.
 _WIDTH = 11.0
-_LINE = 0.21
+_TEXT_LINE = 0.21
+_FORMULA_LINE = 0.36
+_TERM_ROW = 0.21
+_PANEL = 2.9
+
 _TERMS_IN_A_LINE = 4
 _CHARACTERS_IN_A_LINE = 140
 _MOST_CANDIDATES = 12
+_LINEAR_RANGE = 50  # the greatest ratio of two coefficients that are drawn on a linear axis
 _COLOURS = (BLUE, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "black")
+
+Panel = Callable[["Axes"], None]
+
+
+class _Block(NamedTuple):
+    """A strip across the summary figure: its height in inches, and the function that fills it."""
+
+    height: float
+    draw: Callable[["SubFigure"], None]
 
 
 def overview(equations: Mapping[str, Equation], axes: Any, given: bool = False) -> Any:
     """A panel for each drift and g²: the terms' probabilities, or the coefficients where there are none to show."""
     panels = [
         (f"{title} of {name}", fit)
-        for name, e in equations.items()
-        for title, fit in (("drift", e.drift), ("g²", e.diffusion))
+        for name, equation in equations.items()
+        for title, fit in (("drift", equation.drift), ("g²", equation.diffusion))
     ]
     if axes is None:
         axes = term_rows(len(panels), max(len(fit.names) for _, fit in panels))
@@ -48,37 +66,160 @@ def overview(equations: Mapping[str, Equation], axes: Any, given: bool = False) 
     return axes
 
 
-def _typeset_lines(name: str, equation: Equation) -> list[str]:
-    noisy = bool(equation.diffusion.selected.any())
-    drift, g2 = (printing.summands(equation, side, typeset=True) for side in table.SIDES)
-    drift[0], g2[0] = rf"\mathrm{{d}}{printing.changing(name, equation).latex} = [{drift[0]}", f"g^2 = {g2[0]}"
-    drift[-1] += r"]\,\mathrm{d}t" + r" + g\,\mathrm{d}W" * noisy
-    sides = [drift, g2] if noisy else [drift]
-    return [f"${''.join(s[i : i + _TERMS_IN_A_LINE])}$" for s in sides for i in range(0, len(s), _TERMS_IN_A_LINE)]
+def summary(found: "Discovery", figure: "Figure | None" = None) -> "Figure":
+    """The equations, then whether to trust them, then each field's terms, profiles, lags and noise."""
+    blocks = [_equations_block(found), *_verdict_blocks(found)]
+    for name in found.equations:
+        if len(found.equations) > 1:
+            blocks.append(_text_block([f"The equation of {typeset(name)}"], _FORMULA_LINE, fontsize=12, weight="bold"))
+        blocks += _field_blocks(found, name)
+
+    heights = [block.height for block in blocks]
+    figure = sized(figure, _WIDTH, sum(heights))
+    strips: Any = figure.subfigures(len(blocks), height_ratios=heights)
+    for strip, block in zip(strips, blocks, strict=True):
+        block.draw(strip)
+    return figure
+
+
+def _text_block(lines: Sequence[str], line_height: float, **style: Any) -> _Block:
+    """Centred lines of text, in matplotlib's `style`."""
+
+    def draw(strip: "SubFigure") -> None:
+        for place, line in enumerate(lines):
+            strip.text(0.5, 1 - (place + 0.5) / len(lines), line, ha="center", va="center", **style)
+
+    return _Block(line_height * len(lines) + 0.1, draw)
+
+
+def _panel_block(panels: Sequence[Panel], height: float) -> _Block:
+    """Panels side by side."""
+
+    def draw(strip: "SubFigure") -> None:
+        for ax, panel in zip(strip.subplots(1, len(panels), squeeze=False)[0], panels, strict=True):
+            panel(ax)
+
+    return _Block(height, draw)
+
+
+def _in_groups(items: Sequence[Any], size: int) -> list[Sequence[Any]]:
+    return [items[first : first + size] for first in range(0, len(items), size)]
+
+
+def _equations_block(found: "Discovery") -> _Block:
+    """The typeset equations and constants, broken into lines that fit the figure."""
+    lines = []
+    for name, equation in found.equations.items():
+        if not equation.drift.selected.any():
+            lines.append(f"No term was found in the drift of {typeset(name)}.")
+            if not formulas.has_noise(equation):
+                continue
+        sums = formulas.latex_lines(found, name, breakable=True)
+        lines += (f"${''.join(group)}$" for summands in sums for group in _in_groups(summands, _TERMS_IN_A_LINE))
+    constants = formulas.constants(found.parameters, typeset=True)
+    lines += ("$" + r",\quad ".join(group) + "$" for group in _in_groups(constants, _TERMS_IN_A_LINE))
+    return _text_block(lines, _FORMULA_LINE, fontsize=13)
+
+
+def _verdict_blocks(found: "Discovery") -> Iterator[_Block]:
+    """The units and the printout's verdict, then each warning."""
+
+    def paragraph(text: str, colour: str) -> _Block:
+        lines = [literal(line) for line in textwrap.wrap(text, _CHARACTERS_IN_A_LINE)]
+        return _text_block(lines, _TEXT_LINE, color=colour, fontsize=9.5)
+
+    units = f"Units: {formulas.unit_list(found)}. " if found.units else ""
+    yield paragraph(units + printing.verdict(found), "black")
+    for code, message in found.warnings:
+        yield paragraph(f"Warning ({code}): {message}", VERMILION)
+
+
+def _field_blocks(found: "Discovery", name: str) -> Iterator[_Block]:
+    """The rows of panels for one field, as far as the result has something to show in them."""
+    equation, units = found.equations[name], found.units
+    is_noisy = formulas.has_noise(equation)
+    rows = []
+    for row in table.rows(name, equation, units, given=found.method == GIVEN):
+        if row.side == "drift":
+            rows.append(row)
+        elif is_noisy:
+            rows.append(formulas.as_intensity(found, row))
+
+    selected, likeliest = [row for row in rows if row.selected], _likeliest(rows)
+    terms: list[Panel] = []
+    if selected:
+        terms.append(partial(_coefficients, rows=selected, equation=equation))
+    if likeliest:
+        terms.append(partial(_probabilities, rows=likeliest, tried=len(rows)))
+    if terms:
+        yield _panel_block(terms, 1.2 + _TERM_ROW * max(len(selected), len(likeliest), 4))
+
+    for pair in _in_groups(list(_profile_panels(found, name)), 2):
+        yield _panel_block(pair, _PANEL)
+
+    evidence: list[Panel] = []
+    if equation.lags and equation.lags.terms:
+        reported, used = equation.drift.coefficients, found.assumptions.lag
+        evidence.append(partial(_against_lag, profile=equation.lags, reported=reported, used=used))
+    if is_noisy:
+        evidence.append(partial(_noise_power, name=name, equation=equation, grid=found.grid, units=units))
+    if evidence:
+        yield _panel_block(evidence, _PANEL)
 
 
 def _term_ticks(ax: "Axes", rows: Sequence[table.Row]) -> None:
-    labels = ["in $g^2$:  " * (row.side == "diffusion") + typeset(row.term) for row in rows]
+    """Label a row for each term, from the top down."""
+    labels = []
+    for row in rows:
+        term = "constant" if row.term == "1" else typeset(row.term)
+        labels.append(f"noise: {term}" if row.side == "diffusion" else term)
     ax.set_yticks(range(len(rows)), labels)
-    ax.set_ylim(max(len(rows), 1) - 0.5, -0.5)
+    ax.set_ylim(len(rows) - 0.5, -0.5)
 
 
-def _coefficients(ax: "Axes", rows: Sequence[table.Row]) -> None:
-    """Coefficients differ in unit, so each is drawn against its own size and written out beside."""
-    signs = np.sign([row.coefficient for row in rows])
-    reach = np.array([NORMAL_95 * (row.sd or 0) / (abs(row.coefficient) or 1) for row in rows])
+def _coefficients(ax: "Axes", rows: Sequence[table.Row], equation: Equation) -> None:
+    """Each coefficient at its value, with its 95% interval. Its mean ± sd and its unit are written on the right."""
+    means = np.array([row.coefficient for row in rows])
+    half_widths = NORMAL_95 * np.array([row.sd or 0 for row in rows])
+    has_intervals = any(row.sd is not None for row in rows)
     ax.axvline(0, color=GREY, linewidth=0.8)
-    ax.errorbar(signs, range(len(rows)), xerr=reach, fmt="o", color=BLUE, ms=4, capsize=4)
+    ax.errorbar(
+        means, range(len(rows)), xerr=half_widths if has_intervals else None, fmt="o", color=BLUE, ms=4, capsize=4
+    )
     _term_ticks(ax, rows)
-    values = [literal(table.quantity(table.estimate(row.coefficient, row.sd), row.unit)) for row in rows]
+    ax.grid(axis="y", color=GREY, alpha=0.3, linewidth=0.5)
+
+    values = []
+    for row in rows:
+        value = literal(table.quantity(table.estimate(row.coefficient, row.sd), row.unit))
+        values.append(f"{value} on average" if row.term in getattr(equation, row.side).profiles else value)
     ax.secondary_yaxis("right").set_yticks(range(len(rows)), values)
-    limit = min(1.2 + reach.max(initial=0), 4)
-    intervals = any(row.sd is not None for row in rows)
-    ax.set(xlim=(-limit, limit), xlabel="as a multiple of its own size")
-    ax.set_title("coefficients: 95% intervals, and mean ± sd" if intervals else "coefficients", fontsize="medium")
+
+    label = "value in its own unit; on the right, mean ± sd" if has_intervals else "value in its own unit"
+    sizes = abs(means[means != 0])
+    if sizes.size and sizes.max() > _LINEAR_RANGE * sizes.min():
+        _signed_log_axis(ax, sizes.min(), (abs(means) + half_widths).max())
+        label += "\n(log scale on each side of 0)"
+    ax.set_xlabel(label)
+    has_noise = any(row.side == "diffusion" for row in rows)
+    title = "coefficients and noise intensity" if has_noise else "coefficients"
+    ax.set_title(f"{title}: 95% intervals" if has_intervals else title, fontsize="medium")
+
+
+def _signed_log_axis(ax: "Axes", smallest: float, largest: float) -> None:
+    """Make the x axis logarithmic between these sizes on both sides of zero, with up to three ticks on each."""
+    low, high = math.floor(math.log10(smallest)), math.ceil(math.log10(largest))
+    stride = math.ceil((high - low + 1) / 3)
+    ax.set_xscale("symlog", linthresh=10.0**low, linscale=stride)
+    ticks = 10.0 ** np.arange(low, high + 1, stride)
+    ax.set_xticks([*-ticks[::-1], 0, *ticks])
+    ax.set_xlim(-2 * 10.0**high, 2 * 10.0**high)
+    ax.tick_params(axis="x", labelsize="small")
+    ax.minorticks_off()
 
 
 def _likeliest(rows: Sequence[table.Row]) -> list[table.Row]:
+    """The selected terms and the most probable others, up to `_MOST_CANDIDATES` in all, with the drift's first."""
     weighed = [row for row in rows if row.probability is not None]
     ranked = sorted(weighed, key=lambda row: (not row.selected, -(row.probability or 0)))
     kept = ranked[: max(_MOST_CANDIDATES, sum(row.selected for row in weighed))]
@@ -86,58 +227,89 @@ def _likeliest(rows: Sequence[table.Row]) -> list[table.Row]:
 
 
 def _probabilities(ax: "Axes", rows: Sequence[table.Row], tried: int) -> None:
+    """A bar for the inclusion probability of each of these terms, out of `tried` in all."""
     colours = [BLUE if row.selected else GREY for row in rows]
-    heights = [row.probability or 0 for row in rows]
-    ax.barh(range(len(rows)), heights, 0.5, color=colours)
-    ax.scatter(heights, range(len(rows)), 16, colours, clip_on=False, zorder=3)
+    probabilities = [row.probability or 0 for row in rows]
+    ax.barh(range(len(rows)), probabilities, 0.5, color=colours)
+    ax.scatter(probabilities, range(len(rows)), 16, colours, clip_on=False, zorder=3)
     _term_ticks(ax, rows)
-    shown = f"{len(rows)} likeliest of {tried}" if len(rows) < tried else f"all {tried}"
-    ax.set(xlim=(0, 1), xlabel=f"{shown} terms; selected in blue")
-    ax.set_title("probability that a term belongs", fontsize="medium")
+    shown = f"{len(rows)} likeliest of {tried} terms" if len(rows) < tried else "all terms tried"
+    ax.set(xlim=(0, 1), xlabel="probability that the term is in the equation")
+    ax.set_title(f"{shown}; selected in blue", fontsize="medium")
 
 
-def _against_lag(ax: "Axes", profile: LagProfile, reported: Mapping[str, float], chosen: int | None) -> None:
+def _against_lag(ax: "Axes", profile: LagProfile, reported: Mapping[str, float], used: int | None) -> None:
+    """Each coefficient as estimated at each lag of the instruments, over its reported value.
+
+    Under a right model the ratios stay at 1 from the lag `used` on.
+    """
     places, mean, sd = np.arange(len(profile.lags)), np.array(profile.mean), np.array(profile.sd)
-    if chosen in profile.lags:
-        ax.axvspan(*(profile.lags.index(chosen) + np.array([-0.4, 0.4])), color=GREY, alpha=0.2, lw=0, label="lag used")
     for k, term in enumerate(profile.terms):
-        size, shift = reported.get(term) or mean[0, k] or 1, 0.5 * ((k + 0.5) / len(profile.terms) - 0.5)
-        style: dict[str, Any] = {"color": _COLOURS[k % len(_COLOURS)], "ms": 4, "linewidth": 1, "label": typeset(term)}
-        ax.errorbar(places + shift, mean[:, k] / size, NORMAL_95 * sd[:, k] / abs(size), fmt="o-", **style)
+        reference = reported.get(term) or mean[0, k] or 1
+        dodge = 0.3 * ((k + 0.5) / len(profile.terms) - 0.5)  # so that the terms' bars do not hide each other
+        ratios, half_widths = mean[:, k] / reference, NORMAL_95 * sd[:, k] / abs(reference)
+        colour = _COLOURS[k % len(_COLOURS)]
+        ax.errorbar(places + dodge, ratios, half_widths, fmt="o-", color=colour, ms=4, lw=1, label=typeset(term))
     ax.axhline(1, color=GREY, linewidth=0.8)
+    ax.set_xticks(places, [f"{lag} (used)" if lag == used else str(lag) for lag in profile.lags])
     # With no least range a steady estimate would seem to wander, and with no greatest a wild one would hide the rest.
     low, high = ax.get_ylim()
-    ax.set_xticks(places, map(str, profile.lags))
-    ax.set(ylim=(np.clip(low, -0.5, 0.7), np.clip(high, 1.4, 2.5)), xlabel="lag in frames")
-    ax.set_ylabel("over the reported value")
-    ax.set_title("coefficients against lag: level from the lag used on", fontsize="medium")
+    ax.set_ylim(np.clip(low, -0.5, 0.7), np.clip(high, 1.4, 2.5))
+    ax.set(xlabel="lag in frames", ylabel="estimate / reported value")
+    ax.set_title("coefficients refitted at longer lags: should stay near 1", fontsize="medium")
     ax.legend(frameon=False, fontsize="small", ncols=4, loc="upper left", columnspacing=1)
 
 
+def _spectrum_along_x(
+    equation: Equation, grid: Grid
+) -> tuple[Float[np.ndarray, " modes"], Float[np.ndarray, " modes"]]:
+    """The positive wavenumbers along x, and the model noise's power at them for g² = 1, in continuum units."""
+    ring = Grid(grid.shape, dx=grid.dx)
+    modes = np.arange(1, grid.shape[0] // 2 + 1)
+    other_axes = (0,) * (grid.ndim - 1)
+    variances = noise_spectrum(equation.noise, ring)[modes, *other_axes]
+    return 2 * np.pi * modes / ring.length[0], variances * grid.cell_volume
+
+
 def _noise_power(ax: "Axes", name: str, equation: Equation, grid: Grid, units: Mapping[str, str]) -> None:
+    """The noise's power against wavenumber: the model's curve, over the measured points if the result has them."""
+    label = with_unit("power", table.power_dimension(name, equation, grid.ndim), units)
     if measured := equation.spectrum:
-        k, fitted = np.array(measured.wavenumbers), np.array(measured.fitted)
-        reach = NORMAL_95 * np.array(measured.sd)
-        ax.errorbar(k, measured.power, reach, fmt="o", color=BLUE, ms=4, linewidth=1, label="measured, 95% intervals")
-        top = max(fitted.max(), min(max(measured.power), 3 * fitted.max()))
+        wavenumbers, model = np.array(measured.wavenumbers), np.array(measured.fitted)
+        half_widths = NORMAL_95 * np.array(measured.sd)
+        ax.errorbar(
+            wavenumbers, measured.power, half_widths, fmt="o", color=BLUE, ms=4, lw=1, label="measured, 95% intervals"
+        )
+        top = max(model.max(), min(max(measured.power), 3 * model.max()))  # a stray point may leave the panel
     else:
-        ring = Grid(grid.shape, dx=grid.dx)
-        along_x = noise_spectrum(equation.noise, ring)[(slice(1, grid.shape[0] // 2 + 1),) + (0,) * (grid.ndim - 1)]
-        k = 2 * np.pi * np.arange(1, len(along_x) + 1) / ring.length[0]
-        constant = equation.diffusion.coefficients.keys() == {"1"}
-        fitted = along_x * grid.cell_volume * (equation.diffusion.coefficients["1"] if constant else 1)
-        top, name = fitted.max(), name if constant else ""
-    ax.plot(k, fitted, color="black", linewidth=1.2, label="model")
-    if k.min() > 0:
+        wavenumbers, model = _spectrum_along_x(equation, grid)
+        if equation.diffusion.coefficients.keys() == {"1"}:
+            model = model * equation.diffusion.coefficients["1"]
+        else:
+            label = "power for g² = 1"
+        top = model.max()
+    ax.plot(wavenumbers, model, color="black", linewidth=1.2, label="model")
+    if wavenumbers.min() > 0:
         log_axis(ax, "x")
-    up = with_unit("power", table.power_dimension(name, equation, grid.ndim), units) if name else "power for g² = 1"
-    ax.set(xlabel=with_unit("wavenumber", {"x": -1}, units), ylabel=up, ylim=(0, 1.5 * top if top > 0 else None))
-    ax.set_title("the noise's spectrum", fontsize="medium")
+    ax.set(xlabel=with_unit("wavenumber", {"x": -1}, units), ylabel=label, ylim=(0, 1.5 * top if top > 0 else None))
+    ax.set_title("the noise's spectrum" if measured else "the spectrum of the model's noise", fontsize="medium")
     ax.legend(frameon=False, fontsize="small", ncols=2, loc="upper left")
 
 
+def _profile_panels(found: "Discovery", name: str) -> Iterator[Panel]:
+    """A panel for each coefficient of one field that varies in space or time."""
+    equation = found.equations[name]
+    unit_of = {(row.side, row.term): row.unit for row in table.rows(name, equation, found.units)}
+    for side, where in (("drift", "the drift"), ("diffusion", "$g^2$")):
+        for term, symbol in formulas.profile_names(equation, side, typeset=True).items():
+            title = f"${symbol}$, the coefficient of {typeset(term)} in {where}"
+            if unit := unit_of.get((side, term)):
+                title += f" ({literal(unit)})"
+            yield partial(_profile, profile=getattr(equation, side).profiles[term], title=title, units=found.units)
+
+
 def _profile(ax: "Axes", profile: Profile, title: str, units: Mapping[str, str]) -> None:
-    """A curve with its band, or a picture of the last two axes, averaged over any others."""
+    """A curve with its 95% band, or a picture of the last two axes, averaged over any others."""
     varies, mean, sd, positions = profile
     labels = [with_unit(axis, {axis: 1}, units) for axis in varies]
     if len(varies) == 1:
@@ -145,75 +317,9 @@ def _profile(ax: "Axes", profile: Profile, title: str, units: Mapping[str, str])
         ax.plot(*positions, mean, color=BLUE)
         ax.set(xlabel=labels[0], ylabel="mean and 95% band")
     else:
-        picture = ax.pcolormesh(*positions[-2:], mean.reshape(-1, *mean.shape[-2:]).mean(0).T, rasterized=True)
-        averaged = f"mean over {', '.join(varies[:-2])}; " * (len(varies) > 2)
+        plane = mean.reshape(-1, *mean.shape[-2:]).mean(0)
+        picture = ax.pcolormesh(*positions[-2:], plane.T, rasterized=True)
+        averaged = f"mean over {', '.join(varies[:-2])}; " if len(varies) > 2 else ""
         ax.figure.colorbar(picture, ax=ax, label=f"{averaged}typical sd {np.median(sd):.2g}")
         ax.set(xlabel=labels[-2], ylabel=labels[-1])
     ax.set_title(title, fontsize="medium")
-
-
-def _write(part: Any, lines: Sequence[str], x: float, **style: Any) -> None:
-    for place, line in enumerate(lines):
-        part.text(x, 1 - (place + 0.5) / len(lines), line, va="center", **style)
-
-
-def summary(found: "Discovery", figure: "Figure | None" = None) -> "Figure":
-    """For each field its equation, terms, lags and noise, as far as the result has them; then the warnings."""
-    blocks: list[tuple[float, Any]] = []
-
-    def words(lines: list[str], height: float, x: float, **style: Any) -> None:
-        blocks.append((height * len(lines) + 0.1, lambda part: _write(part, lines, x, **style)))
-
-    def panels(height: float, drawings: list[tuple[Any, ...]]) -> None:
-        def draw(part: Any) -> None:
-            for ax, (function, *arguments) in zip(
-                part.subplots(1, len(drawings), squeeze=False)[0], drawings, strict=True
-            ):
-                function(ax, *arguments)
-
-        if drawings:
-            blocks.append((height, draw))
-
-    for name, equation in found.equations.items():
-        noisy = bool(equation.diffusion.selected.any())
-        candidates = table.rows(name, equation, found.units, given=found.method == GIVEN)
-        rows = [row for row in candidates if noisy or row.side == "drift"]
-        selected, likeliest = [row for row in rows if row.selected], _likeliest(rows)
-        words(_typeset_lines(name, equation), 0.38, 0.5, ha="center", fontsize=13)
-        terms = [(_coefficients, selected), *[(_probabilities, likeliest, len(rows))] * bool(likeliest)]
-        panels(1.2 + _LINE * max(len(selected), len(likeliest), 4), terms)
-        profiles = [
-            (
-                _profile,
-                getattr(equation, side).profiles[term],
-                f"${symbol}$, the coefficient of {typeset(term)} in {title}",
-                found.units,
-            )
-            for side, title in (("drift", "the drift"), ("diffusion", "$g^2$"))
-            for term, symbol in printing.profile_names(equation, side, True).items()
-        ]
-        for first in range(0, len(profiles), 2):
-            panels(3.0, profiles[first : first + 2])
-        lags = (_against_lag, equation.lags, equation.drift.coefficients, getattr(found.assumptions, "lag", None))
-        noise = (_noise_power, name, equation, found.grid, found.units)
-        panels(2.8, [lags] * bool(equation.lags and equation.lags.terms) + [noise] * noisy)
-    if found.parameters:
-        words(
-            ["$" + r",\quad ".join(printing.constants(found.parameters, True)) + "$"],
-            0.38,
-            0.5,
-            ha="center",
-            fontsize=13,
-        )
-    for code, message in found.warnings:
-        lines = textwrap.wrap(f"Warning ({code}): {message}", _CHARACTERS_IN_A_LINE)
-        words([literal(line) for line in lines], _LINE, 0.015, color=VERMILION, fontsize=9.5)
-    if not found.warnings:
-        words(["No warnings."], _LINE, 0.015, fontsize=9.5)
-
-    heights = [height for height, _ in blocks]
-    figure = sized(figure, _WIDTH, sum(heights))
-    parts: Any = figure.subfigures(len(blocks), height_ratios=heights)
-    for part, (_, draw) in zip(parts, blocks, strict=True):
-        draw(part)
-    return figure

@@ -1,161 +1,75 @@
-"""A result as text, LaTeX and Markdown."""
+"""The views of a result: its printout, LaTeX and Markdown, and the sentences that the report shares with them."""
 
 import re
 import textwrap
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..mending import FAULTS
-from ..terms import RATE, Term, as_factor, parse_term
-from . import table
-from .summary import GIVEN, Equation, Fit, Instrument, Parameter, Summand
+from . import formulas, table
+from .summary import GIVEN, Fit, Instrument
 
 if TYPE_CHECKING:
     from .result import Discovery
 
-_METHODS = {"vb": "variational Bayes", "gibbs": "Gibbs sampling", "sindy": "thresholded least squares (e-SINDy)"}
-_RULES = {
-    "continuous": "continuously",
-    "explicit": "by one explicit solver step",
-    "semi-implicit": "by one semi-implicit solver step",
-}
+_WIDTH = 110  # characters in a line of the printout
+
+# Which terms that were left out are named.
 _RUNNERS_UP = 3
-_LEAST_PROBABILITY = 0.01
-_WIDTH = 110
+_LEAST_TERM_PROBABILITY = 0.01
+_CLEAR_WINNER = 0.9  # the probability of the best set of terms, from which its rivals are not listed
+
+# Smaller errors of the instrument are not printed.
 _LEAST_OFFSET = 0.1  # of the sensor noise's sd
 _LEAST_GAIN = 5e-4
 _ROUNDING = 1e-7  # of the field's level
-_LIKELIHOOD = "the likelihood of a model of field and instrument, computed by a Kalman filter"
-
-
-def _number(mean: float, sd: float | None, typeset: bool = False) -> str:
-    value, spread, exponent = table.digits(mean, sd)
-    if typeset:
-        return (rf"({value} \pm {spread})" if spread else value) + (rf"\times 10^{{{exponent}}}" if exponent else "")
-    return (f"({value} ± {spread})" if spread else value) + (f"e{exponent}" if exponent else "")
-
-
-def profile_names(equation: Equation, side: str, typeset: bool = False) -> dict[str, str]:
-    """By term, what its coefficient is called if that varies: c1(x), c2(x) and so on through the equation."""
-    first = 1 + (side == "diffusion") * len(equation.drift.profiles)
-    return {
-        term: (f"c_{{{n}}}" if typeset else f"c{n}") + f"({', '.join(profile.varies)})"
-        for n, (term, profile) in enumerate(getattr(equation, side).profiles.items(), first)
-    }
-
-
-def changing(name: str, equation: Equation) -> Term:
-    """What the drift is the rate of change of."""
-    return parse_term(name + RATE * (equation.time_order - 1))
-
-
-def summands(equation: Equation, side: str, typeset: bool = False) -> list[str]:
-    """The selected terms with their coefficients, each after the first led by its sign."""
-    fit, varying = getattr(equation, side), profile_names(equation, side, typeset)
-    parts: list[str] = []
-    plain = (
-        Summand(fit.names[k], fit.mean[k], None if fit.sd is None else fit.sd[k]) for k in np.flatnonzero(fit.selected)
-    )
-    for name, mean, sd in fit.shifted or plain:
-        number, term = varying.get(name) or _number(abs(mean), sd, typeset), as_factor(parse_term(name), typeset)
-        negative = bool(mean < 0) and name not in varying
-        sign = (" - " if negative else " + ") if parts else "-" * negative
-        parts.append(sign + number + ("" if term == "1" else (r"\," if typeset else " ") + term))
-    return parts or ["0"]
-
-
-def _sum(equation: Equation, side: str, typeset: bool = False) -> str:
-    return "".join(summands(equation, side, typeset))
-
-
-def constants(parameters: Mapping[str, Parameter], typeset: bool = False) -> list[str]:
-    if typeset:
-        return [f"{parse_term(name).latex} = {_number(*found, True)}" for name, found in parameters.items()]
-    return [f"{name} = {table.estimate(*found)}" for name, found in parameters.items()]
-
-
-def _intensity(found: "Discovery", name: str) -> str:
-    """The sentence that gives one field's noise by its intensity, which does not depend on the grid."""
-    equation, parts = found.equations[name], []
-    factor = equation.continuum_factor
-    for row in table.rows(name, equation, found.units):
-        if row.selected and row.side == "diffusion":
-            unit = table.intensity_unit(name, equation, row.term, found.grid.ndim, found.units)
-            size = table.quantity(_number(row.coefficient * factor, row.sd and row.sd * factor), unit)
-            parts.append(size if row.term == "1" else f"{size} × {as_factor(parse_term(row.term))}")
-    average = " on average" * bool(equation.diffusion.profiles)
-    return f"g dW is {equation.noise._describe()}. Its intensity is {' + '.join(parts)}{average}."
-
-
-def formulas(found: "Discovery", name: str) -> list[str]:
-    """One field's equation, its noise, and the constants inside its terms.
-
-    Those of given equations all stand under the first.
-    """
-    equation = found.equations[name]
-    is_noisy = bool(equation.diffusion.selected.any())
-    if equation.drift.selected.any():
-        lines = [f"d{changing(name, equation).name} = [{_sum(equation, 'drift')}] dt" + " + g dW" * is_noisy]
-    else:
-        only_noise = f", beyond its noise: d{changing(name, equation).name} = g dW" * is_noisy
-        lines = [f"No equation was found for {name}{only_noise}."]
-    lines += [_intensity(found, name)] if is_noisy else []
-    if found.method == GIVEN:
-        return lines + (constants(found.parameters) if name == next(iter(found.equations)) else [])
-    inside = {f for fit in (equation.drift, equation.diffusion) for t in fit.coefficients for f in parse_term(t).fields}
-    return lines + constants({name: value for name, value in found.parameters.items() if name in inside})
-
-
-def _conventions(found: "Discovery") -> str:
-    """The calculus and the units that the equations are in, in brackets; or nothing."""
-    is_noisy = any(equation.diffusion.selected.any() for equation in found.equations.values())
-    units = ", ".join(f"{name} in {unit}" for name, unit in found.units.items())
-    parts = "; ".join(filter(None, ["Itô" * is_noisy, units]))
-    return f"({parts})" if parts else ""
 
 
 def forecast_skill(found: "Discovery") -> str:
     """The sentence on how much of the change the equations forecast; or nothing, if that was not measured."""
-
-    def percent(share: float) -> str:
-        return "over 99.9%" if share > 0.999 else f"{share:.1%}"
-
-    measured = {
-        name: e for name, e in found.equations.items() if e.forecast_share is not None and e.drift.selected.any()
-    }
-    if not measured:
+    shares, rest_is_noise = [], True
+    for name, equation in found.equations.items():
+        share = equation.forecast_share
+        if share is None or not equation.drift.selected.any():
+            continue
+        percent = "over 99.9%" if share > 0.999 else f"{share:.1%}"
+        shares.append(f"{percent} ({name})" if len(found.equations) > 1 else percent)
+        rest_is_noise &= formulas.has_noise(equation) or bool(equation.measurement_sd)
+    if not shares:
         return ""
-    shares = [
-        percent(e.forecast_share or 0) + f" ({name})" * (len(found.equations) > 1) for name, e in measured.items()
-    ]
-    has_noise = all(e.diffusion.selected.any() or e.measurement_sd for e in measured.values())
-    rest = ", and takes the rest for noise" * has_noise
+    rest = ", and takes the rest for noise" if rest_is_noise else ""
     return f"It forecasts {' and '.join(shares)} of the change between frames{rest}."
 
 
-def _verdict(found: "Discovery") -> str:
-    """Whether to trust the result, in one line."""
+def verdict(found: "Discovery") -> str:
+    """Whether to trust the result, in one line: its forecast skill, and the number of warnings that follow."""
     count = len(found.warnings)
-    return f"{forecast_skill(found)} {count or 'No'} warning{'s' * (count != 1)}{':' if count else '.'}".strip()
+    warnings = f"{count} warning{'s' * (count > 1)}:" if count else "No warnings."
+    return f"{forecast_skill(found)} {warnings}".strip()
 
 
 def _left_out(title: str, fit: Fit) -> Iterator[str]:
-    if fit.pip is None or not fit.pip.any() or fit.selected.all():
+    """Sentences on the terms that were not selected, and on the rival sets of terms if none is a clear winner."""
+    pip = fit.pip
+    if pip is None or not pip.any() or fit.selected.all():
         return
-    pip, others = fit.pip, int((~fit.selected).sum())
-    close = [k for k in np.argsort(-pip, kind="stable") if not fit.selected[k] and pip[k] >= _LEAST_PROBABILITY]
-    runners = ", ".join(f"{fit.names[k]} ({table.percent(pip[k])})" for k in close[:_RUNNERS_UP])
-    yield f"Left out of {title}: {others} term{'s' * (others > 1)}, " + (
-        f"the most probable being {runners}." if runners else f"with a probability under {_LEAST_PROBABILITY:.0%}."
-    )
-    if len(fit.rivals) > 1 and fit.rivals[0].probability < 0.9:
-        sets = "; ".join(f"{{{', '.join(terms)}}} {p:.0%}" for terms, p in fit.rivals)
+    others = [k for k in np.argsort(-pip, kind="stable") if not fit.selected[k]]
+    close = [k for k in others if pip[k] >= _LEAST_TERM_PROBABILITY]
+    if close:
+        runners_up = ", ".join(f"{fit.names[k]} ({table.percent(pip[k])})" for k in close[:_RUNNERS_UP])
+        how_probable = f"the most probable being {runners_up}"
+    else:
+        how_probable = f"with a probability under {_LEAST_TERM_PROBABILITY:.0%}"
+    yield f"Left out of {title}: {len(others)} term{'s' * (len(others) > 1)}, {how_probable}."
+    if len(fit.rivals) > 1 and fit.rivals[0].probability < _CLEAR_WINNER:
+        sets = "; ".join(f"{{{', '.join(terms)}}} {probability:.0%}" for terms, probability in fit.rivals)
         yield f"The most probable sets of terms for {title}: {sets}."
 
 
 def _two_figures(number: float) -> str:
+    """The number to two significant figures, as "120" and not "1.2e+02"."""
     return f"{float(f'{number:.2g}'):g}"
 
 
@@ -182,7 +96,7 @@ def details(found: "Discovery", name: str) -> Iterator[str]:
     """What the table of one field's terms does not say, a sentence each."""
     equation, units = found.equations[name], found.units
     for side in table.SIDES:
-        for term, symbol in profile_names(equation, side).items():
+        for term, symbol in formulas.profile_names(equation, side).items():
             _, mean, sd, _ = getattr(equation, side).profiles[term]
             low, high = (table.estimate(mean.flat[at], sd.flat[at]) for at in (mean.argmin(), mean.argmax()))
             yield f"{symbol} runs from {low} to {high}."
@@ -199,142 +113,85 @@ def details(found: "Discovery", name: str) -> Iterator[str]:
 
 
 def legend(found: "Discovery") -> str:
-    noisy = any(equation.diffusion.selected.any() for equation in found.equations.values())
-    shown = (
-        row.unit for name, e in found.equations.items() for row in table.rows(name, e, found.units) if row.selected
-    )
-    waves = any(equation.time_order == 2 for equation in found.equations.values())
-    unknown = re.search(r"\[(\w+)\]", " ".join(shown))
-    return (
-        f"The drift is the mean {'acceleration' if waves else 'rate of change'}."
-        + " g² is the variance added at one node in unit time." * noisy
-        + " ± is one sd." * (found.method != "sindy")
-        + (f" {unknown[0]} is the unit of {unknown[1]}." if unknown else "")
-    )
-
-
-def _method(found: "Discovery", lag: int | None) -> str:
-    """The sentence on how the moments gave the equation."""
-    if found.method == GIVEN:
-        return "The coefficients come from the changes between frames at all nodes."
-    method = _METHODS[found.method]
-    if found.moments != "pooled":
-        return f"Terms were chosen by {method}, from changes averaged over the runs, as in the paper."
-    if found.method == "vb":  # results from before the lag was recorded did not start from variational Bayes
-        search = "an exact search over sets of terms"
-        method = search if lag is None else f"the paper's {method}, refined by {search}"
-    return f"Terms were chosen by {method}, from the changes between frames at all nodes."
-
-
-def assumed(found: "Discovery") -> Iterator[str]:
-    """How the result was reached, a sentence or two each."""
-    by_likelihood = [name for name, equation in found.equations.items() if equation.estimator == "likelihood"]
-    by_moments = [name for name in found.equations if name not in by_likelihood]
-    if found.method == GIVEN:
-        yield "The equation was given, so no terms were selected."
-    if by_likelihood:
-        what = "The coefficients" if found.method == GIVEN else "The terms and coefficients"
-        whose = f" for {', '.join(by_likelihood)}" if by_moments else ""
-        yield f"{what}{whose} come from {_LIKELIHOOD}."
-    if by_likelihood and by_moments:
-        yield f"What follows holds for {', '.join(by_moments)}."
-    if by_moments:
-        yield from _assumed_by_moments(found, by_moments)
-
-
-def _assumed_by_moments(found: "Discovery", names: list[str]) -> Iterator[str]:
-    """The method, lag, stencils and time rules with which the moments gave the equations of these fields."""
-    assumptions, lag = found.assumptions, getattr(found.assumptions, "lag", None)
-    yield _method(found, lag)
-    if found.moments == "pooled" and lag == 0:
-        yield "Lag 0: each change was matched to the frame that it starts from, which suits clean data from a grid."
-    elif found.moments == "pooled" and lag:
-        yield (
-            f"Lag {lag}: each change was matched to the field {lag} frame{'s' * (lag > 1)} earlier, so sensor noise "
-            "and detail that fades sooner have no say. The model speaks for the patterns that last longer."
-        )
-    elif assumptions.sensor_noise:
-        yield "Each change was matched to an earlier frame, so sensor noise has no say."
-    if assumptions.blur:
-        yield f"Detail finer than about {assumptions.blur:g} nodes was smoothed away in that matching."
-    if getattr(assumptions, "background", None):
-        yield "A fixed pattern lies under the field, or a steady source acts on it (see vary=). It was left out."
-    sharp = "spectral" if all(found.grid.periodic) else "nine-point differences, or spectral on a periodic axis"
-    yield f"Derivatives are {sharp if assumptions.spectral else 'central differences'}."
-    if found.moments != "pooled":
-        return
-    for name in names:
-        equation = found.equations[name]
-        rules = sorted(equation.time_rules.items(), key=lambda pair: -pair[1])
-        likely = [(_RULES.get(rule, rule), weight) for rule, weight in rules if weight >= _LEAST_PROBABILITY]
-        ways = " or ".join(way + f" ({weight:.0%} probable)" * (len(likely) > 1) for way, weight in likely)
-        yield f"From frame to frame, {name} was taken to move {ways}." + bool(equation.discrepancy) * (
-            f" No term was added merely to explain the last {100 * equation.discrepancy:.2g}% of its drift."
-        )
-
-
-def remarks(found: "Discovery") -> list[str]:
-    """The units and all the notes. Results of earlier releases lack the notes on how they were reached."""
-    units = ", ".join(f"{name} in {unit}" for name, unit in found.units.items())
-    return list(dict.fromkeys([*[f"Units: {units}."] * bool(units), *found.notes, *assumed(found)]))
+    """The sentences that explain the table's words and symbols."""
+    equations = found.equations
+    has_waves = any(equation.time_order == 2 for equation in equations.values())
+    sentences = [f"The drift is the mean {'acceleration' if has_waves else 'rate of change'}."]
+    if any(map(formulas.has_noise, equations.values())):
+        sentences.append("g² is the variance added at one node in unit time.")
+    if found.method != "sindy":
+        sentences.append("± is one sd.")
+    rows = [row for name, equation in equations.items() for row in table.rows(name, equation, found.units)]
+    shown_units = " ".join(row.unit for row in rows if row.selected)
+    if unknown := re.search(r"\[(\w+)\]", shown_units):
+        sentences.append(f"{unknown[0]} is the unit of {unknown[1]}.")
+    return " ".join(sentences)
 
 
 def _further(found: "Discovery") -> str:
     """The last line: what was done to the data, and where to read more."""
-    mended = [fault.replace("_", " ") for fault in FAULTS if getattr(found.assumptions, fault)]
-    return (
-        f"Mended in the data: {', '.join(mended)}. " * bool(mended)
-        + "A fixed pattern was set aside. " * bool(found.assumptions.background)
-        + "The notes and the report say how it was fitted."
-    )
+    sentences = []
+    if mended := [fault.replace("_", " ") for fault in FAULTS if getattr(found.assumptions, fault)]:
+        sentences.append(f"Mended in the data: {', '.join(mended)}.")
+    if found.assumptions.background:
+        sentences.append("A fixed pattern was set aside.")
+    return " ".join([*sentences, "The notes and the report say how it was fitted."])
+
+
+def _wrapped(line: str) -> str:
+    return textwrap.fill(line, _WIDTH, subsequent_indent="    ", break_on_hyphens=False)
+
+
+def _aligned(cells: list[list[str]]) -> list[str]:
+    """The lines of a table, with each column padded to its widest cell."""
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return ["   ".join(map(str.ljust, line, widths)).rstrip() for line in cells]
 
 
 def text(found: "Discovery") -> str:
-    """The equations, then whether to trust them, then their terms."""
-
-    def wrapped(line: str, indent: str = "") -> str:
-        return textwrap.fill(
-            line, _WIDTH, initial_indent=indent, subsequent_indent=indent + "    ", break_on_hyphens=False
-        )
-
-    lines = [line for name in found.equations for line in formulas(found, name)]
-    lines[0] = f"{lines[0]}    {_conventions(found)}".rstrip()
-    lines.append(wrapped(_verdict(found)))
-    lines += (wrapped(f"WARNING [{code}] {message}") for code, message in found.warnings)
+    """The printout: the equations, then whether to trust them, then their terms."""
+    lines = [*formulas.text_lines(found), _wrapped(verdict(found))]
+    lines += (_wrapped(f"WARNING [{code}] {message}") for code, message in found.warnings)
     for name in found.equations:
-        cells = term_cells(found, name)
-        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-        block = ["   ".join(map(str.ljust, line, widths)).rstrip() for line in cells]
-        block += map(wrapped, details(found, name))
-        lines += ["", *[f"{name}:"] * (len(found.equations) > 1), *block] if block else []
-    has_terms = any(term_cells(found, name) for name in found.equations)
-    return "\n".join([*lines, "", *[wrapped(legend(found))] * has_terms, wrapped(_further(found))])
+        heading = [f"{name}:"] if len(found.equations) > 1 else []
+        if block := [*_aligned(term_cells(found, name)), *map(_wrapped, details(found, name))]:
+            lines += ["", *heading, *block]
+    lines.append("")
+    if any(term_cells(found, name) for name in found.equations):
+        lines.append(_wrapped(legend(found)))
+    return "\n".join([*lines, _wrapped(_further(found))])
 
 
 def latex(found: "Discovery") -> str:
-    equations, lines = found.equations, []
-    for name, equation in equations.items():
-        symbol = changing(name, equation).latex
-        index = f"_{{{parse_term(name).latex}}}" if len(equations) > 1 else ""
-        lines.append(rf"\mathrm{{d}}{symbol} &= \left[{_sum(equation, 'drift', True)}\right]\mathrm{{d}}t")
-        if equation.diffusion.selected.any():
-            lines[-1] += rf" + g{index}\,\mathrm{{d}}W{index}"
-            lines.append(rf"g{index}^2 &= {_sum(equation, 'diffusion', True)}")
-    lines += (line.replace("=", "&=") for line in constants(found.parameters, True))
-    return r"\begin{aligned}" + r" \\ ".join(lines) + r"\end{aligned}"
+    """The equations, the intensities of their noises and their constants, in one `aligned` environment."""
+    lines = ["".join(summands) for name in found.equations for summands in formulas.latex_lines(found, name)]
+    lines += formulas.constants(found.parameters, typeset=True)
+    body = r" \\ ".join(line.replace("=", "&=", 1) for line in lines)
+    return rf"\begin{{aligned}}{body}\end{{aligned}}"
+
+
+def _escaped(line: str) -> str:
+    """The line with Markdown's and HTML's special characters as entities, since units come from users' files."""
+    return re.sub(r"[\\`*_\[\]<>&$#|~!\n\r]", lambda match: f"&#{ord(match[0])};", line)
+
+
+def _markdown_table(cells: list[list[str]]) -> list[str]:
+    """The lines of a table whose first row is its heading."""
+    heading, *body = (f"| {' | '.join(map(_escaped, line))} |" for line in cells)
+    return [heading, "|---" * len(cells[0]) + "|", *body]
 
 
 def markdown(found: "Discovery") -> str:
-    def escaped(line: str) -> str:
-        """Notes and units come from users' files, so no character in them may act as markup."""
-        return re.sub(r"[\\`*_\[\]<>&$#|~!\n\r]", lambda match: f"&#{ord(match[0])};", line)
-
-    lines = [f"$${latex(found)}$$", "", escaped(f"{_conventions(found)} {_verdict(found)}".strip()), ""]
-    lines += [f"- **Warning ({escaped(code)}).** {escaped(message)}" for code, message in found.warnings]
-    for name in found.equations:
-        cells = [f"| {' | '.join(map(escaped, line))} |" for line in term_cells(found, name)]
-        lines += ["", f"**{name}**"] * (len(found.equations) > 1)
-        lines += ["", cells[0], "|---" * (cells[0].count("|") - 1) + "|", *cells[1:]] if cells else []
-        noise = [_intensity(found, name)] if found.equations[name].diffusion.selected.any() else []
-        lines += ["", *(f"- {escaped(line)}" for line in [*noise, *details(found, name)])]
-    return "\n".join([*lines, *(f"- {escaped(line)}" for line in [legend(found), _further(found)])])
+    """What a notebook shows: the printout, with the equations typeset."""
+    headline = f"{formulas.conventions(found)} {verdict(found)}".strip()
+    lines = [f"$${latex(found)}$$", "", _escaped(headline), ""]
+    lines += (f"- **Warning ({_escaped(code)}).** {_escaped(message)}" for code, message in found.warnings)
+    for name, equation in found.equations.items():
+        if len(found.equations) > 1:
+            lines += ["", f"**{name}**"]
+        if cells := term_cells(found, name):
+            lines += ["", *_markdown_table(cells)]
+        noise = [formulas.noise_sentence(found, name)] if formulas.has_noise(equation) else []
+        lines += ["", *(f"- {_escaped(line)}" for line in [*noise, *details(found, name)])]
+    lines += (f"- {_escaped(line)}" for line in [legend(found), _further(found)])
+    return "\n".join(lines)

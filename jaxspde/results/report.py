@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from ..checking import Check
 from ..plot.animation import side_by_side
-from . import figures, printing, provenance, table
+from . import figures, formulas, notes, printing, provenance, table
 from .summary import GIVEN
 
 if TYPE_CHECKING:
@@ -35,7 +35,9 @@ _MOST_SENSORS_SHOWN = 40  # a longer table starts folded
 
 
 def _tag(name: str, text: str, kind: str = "") -> str:
-    return f"<{name}" + f' class="{kind}"' * bool(kind) + f">{html.escape(text)}</{name}>"
+    """An element that holds the escaped `text`, with the CSS class `kind`."""
+    attribute = f' class="{kind}"' if kind else ""
+    return f"<{name}{attribute}>{html.escape(text)}</{name}>"
 
 
 def _list(items: Iterable[str]) -> str:
@@ -49,10 +51,12 @@ def _table(cells: list[list[str]]) -> str:
 
 
 def _image(content: bytes, kind: str, description: str) -> str:
+    """An image that is embedded in the page. `kind` is its format, "png" or "gif"."""
     return f'<img alt="{html.escape(description)}" src="data:image/{kind};base64,{base64.b64encode(content).decode()}">'
 
 
 def _figure(draw: Callable[[Any], Any], description: str) -> str:
+    """The figure that `draw` fills, as an embedded PNG. It bypasses pyplot, so it opens no window."""
     from matplotlib.figure import Figure
 
     file = io.BytesIO()
@@ -61,6 +65,7 @@ def _figure(draw: Callable[[Any], Any], description: str) -> str:
 
 
 def _verdicts(found: "Discovery", check: Check | None) -> Iterator[str]:
+    """Whether to trust the result: the outcome of the check, the forecast skill and the warnings."""
     if check is None:
         how = "run jaxspde check" if "command" in found.provenance else "pass check=found.check(data)"
         yield _tag("p", f"The model was not checked. To test it on a recording, {how}.", "plain")
@@ -75,17 +80,22 @@ def _verdicts(found: "Discovery", check: Check | None) -> Iterator[str]:
         yield _tag("p", "The fit raised no warnings.", "good")
 
 
-def _equations(found: "Discovery") -> Iterator[str]:
-    yield _tag("h2", "The equation" + "s" * (len(found.equations) > 1))
+def _terms(found: "Discovery") -> Iterator[str]:
+    """The section with each field's table of terms, and the summary figure."""
+    yield _tag("h2", "The terms")
     for name in found.equations:
-        yield _tag("pre", "\n".join(printing.formulas(found, name)))
-        yield _table(printing.term_cells(found, name))
+        if len(found.equations) > 1:
+            yield _tag("h3", f"In the equation of {name}")
+        if cells := printing.term_cells(found, name):
+            yield _table(cells)
         yield _list(printing.details(found, name))
     yield _tag("p", printing.legend(found))
     yield _tag(
         "p",
         "A subscript is a derivative, so u_xx or lap(u) is diffusion, u_x a flow along x, and u alone growth or decay.",
     )
+    if any(map(formulas.has_noise, found.equations.values())):
+        yield _tag("p", "g² depends on the grid. The figure gives the noise by its intensity, which does not.")
     shown = "The coefficients" if found.method == GIVEN else "The coefficients, their probabilities"
     yield _figure(lambda figure: figures.summary(found, figure), f"{shown} and the noise")
 
@@ -104,6 +114,7 @@ def _sensors(found: "Discovery") -> Iterator[str]:
 
 
 def _checked(check: Check) -> Iterator[str]:
+    """The sections on a check: the data animated beside a simulation, and each statistic in its band."""
     yield _tag("h2", "The data beside the model")
     yield _tag(
         "p",
@@ -123,26 +134,36 @@ def _checked(check: Check) -> Iterator[str]:
 
 
 def _reproduction(found: "Discovery") -> Iterator[str]:
-    record = found.provenance
+    """The section with the command or call, the size of the data and the versions."""
+    record, versions = found.provenance, provenance.versions()
     yield _tag("h2", "To reproduce it")
-    if "command" in record:
-        yield _tag("pre", record["command"])
-    if "call" in record:
-        yield _tag("pre", record["call"])
+    yield from (_tag("pre", record[key]) for key in ("command", "call") if key in record)
     size = f"{record['data']} " if "data" in record else ""
-    yield _list(
-        [
-            f"The fitted data: {size}on {found.grid!r}, with frames {found.dt:.6g} apart from t = {found.t0:.6g}.",
-            f"Found with {record['versions']}." if "versions" in record else "The result does not record its call.",
-            *[f"Reported with {provenance.versions()}."] * (record.get("versions") != provenance.versions()),
-        ]
-    )
+    facts = [
+        f"The fitted data: {size}on {found.grid!r}, with frames {found.dt:.6g} apart from t = {found.t0:.6g}.",
+        f"Found with {record['versions']}." if "versions" in record else "The result does not record its call.",
+    ]
+    if record.get("versions") != versions:
+        facts.append(f"Reported with {versions}.")
+    yield _list(facts)
+
+
+def _title(found: "Discovery") -> str:
+    fields = ", ".join(found.equations)
+    if not any(equation.drift.selected.any() for equation in found.equations.values()):
+        return f"No equation was found for {fields}"
+    return f"The equation {'fitted' if found.method == GIVEN else 'found'} for {fields}"
 
 
 def page(found: "Discovery", check: Check | None) -> str:
-    title = f"The equation {'fitted' if found.method == GIVEN else 'found'} for {', '.join(found.equations)}"
-    parts = [_HEAD, _tag("title", title), _tag("h1", title), *_verdicts(found, check), *_equations(found)]
-    parts += _checked(check) if check else ()
+    """The whole report. Like the printout, it gives the equations, then whether to trust them, then their terms."""
+    title = _title(found)
+    parts = [_HEAD, _tag("title", title), _tag("h1", title), _tag("pre", "\n".join(formulas.text_lines(found)))]
+    parts += _verdicts(found, check)
+    parts += _terms(found)
+    if check:
+        parts += _checked(check)
     parts += _sensors(found)
-    parts += [_tag("h2", "What was assumed"), _list(printing.remarks(found)), *_reproduction(found)]
+    parts += [_tag("h2", "What was assumed"), _list(notes.remarks(found))]
+    parts += _reproduction(found)
     return "\n".join([*parts, "</html>\n"])

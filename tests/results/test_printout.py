@@ -10,7 +10,7 @@ from given import allen_cahn, equation, result
 from matplotlib.mathtext import MathTextParser
 
 import jaxspde
-from jaxspde.results import Concern, printing
+from jaxspde.results import Concern, Profile, notes
 from jaxspde.terms import evaluate, parse_term
 
 UNITS = {"t": "s", "x": "mm", "u": "K"}
@@ -63,12 +63,28 @@ def test_the_printout_gives_the_equation_then_whether_to_trust_it_then_the_terms
 
 def test_the_remarks_say_what_ran_and_at_which_lag():
     def words(found):
-        return " ".join(printing.remarks(found))
+        return " ".join(notes.remarks(found))
 
     text = words(result(allen_cahn().equations, lag=4))
     assert "the paper's variational Bayes, refined by an exact search" in text and "Lag 4" in text
     assert "variational" not in words(allen_cahn())  # as saved before the lag was
     assert "Gibbs sampling" in words(dataclasses.replace(allen_cahn(), method="gibbs"))
+
+
+def test_latex_gives_the_noise_by_its_intensity_and_names_the_calculus():
+    for spacing in (0.5, 0.25):  # g² at a node doubles on the finer grid, and the intensity stays
+        latex = result({"u": equation({"u": -1.0}, {"1": 0.5 / spacing}, dx=spacing)}).to_latex()
+        assert r"\text{intensity of }g\,\mathrm{d}W &= (0.5000 \pm 0.0050)" in latex
+        assert r"It\hat{o}" in latex and "independent at each node" in latex
+    noiseless = result({"u": equation({"u": -1.0}, {})}).to_latex()
+    assert "intensity" not in noiseless and "It" not in noiseless
+
+
+def test_latex_scales_a_varying_g2_to_the_intensity():
+    plain = equation({"u": -1.0}, {"1": 2.0}, dx=0.5)
+    profile = Profile(("x",), np.full(4, 2.0), np.full(4, 0.1), (np.arange(4.0),))
+    varying = dataclasses.replace(plain, diffusion=dataclasses.replace(plain.diffusion, profiles={"1": profile}))
+    assert r"&= 0.5\,c_{1}(x)" in result({"u": varying}).to_latex()
 
 
 def test_a_greek_name_prints_typesets_saves_and_forecasts():

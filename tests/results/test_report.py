@@ -57,6 +57,7 @@ def test_the_report_is_one_file_with_everything_in_it(report):
     assert os.listdir(report.parent) == ["report.html"]
     for part in ("Check passed", "mm²/s", "What was assumed", "jaxspde.discover(", f"jax {jax.__version__}"):
         assert part in page.text
+    assert page.text.index("(Itô; t in s") < page.text.index("Check passed") < page.text.index("The terms")
     images = [Image.open(io.BytesIO(base64.b64decode(source.partition(",")[2]))) for source in page.sources]
     assert [image.format for image in images] == ["PNG", "GIF", "PNG"] and images[1].n_frames > 20
     assert all(source.startswith("data:image/") for source in page.sources)
@@ -94,11 +95,33 @@ def test_the_summary_shows_lags_noise_and_warnings():
     found = result({"u": equation(ALLEN_CAHN, {"1": 1.0}, lags=lags, spectrum=spectrum)}, units={"x": "mm"}, lag=1)
     figure = dataclasses.replace(found, warnings=(Concern("few_frames", "Record more."),)).plot_summary()
     coefficients, probabilities, against_lag, noise = figure.axes
-    np.testing.assert_allclose(coefficients.containers[0][0].get_xdata().astype(float), [1, -1, 1, 1])
+    intensity = 1.0 * found.grid.dx[0]
+    np.testing.assert_allclose(coefficients.containers[0][0].get_xdata().astype(float), [2, -2, 1, intensity])
+    assert coefficients.get_xscale() == "linear"
     assert [bar.get_width() for bar in probabilities.patches] == [1, 1, 1, 0.12, 1, 0.12]
     np.testing.assert_allclose(against_lag.containers[0][0].get_ydata().astype(float), [1.5, 1, 1.05])
     assert list(noise.containers[0][0].get_ydata()) == spectrum.power and noise.get_xlabel() == "wavenumber (1/mm)"
-    assert "Record more." in figure.subfigs[-1].texts[0].get_text()
+    assert "Record more." in figure.subfigs[2].texts[0].get_text()  # under the equation and the verdict
+    assert [label.get_text() for label in against_lag.get_xticklabels()] == ["0", "1 (used)", "2"]
+    plt.close("all")
+
+
+def test_coefficients_of_very_different_sizes_are_drawn_apart_from_zero_and_each_other():
+    values = {"u": -3e-4, "u_x": 0.02, "u_xx": 150.0}
+    figure = result({"u": equation(values, {})}).plot_summary()
+    figure.canvas.draw()
+    ax = figure.axes[0]
+    places = ax.transData.transform([(x, 0) for x in sorted([0, *values.values()])])[:, 0]
+    assert np.diff([ax.bbox.x0, *places, ax.bbox.x1]).min() > 0.02 * ax.bbox.width
+    plt.close("all")
+
+
+def test_with_nothing_found_the_report_and_the_summary_say_so():
+    found = result({"u": equation({}, {})})
+    found.report("report.html")
+    assert "<h1>No equation was found for u</h1>" in Path("report.html").read_text(encoding="utf-8")
+    figure = found.plot_summary()
+    assert "No term was found" in figure.subfigs[0].texts[0].get_text() and len(figure.axes) == 1
     plt.close("all")
 
 
