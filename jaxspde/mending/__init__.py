@@ -1,4 +1,4 @@
-"""Faults of a recording that are no part of the field: found on a sample, and mended as the data is read."""
+"""Preprocessing of instrument faults: each is detected on a sample, and corrected as the data is read."""
 
 from .driver import FAULTS, Mended, mend
 from .pixels import Quantum

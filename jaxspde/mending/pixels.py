@@ -6,76 +6,99 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.special import erfcx, ndtri
 
-from .constants import BEYOND_CHANCE, FAR_OUT, NOTICEABLE
+from .constants import LEAST_EVENTS, LEVEL_TOLERANCE, ROUNDING_SHARE, SPIKE_SIZE, VALUES_PER_LEVEL
 from .views import Frames
 
-MARGIN = 2
-_SWEEPS = 40
+MARGIN = 2  # how many frames and nodes to each side are a value's neighbours
+_SWEEPS = 40  # of the iteration that estimates saturated values
 
 
 def _moved(u: Frames, at: tuple[np.ndarray, ...], axis: int, by: int, beyond: float | None = None) -> np.ndarray:
-    """The values `by` further along an axis. Past its ends they are `beyond`, or else the mirror image."""
+    """The values `by` places along an axis from the indices `at`. Past its ends they are `beyond`, or mirrored."""
     last, place = u.shape[axis] - 1, at[axis] + by
-    values = u[*at[:axis], (last - abs(last - abs(place))).clip(0), *at[axis + 1 :]]
+    reflected = (last - abs(last - abs(place))).clip(0)
+    values = u[*at[:axis], reflected, *at[axis + 1 :]]
     return values if beyond is None else np.where((place < 0) | (place > last), beyond, values)
 
 
 def step_size(u: Frames) -> float:
-    """The sd of a change from frame to frame where the field is lively. Outliers have no say in it."""
+    """A robust sd of the change from frame to frame, where the field is most active. Infinite if nothing changes.
+
+    It is the larger of two estimates from normal quantiles: one from the 95th percentile of all nonzero changes, and
+    one from the median change at a node, for the 99th percentile of the nodes. Both use a subsample.
+    """
     steps = abs(np.diff(u, axis=1)).reshape(-1, u[0, 0].size)
     moving = steps[steps > 0]
     if not len(moving):
         return np.inf
     overall = np.quantile(moving[:: 1 + len(moving) // 2**16], 0.95) / ndtri(0.975)
-    by_node = np.median(np.nan_to_num(steps[:: 1 + len(steps) // 2**7, :: 1 + steps.shape[1] // 2**10]), 0) / ndtri(
-        0.75
-    )
+    some_steps = steps[:: 1 + len(steps) // 2**7, :: 1 + steps.shape[1] // 2**10]
+    by_node = np.median(np.nan_to_num(some_steps), 0) / ndtri(0.75)
     return float(max(overall, np.quantile(by_node, 0.99)))
 
 
 def spikes(u: Frames, step: float) -> Bool[np.ndarray, "runs frames *space"]:
-    """Values far outside the range of their neighbours in space and time, a few of which may be spikes too."""
+    """Which values lie far outside the range of their neighbours in space and time. `step` is from `step_size`.
+
+    Only values beside a large jump in time are examined. The range leaves out the highest and the lowest neighbour, one
+    of each for each axis of space, since those may be spikes too.
+    """
     found = np.zeros(u.shape, bool)
     for by in range(1, MARGIN + 1):
-        jumps = abs(u[:, by:] - u[:, :-by]) > FAR_OUT * step
+        jumps = abs(u[:, by:] - u[:, :-by]) > SPIKE_SIZE * step
         found[:, by:] |= jumps
         found[:, :-by] |= jumps
-    at, spare = np.nonzero(found), u.ndim - 2
+    suspects = np.nonzero(found)
+
     moves = [(axis, by) for axis in range(1, u.ndim) for by in range(-MARGIN, MARGIN + 1) if by]
-    near = np.sort([_moved(u, at, *move, np.nan) for move in moves], 0)
-    low, high = near[spare], near[(np.isfinite(near).sum(0) - 1 - spare).clip(spare), np.arange(near.shape[1])]
-    found[at] = np.maximum(u[at] - high, low - u[at]) > FAR_OUT * np.maximum(step, high - low)
+    neighbours = np.sort([_moved(u, suspects, *move, np.nan) for move in moves], 0)  # gaps come last
+    trimmed = u.ndim - 2
+    highest_rank = (np.isfinite(neighbours).sum(0) - 1 - trimmed).clip(trimmed)
+    low, high = neighbours[trimmed], neighbours[highest_rank, np.arange(neighbours.shape[1])]
+    distance = np.maximum(u[suspects] - high, low - u[suspects])
+    found[suspects] = distance > SPIKE_SIZE * np.maximum(step, high - low)
     return found
 
 
 def stuck(u: Frames) -> Bool[np.ndarray, "*space"]:
     """Nodes inside the frame that never change, though most of their neighbours often do. Walls may stand still."""
     changes = (abs(np.diff(u, axis=1)) > 0).sum((0, 1))
-    found = (changes == 0) & np.isfinite(u).any((0, 1)) & np.pad(np.ones([n - 2 for n in changes.shape], bool), 1)
-    busy = [np.roll(changes, by, axis) >= BEYOND_CHANCE for axis in range(changes.ndim) for by in (-1, 1)]
-    return found & (np.mean(busy, 0) > 0.5)
+    has_values = np.isfinite(u).any((0, 1))
+    is_inside = np.pad(np.ones([n - 2 for n in changes.shape], bool), 1)
+    busy_neighbours = [np.roll(changes, by, axis) >= LEAST_EVENTS for axis in range(changes.ndim) for by in (-1, 1)]
+    return (changes == 0) & has_values & is_inside & (np.mean(busy_neighbours, 0) > 0.5)
 
 
 def is_clipped(u: Frames) -> bool:
-    """Whether values pile up at the largest, which nodes reach and leave again. A plateau of the field stays."""
+    """Whether the sensor saturates: values pile up at the maximum, and nodes reach it and leave it again.
+
+    The second condition spares a plateau of the field itself.
+    """
     top = u == np.nanmax(u)
-    if top.sum() < BEYOND_CHANCE:
+    if top.sum() < LEAST_EVENTS:
         return False
     levels, counts = np.unique(u[np.isfinite(u)], return_counts=True)
     below = u < levels[-1]
-    visits = (np.logical_or.accumulate(below[:, :-1] & top[:, 1:], 1) & below[:, 1:]).any(1).sum()
-    return bool(min(len(levels), visits) >= BEYOND_CHANCE and counts[-1] > 2 * counts[-4:-1].max())
+    has_arrived = np.logical_or.accumulate(below[:, :-1] & top[:, 1:], 1)
+    visitors = (has_arrived & below[:, 1:]).any(1).sum()
+    return bool(min(len(levels), visitors) >= LEAST_EVENTS and counts[-1] > 2 * counts[-4:-1].max())
 
 
 def _around(u: Frames, at: tuple[np.ndarray, ...]) -> Float[np.ndarray, "features points"]:
-    """1, and the sums of the two nodes at distances 1 and 2 along each axis."""
+    """The regressors for the values `at`: 1, and the sums of the two nodes at distances 1 and 2 along each axis."""
     pairs = ((axis, by) for axis in range(2, u.ndim) for by in (1, 2))
     sums = [_moved(u, at, axis, by) + _moved(u, at, axis, -by) for axis, by in pairs]
     return np.stack([np.ones(len(at[0])), *sums])
 
 
 class Ceiling(NamedTuple):
-    """The level at which a sensor saturates, and how a value under it follows from its neighbours in the frame."""
+    """The level at which a sensor saturates, and a linear prediction of a value from its neighbours in the frame.
+
+    Attributes:
+        level: The largest value that the sensor gives.
+        weights: Of the regressors of `_around`, for values measured from `level`.
+        sd: Of the prediction's error.
+    """
 
     level: float
     weights: Float[np.ndarray, " features"]
@@ -83,21 +106,27 @@ class Ceiling(NamedTuple):
 
     @classmethod
     def of(cls, u: Frames) -> "Ceiling":
+        """Fit the prediction by least squares, on a subsample in which no value or neighbour is saturated."""
         level = float(np.nanmax(u))
-        free = np.where(u < level, u - level, np.nan)
-        at = np.unravel_index(np.arange(0, u.size, 1 + 2 * (u.size // 2**17)), u.shape)
-        rows = np.vstack([_around(free, at), free[at]])
+        unsaturated = np.where(u < level, u - level, np.nan)
+        stride = 1 + 2 * (u.size // 2**17)
+        at = np.unravel_index(np.arange(0, u.size, stride), u.shape)
+        rows = np.vstack([_around(unsaturated, at), unsaturated[at]])
         rows = rows[:, np.isfinite(rows).all(0)]
-        weights = np.linalg.lstsq(rows[:-1].T, rows[-1])[0]
-        return cls(level, weights, float(np.std(rows[-1] - weights @ rows[:-1])) if rows.size else 0.0)
+        regressors, target = rows[:-1], rows[-1]
+        weights = np.linalg.lstsq(regressors.T, target)[0]
+        sd = float(np.std(target - weights @ regressors)) if rows.size else 0.0
+        return cls(level, weights, sd)
 
     def lifted(self, u: Frames) -> Frames:
-        """Each saturated value becomes its mean given its neighbours and that it is over the level (a Tobit model).
+        """`u` with each saturated value replaced by its mean given its neighbours and that it is over the level.
 
-        To leave such values out would keep only the steps that happen to lead downwards.
+        That is a Tobit model: with the prediction m, the mean excess is m + sd φ(m/sd) / Φ(m/sd). Neighbours may be
+        saturated too, so it is iterated in half steps. To leave such values out would keep only the steps that happen
+        to lead downwards.
         """
         at, excess = np.nonzero(u >= self.level), u - self.level
-        for _ in range(_SWEEPS * bool(self.sd and len(at[0]))):
+        for _ in range(_SWEEPS if self.sd and len(at[0]) else 0):
             mean = np.nan_to_num(self.weights @ _around(excess, at))
             mean += self.sd * np.sqrt(2 / np.pi) / erfcx(-mean / (self.sd * np.sqrt(2)))
             excess[at] = (excess[at] + mean) / 2
@@ -107,10 +136,14 @@ class Ceiling(NamedTuple):
 
 
 class Quantum(NamedTuple):
-    """The step between the levels that a sensor can give, or 0; and the variance that rounding adds to an increment.
+    """The quantisation of a field's values. Its defaults stand for a field that is not rounded.
 
-    Where values change in most frames, the rounding error is drawn afresh, like other sensor noise. Where they mostly
-    stay, it is `lasting`, and each change of level looks like a kick. It `matters` if it would bias lag 0.
+    Attributes:
+        size: The step between the levels that the sensor can give.
+        lasting: The variance that rounding adds to an increment where most values keep their level from one frame to
+            the next: size² times the share that change. Each change then looks like a kick of process noise. It is 0
+            where most change, since the error is then drawn afresh like other sensor noise.
+        matters: Whether the variance of two rounding errors, size²/6, is enough of an increment's to bias lag 0.
     """
 
     size: float = 0.0
@@ -119,14 +152,17 @@ class Quantum(NamedTuple):
 
     @classmethod
     def of(cls, u: Frames) -> "Quantum":
+        """Detect rounding: few distinct values, whose gaps are whole multiples of one step."""
         some = u.ravel()[:: 1 + 2 * (u.size // 2**16)]
         levels = np.unique(some[np.isfinite(some)])
-        if not 2 < len(levels) < some.size / BEYOND_CHANCE:
+        if not 2 < len(levels) < some.size / VALUES_PER_LEVEL:
             return cls()
         gaps = np.diff(levels)
         size = float(np.quantile(gaps, 0.25, method="lower"))
-        if np.median(abs(gaps / size - (gaps / size).round())) > 1 / BEYOND_CHANCE:
+        multiples = gaps / size
+        if np.median(abs(multiples - multiples.round())) > LEVEL_TOLERANCE:
             return cls()
         steps = np.diff(u, axis=1)
         moving = float(np.mean(steps[np.isfinite(steps)] != 0))
-        return cls(size, size**2 * moving * (moving < 0.5), bool(size**2 / 6 > NOTICEABLE * np.nanmean(steps**2)))
+        lasting = size**2 * moving * (moving < 0.5)
+        return cls(size, lasting, matters=bool(size**2 / 6 > ROUNDING_SHARE * np.nanmean(steps**2)))

@@ -11,29 +11,33 @@ from jaxtyping import Float, Int, Shaped
 from ..data import Ensemble, lazy
 
 Frames = Float[np.ndarray, "runs frames *space"]
+Ends = Float[np.ndarray, "2 runs frames *space"]  # the first frames of some runs, and their last
 Change = Callable[[Frames, slice, slice], Frames]
 
-_SAMPLE_VALUES = 2**19
-_MOST_VALUES = 2**23
-_STRETCH = 16
+_SAMPLE_VALUES = 2**19  # in the sample of one field
+_LEAST_FRAMES = 16  # at each end, for which the sample of large frames may grow
+_MOST_VALUES = 2**23  # and how far it may grow
 
 
 def evolving(data: Ensemble) -> list[str]:
+    """The names of the fields that get an equation, which are all but the known inputs."""
     return [name for name in data.fields if name not in data.inputs]
 
 
-def ends(data: Ensemble) -> dict[str, Float[np.ndarray, "2 runs frames *space"]]:
+def ends(data: Ensemble) -> dict[str, Ends]:
     """The first and the last frames of a few runs. The two stretches overlap only in a very short recording."""
-    nodes = data.grid.size
-    length = max(_SAMPLE_VALUES // (2 * nodes), min(_STRETCH, _MOST_VALUES // (2 * nodes)))
-    length = min(max(min(length, data.frames // 2), 4), data.frames)
-    runs = slice(0, None, math.ceil(data.realizations / max(_SAMPLE_VALUES // (2 * length * nodes), 1)))
+    pair = 2 * data.grid.size  # the values in one frame from each end
+    affordable = max(_SAMPLE_VALUES // pair, min(_LEAST_FRAMES, _MOST_VALUES // pair))
+    length = min(affordable, data.frames // 2)
+    length = min(max(length, 4), data.frames)
+    run_count = max(_SAMPLE_VALUES // (length * pair), 1)
+    runs = slice(0, None, math.ceil(data.realizations / run_count))
     parts = data.read(runs, slice(0, length)), data.read(runs, slice(-length, None))
     return {name: np.stack([part[name] for part in parts]) for name in evolving(data)}
 
 
 def in_turn(data: Ensemble, before: int = 0) -> Iterator[tuple[slice, slice, dict[str, Frames]]]:
-    """All the data in chunks, each with as many frames `before` it as there are."""
+    """All the data in chunks, as (runs, frames, fields). Each chunk starts up to `before` frames early."""
     for runs, frames in lazy.chunks((data.realizations, data.frames, *data.grid.shape)):
         frames = slice(max(frames.start - before, 0), frames.stop)
         yield runs, frames, data.read(runs, frames)
@@ -51,9 +55,10 @@ def only_frames(data: Ensemble, kept: Int[np.ndarray, " frames"]) -> Ensemble:
 
 
 def mapped(data: Ensemble, name: str, change: Change, margin: int = 0) -> Ensemble:
-    """With `change(values, runs, frames)` applied to whole frames of a field, of which it may need a `margin` more.
+    """A lazy view of the data with `change(values, runs, frames)` applied to one field.
 
-    Where the field was interpolated, a sensor's reading becomes a gap if the change makes one of its nearest node.
+    `change` gets whole frames, and `margin` more on each side of those that are read. If the field was interpolated
+    from sensors, a reading becomes a gap where the change makes one of the sensor's nearest node.
     """
     before = data.fields[name]
     after = _changed(before, change, margin)
@@ -66,7 +71,10 @@ def mapped(data: Ensemble, name: str, change: Change, margin: int = 0) -> Ensemb
 
 
 def divided(data: Ensemble, name: str, gain: Frames) -> Ensemble:
-    """With a field divided by `gain`, which broadcasts to it, and each sensor's reading by that of its nearest node."""
+    """A lazy view of the data with one field divided by `gain`, which broadcasts to it.
+
+    Each sensor's reading is divided by the gain at its nearest node.
+    """
     gain = np.broadcast_to(gain, (data.realizations, data.frames, *data.grid.shape))
 
     def at_sensors(readings: Frames, runs: slice, frames: slice) -> Frames:
@@ -83,11 +91,12 @@ def _at_sensors(
     assert data._readings is not None
     axes = zip(data._readings.positions.T, data.grid.coordinates, data.grid.dx, strict=True)
     nearest = [np.rint((x - float(nodes[0])) / dx).astype(int) for x, nodes, dx in axes]
-    return values.reshape(*values.shape[:2], -1)[:, :, np.ravel_multi_index(nearest, data.grid.shape, mode="clip")]
+    flat_nodes = np.ravel_multi_index(nearest, data.grid.shape, mode="clip")
+    return values.reshape(*values.shape[:2], -1)[:, :, flat_nodes]
 
 
 def _replaced(data: Ensemble, name: str, array: lazy.LazyArray, at_sensors: Change) -> Ensemble:
-    """With another array for one field, and `at_sensors` applied to its readings if it has any."""
+    """The data with another array for one field, and `at_sensors` applied to that field's readings, if any."""
     fields = tuple({**data.fields, name: array}.values())
     rebuilt = data.tree_unflatten(data._header, (fields, data.grid, data.times))
     if (readings := data._readings) is None:
@@ -104,6 +113,7 @@ def _changed(array: Any, change: Change, margin: int = 0) -> lazy.LazyArray:
         wanted = range(array.shape[1])[index[1]]
         span = slice(max(wanted[0] - margin, 0), wanted[-1] + 1 + margin, 1)
         values = change(np.asarray(lazy.take(array, (index[0], span)), dtype), index[0], span)
-        return values[:, wanted[0] - span.start : wanted[-1] + 1 - span.start : wanted.step, *index[2:]].astype(dtype)
+        within_span = slice(wanted[0] - span.start, wanted[-1] + 1 - span.start, wanted.step)
+        return values[:, within_span, *index[2:]].astype(dtype)
 
     return lazy.LazyArray(tuple(array.shape), dtype, read)
