@@ -13,15 +13,17 @@ from jaxtyping import Array, Float
 
 @jax.tree_util.register_static
 class Formula(str):
-    """A wall's value as text in t and the coordinates. It is no leaf of a pytree, so a grid can still pass into jit.
+    """A wall's value as text in t and the coordinates. It is static in a pytree, so a grid can still pass into jit.
 
-    The language of terms is built on grids, so it supplies `read`, which refuses bad text, and computes the values.
+    The `terms` package imports this one, so it is `terms` that sets `read`, which refuses bad text, and that evaluates
+    the formulas.
     """
 
     read: ClassVar[Callable[[str], Any]]
 
 
 def _number_or_formula(value: Any) -> Any:
+    """A wall's value as it is stored: text as a checked `Formula`, and anything else unchanged."""
     if not isinstance(value, str):
         return value
     Formula.read(value)
@@ -29,7 +31,7 @@ def _number_or_formula(value: Any) -> Any:
 
 
 class Boundary(eqx.Module):
-    """One end of one axis."""
+    """The boundary condition at one end of one axis."""
 
     def __check_init__(self) -> None:
         for name, value in _parameters(self).items():
@@ -44,7 +46,10 @@ class Boundary(eqx.Module):
     def _ghosts(
         self, mirrored: Float[Array, "..."], edge: Float[Array, "..."], distance: Float[Array, "..."]
     ) -> Float[Array, "..."]:
-        """Values at `distance` beyond the wall, from the end node and the nodes as far inside it."""
+        """The values at `distance` beyond the wall.
+
+        `edge` is the value at the end node, and `mirrored` are those at the same distances inside it.
+        """
         raise NotImplementedError
 
 
@@ -120,12 +125,12 @@ class Robin(Boundary):
 
 
 def _known(value: Any) -> Any:
-    """Until its text is evaluated at some time, a wall says no more than an open edge."""
+    """A wall's value, or NaN for a formula: until that is evaluated at some time, the wall acts as an open edge."""
     return math.nan if isinstance(value, Formula) else value
 
 
 class ByField(Boundary):
-    """An end at which each field has a wall of its own."""
+    """An end at which each field has a wall of its own. Its ghost nodes are NaN until a field is chosen."""
 
     names: tuple[str, ...] = eqx.field(static=True)
     walls: tuple[Boundary, ...]
@@ -135,6 +140,7 @@ class ByField(Boundary):
         return f"({', '.join(f'{name}: {wall._kind}' for name, wall in zip(self.names, self.walls, strict=True))})"
 
     def of(self, name: str, otherwise: Boundary) -> Boundary:
+        """The wall of this field, or `otherwise` if it has none."""
         return self.walls[self.names.index(name)] if name in self.names else otherwise
 
     def _ghosts(
@@ -151,6 +157,7 @@ _KINDS = {kind.__name__.lower(): kind for kind in (Open, Periodic, Neumann, Diri
 
 
 def _one(spec: BoundaryLike) -> Boundary:
+    """The boundary at one end, from itself or its name."""
     if isinstance(spec, Boundary):
         return spec
     if isinstance(spec, str) and spec.strip().lower() in _NAMED:
@@ -162,6 +169,7 @@ def _one(spec: BoundaryLike) -> Boundary:
 
 
 def _walls(spec: BoundaryLike) -> Walls:
+    """One axis's (low, high) boundaries, from one for both ends or from a pair."""
     if not isinstance(spec, tuple | list):
         return _one(spec), _one(spec)
     if len(spec) != 2:
@@ -173,12 +181,14 @@ def _walls(spec: BoundaryLike) -> Walls:
 
 
 def _by_field(spec: Mapping[str, BoundaryLike], ndim: int) -> tuple[Walls, ...]:
+    """Each axis's (low, high) boundaries, from a `boundary=` argument for each field."""
     if not spec or not all(isinstance(name, str) and not isinstance(one, Mapping) for name, one in spec.items()):
         raise ValueError(f"Walls by field look like {{'u': 'dirichlet', 'v': 'neumann'}}, got {spec!r}.")
-    names, axes = tuple(sorted(spec)), []
-    for axis, pairs in zip(
-        "xyz", zip(*(resolve_boundaries(spec[name], ndim) for name in names), strict=True), strict=False
-    ):
+    names = tuple(sorted(spec))
+    by_field = [resolve_boundaries(spec[name], ndim) for name in names]
+    by_axis = zip(*by_field, strict=True)
+    axes = []
+    for axis, pairs in zip("xyz", by_axis, strict=False):
         wraps = [isinstance(low, Periodic) for low, _ in pairs]
         if any(wraps) and not all(wraps):
             raise ValueError(
@@ -196,7 +206,7 @@ def fields_of(boundaries: tuple[Walls, ...]) -> tuple[str, ...]:
 
 
 def map_walls(change: Callable[[Boundary], Boundary], boundaries: tuple[Walls, ...]) -> tuple[Walls, ...]:
-    """With each wall of each field changed."""
+    """The boundaries with `change` applied to each wall, and to each field's where they go by field."""
 
     def one(wall: Boundary) -> Boundary:
         return ByField(wall.names, tuple(map(change, wall.walls))) if isinstance(wall, ByField) else change(wall)
@@ -205,7 +215,7 @@ def map_walls(change: Callable[[Boundary], Boundary], boundaries: tuple[Walls, .
 
 
 def own_walls(boundaries: tuple[Walls, ...], name: str, otherwise: Boundary = _NAMED["open"]) -> tuple[Walls, ...]:
-    """Those of one field, which gets `otherwise` where walls go by field and it is not named."""
+    """The boundaries of one field. Where walls go by field and it is not named, it gets `otherwise`."""
 
     def one(wall: Boundary) -> Boundary:
         return wall.of(name, otherwise) if isinstance(wall, ByField) else wall
@@ -229,7 +239,8 @@ def resolve_boundaries(spec: BoundaryLike, ndim: int) -> tuple[Walls, ...]:
 def describe_boundaries(boundaries: tuple[Walls, ...]) -> str:
     """The shortest `boundary=` argument that gives these boundaries."""
     if names := fields_of(boundaries):
-        return "{" + ", ".join(f"{name!r}: {describe_boundaries(own_walls(boundaries, name))}" for name in names) + "}"
+        entries = [f"{name!r}: {describe_boundaries(own_walls(boundaries, name))}" for name in names]
+        return "{" + ", ".join(entries) + "}"
 
     def one(boundary: Boundary) -> str:
         return next((repr(name) for name, known in _NAMED.items() if known == boundary), repr(boundary))
@@ -240,6 +251,7 @@ def describe_boundaries(boundaries: tuple[Walls, ...]) -> str:
 
 
 def boundary_to_dict(boundary: Boundary) -> dict[str, Any]:
+    """One boundary as plain JSON values: its `kind` and its parameters."""
     if isinstance(boundary, ByField):
         walls = map(boundary_to_dict, boundary.walls)
         return {"kind": "by field", "fields": dict(zip(boundary.names, walls, strict=True))}
@@ -248,6 +260,7 @@ def boundary_to_dict(boundary: Boundary) -> dict[str, Any]:
 
 
 def boundary_from_dict(saved: dict[str, Any]) -> Boundary:
+    """The inverse of `boundary_to_dict`."""
     if saved["kind"] == "by field":
         names = tuple(sorted(saved["fields"]))
         return ByField(names, tuple(boundary_from_dict(saved["fields"][name]) for name in names))

@@ -20,7 +20,10 @@ Field = TypeVar("Field", np.ndarray, Array)
 
 @functools.cache
 def stencil(order: int) -> tuple[float, ...]:
-    """Weights at unit spacing: the 3-point second difference order // 2 times, and a central first one if odd."""
+    """The weights of the central difference of this order, at unit spacing.
+
+    It is the 3-point second difference applied order // 2 times, and the central first difference if the order is odd.
+    """
     weights = np.array([-0.5, 0.0, 0.5] if order % 2 else [1.0])
     for _ in range(order // 2):
         weights = np.convolve(weights, [1.0, -2.0, 1.0])
@@ -33,6 +36,7 @@ def reach(order: int) -> int:
 
 
 def _along(u: Field, axis: int, index: Any) -> Field:
+    """`u` indexed along one axis, which is counted from the end and so is negative."""
     return u[(..., index) + (slice(None),) * (-1 - axis)]
 
 
@@ -46,7 +50,8 @@ def difference(u: Float[Array, "..."], order: int, axis: int, dx: float) -> Floa
 def extend(u: Field, grid: Grid, axis: int, start: int, stop: int) -> Field:
     """Nodes start..stop−1 along one axis of the grid, with ghost nodes where that range leaves the domain."""
     xp: Any = np if isinstance(u, np.ndarray) else jnp
-    n, at = grid.shape[axis], axis - grid.ndim
+    n = grid.shape[axis]
+    at = axis - grid.ndim  # the same axis of `u`, counted from the end
     below, above = max(-start, 0), max(stop - n, 0)
     if max(below, above) >= n:
         raise ValueError(
@@ -55,6 +60,7 @@ def extend(u: Field, grid: Grid, axis: int, start: int, stop: int) -> Field:
         )
 
     def ghosts(side: int, count: int) -> Field:
+        """`count` ghost nodes beyond the low end (side 0) or the high end (side 1), in the order of the axis."""
         if grid.periodic[axis]:
             return _along(u, at, slice(0, count) if side else slice(n - count, n))
         mirrored = xp.flip(_along(u, at, slice(n - 1 - count, n - 1) if side else slice(1, count + 1)), at)
@@ -87,7 +93,7 @@ def wavenumbers(shape: Sequence[int], dx: Sequence[float]) -> list[Float[np.ndar
 
 
 def spectral_symbol(orders: Sequence[int], shape: Sequence[int], dx: Sequence[float]) -> Complex[np.ndarray, "*modes"]:
-    """What the exact derivative of these orders multiplies each `rfftn` mode by."""
+    """The factor Π (ik)ⁿ by which the exact derivative, of order n along each axis, multiplies each `rfftn` mode."""
     symbol: Any = 1 + 0j
     for order, angle, h in zip(orders, wavenumbers(shape, [1.0] * len(shape)), dx, strict=False):
         # A real field's Nyquist mode has no sine part, so its odd derivatives vanish on the grid.
@@ -97,20 +103,28 @@ def spectral_symbol(orders: Sequence[int], shape: Sequence[int], dx: Sequence[fl
 
 
 def stencil_symbol(orders: Sequence[int], shape: Sequence[int], dx: Sequence[float]) -> Complex[np.ndarray, "*modes"]:
-    """What the central difference of these orders multiplies each `rfftn` mode by."""
+    """The factor by which the central difference of these orders multiplies each `rfftn` mode.
+
+    Along an axis, with θ = k dx, each second difference gives (2 cos θ − 2)/dx², and a first difference i sin θ/dx.
+    """
     symbol: Any = 1 + 0j
     for order, angle, h in zip(orders, wavenumbers(shape, [1.0] * len(shape)), dx, strict=False):
-        symbol = symbol * (2 * np.cos(angle) - 2) ** (order // 2) * (1j * np.sin(angle)) ** (order % 2) / h**order
+        second, first = 2 * np.cos(angle) - 2, 1j * np.sin(angle)
+        symbol = symbol * second ** (order // 2) * first ** (order % 2) / h**order
     return symbol
 
 
 def wide_symbol(order: int, angles: Float[np.ndarray, " modes"], width: int) -> Complex[np.ndarray, " modes"]:
-    """The symbol at unit spacing of the best stencil that reads `width` nodes, or what it must, to each side."""
+    """The symbol at the angles k dx, for unit spacing, of the most accurate central difference of this width.
+
+    The stencil reads `width` nodes to each side, or more if the order needs them. Its weights make it exact for
+    polynomials up to the degree 2 width.
+    """
     width = max(width, reach(order))
     nodes = np.arange(-width, width + 1)
     powers = np.arange(len(nodes))
-    weights = np.linalg.solve(
-        (nodes / width) ** powers[:, None], (powers == order) * math.factorial(order) / width**order
-    )
+    monomials = (nodes / width) ** powers[:, None]
+    derivatives_at_zero = (powers == order) * math.factorial(order) / width**order
+    weights = np.linalg.solve(monomials, derivatives_at_zero)
     waves = np.exp(1j * np.multiply.outer(angles, nodes))
     return (waves - 1) @ weights if order else np.ones(len(angles), complex)

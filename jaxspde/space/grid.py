@@ -97,6 +97,7 @@ class Grid(eqx.Module):
 
     @property
     def _cells(self) -> tuple[int, ...]:
+        """The number of spacings along each axis."""
         return tuple(n if wraps else n - 1 for n, wraps in zip(self.shape, self.periodic, strict=True))
 
     @property
@@ -115,16 +116,17 @@ class Grid(eqx.Module):
         return tuple(x0 + dx * np.arange(n) for n, dx, x0 in zip(self.shape, self.dx, self.origin, strict=True))
 
     def _with(self, boundary: tuple[Walls, ...]) -> "Grid":
-        """With other walls. Unlike the constructor, it works on a grid that is traced."""
+        """This grid with other boundaries. Unlike the constructor, it works on a grid that is traced."""
         grid = copy.copy(self)
         object.__setattr__(grid, "boundary", boundary)
         return grid
 
     def _of(self, field: str) -> "Grid":
-        """With the walls of this field alone. They are open if walls go by field and it is not named."""
+        """This grid with one field's boundaries. They are open if walls go by field and it is not named."""
         return self._with(own_walls(self.boundary, field)) if fields_of(self.boundary) else self
 
     def _require_walls(self, fields: Iterable[str]) -> None:
+        """Raise if walls go by field, and one of these fields has none."""
         named = fields_of(self.boundary)
         if named and (lacking := [name for name in fields if name not in named]):
             raise ValueError(
@@ -137,10 +139,15 @@ class Grid(eqx.Module):
         return any(isinstance(wall, Open) for name in fields for walls in self._of(name).boundary for wall in walls)
 
     def _positions(self, axis: int, start: int, stop: int) -> Float[np.ndarray, "*space"]:
+        """The positions of nodes start..stop−1 along an axis, shaped to broadcast over a field.
+
+        Beyond the domain they wrap round on a periodic axis, and otherwise go on evenly.
+        """
         index = np.arange(start, stop) % self.shape[axis] if self.periodic[axis] else np.arange(start, stop)
         return self.origin[axis] + self.dx[axis] * index.reshape((-1,) + (1,) * (self.ndim - 1 - axis))
 
     def _position(self, axis: int) -> Float[np.ndarray, "*space"]:
+        """The positions of all nodes along an axis, shaped to broadcast over a field."""
         if axis >= self.ndim:
             raise AttributeError(f"A {self.ndim}D grid has no {AXES[axis]} axis.")
         return self.coordinates[axis].reshape([-1 if a == axis else 1 for a in range(self.ndim)])
@@ -172,6 +179,7 @@ class Grid(eqx.Module):
 
 
 def _per_axis(name: str, value: float | Sequence[float], ndim: int, positive: bool = True) -> tuple[float, ...]:
+    """The argument `name` as one finite float for each axis, from one number or a sequence."""
     try:
         values = np.broadcast_to(np.asarray(value, float), (ndim,))
     except (TypeError, ValueError):

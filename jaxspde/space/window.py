@@ -7,9 +7,10 @@ _TAPER = 0.25  # of an axis at each end: half of the window is flat, and the res
 
 
 def taper(nodes: int, lost: int) -> Float[np.ndarray, " nodes"]:
-    """A weight that is 1 in the middle of an axis, and zero on the `lost` nodes at each end.
+    """A window that is 1 in the middle of an axis, and 0 on the `lost` nodes at each end.
 
-    It rises with two continuous derivatives, so that derivatives of sensor noise cancel by parts.
+    It rises as s − sin(2πs)/2π for s from 0 to 1. That has two continuous derivatives, so in a weighted sum the
+    derivatives of sensor noise cancel by parts.
     """
     inside = np.minimum(np.arange(nodes), np.arange(nodes)[::-1]) + 1 - lost
     rise = (inside / (_TAPER * max(nodes + 1 - 2 * lost, 1))).clip(0, 1)

@@ -1,6 +1,7 @@
 """Running chunks of work on threads, devices and processes."""
 
 import functools
+import itertools
 import operator
 import os
 import threading
@@ -21,19 +22,19 @@ Result = TypeVar("Result")
 # On a CPU the terms should stay in the cache; elsewhere they should fill a fair share of the device.
 _CPU_ROWS = 2**11
 _LARGEST_BATCH_ROWS = 2**21
-_COPIES_OF_A_BATCH = 32
+_COPIES_OF_A_BATCH = 32  # how many arrays of a batch's terms, in float64, must fit in the device's memory
 _MOST_THREADS = 4
-_worker = threading.local()
+_worker = threading.local()  # has an attribute only in the threads of `in_parallel`
 
 
 def current_device() -> Any:
-    """Where this thread's arrays go."""
+    """The device on which this thread puts new arrays."""
     chosen = jax.default_device.value  # type: ignore[attr-defined]
     return jax.local_devices(backend=chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
 
 
 def batch_rows(terms: int, device: Any = None) -> int:
-    """How many increments to evaluate the terms on at once."""
+    """How many increments to evaluate this many terms on at once. A device that reports no memory counts as a CPU."""
     memory = ((device or current_device()).memory_stats() or {}).get("bytes_limit")
     if not memory:
         return _CPU_ROWS
@@ -41,14 +42,16 @@ def batch_rows(terms: int, device: Any = None) -> int:
 
 
 def threads() -> int:
+    """How many threads to work in: the cores that this process may use, up to `_MOST_THREADS`."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return min(cores or 1, _MOST_THREADS)
 
 
 def in_parallel(work: Callable[[Item], Result], items: Iterable[Item], workers: int = 0) -> Iterator[Result]:
-    """`work` on each item in float64, in order, with only a few results held at once.
+    """Yield `work(item)` for each item in order, computed in threads, in float64 and on the caller's device.
 
-    Inside such work the cores are taken already, so there the items take turns.
+    About two results for each worker are held at once. By default a call from inside such work runs serially, since the
+    cores are taken.
     """
     device = current_device()
 
@@ -56,7 +59,8 @@ def in_parallel(work: Callable[[Item], Result], items: Iterable[Item], workers: 
         with jax.enable_x64(True), jax.default_device(device):  # both settings are per thread
             return jax.block_until_ready(work(item))
 
-    workers = workers or (1 if vars(_worker) else threads())
+    is_nested = bool(vars(_worker))
+    workers = workers or (1 if is_nested else threads())
     if workers == 1 or (isinstance(items, Sized) and len(items) == 1):
         yield from map(in_float64, items)
         return
@@ -71,8 +75,12 @@ def in_parallel(work: Callable[[Item], Result], items: Iterable[Item], workers: 
 
 
 def in_background(work: Callable[[], Any]) -> None:
-    """Starts `work` in float64 on this thread's device, if there is a core to spare, and waits for nothing."""
-    device = jax.default_device.value  # type: ignore[attr-defined]  # as it stands, since compilations are kept by it
+    """Start `work` in another thread, in float64 and on this thread's device, and return at once.
+
+    With one core it is not run at all, so it suits only work that can be skipped, such as compiling ahead.
+    """
+    # The setting itself and not the device that it means, since JAX caches compilations by it.
+    device = jax.default_device.value  # type: ignore[attr-defined]
 
     def run() -> None:
         with jax.enable_x64(True), jax.default_device(device):
@@ -103,13 +111,15 @@ def summed(
     """
     devices = [current_device()] if mesh is None else list(mesh.devices.flat)
     shares = {device: zero for device in devices if device.process_index == jax.process_index()}
-    dealt = [(chunk, device) for i, chunk in enumerate(chunks) if (device := devices[i % len(devices)]) in shares]
+    dealt = [(chunk, device) for chunk, device in zip(chunks, itertools.cycle(devices)) if device in shares]
 
     def on_device(job: tuple[Item, Any]) -> Result:
-        with jax.default_device(job[1]):
-            return work(job[0])
+        chunk, device = job
+        with jax.default_device(device):
+            return work(chunk)
 
-    results = in_parallel(on_device, dealt, max(1 if large else threads(), len(shares)))
+    workers = max(1 if large else threads(), len(shares))
+    results = in_parallel(on_device, dealt, workers)
     bar = tqdm(results, "Summing moments", len(dealt), leave=False, disable=not progress, unit="chunk", delay=1)
     for (_, device), result in zip(dealt, bar, strict=True):
         shares[device] = total([shares[device], result])
@@ -123,10 +133,12 @@ def sum_over_mesh(local: dict[Any, Result], mesh: Mesh) -> Result:
     rows = [jax.device_put(ravel_pytree(share)[0][None], device) for device, share in local.items()]
     sharding = NamedSharding(flat, PartitionSpec("devices"))
     shares = jax.make_array_from_single_device_arrays((flat.size, rows[0].shape[1]), sharding, rows)
-    return jax.tree.map(np.asarray, unravel(np.asarray(_psum(flat)(shares).addressable_data(0))[0]))
+    flat_sum = np.asarray(_psum(flat)(shares).addressable_data(0))[0]
+    return jax.tree.map(np.asarray, unravel(flat_sum))
 
 
 @functools.cache
 def _psum(mesh: Mesh) -> Callable[[jax.Array], jax.Array]:
+    """The compiled sum over the mesh's axis "devices", whose result every device holds."""
     add = functools.partial(jax.lax.psum, axis_name="devices")
     return jax.jit(jax.shard_map(add, mesh=mesh, in_specs=PartitionSpec("devices"), out_specs=PartitionSpec()))

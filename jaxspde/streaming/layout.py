@@ -14,12 +14,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-_WINDOW_STEPS = 32
+_MOST_WINDOW_STEPS = 32
 _LEAST_WINDOW_STEPS = 4
-_WINDOW_ROWS = 2**16
-TILE_NODES = 2**12
-_LEAST_TILE_SIDE = 12
-_CHUNK_VALUES = 2**19
+_WINDOW_ROWS = 2**16  # increments in a window, which set its steps between those limits
+TILE_NODES = 2**12  # the usual limit on a tile, for `Layout.plan`
+_LEAST_TILE_SIDE = 12  # nodes
+_CHUNK_VALUES = 2**19  # of one field that are read together
 
 
 class Chunk(NamedTuple):
@@ -41,7 +41,10 @@ class Layout:
 
     @classmethod
     def plan(cls, runs: int, steps: int, shape: tuple[int, ...], *, most_nodes: float | None) -> "Layout":
-        """Tiles of at most about `most_nodes` nodes, or whole frames for None."""
+        """The layout with tiles of at most about `most_nodes` nodes, or with whole frames for None.
+
+        A tile's longest side is halved until it fits, and the steps are shared evenly among the segments.
+        """
         counts = [1] * len(shape)
         tile = list(shape)
         while most_nodes is not None and math.prod(tile) > most_nodes:
@@ -50,21 +53,25 @@ class Layout:
                 break
             counts[axis] *= 2
             tile[axis] = math.ceil(shape[axis] / counts[axis])
-        longest = min(max(_WINDOW_ROWS // math.prod(tile), _LEAST_WINDOW_STEPS), _WINDOW_STEPS)
-        return cls(runs, steps, shape, math.ceil(steps / math.ceil(steps / longest)), tuple(tile))
+        longest = min(max(_WINDOW_ROWS // math.prod(tile), _LEAST_WINDOW_STEPS), _MOST_WINDOW_STEPS)
+        segments = math.ceil(steps / longest)
+        return cls(runs, steps, shape, math.ceil(steps / segments), tuple(tile))
 
     @property
     def segments(self) -> int:
+        """How many windows follow each other in time."""
         return math.ceil(self.steps / self.length)
 
     @property
     def nodes(self) -> int:
+        """The number of nodes in a tile."""
         return math.prod(self.tile)
 
     @functools.cached_property
     def tiles(self) -> Int[np.ndarray, "tiles axes"]:
         """The first node that each tile owns."""
-        return np.array(list(itertools.product(*map(range, [0] * len(self.shape), self.shape, self.tile))))
+        starts = [range(0, nodes, side) for nodes, side in zip(self.shape, self.tile, strict=True)]
+        return np.array(list(itertools.product(*starts)))
 
     @functools.cached_property
     def corners(self) -> Int[np.ndarray, "tiles axes"]:
@@ -73,16 +80,19 @@ class Layout:
 
     @property
     def count(self) -> int:
+        """The number of windows."""
         return self.runs * self.segments * len(self.tiles)
 
     def chunks(self, at_least: int = 1) -> list[Chunk]:
-        """Pieces of bounded size in storage order, and `at_least` of them if the data allows."""
-        segments = _CHUNK_VALUES // (self.length * math.prod(self.shape))
-        segments = max(1, min(segments, self.runs * self.segments // at_least))
-        runs = max(1, segments // self.segments)
-        return list(
-            itertools.starmap(Chunk, itertools.product(_split(self.runs, runs), _split(self.segments, segments)))
-        )
+        """All windows in chunks of bounded size, in storage order. There are `at_least` so many if the data allows."""
+        fitting = _CHUNK_VALUES // (self.length * math.prod(self.shape))
+        segments_each = max(1, min(fitting, self.runs * self.segments // at_least))
+        runs_each = max(1, segments_each // self.segments)
+        return [
+            Chunk(runs, segments)
+            for runs in _split(self.runs, runs_each)
+            for segments in _split(self.segments, segments_each)
+        ]
 
     def everything_in(self, chunk: Chunk) -> Int[np.ndarray, "windows 3"]:
         """The (run, segment, tile) of each window of a chunk."""
@@ -90,7 +100,10 @@ class Layout:
         return np.stack(grids, -1).reshape(-1, 3)
 
     def sample(self, count: int) -> Int[np.ndarray, "windows 3"]:
-        """The (run, segment, tile) of `count` windows, one from each of as many strata of time and space."""
+        """The (run, segment, tile) of `count` windows, one from each of as many strata of time and space.
+
+        The draw is the same at every call, and is sorted by run and segment.
+        """
         edges = np.linspace(0, self.count, min(count, self.count) + 1).round().astype(int)
         picks = np.random.default_rng(0).integers(edges[:-1], edges[1:])
         segment, tile, run = np.unravel_index(picks, (self.segments, len(self.tiles), self.runs))
@@ -98,4 +111,5 @@ class Layout:
 
 
 def _split(total: int, size: int) -> Iterator[range]:
+    """range(total) in consecutive ranges of `size`. The last may be shorter."""
     return (range(start, min(start + size, total)) for start in range(0, total, size))
