@@ -1,4 +1,7 @@
-"""Tests and warnings. They never change the fit."""
+"""Tests and warnings. They never change the fit.
+
+Each function named `of_...` makes one test, and yields its warning if the test fails. Its docstring says when that is.
+"""
 
 from .collinearity import dependent_terms, of_collinearity, of_substitutes
 from .concerns import (

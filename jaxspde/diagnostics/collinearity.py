@@ -9,33 +9,41 @@ from ..moments import least_squares
 from ..moments.constants import DISCREPANCY, SDS
 from ..results import Concern, Fit
 
-_TOLERANCE = 1e-12
-_LEAST_SHARE = 1e-4
+_LEAST_PIVOT = 1e-12  # the share of a term's sum of squares that must be its own, for it to be independent
+_LEAST_WEIGHT = 1e-4  # in a combination of terms of unit length, under which a term is not named as a part
+_LEAST_DETERMINANT = 1e-4  # 1 − ρ² of two terms, under which they are too alike to count as a pair
 _MOST_NAMED = 5
 
 
 def dependent_terms(gram: Float[np.ndarray, "terms terms"]) -> dict[int, list[int]]:
-    """For each term that the terms before it can reproduce, those that take part. A zero term has none."""
+    """By index, each term that is a linear combination of earlier ones, with the terms that take part.
+
+    A term that is zero has no parts. They are found by a Cholesky factorisation of the correlation matrix, which skips
+    each column whose pivot vanishes.
+    """
     from scipy.linalg import solve_triangular
 
-    size = np.sqrt(np.diag(gram))
-    size[size == 0] = 1
-    gram = gram / np.outer(size, size)
-    root, kept, found = np.zeros_like(gram), [], {}  # type: ignore[var-annotated]
-    for k in range(len(gram)):
-        n = len(kept)
-        row = solve_triangular(root[:n, :n], gram[kept, k], lower=True) if n else np.empty(0)
-        if (rest := gram[k, k] - row @ row) > _TOLERANCE:
-            root[n, : n + 1] = *row, np.sqrt(rest)
-            kept.append(k)
+    norms = np.sqrt(np.diag(gram))
+    norms[norms == 0] = 1
+    correlation = gram / np.outer(norms, norms)
+    lower = np.zeros_like(correlation)
+    independent: list[int] = []
+    dependent = {}
+    for k in range(len(correlation)):
+        n = len(independent)
+        row = solve_triangular(lower[:n, :n], correlation[independent, k], lower=True) if n else np.empty(0)
+        pivot = correlation[k, k] - row @ row
+        if pivot > _LEAST_PIVOT:
+            lower[n, : n + 1] = *row, np.sqrt(pivot)
+            independent.append(k)
         else:
-            weights = solve_triangular(root[:n, :n].T, row) if n else row
-            found[k] = [kept[i] for i in np.flatnonzero(abs(weights) > _LEAST_SHARE)]
-    return found
+            weights = solve_triangular(lower[:n, :n].T, row) if n else row
+            dependent[k] = [independent[i] for i in np.flatnonzero(abs(weights) > _LEAST_WEIGHT)]
+    return dependent
 
 
 def of_collinearity(names: Sequence[str], gram: Float[np.ndarray, "terms terms"]) -> list[Concern]:
-    """`gram` holds the products of the first of the terms."""
+    """Warn of terms that are exact combinations of others. `gram` is the Gram matrix of the leading `names`."""
     causes = [
         f"{names[k]} is a combination of {', '.join(names[j] for j in parts)}" if parts else f"{names[k]} is zero"
         for k, parts in dependent_terms(gram).items()
@@ -51,25 +59,29 @@ def of_collinearity(names: Sequence[str], gram: Float[np.ndarray, "terms terms"]
 
 
 def _best_pair(products: Float[np.ndarray, "terms+2 terms+2"]) -> tuple[float, list[int]]:
-    """The χ² that the best two terms explain of the target, and those two.
+    """The largest χ² of the target that two terms explain together, and the indices of those two.
 
-    The last two columns are the term that they are to replace, and the target. A pair that reproduces that term only
-    spells it another way, and does not count.
+    `products` is a Gram matrix whose last two columns are the term that they are to replace, and the target. A pair
+    that reproduces that term is only another way to write it, and does not count.
     """
-    size = np.sqrt(np.diag(products).clip(np.finfo(float).tiny))
-    correlation = products / np.outer(size, size)
-    between, free = correlation[:-2, :-2], 1 - correlation[:-2, :-2] ** 2
+    norms = np.sqrt(np.diag(products).clip(np.finfo(float).tiny))
+    correlation = products / np.outer(norms, norms)
+    between = correlation[:-2, :-2]
+    determinant = 1 - between**2
 
-    def explained(along: np.ndarray) -> np.ndarray:
-        form = along**2 + along[:, None] ** 2 - 2 * between * np.outer(along, along)
-        return np.where(free > _LEAST_SHARE, form / free.clip(_LEAST_SHARE), 0)
+    def r_squared(r: Float[np.ndarray, " terms"]) -> Float[np.ndarray, "terms terms"]:
+        """R² of each pair, (rᵢ² + rⱼ² − 2 ρᵢⱼ rᵢ rⱼ) / (1 − ρᵢⱼ²), for a column whose correlations with them are r."""
+        numerator = r**2 + r[:, None] ** 2 - 2 * between * np.outer(r, r)
+        return np.where(determinant > _LEAST_DETERMINANT, numerator / determinant.clip(_LEAST_DETERMINANT), 0)
 
-    gains = explained(correlation[-1, :-2]) * (explained(correlation[-2, :-2]) < 1 - DISCREPANCY**2)
-    return float(gains.max() * products[-1, -1]), [int(k) for k in np.unravel_index(gains.argmax(), gains.shape)]
+    is_different = r_squared(correlation[-2, :-2]) < 1 - DISCREPANCY**2
+    explained = r_squared(correlation[-1, :-2]) * is_different
+    pair = np.unravel_index(explained.argmax(), explained.shape)
+    return float(explained.max() * products[-1, -1]), [int(k) for k in pair]
 
 
 def of_substitutes(name: str, drift: Fit, open_terms: Bool[np.ndarray, " free"]) -> Iterator[Concern]:
-    """Whether a term that seems sure could be replaced by two others, which fit better.
+    """Warn if a significant term could be replaced by two others that fit better.
 
     The shorter equation is then preferred by the prior alone, as where a recording holds only a few patterns.
     `open_terms` are those that were neither forced nor ruled out.
@@ -80,12 +92,17 @@ def of_substitutes(name: str, drift: Fit, open_terms: Bool[np.ndarray, " free"])
     products = np.vstack([np.column_stack([regression.gram, regression.projection]), border])
     selected = drift.selected[: len(open_terms)]
     others = np.flatnonzero(open_terms & ~selected)
-    for term in np.flatnonzero(selected & open_terms) if len(others) > 1 else ():
-        kept, rest = np.setdiff1d(np.flatnonzero(selected), term), np.append(others, [term, -1])
+    if len(others) < 2:
+        return
+    for term in np.flatnonzero(selected & open_terms):
+        # Regress the other selected terms out of the candidates, of this term and of the target.
+        kept = np.setdiff1d(np.flatnonzero(selected), term)
+        rest = np.append(others, [term, -1])
         across = products[np.ix_(kept, rest)]
-        left = products[np.ix_(rest, rest)] - across.T @ least_squares(products[np.ix_(kept, kept)], across)
-        own, (gain, pair) = left[-2, -1] ** 2 / max(left[-2, -2], np.finfo(float).tiny), _best_pair(left)
-        if gain > own > SDS**2:
+        partial = products[np.ix_(rest, rest)] - across.T @ least_squares(products[np.ix_(kept, kept)], across)
+        term_chi_square = partial[-2, -1] ** 2 / max(partial[-2, -2], np.finfo(float).tiny)
+        pair_chi_square, pair = _best_pair(partial)
+        if pair_chi_square > term_chi_square > SDS**2:
             yield Concern(
                 "ambiguous_terms",
                 f"In the drift of {name}, {' and '.join(drift.names[k] for k in others[pair])} together fit better "

@@ -13,17 +13,18 @@ from ..simulation import is_implicit
 from ..terms import halo_of, linear_part, parse_term
 
 _FEW_FRAMES = 10
-_CLEAR_WINNER = 0.7
+_CLEAR_WINNER = 0.7  # the probability that the best set of terms should have
 _UNSURE_PIP = (0.25, 0.75)
-_FASTEST_PACE = 1.5
-_MEMORY = 0.08
-_ROUGH = 0.2
-_POOR = 0.5
-_POOR_WITH_NOISE = 0.1
+_FASTEST_PACE = 1.5  # e-folds in one frame
+_MOST_CORRELATION = 0.08  # of the residuals, beyond the lag of the fit
+_MOST_SPREAD = 0.2  # the share by which the coefficients may move between lags
+_MOST_MISFIT = 0.5  # of the drift, in a field without process noise
+_MOST_MISFIT_WITH_NOISE = 0.1
 _PINNED = 0.01  # of the change that independent nodes would give the mean
 
 
 def of_data(data: Ensemble) -> Iterator[Concern]:
+    """Warn if the sensors do not resolve the field, as its interpolation noted, or if there are few frames."""
     yield from (Concern("sparse_sensors", note) for note in data.notes if note.startswith(UNRESOLVED))
     if data.frames < _FEW_FRAMES:
         yield Concern(
@@ -34,6 +35,7 @@ def of_data(data: Ensemble) -> Iterator[Concern]:
 
 
 def no_dynamics(names: Sequence[str]) -> Concern:
+    """The warning that earlier frames say nothing about later ones in these fields."""
     return Concern(
         "no_dynamics",
         f"Nothing in {' or '.join(names)} can be forecast from earlier frames, beyond a still pattern. Either nothing "
@@ -43,6 +45,7 @@ def no_dynamics(names: Sequence[str]) -> Concern:
 
 
 def of_emptiness(name: str, drift: Fit) -> Iterator[Concern]:
+    """Warn if no term of the drift was selected."""
     if not drift.selected.any():
         yield Concern(
             "empty_drift",
@@ -54,7 +57,11 @@ def of_emptiness(name: str, drift: Fit) -> Iterator[Concern]:
 def of_frame_means(
     name: str, frames: Float[np.ndarray, "frames *space"], equation: Equation, dt: float
 ) -> Iterator[Concern]:
-    """Whether each frame's mean was subtracted: it then stands still, though the noise that was found would move it."""
+    """Warn if each frame's mean seems to have been subtracted.
+
+    Independent noise at N nodes gives the change in a frame's sum the variance N (g² dt + 2 σ²), with σ the sensor's
+    sd. The test is whether the sum changes far less.
+    """
     g2 = 0.0 if equation.noise._is_conserved else equation.diffusion.coefficients.get("1", 0.0)
     changes = np.diff(frames, axis=0).reshape(len(frames) - 1, -1)
     changes = changes[np.isfinite(changes).all(1)]
@@ -69,6 +76,7 @@ def of_frame_means(
 
 
 def not_converged(what: str) -> Concern:
+    """The warning that the solver named by `what` did not converge."""
     return Concern(
         "not_converged",
         f"{what} did not converge, so the terms and their probabilities may be off. Use a smaller library with fewer "
@@ -77,21 +85,26 @@ def not_converged(what: str) -> Concern:
 
 
 def of_pace(name: str, pace: float) -> Iterator[Concern]:
+    """Warn if the frames are too far apart.
+
+    `pace` is the e-folds by which one frame moves the modes that the fit rests on, and infinite if none lasts.
+    """
     if pace > _FASTEST_PACE:
-        sign = (
+        symptom = (
             "nothing in it lasts for more than a frame or two"
             if np.isinf(pace)
             else f"it changes by {pace:.2g} e-folds in each"
         )
         yield Concern(
             "coarse_frames",
-            f"The frames are too far apart for the dynamics of {name}: {sign}, so the rates and g² are in doubt. "
+            f"The frames are too far apart for the dynamics of {name}: {symptom}, so the rates and g² are in doubt. "
             "Record frames closer together, or a larger region, whose long waves are slower.",
         )
 
 
 def of_memory(name: str, correlation: float, lag: int) -> Iterator[Concern]:
-    if abs(correlation) > _MEMORY:
+    """Warn if the residuals are still correlated `lag` + 1 frames apart, though a fit at that lag assumes not."""
+    if abs(correlation) > _MOST_CORRELATION:
         yield Concern(
             "residual_memory",
             f"What the equation of {name} leaves unexplained is not like white noise: it keeps a correlation of "
@@ -101,12 +114,12 @@ def of_memory(name: str, correlation: float, lag: int) -> Iterator[Concern]:
 
 
 def of_misfit(name: str, share: float, is_noisy: bool) -> Iterator[Concern]:
-    """Whether the residual's lasting part is too large a share of the drift.
+    """Warn if the model discrepancy, the residual's lasting part, is too large a `share` of the drift.
 
-    The least flaw of an instrument leaves some of a smooth field unexplained. In one that noise stirs, such flaws
-    average out, and less is needed to show that the equation lacks something.
+    The least flaw of an instrument leaves some of a smooth field unexplained. In a field with process noise such flaws
+    average out, so a smaller share shows that the equation lacks something.
     """
-    if share > (_POOR_WITH_NOISE if is_noisy else _POOR):
+    if share > (_MOST_MISFIT_WITH_NOISE if is_noisy else _MOST_MISFIT):
         yield Concern(
             "residual_memory",
             f"The equation of {name} is a poor description: what it leaves unexplained lasts from frame to frame, "
@@ -116,6 +129,7 @@ def of_misfit(name: str, share: float, is_noisy: bool) -> Iterator[Concern]:
 
 
 def of_negative_diffusion(name: str, share: float) -> Iterator[Concern]:
+    """Warn if the fitted g² is negative on any `share` of the data."""
     if share > 0:
         yield Concern(
             "negative_diffusion",
@@ -125,6 +139,7 @@ def of_negative_diffusion(name: str, share: float) -> Iterator[Concern]:
 
 
 def library_incomplete(name: str, side: str, terms: Sequence[str]) -> Concern:
+    """The warning that one side of an equation needs a term outside the library, with `terms` best first."""
     others = f" (then {', '.join(terms[1:])})" if terms[1:] else ""
     return Concern(
         "library_incomplete",
@@ -136,17 +151,25 @@ def library_incomplete(name: str, side: str, terms: Sequence[str]) -> Concern:
 
 def _even_derivatives(name: str, drift: Fit, ndim: int) -> Iterator[Counter[int]]:
     """Along each axis, the coefficients of the field's own even derivatives, by order."""
-    terms = {parse_term(term): value for term, value in drift.coefficients.items()}
-    linear = {term: part[1] for term in terms if is_implicit(term, name, ndim) and (part := linear_part(term, ndim))}
+    operators = []
+    for text, coefficient in drift.coefficients.items():
+        term = parse_term(text)
+        if is_implicit(term, name, ndim) and (part := linear_part(term, ndim)):
+            operators.append((coefficient, part[1]))
     for axis in range(ndim):
-        along: Counter[int] = Counter()
-        for term, weights in linear.items():
-            along.update({sum(o): terms[term] * w for o, w in weights.items() if o[axis] == sum(o)})
-        yield along
+        by_order: Counter[int] = Counter()
+        for coefficient, weights in operators:
+            unmixed = {sum(orders): weight for orders, weight in weights.items() if orders[axis] == sum(orders)}
+            by_order.update({order: coefficient * weight for order, weight in unmixed.items()})
+        yield by_order
 
 
 def of_step_size(name: str, drift: Fit, ndim: int, dt: float) -> Iterator[Concern]:
-    """Stepping D u_xx in a way that no time rule matches, as by a few substeps, mimics up to D² dt u_xxxx."""
+    """Warn if the coefficient of u_xxxx is no larger than D² dt, with D that of u_xx.
+
+    Stepping D u_xx in a way that no time rule matches, as by a few substeps, mimics a fourth derivative up to that
+    size.
+    """
     if any(0 < abs(along[4]) <= along[2] ** 2 * dt for along in _even_derivatives(name, drift, ndim)):
         yield Concern(
             "coarse_frames",
@@ -156,11 +179,16 @@ def of_step_size(name: str, drift: Fit, ndim: int, dt: float) -> Iterator[Concer
 
 
 def of_stability(name: str, drift: Fit, ndim: int) -> Iterator[Concern]:
-    """If the highest derivative of the field sharpens it, ever finer ripples grow ever faster."""
-    others = halo_of([term for term in map(parse_term, drift.coefficients) if linear_part(term, ndim) is None], ndim)
+    """Warn if the equation is ill-posed, as backward diffusion is.
+
+    A term c ∂ⁿu of even order makes a mode grow at the rate c (−1)^(n/2) kⁿ. If that is positive for the highest order,
+    ever finer ripples grow ever faster. An axis is spared if a nonlinear term reaches as many nodes along it.
+    """
+    nonlinear = [term for term in map(parse_term, drift.coefficients) if linear_part(term, ndim) is None]
+    nonlinear_reach = halo_of(nonlinear, ndim)
     for axis, along in enumerate(_even_derivatives(name, drift, ndim)):
         order = max(along, default=0)
-        if order > 2 * others[axis] and along[order] * (-1) ** (order // 2) > 0:
+        if order > 2 * nonlinear_reach[axis] and along[order] * (-1) ** (order // 2) > 0:
             yield Concern(
                 "ill_posed",
                 f"In the equation of {name}, the derivative of order {order} has the sign that makes ripples grow, "
@@ -171,7 +199,8 @@ def of_stability(name: str, drift: Fit, ndim: int) -> Iterator[Concern]:
 
 
 def of_spread(name: str, spread: float) -> Iterator[Concern]:
-    if spread > _ROUGH:
+    """Warn if the coefficients move between lags by too large a share, `spread`, beyond what chance explains."""
+    if spread > _MOST_SPREAD:
         yield Concern(
             "inconsistent_scales",
             f"No equation from this library fits the fast and the slow changes of {name} alike: its coefficients move "
@@ -180,6 +209,7 @@ def of_spread(name: str, spread: float) -> Iterator[Concern]:
 
 
 def of_selection(what: str, fit: Fit) -> Iterator[Concern]:
+    """Warn if a term is about as likely in as out, or if no set of terms is a clear winner."""
     if fit.pip is None:
         return
     unsure = [name for name, pip in zip(fit.names, fit.pip, strict=True) if _UNSURE_PIP[0] < pip < _UNSURE_PIP[1]]

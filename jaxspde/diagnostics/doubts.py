@@ -13,13 +13,20 @@ from ..terms import parse_term
 
 _LASTING = 0.5  # a correlation of successive innovations from which a third of what they hold could be forecast
 _VAGUE = 1 / 3  # the share of a coefficient that its sd may be
+_AT_A_BOUND = 1e-6  # of the range between a constant's bounds
 
 
 def of_innovations(name: str, values: Float[np.ndarray, "stretches frames *sensors"]) -> Iterator[Concern]:
-    """Those of a right model are independent from frame to frame. They are NaN where there is none."""
+    """Warn if the filter's innovations are strongly correlated from one frame to the next.
+
+    Those of a right model are independent. `values` is NaN where there is none.
+    """
     products = values[:, 1:] * values[:, :-1]
     pairs = np.isfinite(products).sum()
-    if pairs and (correlation := np.nanmean(products) / np.nanmean(values**2)) > _LASTING + SDS / np.sqrt(pairs):
+    if not pairs:
+        return
+    correlation = np.nanmean(products) / np.nanmean(values**2)
+    if correlation > _LASTING + SDS / np.sqrt(pairs):
         yield Concern(
             "residual_memory",
             f"What the equation of {name} fails to forecast is not like noise: it keeps a correlation of "
@@ -29,7 +36,7 @@ def of_innovations(name: str, values: Float[np.ndarray, "stretches frames *senso
 
 
 def of_resolution(name: str, drift: Fit, data: Ensemble, few_sensors: bool) -> Iterator[Concern]:
-    """Few frames or sensors are a concern only if they leave the drift in doubt.
+    """Warn of few frames or few sensors, but only if they leave the drift in doubt.
 
     It is in doubt if a coefficient is vague, or if no derivative was found, so that the sensors may simply be too far
     apart to show one.
@@ -40,14 +47,14 @@ def of_resolution(name: str, drift: Fit, data: Ensemble, few_sensors: bool) -> I
         term for term, mean, sd in zip(drift.names, drift.mean, drift.sd, strict=True)
         if term in terms and terms[term].fields and sd > _VAGUE * abs(mean)
     ]  # fmt: skip
-    is_local = all(term.pointwise for term in terms.values()) and not all(parse_term(t).pointwise for t in drift.names)
-    if not (vague or is_local):
+    tried_derivative = not all(parse_term(term).pointwise for term in drift.names)
+    found_derivative = not all(term.pointwise for term in terms.values())
+    if vague:
+        doubt = f"the coefficient of {vague[0]} is vague"
+    elif tried_derivative and not found_derivative:
+        doubt = "no transport or spreading could be seen, though there may be some"
+    else:
         return
-    doubt = (
-        f"the coefficient of {vague[0]} is vague"
-        if vague
-        else "no transport or spreading could be seen, though there may be some"
-    )
     sensors = data.grid.size if data._readings is None else data._readings.layout.count
     if few_sensors and sensors < data.frames:
         cause, remedy = f"{sensors} sensors leave", "Add sensors where the field varies most, or drive it harder."
@@ -58,7 +65,10 @@ def of_resolution(name: str, drift: Fit, data: Ensemble, few_sensors: bool) -> I
 
 
 def of_disagreement(name: str, moments: Fit, likelihood: Fit) -> Iterator[Concern]:
-    """If each estimator's drift has a term that the other lacks, and the likelihood counts the moments' a rival."""
+    """Warn if the two estimators select different drifts.
+
+    Each must have a term that the other lacks, and the moments' set must be among the likelihood's rivals.
+    """
 
     def without_constant(terms: Iterable[str]) -> list[str]:
         return sorted(term for term in terms if parse_term(term).fields)
@@ -77,11 +87,15 @@ def of_disagreement(name: str, moments: Fit, likelihood: Fit) -> Iterator[Concer
 def of_constants(
     constants: Mapping[str, Parameter], bounds: Mapping[str, tuple[float, float]], chi_square: float, freedom: int
 ) -> Iterator[Concern]:
-    """For a given equation. `chi_square` is what freeing every coefficient would gain, with this much `freedom`."""
+    """Warn if the data contradicts a given equation, or leaves one of its constants vague.
+
+    `chi_square` is what freeing every coefficient would gain. It has `freedom` degrees of freedom, and one more for
+    each constant that has run to a bound.
+    """
     pinned = [
         name
         for name, ends in bounds.items()
-        if min(abs(constants[name].mean - end) for end in ends) < 1e-6 * np.ptp(ends)
+        if min(abs(constants[name].mean - end) for end in ends) < _AT_A_BOUND * np.ptp(ends)
     ]
     if chi_square > chdtri(max(freedom + len(pinned), 1), LEVEL):
         cause = (

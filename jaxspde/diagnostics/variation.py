@@ -14,17 +14,27 @@ from ..results import Concern, Suspicion
 # To matter, a variation must be these shares of its coefficient, and of the whole sum of terms.
 _OF_THE_COEFFICIENT = 0.1
 _OF_THE_SUM = 2 * DISCREPANCY
-_SWINGING = 0.5
-_LEAST_CLUSTERS = 3
+
+_SWINGING = 0.5  # the share of the modes that must oscillate, for a second order in time to be tried
+_LEAST_CLUSTERS = 3  # from which a variance of the scores is estimated
 _SIDES = {"drift": "drift", "diffusion": "g²"}
 
 
 def _matters(size: np.ndarray, coefficients: np.ndarray, design: np.ndarray, whole: float) -> np.ndarray:
-    return (size > _OF_THE_COEFFICIENT * abs(coefficients)) & (size**2 * design > _OF_THE_SUM**2 * whole)
+    """Whether a variation of this `size` in each coefficient is large enough to report.
+
+    `design` is each term's sum of squares, and `whole` that of the model's sum of terms.
+    """
+    changes_the_term = size > _OF_THE_COEFFICIENT * abs(coefficients)
+    changes_the_sum = size**2 * design > _OF_THE_SUM**2 * whole
+    return changes_the_term & changes_the_sum
 
 
 def _variance_of_sum(scores: Float[np.ndarray, "clusters *tests"]) -> Float[np.ndarray, "*tests"]:
-    """From the differences of successive clusters, in which a lasting misfit cancels."""
+    """The variance of the sum of the clusters' scores, as half the sum of their squared successive differences.
+
+    A misfit that lasts cancels in those differences.
+    """
     return np.sum(np.diff(scores, axis=0) ** 2, 0) / 2
 
 
@@ -36,25 +46,33 @@ def of_variation(
     trends: Iterable[Trend],
     asked: Collection[str],
 ) -> Iterator[Suspicion]:
-    """The suspicion that a coefficient varies along axes other than those `asked` for, by a score test of each wave."""
+    """Suspect that a coefficient varies along axes other than those `asked` for.
+
+    Each long wave in each coefficient has a score test, by Student's t with Bonferroni's correction.
+    """
     found = {}
     for axis, scores, design, whole in trends:
         if axis in asked or (clusters := np.count_nonzero(scores.any((1, 2)))) < _LEAST_CLUSTERS:
             continue
-        z = ratio(abs(scores.sum(0)), np.sqrt(_variance_of_sum(scores)))
-        z *= _matters(ratio(abs(scores.sum(0)), design), coefficients[:, None], design, whole)
-        if z.max() > -stdtrit(clusters / 2, LEVEL / z.size / 2):
-            found[axis] = z.max(), names[z.max(1).argmax()]
+        total = abs(scores.sum(0))
+        amplitude = ratio(total, design)
+        t = ratio(total, np.sqrt(_variance_of_sum(scores)))
+        t *= _matters(amplitude, coefficients[:, None], design, whole)
+        critical = -stdtrit(clusters / 2, LEVEL / t.size / 2)
+        if t.max() > critical:
+            found[axis] = t.max(), names[t.max(1).argmax()]
     if not found:
         return
     # As a pattern moves or fades, a variation in space also shows in time, and the other way round.
     clearest = max(found, key=found.__getitem__)
     along = [axis for axis in found if (axis == "t") == (clearest == "t")]
-    axes, term = ",".join(axis for axis in "txyz" if axis in along or axis in asked), found[clearest][1]
+    axes = ",".join(axis for axis in "txyz" if axis in along or axis in asked)
+    _, term = found[clearest]
+    in_term = f", most clearly in the term {term}" if term else ""
     what, where = f"The {_SIDES[side]} of {field}", " and ".join(along)
     advice = Concern(
         "coefficients_vary",
-        f"{what} varies along {where}{f', most clearly in the term {term}' * bool(term)}. Constant coefficients are "
+        f"{what} varies along {where}{in_term}. Constant coefficients are "
         f'then averages, and other terms may stand in for the rest. vary="{axes}" (--vary {axes}) was tried, and fits '
         "better. Pass it to discover.",
     )
@@ -68,7 +86,7 @@ def of_variation(
 
 
 def of_swings(field: str, share: float) -> Iterator[Suspicion]:
-    """The suspicion of a second order in time, if the rate of change swings in this share of the modes."""
+    """Suspect a second order in time, if the rate of change oscillates in a large `share` of the modes."""
     if share > _SWINGING:
         advice = Concern(
             "second_order",
@@ -81,28 +99,34 @@ def of_swings(field: str, share: float) -> Iterator[Suspicion]:
 def of_runs(
     field: str, names: Sequence[str], coefficients: Float[np.ndarray, " terms"], found: RunScores, misfit: float = 0.0
 ) -> Iterator[Concern]:
-    """Whether a coefficient differs between the runs, by Cochran's Q, with the size of DerSimonian and Laird.
+    """Warn if a coefficient differs between the runs.
 
-    An equation with a `misfit` errs differently in each run. So a difference counts only if it is much of that.
+    The test is Cochran's Q, and the sd between runs is a moment estimate like that of DerSimonian and Laird. An
+    equation with a `misfit` errs differently in each run, so a larger misfit needs a larger difference.
     """
     runs = [own for run in np.unique(found.run) if (own := found.run == run).sum() >= _LEAST_CLUSTERS]
     if len(runs) < 2:
         return
     design = np.array([found.design[own].sum(0) for own in runs])
     scores = np.array([found.scores[own].sum(0) for own in runs])
-    scores -= design * ratio(scores.sum(0), design.sum(0))
+    scores -= design * ratio(scores.sum(0), design.sum(0))  # about the estimate from all these runs
     variance = np.array([_variance_of_sum(found.scores[own]) for own in runs])
 
     # A run's variance rests on few clusters, so its t statistic is first turned into a normal one.
     freedom = np.array([[own.sum() / 2] for own in runs])
-    q = np.sum(ndtri(stdtr(freedom, -abs(ratio(scores, np.sqrt(variance)))).clip(1e-300)) ** 2, 0)
-    size = np.sqrt(ratio(ratio(scores**2 - variance, abs(design)).sum(0), abs(design).sum(0)).clip(0))
-    q *= _matters(size, coefficients, design.sum(0), found.whole * max(1, misfit / 2 / _OF_THE_SUM) ** 2)
+    t = ratio(scores, np.sqrt(variance))
+    z = ndtri(stdtr(freedom, -abs(t)).clip(1e-300))
+    q = np.sum(z**2, 0)
+
+    excess = ratio(scores**2 - variance, abs(design)).sum(0)
+    between_sd = np.sqrt(ratio(excess, abs(design).sum(0)).clip(0))
+    allowance = max(1, misfit / 2 / _OF_THE_SUM)
+    q *= _matters(between_sd, coefficients, design.sum(0), found.whole * allowance**2)
     if q.max() > chdtri(len(runs) - 1, LEVEL / len(q)):
         yield Concern(
             "coefficients_vary",
             f"The runs disagree on the drift of {field}, most clearly on the term {names[q.argmax()]}, whose "
-            f"coefficient differs between them with an sd of about {size[q.argmax()]:.2g}. The result is an average "
-            "that may describe none of them. A coefficient for each run fits better: fit like runs together, as in "
-            "discover(data[:3]).",
+            f"coefficient differs between them with an sd of about {between_sd[q.argmax()]:.2g}. The result is an "
+            "average that may describe none of them. A coefficient for each run fits better: fit like runs together, "
+            "as in discover(data[:3]).",
         )
