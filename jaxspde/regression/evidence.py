@@ -18,7 +18,11 @@ from .values import namespace
 
 
 def log_evidence(problem: Factored, prior: SpikeSlab, misfit: Any, complexity: Any) -> Any:
-    """ln p(Y | S), with β integrated out, and σ² too unless it is known."""
+    """ln p(Y | S), with β integrated out, and σ² too unless it is known.
+
+    For N rows it is −½ (complexity + N ln 2π), less ½ (N ln σ² + Q/σ²) if σ² is known. Under the prior InverseGamma(a,
+    b), that last part gives way to a ln b − ln Γ(a) + ln Γ(a + N/2) − (a + N/2) ln(b + Q/2).
+    """
     xp = namespace(problem.root)
     common = -0.5 * (complexity + problem.rows * math.log(2 * math.pi))
     if problem.noise_variance is not None:
@@ -30,16 +34,24 @@ def log_evidence(problem: Factored, prior: SpikeSlab, misfit: Any, complexity: A
 
 
 def fit_gain(problem: Factored, prior: SpikeSlab, misfit: Any, change: Any) -> Any:
-    """The rise in log evidence when the misfit changes, free of the rounding in a difference of two evidences."""
+    """The rise in log evidence when the misfit Q grows by `change`.
+
+    That is −change / 2σ², or −(a + N/2) ln(1 + change / (2b + Q)) if σ² is unknown. It is free of the rounding in a
+    difference of two evidences.
+    """
     xp = namespace(problem.root)
     if problem.noise_variance is not None:
         return change * (-0.5 / problem.noise_variance)
-    after = xp.maximum(change, problem.remainder - misfit) / (2 * prior.noise_rate + misfit)
-    return -(prior.noise_shape + problem.rows / 2) * xp.log1p(xp.maximum(after, xp.finfo(after.dtype).eps - 1))
+    possible = xp.maximum(change, problem.remainder - misfit)  # no support fits better than least squares on all terms
+    relative = possible / (2 * prior.noise_rate + misfit)
+    return -(prior.noise_shape + problem.rows / 2) * xp.log1p(xp.maximum(relative, xp.finfo(relative.dtype).eps - 1))
 
 
 def expected_noise_variance(problem: Factored, prior: SpikeSlab, misfit: Any) -> Any:
-    """E[σ² | S, Y]. With under three rows the mean hardly exists, and this is merely huge."""
+    """E[σ² | S, Y] = (b + Q/2) / (a + N/2 − 1), or σ² if it is known.
+
+    The divisor is kept from falling below a, so with under three rows the result is merely huge.
+    """
     if problem.noise_variance is not None:
         return problem.noise_variance
     xp = namespace(problem.root)
@@ -61,7 +73,7 @@ def toggle_changes(
     """
     xp = namespace(swept)
     pivot = xp.diag(swept)
-    size = xp.sqrt(xp.abs(pivot))
+    size = xp.sqrt(xp.abs(pivot))  # each block T is scaled by these, to ±1 on its diagonal and `coupling` off it
     sign = xp.sign(pivot)
     score = pull / size
     single = xp.eye(len(pivot), dtype=bool)
@@ -69,6 +81,7 @@ def toggle_changes(
     determinant = xp.outer(sign, sign) - coupling**2
     singular = xp.abs(determinant) < 100 * xp.finfo(swept.dtype).eps
     determinant = xp.where(singular, 1, determinant)
+    # Term i's half of −pullᵀ T⁻¹ pull, times the determinant. On the diagonal it is the whole change.
     half = score[:, None] * (coupling * score[None, :] - xp.outer(score, sign))
     cost = xp.log(size) + xp.where(support, -entry_cost, entry_cost)
     pair_cost = cost[:, None] + cost[None, :] + 0.5 * xp.log(xp.abs(determinant))

@@ -13,9 +13,9 @@ from .problem import Regression
 from .values import highest_precision
 from .vb import mean_field_pips
 
-VISITS = 64
-_ESCAPES = 10
-_VB_SWEEPS = 12
+VISITS = 64  # the most supports whose neighbours are weighed
+_ESCAPES = 10  # ways of dropping terms from the best support that are tried
+_VB_SWEEPS = 12  # of the variational Bayes that gives the first start
 _DEPTH = 8.0  # in ln weight under the best support; lighter ones are counted, but their neighbours are not
 _LEAST_RIDGE = 1e-6  # on unit columns, which keeps the pivots in float64 clear of rounding
 
@@ -34,16 +34,32 @@ class _Problem(NamedTuple):
     """One alternative in unit columns, with the slab's ridge on the diagonal."""
 
     system: Float[Array, "terms+1 terms+1"]  # the precision, bordered by the projection
-    entry_cost: Float[Array, " terms"]
+    entry_cost: Float[Array, " terms"]  # −ln ridge − logit p₀
     log_weight: Float[Array, ""]  # of the empty support
 
 
 class _State(NamedTuple):
+    """The search between two visits. Weights are logarithms, and a move [i, j] toggles terms i and j, or i if i = j.
+
+    Attributes:
+        supports: Those visited so far, in order.
+        weights: Their weights. −∞ for a repeated visit, and for those still to come.
+        frontier: The weight after each move from each visited support. A support stands in it only once, and not
+            after it is visited; all other entries are −∞.
+        peaks: The maximum of each row of the frontier.
+        exits: The weight after each move that drops terms from the best support, and is still to be tried.
+        next: The support to visit now.
+        visits: How many visits were made.
+        started: How many of the starts were used.
+        escapes: How many exits from the best support were tried.
+        done: Whether nothing is left that is worth a visit.
+    """
+
     supports: Bool[Array, "visits terms"]
     weights: Float[Array, " visits"]
-    frontier: Float[Array, "visits terms terms"]  # each support that is two toggles from a visited one, once
-    peaks: Float[Array, "visits terms"]  # the heaviest in each row of the frontier
-    exits: Float[Array, "terms terms"]  # the ways of dropping terms from the best support that are still to try
+    frontier: Float[Array, "visits terms terms"]
+    peaks: Float[Array, "visits terms"]
+    exits: Float[Array, "terms terms"]
     next: Bool[Array, " terms"]
     visits: Int[Array, ""]
     started: Int[Array, ""]
@@ -52,6 +68,7 @@ class _State(NamedTuple):
 
 
 def _unit_columns(regression: Regression, log_share: Array, prior: SpikeSlab) -> _Problem:
+    """The `_Problem` of one alternative, whose prior probability has the logarithm `log_share`."""
     assert regression.scale is not None
     energy = jnp.diag(regression.gram)
     norms = jnp.sqrt(jnp.where(energy > 0, energy, 1))
@@ -87,7 +104,7 @@ def _sweep(problem: _Problem, support: Array) -> tuple[Array, Array]:
 
 
 def _eliminate(problem: _Problem, support: Array, free: Array) -> Array:
-    """Drops the least useful term for as long as that gains."""
+    """The support after backward elimination: the least useful free term is dropped for as long as that gains."""
 
     def drop(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         kept, system, _ = state
@@ -96,15 +113,18 @@ def _eliminate(problem: _Problem, support: Array, free: Array) -> Array:
         k = gains.argmax()
         return kept & ~((jnp.arange(len(free)) == k) & (gains > 0)), _pivoted(system, k, -variance[k]), gains[k] > 0
 
-    return jax.lax.while_loop(lambda state: state[2], drop, (support, _sweep(problem, support)[1], jnp.asarray(True)))[
-        0
-    ]
+    _, system = _sweep(problem, support)
+    kept, _, _ = jax.lax.while_loop(lambda state: state[2], drop, (support, system, jnp.asarray(True)))
+    return kept
 
 
 def _already_counted(
     differs: Bool[Array, "visits terms"], distance: Int[Array, " visits"]
 ) -> Bool[Array, "terms terms"]:
-    """The toggles that lead to within two of an earlier support, given where each differs from the present one."""
+    """Which moves lead to a support within two toggles of an earlier visit, and so were counted then.
+
+    `differs` marks the terms in which each earlier support differs from the present one, and `distance` counts them.
+    """
     single = (distance <= 1).any() | (differs & (distance <= 3)[:, None]).any(0)
     either = (distance == 0).any() | (differs & (distance <= 2)[:, None]).any(0)
     near = (differs & (distance <= 4)[:, None]).astype(jnp.float32)
@@ -112,6 +132,7 @@ def _already_counted(
 
 
 def _toggled(support: Array, move: Array) -> Array:
+    """The support after the move with the flat index i K + j, which toggles terms i and j."""
     first, second = jnp.divmod(move, len(support))
     return support ^ ((jnp.arange(len(support)) == first) | (jnp.arange(len(support)) == second))
 
@@ -135,6 +156,8 @@ def explore(
     starts = jnp.stack([pips > 0.5, forced, _eliminate(lead, free | forced, free)])
 
     def weigh(support: Array) -> tuple[Array, Array]:
+        """The log weight of a support and that after each move from it, summed over the alternatives."""
+
         def add(j: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
             problem = jax.tree.map(lambda a: a[j], problems)
             weight, system = _sweep(problem, support)
@@ -147,11 +170,14 @@ def explore(
         return weight, jnp.where(movable & ~jnp.isnan(near), near, -jnp.inf)
 
     def visit(s: _State) -> _State:
+        """Weigh the next support and its neighbours, record them, and choose the support after it."""
         here, differs = s.next, s.supports != s.next
         distance = jnp.where(jnp.arange(VISITS) < s.visits, differs.sum(1), VISITS)
         weight, near = weigh(here)
-        again, fresh = (distance == 0).any(), jnp.where(_already_counted(differs, distance), -jnp.inf, near)
-        # It stands in the frontier of the first visit that came within two toggles of it, and leaves it now.
+        again = (distance == 0).any()
+        fresh = jnp.where(_already_counted(differs, distance), -jnp.inf, near)
+
+        # This support stands in the frontier of the first visit that came within two toggles of it, and leaves it now.
         close = (distance > 0) & (distance <= 2)
         j = jnp.where(close.any(), close.argmax(), s.visits)
         low, high = differs[j].argmax(), terms - 1 - differs[j, ::-1].argmax()
@@ -163,6 +189,7 @@ def explore(
         exits = jnp.where(is_best, jnp.where(jnp.outer(here, here), near, -jnp.inf), s.exits)
         escapes = jnp.where(is_best, 0, s.escapes)
 
+        # In order of preference: climb on, take a new start, escape from the best, or visit the frontier's heaviest.
         origin, row = jnp.divmod(peaks.argmax(), terms)
         heaviest = peaks[origin, row]
         climb = (fresh.max() > weight) & ((s.started < len(starts)) | (escapes == 0))
@@ -181,11 +208,27 @@ def explore(
 
     nothing, zero = jnp.full((VISITS, terms, terms), -jnp.inf), jnp.asarray(0)
     peaks, supports = nothing[:, 0], jnp.zeros((VISITS, terms), bool)
-    state = _State(supports, peaks[:, 0], nothing, peaks, nothing[0], starts[0], zero, zero + 1, zero, zero > 0)
+    state = _State(
+        supports=supports,
+        weights=peaks[:, 0],
+        frontier=nothing,
+        peaks=peaks,
+        exits=nothing[0],
+        next=starts[0],
+        visits=zero,
+        started=zero + 1,
+        escapes=zero,
+        done=zero > 0,
+    )
     state = jax.lax.while_loop(lambda s: ~s.done & (s.visits < VISITS), visit, state)
+    return _posterior(state, free, forced)
 
+
+def _posterior(state: _State, free: Bool[Array, " terms"], forced: Bool[Array, " terms"]) -> Exploration:
+    """The probabilities at the end of the search, normalised over the visited supports and the frontier."""
     top = jnp.maximum(state.weights.max(), state.peaks.max())
     own, near = jnp.exp(state.weights - top), jnp.exp(state.frontier - top)
+    # For each visit: the weight of its neighbours that toggle each term, and that of itself with all its neighbours.
     toggling = near.sum(1) + near.sum(2) - jnp.diagonal(near, axis1=1, axis2=2)
     mass = own + near.sum((1, 2))
     held, total = jnp.where(state.supports, mass[:, None] - toggling, toggling).sum(0), mass.sum()

@@ -23,19 +23,30 @@ _EPS64 = float(np.finfo(np.float64).eps)
 
 
 class Factored(NamedTuple):
-    """‖Y − D β‖² = ‖target − root θ‖² + remainder, in the coefficients θ = norms β of unit columns."""
+    """A regression as ‖Y − D β‖² = ‖target − root θ‖² + remainder, in the coefficients θ = norms β of unit columns.
+
+    Attributes:
+        root: An upper triangular square root of the columns' correlation matrix.
+        target: Y in the same basis.
+        remainder: The residual sum of squares of least squares on all terms.
+        norms: The length of each column of D, or 1 for a column of zeros.
+        scale: The natural size of each θ.
+        resolution: Singular values of `root` below this are rounding.
+        rows: N.
+        noise_variance: σ², if it is known.
+    """
 
     root: Float[Array, "terms terms"]
     target: Float[Array, " terms"]
     remainder: Float[Array, ""]
     norms: Float[Array, " terms"]
-    scale: Float[Array, " terms"]  # of θ
-    resolution: Float[Array, ""]  # singular values of `root` below this are rounding
+    scale: Float[Array, " terms"]
+    resolution: Float[Array, ""]
     rows: Float[Array, ""]
     noise_variance: Float[Array, ""] | None
 
     def ridge(self, slab_variance: Any) -> Float[Array, " terms"]:
-        """σ over the prior sd of θ."""
+        """The root of the ridge penalty that the slab puts on each θ: σ over its prior sd."""
         return slab_variance**-0.5 / self.scale
 
 
@@ -49,7 +60,7 @@ def factor(regression: Regression) -> Factored:
 
 
 def factor_on_host(regression: Regression) -> Factored:
-    """The regression in NumPy float64."""
+    """The regression factored in NumPy float64, by Cholesky with the least jitter that succeeds."""
     check_shapes(regression)
     eps = float(np.finfo(regression.gram.dtype).eps)
     regression = jax.tree.map(lambda leaf: leaf if is_traced(leaf) else np.asarray(leaf, np.float64), regression)
@@ -77,6 +88,7 @@ def as_alternatives(regressions: Regression | Sequence[Regression]) -> list[Regr
 
 @jax.jit
 def _factor_on_device(regression: Regression) -> Factored:
+    """`factor_on_host` for a traced regression, in its own dtype."""
     correlation, norms = _equilibrate(regression.gram)
     identity = jnp.eye(len(norms), dtype=norms.dtype)
     eps = float(jnp.finfo(norms.dtype).eps)
@@ -99,6 +111,7 @@ def _jitters(eps: float) -> list[float]:
 
 
 def _equilibrate(gram: Any) -> tuple[Any, Any]:
+    """The Gram matrix of the columns scaled to unit length, made exactly symmetric, and their lengths."""
     xp = namespace(gram)
     energy = xp.diag(gram)
     norms = xp.sqrt(xp.where(energy > 0, energy, 1))
@@ -107,6 +120,7 @@ def _equilibrate(gram: Any) -> tuple[Any, Any]:
 
 
 def _assemble(regression: Regression, lower: Any, target: Any, norms: Any, jitter: Any, eps: float) -> Factored:
+    """The `Factored` regression, given the Cholesky factor L of its jittered correlation matrix and L⁻¹c."""
     xp = namespace(lower)
     remainder = regression.target_energy - xp.sum(target**2)
     if regression.noise_variance is None:

@@ -15,6 +15,7 @@ from .prior import SpikeSlab, checked_prior, expand_prior, is_free, log_odds
 from .problem import Regression
 from .values import as_count, highest_precision
 
+# The hyperpriors: p₀ ~ Beta and v_s ~ InverseGamma.
 _INCLUSION_BETA = (0.1, 1.0)
 _SLAB_SHAPE = _SLAB_RATE = 0.5
 # The share of sweeps that offer a move to a pair of uncorrelated terms. Collinear pairs get one in every sweep.
@@ -50,7 +51,16 @@ class _Hyperparameters(NamedTuple):
 
 
 class _Position(NamedTuple):
-    """A support, its conditional posterior, and the two parts of the log odds of each move away from it."""
+    """A chain's support, its conditional posterior, and the log odds of each move away from it.
+
+    Attributes:
+        support: The terms that are in.
+        mean: The posterior mean of their coefficients, for unit columns.
+        root: A square root of their covariance over σ².
+        misfit: Q, as in `evidence.py`.
+        gain: At [i, j], what toggling terms i and j adds to the log odds through the fit. Warm-up tempers it.
+        cost: What it takes from them through the complexity and the prior.
+    """
 
     support: Bool[Array, " terms"]
     mean: Float[Array, " terms"]
@@ -107,6 +117,10 @@ def fit_gibbs(
 def _sample(
     problem: Factored, prior: SpikeSlab, key: PRNGKeyArray, chains: int, draws: int, warmup: int, hyperpriors: bool
 ) -> GibbsFit:
+    """`fit_gibbs` on a factored regression.
+
+    The covariance is the mean of the conditional covariances plus the covariance of the conditional means.
+    """
     prior = expand_prior(prior, problem.norms)
     supports, means, within = jax.vmap(
         lambda index: _run_chain(problem, prior, jax.random.fold_in(key, index), draws, warmup, hyperpriors),
@@ -139,7 +153,9 @@ def _run_chain(
         if hyperpriors:
             hyper = _draw_hyperparameters(hyper_key, position, problem, prior)
             position = _locate(position.support, hyper, problem, prior)
-        data_weight = jnp.exp(-log_strength * jnp.maximum(warmup // 2 - index, 0).astype(dtype) / max(warmup // 2, 1))
+        tempered_sweeps = warmup // 2
+        sweeps_left = jnp.maximum(tempered_sweeps - index, 0).astype(dtype)
+        data_weight = jnp.exp(-log_strength * sweeps_left / max(tempered_sweeps, 1))
         position = _sweep(sweep_key, position, rate, data_weight, hyper, problem, prior)
         root = position.root * jnp.sqrt(expected_noise_variance(problem, prior, position.misfit))
         root = root / problem.norms[:, None]
@@ -147,9 +163,8 @@ def _run_chain(
         return (position, hyper, within), (position.support, position.mean / problem.norms)
 
     hyper = _Hyperparameters(prior.slab_variance, log_odds(prior.inclusion_probability))
-    start = jnp.where(
-        free, jax.random.bernoulli(jax.random.fold_in(key, 0), shape=(terms,)), prior.inclusion_probability >= 1
-    )
+    coins = jax.random.bernoulli(jax.random.fold_in(key, 0), shape=(terms,))
+    start = jnp.where(free, coins, prior.inclusion_probability >= 1)
     carry = _locate(start, hyper, problem, prior), hyper, jnp.zeros((terms, terms), dtype)
     (_, _, within), (supports, means) = jax.lax.scan(step, carry, jnp.arange(warmup + draws))
     return supports[warmup:], means[warmup:], within
@@ -170,6 +185,7 @@ def _sweep(
     afresh only there. No rounding builds up, and a sweep of a sharp posterior costs almost nothing.
     """
     terms = len(rate)
+    # One uniform draw settles both: a move is taken if its log odds exceed logit(draw / rate).
     chance = jnp.minimum(jax.random.uniform(key, rate.shape, rate.dtype) / rate, 1)
     needed = jnp.where(rate > 0, jnp.log(chance) - jnp.log1p(-chance), jnp.inf)
     order = jnp.arange(terms**2)
@@ -188,11 +204,15 @@ def _sweep(
 
 
 def _locate(support: Array, hyper: _Hyperparameters, problem: Factored, prior: SpikeSlab) -> _Position:
-    """Factor a support. Its swept matrix is built from residuals, which float32 can hold."""
+    """The `_Position` at a support, factored afresh.
+
+    Its swept matrix is built from residuals and not from differences of Gram entries, so that float32 suffices.
+    """
     ridge = problem.ridge(hyper.slab_variance)
     columns = jnp.column_stack([problem.root, problem.target])
 
     def solve(width: int) -> tuple[Array, Array]:
+        """The ridge regressions of all columns on the support, and their covariance's root, in rows by term."""
         index, held = gather(support, width)
         design = jnp.where(held[None, :], problem.root[:, index], 0)
         fitted, root = solve_ridge(design, columns, jnp.where(held, ridge[index], 1))

@@ -14,6 +14,7 @@ def mixing_diagnostics(draws: Float[Array, "chains draws terms"]) -> tuple[Float
     length = draws.shape[1] // 2
     halves = jnp.concatenate([draws[:, :length], draws[:, -length:]])
     means = halves.mean(axis=1, keepdims=True)
+    # The autocovariance of each half chain, by a transform that is padded so that it does not wrap round.
     power = jnp.abs(jnp.fft.rfft(halves - means, 2 * length, axis=1)) ** 2
     autocovariance = jnp.fft.irfft(power.mean(axis=0), 2 * length, axis=0)[:length] / (length - 1)
     within = autocovariance[0]
@@ -22,7 +23,8 @@ def mixing_diagnostics(draws: Float[Array, "chains draws terms"]) -> tuple[Float
 
     correlation = 1 - (within[None, :] - autocovariance) / total[None, :]
     pairs = correlation[: length // 2 * 2].reshape(length // 2, 2, -1).sum(axis=1)
-    time = 2 * jnp.sum(jnp.where(jnp.cumsum(pairs <= 0, axis=0) == 0, pairs, 0), axis=0) - 1
+    still_positive = jnp.cumsum(pairs <= 0, axis=0) == 0
+    autocorrelation_time = 2 * jnp.sum(jnp.where(still_positive, pairs, 0), axis=0) - 1
     size = len(halves) * length
     r_hat = jnp.sqrt(total / jnp.maximum(within, total / size))
-    return jnp.where(varies, r_hat, 1), size / jnp.where(varies, jnp.maximum(time, 1), 1)
+    return jnp.where(varies, r_hat, 1), size / jnp.where(varies, jnp.maximum(autocorrelation_time, 1), 1)

@@ -107,12 +107,15 @@ def solve_mixture(problems: list[Factored], prior: SpikeSlab, supports: Array, s
     """`fit_mixture` on factored regressions, for supports of at most `width` terms."""
     prior = expand_prior(prior, problems[0].norms)
     dtype = problems[0].norms.dtype
-    evidence = [jax.vmap(functools.partial(_fit_support, problem, prior, width))(supports)[2] for problem in problems]
+    evidence = []
+    for problem in problems:
+        _, _, of_each_support = jax.vmap(functools.partial(_fit_support, problem, prior, width))(supports)
+        evidence.append(of_each_support)
     log_prior = expected_log_prior(supports.astype(dtype), prior.inclusion_probability)
     log_weights = jnp.stack(evidence) + log_prior[None, :] + shares.astype(dtype)[:, None]
     selected = supports[heaviest(log_weights)]
-    fits = [_fit_support(problem, prior, width, selected) for problem in problems]
-    return mix(supports, log_weights, jnp.stack([fit[0] for fit in fits]), jnp.stack([fit[1] for fit in fits]), True)
+    means, covariances, _ = zip(*(_fit_support(problem, prior, width, selected) for problem in problems), strict=True)
+    return mix(supports, log_weights, jnp.stack(means), jnp.stack(covariances), converged=True)
 
 
 def heaviest(log_weights: Float[Any, "alternatives supports"]) -> Any:
@@ -143,13 +146,17 @@ def mix(supports: Any, log_weights: Any, means: Any, covariances: Any, converged
 
 
 def _fit_support(problem: Factored, prior: SpikeSlab, width: int, support: Array) -> tuple[Array, Array, Array]:
-    """Mean, covariance and log evidence. The support's columns are gathered, and padded with zeros up to `width`."""
+    """The posterior mean and covariance given one support, in the original units, and its log evidence.
+
+    The support's columns are gathered and padded with zeros up to `width`, so that all supports share one shape.
+    """
     columns, held = gather(support, width)
     design = jnp.where(held[None, :], problem.root[:, columns], 0)
     ridge = jnp.where(held, problem.ridge(prior.slab_variance)[columns], 1)
     mean, root = solve_ridge(design, problem.target, ridge)
     misfit = problem.remainder + jnp.sum((problem.target - design @ mean) ** 2) + jnp.sum((ridge * mean) ** 2)
     complexity = -2 * jnp.sum(jnp.log(jnp.abs(jnp.diag(root)) * ridge))
+
     scatter = jnp.zeros((len(support), width), mean.dtype).at[columns, jnp.arange(width)]
     to_original = scatter.set(jnp.where(held, 1 / problem.norms[columns], 0))
     root = to_original @ root * jnp.sqrt(expected_noise_variance(problem, prior, misfit))

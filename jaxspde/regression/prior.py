@@ -52,7 +52,7 @@ class SpikeSlab(eqx.Module):
 
 
 def checked_prior(prior: SpikeSlab | None, terms: int) -> SpikeSlab:
-    """The prior, or the default one, once it is known to fit a regression of this many terms."""
+    """The prior, or the default one for None. Raises unless its shapes suit a regression of this many terms."""
     if prior is None:
         return SpikeSlab()
     if not isinstance(prior, SpikeSlab):

@@ -19,7 +19,10 @@ _BATCH_ENTRIES = 2**21
 
 
 class Scorer:
-    """ln p(Y | S) p(S) for one regression and prior."""
+    """The log weight ln p(Y | S) p(S) of any support S, for one regression and prior.
+
+    The symbols A, c and Q are those of `evidence.py`.
+    """
 
     def __init__(self, regression: Regression, prior: SpikeSlab | None) -> None:
         if is_traced((regression, prior)):
@@ -39,6 +42,7 @@ class Scorer:
         self._projection = self.problem.target @ self.problem.root
         self._explainable = self.problem.target @ self.problem.target
         self._least_pivot = ridge**2 + np.finfo(float).eps
+        # The cost of a move [i, j]: infinite under the diagonal, and where the prior forces either term.
         self._barred = np.where(np.triu(np.outer(self.free, self.free)), 0, np.inf)
 
     def log_weights(self, supports: Bool[np.ndarray, "supports terms"]) -> Float[np.ndarray, " supports"]:
@@ -70,6 +74,7 @@ class Scorer:
     def neighbours(self, support: Support) -> tuple[float, Float[np.ndarray, "terms terms"]]:
         """The log weight, and at [i, j] with i ≤ j what toggling terms i and j adds to it (−∞ where barred)."""
         index, inverse, whitened, misfit = self._solve(support)
+        # The precision and the projection after the sweep operator on the support, as `toggle_changes` takes them.
         loadings = inverse @ self._precision[index]
         swept = self._precision - loadings.T @ loadings
         np.fill_diagonal(swept, np.maximum(swept.diagonal(), self._least_pivot))
@@ -86,7 +91,8 @@ class Scorer:
         """What dropping each term adds to the log weight: the cheap part of `neighbours`."""
         index, inverse, whitened, misfit = self._solve(support)
         variance = np.einsum("ij,ij->j", inverse, inverse)
-        fit = fit_gain(self.problem, self.prior, misfit, (whitened @ inverse) ** 2 / variance)
+        mean = whitened @ inverse
+        fit = fit_gain(self.problem, self.prior, misfit, mean**2 / variance)
         gains = np.full(self.terms, -np.inf)
         gains[index] = np.where(self.free[index], fit - 0.5 * np.log(variance) + self._entry_cost[index], -np.inf)
         return gains
@@ -101,9 +107,11 @@ class Scorer:
         return index, inverse, whitened, self._misfit(whitened @ whitened)
 
     def _misfit(self, explained: Any) -> Any:
+        """Q, given the sum of squares cᵀA⁻¹c that a support explains. Rounding cannot take it under the remainder."""
         return self.problem.remainder + np.maximum(self._explainable - explained, 0)
 
     def _log_weight(self, supports: np.ndarray, misfit: Any, log_det: Any) -> Any:
+        """The log weight of one support or of many, given Q and ln det A."""
         held = supports.astype(float)
         evidence = log_evidence(self.problem, self.prior, misfit, log_det - 2 * held @ self._log_ridge)
         return evidence + expected_log_prior(held, self.prior.inclusion_probability)

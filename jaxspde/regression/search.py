@@ -15,15 +15,17 @@ from .problem import Regression
 from .scoring import Scorer, Support
 
 # Depths are in ln weight below the best support.
-_KEEP_DEPTH = 16.0
-_EXPLORE_DEPTH = 8.0
+_KEEP_DEPTH = 16.0  # to which supports are kept
+_EXPLORE_DEPTH = 8.0  # to which their neighbours are weighed
+_RIVAL_DEPTH = 4.0  # to which a support that an escape meets is climbed from
+
 _MAX_SUPPORTS = 4096
-_MAX_EXPLORED = 64
+_MAX_EXPLORED = 64  # supports whose neighbours are collected
 # How many ways of dropping one or two terms are tried as a way off a local top.
 _MAX_ESCAPES = 32
-_ONE_BY_ONE = 48
-_MOVES_PER_TERM = 10
-_LEAST_GAIN = 1e-6
+_ONE_BY_ONE = 48  # backward elimination drops an eighth of the terms beyond so many at once
+_MOVES_PER_TERM = 10  # a climb that needs more has not converged
+_LEAST_GAIN = 1e-6  # in ln weight, for a move to be taken
 
 
 def search_supports(
@@ -69,14 +71,18 @@ def search_supports(
     for search, share in zip(searches, shares, strict=True):
         for code, weight in search.explore(best - share).items():
             found[code] = max(weight + share, found.get(code, -np.inf))
-    supports = _decode(sorted(found, key=found.__getitem__, reverse=True)[:_MAX_SUPPORTS], searches[0].scorer.terms)
+    ranked = sorted(found, key=found.__getitem__, reverse=True)
+    supports = _decode(ranked[:_MAX_SUPPORTS], searches[0].scorer.terms)
 
     log_weights = np.stack([search.scorer.log_weights(supports) for search in searches]) + shares[:, None]
     totals = logsumexp(log_weights, axis=0)
-    order = np.argsort(-totals, kind="stable")[: np.count_nonzero(totals >= totals.max() - _KEEP_DEPTH)]
+    kept = np.count_nonzero(totals >= totals.max() - _KEEP_DEPTH)
+    order = np.argsort(-totals, kind="stable")[:kept]
     supports, log_weights = supports[order], log_weights[:, order]
-    means, covariances, _ = zip(*(s.scorer.conditional(supports[heaviest(log_weights)]) for s in searches), strict=True)
-    return mix(supports, log_weights, np.stack(means), np.stack(covariances), all(s.converged for s in searches))
+    selected = supports[heaviest(log_weights)]
+    means, covariances, _ = zip(*(search.scorer.conditional(selected) for search in searches), strict=True)
+    converged = all(search.converged for search in searches)
+    return mix(supports, log_weights, np.stack(means), np.stack(covariances), converged)
 
 
 class _Search:
@@ -91,19 +97,24 @@ class _Search:
         self._visited: dict[int, tuple[float, np.ndarray, np.ndarray]] = {}
 
     def climb_from_scratch(self) -> int:
-        """The best top that the three starts lead to."""
+        """The code of the best local maximum that three starts, and escapes from the best, lead to.
+
+        The starts are the forced terms alone, the end of backward elimination, and the significant terms of the full
+        fit.
+        """
         scorer = self.scorer
         full = scorer.forced | scorer.free
-        for start in (scorer.forced, self._eliminate(full), full & (scorer.drop_gains(full) < 0)):
+        significant = full & (scorer.drop_gains(full) < 0)
+        for start in (scorer.forced, self._eliminate(full), significant):
             self.climb(_encode(start))
-        left = None
-        while left != self.best:
-            left = self.best
-            self._escape(left)
+        escaped_from = None
+        while escaped_from != self.best:
+            escaped_from = self.best
+            self._escape(escaped_from)
         return self.best
 
     def climb(self, code: int) -> None:
-        """Take the best move until none gains."""
+        """Hill-climb from a support: take the best move until none gains."""
         previous = -np.inf
         for _ in range(_MOVES_PER_TERM * self.scorer.terms):
             weight, moves, gains = self._visit(code)
@@ -114,7 +125,10 @@ class _Search:
         self.converged = False
 
     def explore(self, rival_weight: float) -> dict[int, float]:
-        """The log weights of the supports that matter beside the best one and beside `rival_weight`."""
+        """By code, the log weights of the supports visited and of their heavy neighbours, collected best first.
+
+        Depths count from the best support, or from `rival_weight`, the best under any alternative, if that is higher.
+        """
         found = {code: visit[0] for code, visit in self._visited.items()}
         queue = [(-weight, code) for code, weight in found.items()]
         heapq.heapify(queue)
@@ -129,9 +143,8 @@ class _Search:
                 floor = np.partition(list(found.values()), -_MAX_SUPPORTS)[-_MAX_SUPPORTS]
                 found = {code: weight for code, weight in found.items() if weight >= floor}
             heavy = weight + gains > max(floor, top - _KEEP_DEPTH)
-            for near, near_weight in zip(
-                self._apply(code, moves[heavy]), (weight + gains[heavy]).tolist(), strict=True
-            ):
+            neighbours, weights = self._apply(code, moves[heavy]), (weight + gains[heavy]).tolist()
+            for near, near_weight in zip(neighbours, weights, strict=True):
                 if near not in found:
                     found[near] = near_weight
                     heapq.heappush(queue, (-near_weight, near))
@@ -146,7 +159,7 @@ class _Search:
         return support
 
     def _escape(self, code: int) -> None:
-        """Drop one or two of the least useful terms, and climb on if a move from there beats the best weight."""
+        """Try to leave a local maximum: drop one or two of its least useful terms, and climb from the best moves on."""
         support = _decode([code], self.scorer.terms)[0]
         gains = self.scorer.drop_gains(support)
         held = [k for k in np.argsort(-gains) if np.isfinite(gains[k])]
@@ -155,15 +168,15 @@ class _Search:
             weight, moves, onward = self._visit(code ^ drop)
             # Rivals that are nearly as good are climbed as well: no chain of heavy neighbours need lead to them.
             leaders = np.argsort(-onward)[:2]
-            for near in self._apply(code ^ drop, moves[leaders[weight + onward[leaders] > self._rival_floor]]):
+            rivals = leaders[weight + onward[leaders] > self.best_weight - _RIVAL_DEPTH]
+            for near in self._apply(code ^ drop, moves[rivals]):
                 self.climb(near)
 
-    @property
-    def _rival_floor(self) -> float:
-        return self.best_weight - _EXPLORE_DEPTH / 2
-
     def _visit(self, code: int) -> tuple[float, np.ndarray, np.ndarray]:
-        """The log weight, the moves worth keeping as flat indices of pairs of terms, and their gains."""
+        """Weigh a support, once: its log weight, the moves worth keeping, and their gains.
+
+        A move is the flat index i K + j of the pair of terms that it toggles, with i = j for one term.
+        """
         if code not in self._visited:
             weight, gains = self.scorer.neighbours(_decode([code], self.scorer.terms)[0])
             gains = gains.ravel()
@@ -174,14 +187,17 @@ class _Search:
         return self._visited[code]
 
     def _apply(self, code: int, moves: np.ndarray) -> list[int]:
+        """The code of the support that each move leads to."""
         first, second = np.divmod(moves, self.scorer.terms)
         return [code ^ toggled for toggled in self._bits[first] | self._bits[second]]
 
 
 def _encode(support: Support) -> int:
+    """The integer whose bit k says whether the support holds term k."""
     return int.from_bytes(np.packbits(support, bitorder="little").tobytes(), "little")
 
 
 def _decode(codes: list[int], terms: int) -> Bool[np.ndarray, "supports terms"]:
+    """The inverse of `_encode`, for a list of codes."""
     packed = np.frombuffer(b"".join(code.to_bytes((terms + 7) // 8, "little") for code in codes), np.uint8)
     return np.unpackbits(packed.reshape(len(codes), -1), axis=1, count=terms, bitorder="little").view(bool)

@@ -64,6 +64,7 @@ def threshold_least_squares(
     cutoff = jnp.maximum(problem.resolution, 16 * jnp.finfo(problem.root.dtype).eps)
 
     def solve(support: Array) -> SindyFit:
+        """The least-squares fit on a support, by a pseudo-inverse that drops singular values under the cutoff."""
         left, singular, right = jnp.linalg.svd(jnp.where(support[None, :], problem.root, 0), full_matrices=False)
         weights = (problem.target @ left) / jnp.where(singular > cutoff, singular, jnp.inf)
         return SindyFit(jnp.where(support, weights @ right / problem.norms, 0), support)

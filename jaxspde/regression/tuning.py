@@ -85,13 +85,15 @@ def tune_prior(
 def _tune(
     problems: list[Factored], start: SpikeSlab, optimizer: Any, steps: int, names: tuple[str, ...], mixture: Any
 ) -> tuple[SpikeSlab, TuningPath]:
+    """`tune_prior` on factored regressions. `mixture` is (supports, log shares, width), or None for the ELBO of VB."""
     import optax  # slow to import, and needed only here
 
     optimizer = optax.with_extra_args_support(optax.adam(_DEFAULT_LEARNING_RATE) if optimizer is None else optimizer)
 
     def loss(shifts: dict[str, Array]) -> Array:
         prior = _shifted(start, shifts)
-        return -(solve_vb(problems[0], prior) if mixture is None else solve_mixture(problems, prior, *mixture)).elbo
+        fit = solve_vb(problems[0], prior) if mixture is None else solve_mixture(problems, prior, *mixture)
+        return -fit.elbo
 
     def step(carry: tuple, _: None) -> tuple[tuple, TuningPath]:
         shifts, state = carry
@@ -108,7 +110,7 @@ def _tune(
 
 
 def _shifted(prior: SpikeSlab, shifts: dict[str, Array]) -> SpikeSlab:
-    """The prior after a move in unconstrained coordinates."""
+    """The prior with the named hyperparameters moved by these shifts in their logarithms, or in the log odds."""
     values = {name: getattr(prior, name) for name in _HYPERPARAMETERS}
     for name, shift in shifts.items():
         value = values[name]

@@ -53,6 +53,7 @@ def require_probability(name: str, value: Any) -> None:
 
 
 def require_shape(name: str, value: Any, shape: tuple[int, ...]) -> None:
+    """Raise unless `value` is None or has this shape, which is () or (terms,)."""
     if value is not None and np.shape(value) != shape:
         expected = f"have one entry for each of the {shape[0]} terms" if shape else "be one number (use vmap for many)"
         raise ValueError(f"{name} must {expected}, but its shape is {np.shape(value)}.")
