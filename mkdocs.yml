@@ -16,6 +16,7 @@ nav:
       - Check a model: checking.md
       - Simulate: simulation.md
       - Work from the shell: command.md
+      - Bring your own pieces: own-pieces.md
       - Use the solvers alone: regression.md
       - Scale up: scaling.md
   - Notebooks:
@@ -24,6 +25,7 @@ nav:
       - notebooks/plan_a_setup.md
       - notebooks/reproduce_the_paper.md
       - notebooks/differentiate_the_elbo.md
+      - notebooks/neural_closure.md
   - Method:
       - method.md
       - architecture.md

@@ -42,12 +42,12 @@ def of_resolution(name: str, drift: Fit, data: Ensemble, few_sensors: bool) -> I
     apart to show one.
     """
     assert drift.sd is not None
-    terms = {term: parse_term(term) for term in drift.coefficients}
+    terms = {term: drift._term(term) for term in drift.coefficients}
     vague = [
         term for term, mean, sd in zip(drift.names, drift.mean, drift.sd, strict=True)
         if term in terms and terms[term].fields and sd > _VAGUE * abs(mean)
     ]  # fmt: skip
-    tried_derivative = not all(parse_term(term).pointwise for term in drift.names)
+    tried_derivative = not all(drift._term(term).pointwise for term in drift.names)
     found_derivative = not all(term.pointwise for term in terms.values())
     if vague:
         doubt = f"the coefficient of {vague[0]} is vague"

@@ -78,7 +78,7 @@ def of_variation(
     )
     otherwise = Concern(
         "library_incomplete",
-        f"{what} does not fit equally well all along {where}, and coefficients that vary were tried in vain. "
+        f"{what} does not fit equally well all along {where}, and no fit with coefficients that vary did better. "
         "Something else is missing, such as a term that is nonlocal or delayed, or a field that was not recorded. "
         "The selected terms may be standing in for it.",
     )

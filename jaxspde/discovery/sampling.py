@@ -86,9 +86,10 @@ class Overview:
     @classmethod
     def of(cls, task: Task) -> "Overview":
         data, assume = task.lattice.data, task.assume
-        pieces = Pieces(data, batch=2 * _SAMPLE_ENTRIES // len(task.lattice.basis.terms))
+        basis = task.lattice.basis
+        pieces = Pieces(data, batch=2 * _SAMPLE_ENTRIES // len(basis.terms), whole=not basis.local)
         modes = Modes.of(pieces.tile, data.grid.dx, pieces.periodic)
-        transform = Transform(pieces, _within_reach(task.lattice.basis, modes), modes, task.lattice.offsets, {})
+        transform = Transform(pieces, _within_reach(basis, modes), modes, task.lattice.offsets, {})
         read = pieces.sample(_OVERVIEW_VALUES // pieces.values)
         series = list(in_parallel(transform, read))
         fields = {name: _spectra(transform, series, name, False) for name in transform.basis.fields}

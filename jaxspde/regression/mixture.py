@@ -23,7 +23,8 @@ class Mixture(eqx.Module):
     Attributes:
         supports: Which terms each member holds, shape [M, K].
         log_weights: ln of evidence times the priors of support and alternative, not normalised, shape [A, M].
-        elbo: The log-sum-exp of `log_weights`, a lower bound on the log evidence.
+        elbo: The log-sum-exp of `log_weights`, a lower bound on the log evidence. It can be compared between priors,
+            and between regressions of the same target, such as those of `Regression.from_data`.
         pip: The weight of the supports that hold each term, shape [K].
         selected: The heaviest support, summed over the alternatives, shape [K].
         mean: The coefficients given `selected`, mixed over the alternatives and zero off it, shape [K].

@@ -267,7 +267,7 @@ class Discovery:
         return export.to_pandas(self.equations, self.units, given=self.method == GIVEN)
 
     def to_latex(self) -> str:
-        """Typeset the equations with their sds.
+        """Typeset the Itô equations with their sds. The noise is given by its intensity.
 
         Returns:
             LaTeX maths, without dollar signs.

@@ -40,12 +40,13 @@ class Pieces:
     data: Ensemble
     longest: int = _LONGEST
     batch: int = _MOST_VALUES  # runs are put together up to at most so many values
+    whole: bool = False  # whether frames must not be cut into tiles
 
     @functools.cached_property
     def tile(self) -> tuple[int, ...]:
         """The nodes along each axis of a piece. Nodes that are left over at an axis's end are in no piece."""
         shape, counts = np.array(self.data.grid.shape), np.ones(self.data.grid.ndim, int)
-        while np.prod(shape // counts) > _TILE_NODES:
+        while not self.whole and np.prod(shape // counts) > _TILE_NODES:
             counts[np.argmax(shape // counts)] += 1
         return tuple((shape // counts).tolist())
 
