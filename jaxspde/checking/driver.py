@@ -72,7 +72,7 @@ def _check(
     keys: PRNGKeyArray,
     progress: bool,
 ) -> Check:
-    part = judged_part(data)
+    part = judged_part(data, whole=not all(term.local for term in claim.model._terms))
     sample = with_rates(whole_sample(part, claim.model.fields + claim.model.inputs), claim)
     names, lag = claim.model.fields, min(claim.lag(sample.dt), len(sample.times) - 2)
     linear = response(claim, sample)

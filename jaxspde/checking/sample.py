@@ -68,16 +68,17 @@ class Sample(eqx.Module):
         return self.window(name)[:, :-1] * self.known[name][:, 1:] * self.by_step(self.settled)
 
 
-def judged_part(data: Ensemble) -> Ensemble:
+def judged_part(data: Ensemble, whole: bool = False) -> Ensemble:
     """Whole runs if they fit the budget; or else the first frames of one, and the middle of those.
 
-    It depends on the data alone, so that rival models are scored on the same values.
+    It depends on the data alone, so that rival models are scored on the same values. Frames are kept `whole`
+    for a nonlocal term, which needs all of each.
     """
     frames = min(data.frames, max(_LEAST_FRAMES, _MOST_VALUES // data.grid.size))
     shape = list(data.grid.shape)
-    while math.prod(shape) * frames > _MOST_VALUES:
+    while not whole and math.prod(shape) * frames > _MOST_VALUES:
         shape[np.argmax(shape)] = max(shape) * 15 // 16
-    runs = min(data.realizations, _MOST_VALUES // (frames * math.prod(shape)))
+    runs = min(data.realizations, max(_MOST_VALUES // (frames * math.prod(shape)), 1))
     every = data.realizations // runs
     window = [slice((n - kept) // 2, (n + kept) // 2) for n, kept in zip(data.grid.shape, shape, strict=True)]
     return Camera(window=window).view(data[: runs * every : every, :frames])

@@ -131,7 +131,8 @@ def discover(
             or "sindy" (thresholded least squares).
         moments: "pooled" uses every increment; "averaged" is the paper's regression on ensemble means.
         prior: By default p₀ = 0.1, with v_s = 1 for pooled moments and the paper's 10 for averaged ones.
-        diffusion_library: The candidate terms of g². By default the library, with the constant.
+        diffusion_library: The candidate terms of g². By default the constant, and the library's terms that hold no
+            derivative; for averaged moments, all of them.
         force: Terms that are in the drift for sure.
         inclusion: The prior probability of particular terms of the drift.
         known: Terms of the drift whose coefficient is known. With several fields, this and the two arguments
@@ -181,9 +182,11 @@ def discover(
     fields = [name for name in data.fields if name not in data.inputs]
     slab = SpikeSlab(slab_variance=_SLAB_VARIANCE[moments]) if prior is None else prior
 
+    operators = operators_of(functions)
+
     def request_of(terms: Any) -> Request:
         stated = prior is not None, force, inclusion, known
-        return build_request(fields, terms, diffusion_library, slab, *stated, ranges, operators_of(functions))
+        return build_request(fields, terms, diffusion_library, slab, *stated, ranges, operators, moments == "averaged")
 
     request = request_of(default_library(data, time_order) if library is None else library)
     rates = [name + RATE for name in fields] * (time_order == 2)

@@ -205,10 +205,14 @@ def build_request(
     known: Any,
     constants: Iterable[str] = (),
     functions: Sequence[Operator] = (),
+    any_variance: bool = False,
 ) -> Request:
-    """Terms that are forced, known or given a probability join the library if they are not in it.
+    """The terms and priors of each side, in which terms may call these `functions`.
 
-    By default g² has the term 1, and the library's local terms that have none of the `constants` inside.
+    Terms that are forced, known or given a probability join the library if they are not in it. By default g² lists the
+    term 1 and the library's, less those with one of the `constants` inside. Only those without derivatives can be
+    selected, unless `any_variance` allows all, as the paper does. A derivative changes sign, and its square grows with
+    the noise itself, so that it can stand in for any true g².
     """
     if not isinstance(prior, SpikeSlab):
         raise TypeError(f"prior must be a SpikeSlab, got {type(prior).__name__}.")
@@ -233,12 +237,13 @@ def build_request(
         slab = _with_probability(prior, np.full(len(terms), chance))
         return Side(tuple(terms), slab, np.empty(0), frozenset(terms if own_prior else ()))
 
-    def by_default(library: Library) -> list[Term]:
-        plain = [t for t in library._terms if t.fields.isdisjoint(constants) and with_operators(t, functions).local]
-        return plain if ONE in plain else [ONE, *plain]
+    def by_default(library: Library) -> Side:
+        plain = [with_operators(term, functions) for term in library._terms if term.fields.isdisjoint(constants)]
+        side = diffusion(plain if ONE in plain else [ONE, *plain])
+        return side.with_chances(side.chances * [term.pointwise or any_variance for term in side.terms])
 
     if diffusion_library is None:
-        diffusions = {name: diffusion(by_default(terms)) for name, terms in libraries.items()}
+        diffusions = {name: by_default(terms) for name, terms in libraries.items()}
     else:
         libraries = _libraries(diffusion_library, fields, "diffusion_library")
         diffusions = {name: diffusion(terms._terms) for name, terms in libraries.items()}

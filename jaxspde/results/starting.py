@@ -1,5 +1,6 @@
 """Where a forecast of a recording starts: the filtered state, and what lies beyond the edges of the view."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -83,7 +84,7 @@ def filtered_start(
 @kernel()
 def _paths(model: StateSpace, record: SensorRecord, coefficients: Array, starts: Array, keys: Any) -> Array:
     def path(own: tuple[Array, Array, Any]) -> Array:
-        drift = Sums(model.drift.fields, model.drift.rows, model.drift.terms, own[0])
+        drift = dataclasses.replace(model.drift, coefficients=own[0])
         return dense_path(StateSpace(drift, model.noise, model.errors), record, own[1], own[2])
 
     return jax.lax.map(path, (coefficients, starts, keys))
