@@ -2,6 +2,7 @@
 
 from .claim import Claim
 from .driver import check, last_state
+from .sample import judged_part
 from .verdict import Check
 
-__all__ = ["Check", "Claim", "check", "last_state"]
+__all__ = ["Check", "Claim", "check", "judged_part", "last_state"]

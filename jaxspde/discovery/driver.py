@@ -15,6 +15,7 @@ from ..moments import Assumptions
 from ..regression import SpikeSlab
 from ..results import Concern, Discovery, Equation, Findings, Parameter, assumed, precisely
 from ..terms import RATE, Library, check_terms, operators_of
+from . import hidden as unseen
 from .averaged import discover_averaged
 from .candidates import default_library, resolvable_terms
 from .estimation import Call
@@ -51,7 +52,7 @@ def _first_frames(data: Ensemble, name: str) -> np.ndarray:
 
 def _without_rounding(data: Ensemble, name: str, equation: Equation) -> Equation:
     """The equation with no sensor noise, if that is no more than the last digits of the values."""
-    is_rounding = equation.measurement_sd <= last_digits(_first_frames(data, name))
+    is_rounding = equation.hidden or equation.measurement_sd <= last_digits(_first_frames(data, name))
     return dataclasses.replace(equation, measurement_sd=0.0) if is_rounding else equation
 
 
@@ -60,7 +61,8 @@ def _doubts_about_terms(data: Ensemble, findings: Findings, moments: str) -> Ite
     for name, equation in findings.equations.items():
         yield from diagnostics.of_emptiness(name, equation.drift)
         yield from diagnostics.of_selection(f"the drift of {name}", equation.drift)
-        yield from diagnostics.of_frame_means(name, _first_frames(data, name), equation, data.dt)
+        if not equation.hidden:
+            yield from diagnostics.of_frame_means(name, _first_frames(data, name), equation, data.dt)
         if moments == "averaged":
             yield from diagnostics.of_step_size(name, equation.drift, data.grid.ndim, data.dt)
         yield from diagnostics.of_stability(name, equation.drift, data.grid.ndim)
@@ -119,6 +121,7 @@ def discover(
     time_order: int = 1,
     parameters: Mapping[str, tuple[float, float]] | None = None,
     functions: Mapping[str, Any] | None = None,
+    hidden: str | Sequence[str] | None = None,
 ) -> Discovery:
     """Find du = f dt + g dW for each field, with f and g² sparse sums of the library's terms.
 
@@ -150,6 +153,8 @@ def discover(
         functions: Your own functions that terms call, by name. With `{"net": module}` a term may be `net(u, u_x)`. Each
             is a JAX function or an equinox module of one scalar for each argument, or a `Multiplier`. Nothing inside
             one is fitted.
+        hidden: Fields that were not recorded, as "v" or "v,w". Each gets an equation, and terms may hold it. A `known`
+            coefficient of such a term sets its scale; otherwise one is set to 1, with a note.
 
     Returns:
         The equations, with each term's probability and interval, and any reasons to distrust them.
@@ -178,24 +183,36 @@ def discover(
         raise ValueError(f"vary= and parameters= weigh evidence, which method={method!r} does not. Use method='vb'.")
     if vary:
         vary = [axis.name for axis in axes_of(vary, data)]
-    ranges = ranges_of(parameters or {}, data.fields)
-    fields = [name for name in data.fields if name not in data.inputs]
+    ranges, operators = ranges_of(parameters or {}, data.fields), operators_of(functions)
+    if hidden := unseen.names_of(hidden, data):
+        if moments == "averaged" or method != "vb" or vary or ranges or time_order == 2:
+            raise ValueError(
+                "A hidden field is fitted by the likelihood, which takes no method=, moments=, vary=, parameters= or "
+                "time_order=. Leave those out."
+            )
+        unseen.check_assumptions(assume)
+    fields = [*(name for name in data.fields if name not in data.inputs), *hidden]
     slab = SpikeSlab(slab_variance=_SLAB_VARIANCE[moments]) if prior is None else prior
 
-    operators = operators_of(functions)
-
     def request_of(terms: Any) -> Request:
-        stated = prior is not None, force, inclusion, known
-        return build_request(fields, terms, diffusion_library, slab, *stated, ranges, operators, moments == "averaged")
+        stated, not_in_g2 = (prior is not None, force, inclusion, known), [*ranges, *hidden]
+        return build_request(
+            fields, terms, diffusion_library, slab, *stated, not_in_g2, operators, moments == "averaged"
+        )
 
-    request = request_of(default_library(data, time_order) if library is None else library)
+    def by_default(order: int) -> Any:
+        return unseen.default_libraries(data, hidden) if hidden else default_library(data, order)
+
+    request, notes = unseen.with_scales(request_of(by_default(time_order) if library is None else library), hidden)
     rates = [name + RATE for name in fields] * (time_order == 2)
-    check_terms(request.terms, [*data.fields, *rates], data.grid.ndim, ranges)
+    check_terms(request.terms, [*data.fields, *hidden, *rates], data.grid.ndim, ranges)
+    unseen.check_noises(request, hidden)
     check_constants(request, ranges)
     check_against(data, request.terms, {name: bounds.at(0.5) for name, bounds in ranges.items()})
 
     def request_for(order: int) -> Request:
-        return request if library is not None or order == time_order else request_of(default_library(data, order))
+        is_asked = library is not None or order == time_order
+        return unseen.seen_part(request, hidden) if hidden else request if is_asked else request_of(by_default(order))
 
     constants: dict[str, Parameter] = {}
     with precisely():
@@ -205,11 +222,15 @@ def discover(
             call = Call(request_for, selector, assume, ranges, vary, time_order, mesh, progress)
             setting = call.setting(data)
             start, constants = call.by_moments(setting)
-            is_default = library is None and np.ndim(slab.inclusion_probability) == 0
-            resolved = request_of(_resolved(data, start)) if is_default else request
-            findings = call.by_likelihood(setting, start, resolved) or call.tested(setting, start)
+            if hidden:
+                findings = call.with_hidden_fields(setting, start, request)
+            else:
+                is_default = library is None and np.ndim(slab.inclusion_probability) == 0
+                resolved = request_of(_resolved(data, start)) if is_default else request
+                findings = call.by_likelihood(setting, start, resolved) or call.tested(setting, start)
     if library is None:
         tried = next(iter(findings.equations.values())).drift.names
-        tried = tried if len(tried) < len(default := default_library(data, time_order)) else default.names
-        findings.notes.insert(0, f"No library was given, so these {len(tried)} terms were tried: {', '.join(tried)}.")
+        tried = tried if hidden or len(tried) < len(default := default_library(data, time_order)) else default.names
+        notes.insert(0, f"No library was given, so these {len(tried)} terms were tried: {', '.join(tried)}.")
+    findings = findings._replace(notes=[*notes, *findings.notes])
     return result_of(data, findings, method, moments, constants)

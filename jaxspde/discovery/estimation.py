@@ -95,6 +95,12 @@ class Call:
         found = found._replace(notes=list(dict.fromkeys([*setting.mended.notes, *found.notes])))
         return with_remedies(found, data, self._attempt)
 
+    def with_hidden_fields(self, setting: Setting, moments: Findings, request: Request) -> Findings:
+        """The likelihood's choice among the terms of a request that has hidden fields, which the `moments` lacked."""
+        data, threshold = setting.recording, self.selector.pip_threshold
+        found = refinement.with_hidden_fields(data, request, setting.assume, moments, threshold)
+        return found._replace(notes=[*setting.mended.notes, *found.notes])
+
     def tested(self, setting: Setting, moments: Findings) -> Findings:
         """The moments' answer, after its forecasts have been tested and any remedy for it has been tried."""
         data = setting.recording

@@ -9,6 +9,7 @@ from jaxtyping import Float
 from ..data import Ensemble
 from .densities import log_densities
 from .result import Discovery
+from .summary import recorded_fields
 from .tracking import pieces_of, precisely
 
 _MOST_PIECES = 8
@@ -18,7 +19,7 @@ _BLOCKS = 20  # of runs or frames, whose scatter gives the standard error
 def _scored(found: Discovery, data: Ensemble) -> Float[np.ndarray, "density_or_count frames"]:
     """The log densities of all runs' frames, end to end. A large recording is sampled, alike for any model."""
     data = found._mended(data)
-    pieces = pieces_of(data, None, len(found.equations))
+    pieces = pieces_of(data, None, len(recorded_fields(found.equations)))
     parts = []
     for index in np.unique(np.linspace(0, len(pieces) - 1, _MOST_PIECES).round().astype(int)):
         runs, frames, kept = pieces[index]
@@ -33,7 +34,7 @@ def compare(results: Mapping[str, Discovery], data: Ensemble) -> Any:
     forecasts, and are not scored.
 
     Args:
-        results: What `discover` or `fit` returned, by name. All must be for the same fields.
+        results: What `discover` or `fit` returned, by name. All must be for the same recorded fields.
         data: Best, runs or frames that none of them has seen, as from `data.split(0.25)`.
 
     Returns:
@@ -56,8 +57,8 @@ def compare(results: Mapping[str, Discovery], data: Ensemble) -> Any:
         raise TypeError(
             "compare takes results of discover or fit by name, as in compare({'a': found, 'b': other}, data)."
         )
-    if len({frozenset(found.equations) for found in results.values()}) > 1:
-        fields = "; ".join(f"{name}: {', '.join(found.equations)}" for name, found in results.items())
+    if len({frozenset(recorded_fields(found.equations)) for found in results.values()}) > 1:
+        fields = "; ".join(f"{name}: {', '.join(recorded_fields(found.equations))}" for name, found in results.items())
         raise ValueError(
             f"The results are for different fields ({fields}), so their scores cannot be compared. Fit the same fields."
         )

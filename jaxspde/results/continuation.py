@@ -13,6 +13,7 @@ from ..space import AXES, Grid
 from ..statespace.gaps import filled
 from ..terms import RATE, evaluate
 from .models import fits_of
+from .summary import recorded_fields
 
 if TYPE_CHECKING:
     from .result import Discovery
@@ -26,7 +27,7 @@ def require_match(found: "Discovery", data: Ensemble, inputs: tuple[str, ...]) -
     """Refuses data that the equations do not describe as they stand."""
     if not isinstance(data, Ensemble):
         raise TypeError(f"The data must be an Ensemble, not {type(data).__name__}. Wrap it in Ensemble(u, dt=, dx=).")
-    if lacking := [name for name in (*found.equations, *inputs) if name not in data.fields]:
+    if lacking := [name for name in (*recorded_fields(found.equations), *inputs) if name not in data.fields]:
         raise ValueError(
             f"The equations need the field {lacking[0]!r}, and the data has only {', '.join(data.fields)}. "
             "Give it the names that the fitted data had."
@@ -86,7 +87,7 @@ def ending_of(found: "Discovery", data: Ensemble, grid: Grid, realizations: int)
     frames = min(data.frames, _RECENT_FRAMES, max(2, _RECENT_VALUES // (runs * grid.size)))
     recent = data.read(slice(runs), slice(data.frames - frames, None))
     start, masked = {}, {}
-    for name in found.equations:
+    for name in recorded_fields(found.equations):
         known = np.isfinite(recent[name])
         seen = known.reshape(runs, frames, -1).any(2)
         if not seen.any(1).all():

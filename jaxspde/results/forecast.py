@@ -187,12 +187,17 @@ def _start(found: "Discovery", data: Ensemble, ending: Ending, key: PRNGKeyArray
     is_clean = not any(
         e.measurement_sd and (found.assumptions.sensor_noise or e.instrument) for e in found.equations.values()
     )
-    if is_clean or not set(found.model.inputs) <= set(data.fields):
+    has_hidden = len(ending.start) < len(found.equations)
+    if has_hidden:  # only the filter knows those
+        require_match(found, data, found.model.inputs)
+    elif is_clean or not set(found.model.inputs) <= set(data.fields):
         return ending.start
     stored, realizations = np.result_type(*ending.start.values()), len(next(iter(ending.start.values())))
     with precisely():
         start = filtered_start(found._tracker, data, realizations, key, bool(ending.forcing))
     if not all(np.isfinite(u).all() for u in start.values()):
+        if has_hidden:
+            raise BlowUpError("The equations blow up on the last frames of the recording, so they cannot continue it.")
         warnings.warn(
             "The filter ran away on this recording, so the forecast starts from its last frame, noise and all.",
             stacklevel=6,

@@ -16,7 +16,7 @@ from ..moments.constants import SURE
 from ..simulation import SPDE
 from ..simulation.sharing import can_share, matrix_of
 from ..terms import Operator, function_of
-from .summary import Equation, Fit
+from .summary import Equation, Fit, recorded_fields
 
 if TYPE_CHECKING:
     from .result import Discovery
@@ -125,10 +125,11 @@ def _has_offsets(equation: Equation) -> bool:
 
 
 def claim_of(found: "Discovery") -> Claim:
-    """What a check tests."""
+    """What a check tests. Hidden fields are inputs of its model."""
     from scipy.linalg import block_diag
 
-    equations, assumed, rule = found.equations, found.assumptions, time_rule_of(found)
+    equations = {name: found.equations[name] for name in recorded_fields(found.equations)}
+    assumed, rule = found.assumptions, time_rule_of(found)
     fits = [getattr(equation, side)._expanded for side in ("drift", "diffusion") for equation in equations.values()]
     blocks = [
         np.zeros((0, fit.selected.sum()))

@@ -106,7 +106,9 @@ def details(found: "Discovery", name: str) -> Iterator[str]:
     for other, correlation in equation.noise_correlation.items():
         if correlation:
             yield f"The noise has a correlation of {correlation:.2f} with that of {other}."
-    if equation.instrument:
+    if equation.hidden:
+        yield f"{name} was not recorded. The notes say what the data cannot tell of it, such as its scale."
+    elif equation.instrument:
         yield from _sensors(equation.instrument, equation.measurement_sd, units.get(name, ""))
     elif equation.measurement_sd:
         yield f"Sensors: noise {table.quantity(_two_figures(equation.measurement_sd), units.get(name, ''))}."

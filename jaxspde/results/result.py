@@ -161,8 +161,8 @@ class Discovery:
     def smooth(self, data: Ensemble) -> smoothing.Smoothed:
         """Estimate the fields themselves from a whole recording, by Kalman's smoother.
 
-        Sensor noise, offsets, gains and backgrounds are taken out, and gaps are filled. The coefficients are held at
-        their mean. A long recording is smoothed in overlapping pieces.
+        Sensor noise, offsets, gains and backgrounds are taken out, gaps are filled, and hidden fields are added. The
+        coefficients are held at their mean. A long recording is smoothed in overlapping pieces.
 
         Args:
             data: The fitted recording, or another of the same system through the same kind of instrument.
@@ -177,7 +177,8 @@ class Discovery:
 
         The recording is simulated again, with coefficients from the posterior and the same sensor noise and gaps.
         Its residuals, values, spectrum and decay rates must lie in the bands that those simulations give. Faults
-        that were mended for the fit, such as hot pixels, are mended first.
+        that were mended for the fit, such as hot pixels, are mended first. Hidden fields are smoothed out of the
+        recording, and then drive the others, so their own equations are tested only by the `score`.
 
         Args:
             data: Best, runs or frames that `discover` has not seen, as from `data.split(0.25)`.
@@ -190,6 +191,8 @@ class Discovery:
         data = self._mended(data)
         warn_beyond_profiles(self, data.grid, data.times[0], data.times[-1])
         score = functools.partial(densities.mean_log_density, self)
+        if any(equation.hidden for equation in self.equations.values()):
+            data = smoothing.with_hidden_fields(self._tracker, checking.judged_part(data, whole=True))
         return checking.check(models.claim_of(self), data, {**self.units, **data.units}, score, key, progress)
 
     def plot(self, axes: Any = None) -> Any:

@@ -96,6 +96,7 @@ def _equation_to_dict(equation: Equation) -> dict[str, Any]:
         **({"noise_correlation": dict(equation.noise_correlation)} if equation.noise_correlation else {}),
         **({"instrument": _instrument_to_dict(equation.instrument)} if equation.instrument else {}),
         **({"estimator": equation.estimator} if equation.estimator != "moments" else {}),
+        **({"hidden": {"size": equation._hidden_size}} if equation.hidden else {}),
         **({"forecast_share": float(equation.forecast_share)} if equation.forecast_share is not None else {}),
     }
 
@@ -236,6 +237,7 @@ def _equation_from_dict(name: str, saved: Mapping[str, Any], ndim: int, function
         instrument=_instrument_from_dict(saved["instrument"], ndim) if "instrument" in saved else None,
         estimator=estimator,
         forecast_share=float(_numbers(saved["forecast_share"])) if "forecast_share" in saved else None,
+        _hidden_size=float(_numbers(saved["hidden"]["size"])) if "hidden" in saved else 0.0,
     )
 
 

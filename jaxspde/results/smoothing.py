@@ -67,6 +67,14 @@ def smooth(tracker: Tracker, data: Ensemble) -> Smoothed:
     return Smoothed(*(part._annotated(clock=data._header.clock, dims=data._header.dims) for part in parts))
 
 
+def with_hidden_fields(tracker: Tracker, data: Ensemble) -> Ensemble:
+    """A recording that fits in memory, with the smoothed mean of each hidden field as one more input."""
+    smoothed = smooth(tracker, data).mean.fields
+    hidden = {name: smoothed[name] for name, equation in tracker.equations.items() if equation.hidden}
+    inputs = tuple(dict.fromkeys([*data.inputs, *hidden]))
+    return Ensemble.on_grid(data.read() | hidden, data.grid, data.times, inputs=inputs, units=data.units)
+
+
 class SensorForecast(NamedTuple):
     """One run of one field at its sensors: what they read, and what the model makes of the `driving` ones alone."""
 

@@ -241,6 +241,18 @@ class Equation:
     instrument: Instrument | None = None
     estimator: str = "moments"
     forecast_share: float | None = None
+    # The rough size that the filter expects of a field which was not recorded, and zero for any other.
+    _hidden_size: float = field(default=0.0, repr=False)
+
+    @property
+    def hidden(self) -> bool:
+        """Whether the field was not recorded, and is known only by what it does to the others."""
+        return self._hidden_size > 0
+
+
+def recorded_fields(equations: Mapping[str, Equation]) -> list[str]:
+    """The names of the fields that are not hidden."""
+    return [name for name, equation in equations.items() if not equation.hidden]
 
 
 class Findings(NamedTuple):

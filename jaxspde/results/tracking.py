@@ -25,7 +25,7 @@ from ..statespace.records import few_sensors, noisiness_of, substeps_for
 from ..statespace.spde import Recording, mean_variance, plain_errors, process_noise, record_of, sums_of
 from ..statespace.spectral import Film
 from ..terms import RATE
-from .summary import Equation
+from .summary import Equation, recorded_fields
 
 _LEAST_SENSOR_SD = 1e-6  # of the field's sd, which keeps the filter's matrices invertible
 _CHUNK_BYTES = 2**28
@@ -82,9 +82,10 @@ class Tracker(NamedTuple):
     def on(self, data: Ensemble, mesh: Mesh | None) -> tuple[StateSpace, Record]:
         """The model and the record for a recording that fits in memory. Call it `precisely`."""
         model, nuisances = self.model, self.nuisances
-        recording = Recording.of(data, (*model.fields, *model.inputs))
-        readings = [recording.readings[name] for name in model.fields]
-        if empty := [name for name, u in zip(model.fields, readings, strict=True) if not np.isfinite(u).any()]:
+        hidden = {name: equation._hidden_size for name, equation in self.equations.items() if equation.hidden}
+        recording, seen = Recording.of(data, (*model.fields, *model.inputs), hidden), recorded_fields(self.equations)
+        readings = [recording.readings[name] for name in seen]
+        if empty := [name for name, u in zip(seen, readings, strict=True) if not np.isfinite(u).any()]:
             raise ValueError(
                 f"No value of {empty[0]} is recorded from t = {data.times[0]:g} to {data.times[-1]:g}. "
                 "Leave those frames or runs out."

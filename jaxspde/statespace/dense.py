@@ -138,9 +138,11 @@ class DenseFilter:
         edge_sd = jnp.where(np.array(mesh.far, bool), errors.far_edge_sd[:, None], errors.edge_sd[:, None])
         along_edges = matern(edge_places, extent / 4)
         edge_rates = [jnp.outer(sd, sd) * along_edges for sd in edge_sd]
+        start_sds = [_START_SDS * spread for spread in record.spread]
+        for hidden in range(self.seen, self.fields):
+            start_sds[hidden] = jnp.where(errors.start_sd[hidden] > 0, errors.start_sd[hidden], start_sds[hidden])
         first_frames = [
-            (_START_SDS * sd) ** 2 * matern(places, length)
-            for sd, length in zip(record.spread, errors.start_length, strict=True)
+            sd**2 * matern(places, length) for sd, length in zip(start_sds, errors.start_length, strict=True)
         ]
         levels = jnp.pad(jnp.repeat(record.level, self.nodes), (0, self.moving - self.values))
         self.start = Belief(levels, block_diag(*first_frames, *edge_rates))

@@ -42,6 +42,8 @@ SPECTRAL = (
     *("sensor_sd", "offset_sd", "background_sd", "background_length", "transient_sd", "transient_time"),
     *(*_NOISE, "flux_sd", "noise_order"),
 )
+# What is known of a hidden field before any reading lasts long, so a wrong size would bias its rate of decay.
+FIRST_FRAME = ("start_sd", "start_length")
 
 
 class Bounds(NamedTuple):
@@ -120,7 +122,8 @@ class Family(eqx.Module):
     @property
     def names(self) -> tuple[str, ...]:
         """Those of the nuisances."""
-        return DENSE if self.is_dense else SPECTRAL
+        names = DENSE if self.is_dense else SPECTRAL
+        return names if self.seen == len(self.drift.fields) else tuple(dict.fromkeys([*names, *FIRST_FRAME]))
 
     @property
     def physical(self) -> int:
@@ -135,6 +138,20 @@ class Family(eqx.Module):
     def named(self, *names: str) -> Bool[np.ndarray, " parameters"]:
         """Which parameters are these nuisances."""
         return np.pad(np.repeat(np.isin(self.names, names), len(self.drift.fields)), (self.physical, 0))
+
+    def of_field(self, field: int) -> Bool[np.ndarray, " parameters"]:
+        """Which parameters are nuisances of the field at this place."""
+        return np.pad(np.tile(np.arange(len(self.drift.fields)) == field, len(self.names)), (self.physical, 0))
+
+    @property
+    def seen(self) -> int:
+        """How many of the first fields are recorded. The others are hidden."""
+        return self.record.readings.shape[1]
+
+    @property
+    def unseen(self) -> Bool[np.ndarray, " parameters"]:
+        """Which parameters are nuisances of a hidden field."""
+        return np.pad(np.tile(np.arange(len(self.drift.fields)) >= self.seen, len(self.names)), (self.physical, 0))
 
     def nuisances(self, parameters: Float[Any, " parameters"]) -> dict[str, Float[Any, " fields"]]:
         """The nuisances by name."""
@@ -178,7 +195,8 @@ class Family(eqx.Module):
             "edge_sd": (change / dt, 1e-4 * change / dt, 100 * change / dt),
             "far_edge_sd": (change / dt, 1e-4 * change / dt, 100 * change / dt),
             "edge_time": (3 * dt, dt / 4, duration),
-            "start_length": (extent / 4, dx / 2, 10 * extent),
+            "start_sd": (spread / 2, 1e-3 * spread, 10 * spread),
+            "start_length": (np.where(np.arange(len(spread)) < self.seen, extent / 4, 2 * dx), dx / 2, 10 * extent),
             "background_sd": (spread / 10, 1e-5 * spread, 2 * spread),
             "background_length": (extent / 16, dx / 4, extent),
             "transient_sd": (change / 10, 1e-5 * spread, 2 * spread),

@@ -29,7 +29,9 @@ class Errors(NamedTuple):
         edge_sd: The sd of the rate at which the field moves on the low edges of the view. Dense filter only.
         far_edge_sd: The same on the high edges.
         edge_time: For how long that rate is remembered.
-        start_length: The correlation length of the field in the first frame. Dense filter only.
+        start_length: The correlation length of the field in the first frame. The spectral filter reads that of a
+            recorded field off the frame itself.
+        start_sd: The sd of a hidden field in the first frame. Zero stands for the size that the record expects.
         background_sd: The sd of a smooth fixed pattern, such as uneven light. Spectral filter only.
         background_length: Its correlation length.
         transient_sd: The sd of an error at the shortest waves that lasts for a frame or so, such as aliased detail.
@@ -47,6 +49,7 @@ class Errors(NamedTuple):
     far_edge_sd: Float[Array, " fields"]
     edge_time: Float[Array, " fields"]
     start_length: Float[Array, " fields"]
+    start_sd: Float[Array, " fields"]
     background_sd: Float[Array, " fields"]
     background_length: Float[Array, " fields"]
     transient_sd: Float[Array, " fields"]

@@ -1,7 +1,7 @@
 """An `SPDE` and a recording as a state-space model."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -43,16 +43,20 @@ def sums_of(model: SPDE, side: str = "drift") -> Sums:
 
 
 class Recording(NamedTuple):
-    """A recording in memory, in one floating type. `readings` are at the sensors, and `fields` on the grid."""
+    """A recording in memory, in one floating type. `readings` are at the sensors, and `fields` on the grid.
+
+    `hidden` gives the rough size of each field of a model that was not recorded.
+    """
 
     data: Ensemble
     fields: dict[str, Float[Any, "runs frames *space"]]
     readings: dict[str, Float[Any, "runs frames sensors"]]
+    hidden: Mapping[str, float]
 
     @classmethod
-    def of(cls, data: Ensemble, names: tuple[str, ...]) -> "Recording":
-        """These fields of the data, in JAX's widest floating type."""
-        dtype = jnp.result_type(float)
+    def of(cls, data: Ensemble, names: Iterable[str], hidden: Mapping[str, float] | None = None) -> "Recording":
+        """These fields of the data, unless they are `hidden`, in JAX's widest floating type."""
+        dtype, names = jnp.result_type(float), [name for name in names if name not in (hidden or {})]
 
         def held(array: Any) -> Any:
             return (
@@ -61,7 +65,7 @@ class Recording(NamedTuple):
 
         fields = {name: held(data.fields[name]) for name in names}
         at_sensors = fields if data._readings is None else {name: held(sensor_arrays(data)[name]) for name in names}
-        return cls(data, fields, {name: u.reshape(*u.shape[:2], -1) for name, u in at_sensors.items()})
+        return cls(data, fields, {name: u.reshape(*u.shape[:2], -1) for name, u in at_sensors.items()}, hidden or {})
 
     def inputs(self, model: SPDE) -> dict[str, Float[Any, "runs frames *space"]]:
         """The model's inputs on the grid, with their mean in any gap."""
@@ -69,6 +73,8 @@ class Recording(NamedTuple):
 
     def change(self, name: str) -> Float[Any, ""]:
         """The root mean square of a field's rate of change, as differences of frames show it."""
+        if name in self.hidden:
+            return self.hidden[name] / np.ptp(self.data.times).clip(self.data.dt if self.data.frames > 1 else 1)
         u = self.readings[name]
         xp: Any = np if isinstance(u, np.ndarray) else jnp
         rates = xp.diff(u, axis=1) / xp.diff(xp.asarray(self.data.times))[:, None]
@@ -149,16 +155,17 @@ def record_of(
 ) -> Record:
     """What the dense filter reads if there is a `mesh`, and otherwise what the spectral filter reads."""
     data, inputs = recording.data, recording.inputs(model)
-    rates = [recording.change(name) for name in model._waves]
+    seen = [name for name in model.fields if name not in recording.hidden]
+    unread = [*recording.hidden.values(), *(recording.change(name) for name in model._waves)]
     if mesh is None:
-        readings = [recording.fields[name] for name in model.fields]
+        readings = [recording.fields[name] for name in seen]
         return film_of(
-            data.grid, readings, inputs, clock_of(data.times[None], **clock), model._terms, sharp, substeps, rates
+            data.grid, readings, inputs, clock_of(data.times[None], **clock), model._terms, sharp, substeps, unread
         )
     xp: Any = np if isinstance(data.times, np.ndarray) else jnp
     times = xp.broadcast_to(data.times, (data.realizations, data.frames))
-    readings = [recording.readings[name] for name in model.fields]
-    return sensor_record(mesh, readings, inputs, clock_of(times, **clock), substeps, rates)
+    readings = [recording.readings[name] for name in seen]
+    return sensor_record(mesh, readings, inputs, clock_of(times, **clock), substeps, unread)
 
 
 def edges_first(

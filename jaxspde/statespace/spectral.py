@@ -193,11 +193,20 @@ class SpectralFilter:
         instrument = self.sensor_variance + self.transient_power + self.background_power
         instrument = jnp.pad(instrument, [(0, self.fields - self.seen), *[(0, 0)] * len(self.shape)])
         own = jnp.maximum(film.start_power - instrument, _LEAST_START * film.start_power)
+        if self.fields > self.seen:
+            own = own.at[self.seen :].set(self._hidden_start_power(own[self.seen :]))
         variances = jnp.concatenate([own, self.transient_power, self.background_power])
         identity = np.eye(len(variances), dtype=self.complex).reshape(*[len(variances)] * 2, *[1] * len(self.shape))
         levels = jnp.pad(film.level, (0, 2 * self.seen))
         uniform = jnp.broadcast_to(self.by_field(levels)[:, None], (len(levels), *film.readings.shape[2:]))
         return Modes(self.to_modes(uniform), identity * variances)
+
+    def _hidden_start_power(self, expected: Float[Array, "hidden *modes"]) -> Float[Array, "hidden *modes"]:
+        """The power of the hidden fields in the first frame: Matérn's if the model gives an sd, or else as `expected`."""
+        errors = self.model.errors
+        sd, length = (self.by_field(sizes[self.seen :]) for sizes in (errors.start_sd, errors.start_length))
+        shape = (1 + length**2 * jnp.asarray(squared_wavenumbers(self.film.grid), self.dtype)) ** -2
+        return jnp.where(sd > 0, sd**2 * shape / self.by_field(mode_mean(shape, self.shape)), expected)
 
     def _known(self, frame: Array, left: Array | float) -> dict[str, Array]:
         """The inputs and coordinates, with this share of the step to a frame still to go."""

@@ -136,23 +136,25 @@ def findings_of(
     equations = {}
     concerns: list[Concern] = []
     innovations = problem.likelihood.innovations(fit.parameters)
+    family = problem.likelihood.family
     for field, (name, drift) in enumerate(outcome.drifts.items()):
-        forecasts = Forecasts.of(problem.likelihood.family.record, innovations, field)
-        size = float(
-            np.hypot(problem.likelihood.family.record.level[field], problem.likelihood.family.record.spread[field])
-        )
-        wavenumber = np.linalg.norm(np.pi / 2 / np.array(data.grid.dx))
-        rate = rate_of(problem.sides[name].terms, drift.mean, size, wavenumber)
         equations[name] = Equation(
             drift=drift,
             diffusion=forms.get(name) or _nothing(request.diffusions[name].names),
             continuum_factor=data.grid.cell_volume,
             time_rules={"continuous": 1.0},
             discrepancy=problem.likelihood.discrepancy,
-            _residuals=diagnostics.profile(forecasts.standardized, float(rate)),
             estimator="likelihood",
-            forecast_share=forecasts.share,
         )
+        level, spread = family.record.level[field], family.record.spread[field]
+        if field >= family.seen:
+            equations[name] = dataclasses.replace(equations[name], _hidden_size=float(spread))
+            continue
+        forecasts = Forecasts.of(family.record, innovations, field)
+        wavenumber = np.linalg.norm(np.pi / 2 / np.array(data.grid.dx))
+        rate = rate_of(problem.sides[name].terms, drift.mean, float(np.hypot(level, spread)), wavenumber)
+        residuals = diagnostics.profile(forecasts.standardized, float(rate))
+        equations[name] = dataclasses.replace(equations[name], _residuals=residuals, forecast_share=forecasts.share)
         concerns += _concerns(outcome, data, name, forecasts.standardized)
     equations = noises(problem, fit, equations, request, assume, data)
     decided = dataclasses.replace(assume, spectral=problem.sharp)

@@ -50,8 +50,7 @@ class ProcessNoise(NamedTuple):
 def _relative_error(likelihood: Likelihood, fit: Optimum, field: int, names: tuple[str, ...]) -> float:
     """The standard error of the logarithm of a noise's power, whose parts have these names, given its shape."""
     family = likelihood.family
-    own = np.pad(np.tile(np.arange(len(family.drift.fields)) == field, len(family.names)), (family.physical, 0))
-    scaled, loose = family.named(*names) & own, fit.free & ~family.named(*_SHAPES)
+    scaled, loose = family.named(*names) & family.of_field(field), fit.free & ~family.named(*_SHAPES)
     if not (scaled & fit.free).any():
         return np.inf
     information, others = likelihood.summed(fit.parameters, fit.quadratic)[1], loose & ~scaled
@@ -145,9 +144,10 @@ def instrument_of(
     likelihood: Likelihood, fit: Optimum, field: int, sample: Sample, nuisances: dict[str, np.ndarray]
 ) -> Instrument:
     """One field's instrument. The sensors' own errors are those of this fit, and the rest is from the `nuisances`."""
-    own = {name: float(values[field]) for name, values in nuisances.items()}
+    # A hidden field's size in the first frame says nothing of another recording, or of a later part of this one.
+    own = {name: float(values[field]) for name, values in nuisances.items() if name != "start_sd"}
     level = float(likelihood.family.record.level[field])
-    if sample.positions is None:
+    if sample.positions is None or field >= likelihood.family.seen:
         none = np.empty(0)
         background = float(np.hypot(own["offset_sd"], own["background_sd"]))
         return Instrument(background, 0.0, level, np.empty((0, sample.grid.ndim)), none, none, none, none, own)

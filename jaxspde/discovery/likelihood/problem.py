@@ -12,7 +12,7 @@ from ...moments import Assumptions
 from ...moments.constants import DISCREPANCY, FAR_FROM_ZERO, SDS
 from ...results import Findings
 from ...statespace.drift import Sums
-from ...statespace.family import Bounds, Family
+from ...statespace.family import FIRST_FRAME, Bounds, Family
 from ...terms import Term
 from ..request import Side
 from .sample import Sample, family_of, film_samples
@@ -22,6 +22,7 @@ _MOST_SAMPLES = 8
 _FRAMES_FOR_NOISINESS = 20
 _LOWEST_COUNT = (-0.25, 0.5)  # of its mean: a field of counts comes near zero, and only noise takes it below
 _STATIC = ("offset_sd", "gain_sd", "background_sd", "renewal")
+_OF_HIDDEN_FIELDS = ("noise_sd", "noise_length", "noise_order", "edge_sd", "far_edge_sd", "edge_time", *FIRST_FRAME)
 _SILENCED = {
     "sensor_noise": ("sensor_sd", "transient_sd", "unevenness"),
     "background": _STATIC,
@@ -151,7 +152,8 @@ def problem_of(
         constants: The bounds of each name inside the terms.
         silent: More nuisances that are held at their least.
     """
-    far = {name for name in sides if abs(np.nanmean(u := sample.values[name])) > FAR_FROM_ZERO * np.nanstd(u)}
+    seen = [name for name in sides if name in sample.values]
+    far = {name for name in seen if abs(np.nanmean(u := sample.values[name])) > FAR_FROM_ZERO * np.nanstd(u)}
     entries = []
     for row, side in enumerate(sides.values()):
         simple_first = side.favouring_simple_terms({term for term in side.terms if term.fields & far})
@@ -161,12 +163,12 @@ def problem_of(
         entries += [
             (row, term, 0.0, value, False) for term, value in zip(side.terms[side.free :], side.known, strict=True)
         ]
-        entries += [(row, term, 0.0, 0.0, True) for term in probes if term not in side.terms]
+        entries += [(row, term, 0.0, 0.0, True) for term in probes if term not in side.terms and row < len(seen)]
     rows, terms, *columns = zip(*entries, strict=True)
     chances, known, is_probe = map(np.array, columns)
 
     limits = dict(sorted((constants or {}).items()))
-    drift = Sums(tuple(sides), rows, terms, np.zeros(len(terms)), dict.fromkeys(limits, np.zeros(())))  # type: ignore[arg-type]
+    drift = Sums(tuple(sides), rows, terms, known, dict.fromkeys(limits, np.zeros(())))  # type: ignore[arg-type]
     sharp = assume.spectral is not False
     family = family_of(sample, drift, sharp)
     physical = np.array([*[(-np.inf, np.inf)] * len(terms), *limits.values()]).T
@@ -176,10 +178,13 @@ def problem_of(
         np.append(physical[0], low),
         np.append(physical[1], high),
     )
-    silent = [*silent, *_without_effect(sample, sides)]
+    silent = [*silent, *_without_effect(sample, seen)]
     absent = family.named(
         *silent, *(name for key, names in _SILENCED.items() if getattr(assume, key) is False for name in names)
     )
+
+    absent |= family.unseen & ~family.named(*_OF_HIDDEN_FIELDS)  # no sensor reads them
+    absent |= ~family.unseen & family.named(*(["start_sd"] if family.is_dense else FIRST_FRAME))
 
     discrepancy = DISCREPANCY if assume.discrepancy is None else assume.discrepancy
     likelihood = Likelihood(family, Bounds(np.where(absent, low, start), low, high), discrepancy)

@@ -18,13 +18,14 @@ from ...moments.constants import FAR_FROM_ZERO, FEW_FRAMES, LEVEL
 from ...results import Findings, Fit
 from ...statespace.records import few_sensors
 from ...terms import Term
+from ..candidates import resolvable_terms
 from ..request import ONE, Request
 from ..selection import Gaussian
 from .equations import Outcome, drift_fit, findings_of
 from .problem import Problem, coefficients_of, problem_of
 from .sample import Sample, film_samples, sensor_sample
 from .search import posterior, regression_of, select
-from .starts import best_of, is_transport, starts_of
+from .starts import best_of, is_transport, starts_of, with_hidden_guesses
 
 _FEW_SENSORS = 16  # fewer leave no nine-point stencil clear of the edges' taper
 _SMALL_BENCH = 32  # readings in a frame
@@ -152,6 +153,10 @@ def _selected(problem: Problem, moments: Findings, assume: Assumptions, pip_thre
     transport = [is_transport(term, drift.fields[row], ndim) for row, term in zip(drift.rows, drift.terms, strict=True)]
     usual = problem.padded(allowed & (transport | (problem.chances == 1))) | problem.free
     starts = starts_of(problem.likelihood, problem.vector(coefficients_of(moments)), problem.known, allowed)
+    if problem.likelihood.family.unseen.any():
+        # A hidden field would stand in for any term that a recorded one still lacks, so those are all free at first.
+        usual = problem.padded(allowed & np.less(drift.rows, problem.likelihood.family.seen)) | problem.free
+        starts = with_hidden_guesses(problem.likelihood, starts, problem.vector(coefficients_of(moments)), allowed)
     freed = [(start, usual | (problem.padded(allowed) & (start != 0))) for start in starts]
     first = best_of(problem.likelihood, freed, problem.padded(problem.known != 0))
     if not np.isfinite(first.quadratic.value).all():
@@ -175,6 +180,20 @@ def _selected(problem: Problem, moments: Findings, assume: Assumptions, pip_thre
 def forms_of(outcome: Outcome, moments: Findings) -> dict[str, Fit]:
     """The moments' g² by field, if the drift that they were measured about was good enough."""
     return {} if rejects(outcome, moments) else {name: e.diffusion for name, e in moments.equations.items()}
+
+
+def with_hidden_fields(
+    data: Ensemble, request: Request, assume: Assumptions, moments: Findings, pip_threshold: float | None
+) -> Findings:
+    """The equations of a request that has hidden fields. The `moments` knew nothing of those, and only give a start."""
+    sample, probes = sample_of(data, whole=not request.local), resolvable_terms(data, linear=True)
+    outcome = _selected(problem_of(sample, request.drifts, assume, probes), moments, assume, pip_threshold)
+    if outcome is None:
+        raise ValueError(
+            "The equations run away on this data from every start. Check the signs of the known coefficients, and "
+            "give each hidden field a term of its own by which it can decay."
+        )
+    return findings_of(outcome, data, request, assume, {})
 
 
 def drift_by_likelihood(

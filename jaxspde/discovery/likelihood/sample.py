@@ -20,6 +20,7 @@ from ...statespace.family import Family
 from ...statespace.gaps import filled
 from ...statespace.mesh import Mesh, grid_between, to_nodes
 from ...statespace.records import film_of, noisiness_of, sensor_arrays, sensor_record, substeps_for
+from ...terms import degrees
 
 _DENSE_WORK = 2**22  # frames times the square of the state's size, within these limits on the frames
 _DENSE_FRAMES = (96, 512)
@@ -239,16 +240,32 @@ def film_samples(data: Ensemble, averaged: bool = True, size: int = 1, whole: bo
         )
 
 
+def _hidden_sizes(sample: Sample, drift: Sums) -> list[float]:
+    """The rough size of each hidden field: that at which its known coupling would make all of a recorded field's change.
+
+    `drift` has the known coefficients, and zero for the others.
+    """
+    sizes, steps = {}, np.diff(sample.times)
+    for row, term, coefficient in zip(drift.rows, drift.terms, np.asarray(drift.coefficients), strict=True):
+        if coefficient and (u := sample.values.get(drift.fields[row])) is not None:
+            rates = np.diff(u, axis=1) / steps.reshape(*steps.shape, *[1] * (u.ndim - 2))
+            power, order = degrees(term)
+            per_unit = abs(coefficient) * np.sqrt(np.nanmean(u**2)) ** (power - 1) / min(sample.grid.dx) ** order
+            sizes |= {name: float(np.sqrt(np.nanmean(rates**2)) / per_unit) for name in term.fields - sizes.keys()}
+    return [sizes[name] for name in drift.fields if name not in sample.values]
+
+
 def family_of(sample: Sample, drift: Sums, sharp: bool = True, substeps: int | None = None) -> Family:
     """The models with the terms of this drift, on the sample. A film's derivatives are central unless `sharp`."""
-    readings = [sample.values[name] for name in drift.fields]
+    seen = [name for name in drift.fields if name in sample.values]
+    readings, hidden = [sample.values[name] for name in seen], _hidden_sizes(sample, drift)
     named = {name for term in drift.terms for name in term.fields}
     inputs = {name: filled(u) for name, u in sample.values.items() if name in named and name not in drift.fields}
     substeps = substeps or substeps_for(readings)
     if sample.positions is None:
         clock = clock_of(sample.times[:1])
-        return Family(drift, film_of(sample.grid, readings, inputs, clock, drift.terms, sharp, substeps))
+        return Family(drift, film_of(sample.grid, readings, inputs, clock, drift.terms, sharp, substeps, hidden))
     mesh = Mesh.sharp(grid_between(sample.positions, sample.grid), sample.positions, drift.terms)
     inputs = {name: u @ to_nodes(sample.positions, mesh.grid).T for name, u in inputs.items()}
-    noisiness = noisiness_of([(sample.raw or sample).values[name] for name in drift.fields])
-    return Family(drift, sensor_record(mesh, readings, inputs, clock_of(sample.times), substeps, (), noisiness))
+    noisiness = noisiness_of([(sample.raw or sample).values[name] for name in seen])
+    return Family(drift, sensor_record(mesh, readings, inputs, clock_of(sample.times), substeps, hidden, noisiness))

@@ -17,6 +17,8 @@ from .scoring import ROUGH, Likelihood, Mask, Optimum, Parameters
 
 _GUESSES = 7
 _PECLET_NUMBERS = (-40, -8, 8, 40)
+_MEMORIES = 4  # that are tried for a hidden field
+_DRIVES = (0.0, -0.5, 0.5)  # of the size of a hidden field: how much of it a recorded field keeps up
 
 
 def is_diffusion(term: Term, field: str, ndim: int) -> bool:
@@ -33,12 +35,17 @@ def is_transport(term: Term, field: str, ndim: int) -> bool:
     return part[0] == field and all(max(orders) == sum(orders) <= 2 for orders in part[1])
 
 
+def _step_and_duration(likelihood: Likelihood) -> tuple[float, float]:
+    """The usual time between the record's frames, and the length of one of its runs."""
+    record = likelihood.family.record
+    steps = np.asarray(record.clock.lengths)[record.clock.kinds]
+    return np.median(steps), steps.sum() / (record.first.sum() if isinstance(record, SensorRecord) else 1)
+
+
 def _diffusivities(likelihood: Likelihood) -> Float[np.ndarray, " guesses"]:
     """From that which spreads over a tenth of the view in a run, to that which crosses it in a frame."""
-    record, extent = likelihood.family.record, max(likelihood.family.grid.length)
-    steps = np.asarray(record.clock.lengths)[record.clock.kinds]
-    duration = steps.sum() / (record.first.sum() if isinstance(record, SensorRecord) else 1)
-    return np.geomspace((extent / 10) ** 2 / (2 * duration), extent**2 / (4 * np.median(steps)), _GUESSES)
+    extent, (step, duration) = max(likelihood.family.grid.length), _step_and_duration(likelihood)
+    return np.geomspace((extent / 10) ** 2 / (2 * duration), extent**2 / (4 * step), _GUESSES)
 
 
 def _with_flow(
@@ -76,6 +83,53 @@ def starts_of(
             guess = max([guess, *_with_flow(plain[::2], guess, k, diffusing, likelihood)], key=likelihood.total)
     rival = np.append(np.where(allowed, moments, known), rest)
     return [guess, rival] if likelihood.total(rival) > likelihood.total(guess) else [guess]
+
+
+def _hidden_guesses(likelihood: Likelihood, guess: Parameters, row: int, allowed: np.ndarray) -> Iterator[Parameters]:
+    """The guess with one hidden field as a fading memory of each recorded one, or of noise alone.
+
+    Its memory runs from two frames to a quarter of a run, and it keeps the size that the record expects of it.
+    """
+    family, record = likelihood.family, likelihood.family.record
+    drift, spread = family.drift, np.asarray(record.spread)
+    places = {
+        term.name: k
+        for k, term in enumerate(drift.terms)
+        if allowed[k] and drift.rows[k] == row and term.name in drift.fields
+    }
+    noise = family.named("noise_sd") & family.of_field(row)
+    step, duration = _step_and_duration(likelihood)
+    drivers = [(field, places[name]) for field, name in enumerate(drift.fields[: family.seen]) if name in places]
+    for memory in np.geomspace(2 * step, max(duration / 4, 2 * step), _MEMORIES):
+        fading = guess.copy()
+        if drift.fields[row] in places:
+            fading[places[drift.fields[row]]] = -1 / memory
+        yield np.where(noise, np.log(spread[row] / memory**0.5), fading).clip(*likelihood.bounds[1:])
+        for (field, place), share in itertools.product(drivers, _DRIVES):
+            driven = fading.copy()
+            driven[place] = share * spread[row] / (spread[field] * memory)
+            yield driven
+
+
+def with_hidden_guesses(
+    likelihood: Likelihood,
+    starts: Sequence[Parameters],
+    moments: Float[np.ndarray, " terms"],
+    allowed: Bool[np.ndarray, " terms"],
+) -> list[Parameters]:
+    """The first of the `starts`, and the same with the moments' coefficients, each with its best hidden fields.
+
+    A hidden field that does nothing at the start has no slope along which it could begin to.
+    """
+    family, plain = likelihood.family, starts[0].copy()
+    is_hidden = np.greater_equal(family.drift.rows, family.seen)
+    plain[np.flatnonzero(allowed & is_hidden)] = 0
+    from_moments = plain.copy()
+    from_moments[np.flatnonzero(allowed)] = moments[allowed]
+    guesses = [plain, from_moments]
+    for row in range(family.seen, len(family.drift.fields)):
+        guesses = [max(_hidden_guesses(likelihood, guess, row, allowed), key=likelihood.total) for guess in guesses]
+    return guesses
 
 
 def best_of(likelihood: Likelihood, starts: Iterable[tuple[Parameters, Mask]], also: Mask) -> Optimum:
