@@ -7,6 +7,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from .errors import writing
+
 DRAFTS = ".*.partial*"  # what a killed write may leave behind
 
 
@@ -27,11 +29,12 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[Path]:
     # Beside the target, because a rename is atomic only within one file system.
     temporary = target.with_name(f".{secrets.token_hex(8)}.partial{target.suffix}")
     try:
-        yield temporary
-        with temporary.open("r+b") as file:
-            os.fsync(file.fileno())
-        if target.exists():
-            shutil.copymode(target, temporary)
-        temporary.replace(target)
+        with writing(path, temporary):
+            yield temporary
+            with temporary.open("r+b") as file:
+                os.fsync(file.fileno())
+            if target.exists():
+                shutil.copymode(target, temporary)
+            temporary.replace(target)
     finally:
         temporary.unlink(missing_ok=True)

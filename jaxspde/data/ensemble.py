@@ -10,13 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from ..space import Grid
+from ..space import AXES, Grid
 from ..terms import check_terms, wall_terms
 from . import lazy
 from .arguments import check_spacing, checked_times, checked_units, even_times
+from .binning import binned_array, binned_grid, block_means, checked_factor
+from .cropping import Range, checked_bounds, cropped_grid, cropped_readings, indices_within
 from .endpoint import repeated_axes
 from .export import build_dataset, write_archive
-from .fields import drop_last_nodes, is_traced, prepare_fields
+from .fields import cropped_array, drop_last_nodes, is_traced, prepare_fields
 from .header import Header
 from .readings import Interpolated, Readings
 from .regridding import from_sensors
@@ -303,6 +305,73 @@ class Ensemble:
         """
         train, test = held_out(share, self.realizations, self.frames)
         return self[train], self[test]
+
+    def crop(
+        self, *, t: Range | None = None, x: Range | None = None, y: Range | None = None, z: Range | None = None
+    ) -> Self:
+        """The part within these ranges of coordinates, both ends included. Nothing is read.
+
+        A range is `(low, high)` in the data's units, with None for an end that stays. Where the frames have dates,
+        the ends of `t` may be dates too.
+
+        Returns:
+            An ensemble whose frames and nodes keep their coordinates. An end that was cut is open. Of sensors that
+            were interpolated, it keeps the readings of those within the ranges.
+
+        >>> part = Ensemble(np.ones((1, 20, 8)), dt=0.5, dx=2).crop(t=(8, None), x=(4, 10))
+        >>> part.times, part.grid.x
+        (array([8. , 8.5, 9. , 9.5]), array([ 4.,  6.,  8., 10.]))
+        """
+        ranges = self._by_space_axis("crop", (x, y, z), None)
+        bounds = [checked_bounds(axis, given) for axis, given in ranges.items()]
+        frames = indices_within("t", self.times, checked_bounds("t", t, self._header.clock), fewest=1)
+        lines = zip(ranges, self.grid.coordinates, bounds, strict=True)
+        nodes = [indices_within(axis, line, ends, fewest=2) for axis, line, ends in lines]
+        notes = list(self.notes)
+        grid = cropped_grid(self.grid, nodes, notes)
+        arrays = tuple(cropped_array(array, (slice(None), frames, *nodes)) for array in self._arrays)
+        readings = self._readings and cropped_readings(self._readings, frames, bounds, grid.dx)
+        part = self.tree_unflatten(self._header, (arrays, grid, self.times[frames]))
+        return part._annotated(notes=tuple(notes))._with_readings(readings)
+
+    def bin(self, *, t: int = 1, x: int = 1, y: int = 1, z: int = 1) -> Self:
+        """The means of blocks of this many frames and nodes. Data on disk stays there.
+
+        A mean leaves out missing values. Frames and nodes at the end that do not fill a block are dropped.
+
+        Returns:
+            An ensemble with each block at the mean of its times and positions. A binned axis is open, unless it is
+            a ring of whole blocks. The readings of interpolated sensors are binned in time, and dropped by a bin
+            in space.
+
+        >>> coarse = Ensemble(np.arange(24.0).reshape(1, 4, 6), dt=1, dx=1).bin(t=2, x=3)
+        >>> coarse.times, coarse.grid.x, coarse.fields["u"][0, 0]
+        (array([0.5, 2.5]), array([1., 4.]), array([4., 7.]))
+        """
+        notes = list(self.notes)
+        given = self._by_space_axis("bin", (x, y, z), 1)
+        in_time = checked_factor("t", t, self.frames, 1, notes)
+        sizes = zip(given.items(), self.grid.shape, strict=True)
+        in_space = [checked_factor(axis, factor, size, 2, notes) for (axis, factor), size in sizes]
+        grid = binned_grid(self.grid, in_space, notes)
+        arrays = tuple(binned_array(array, (in_time, *in_space)) for array in self._arrays)
+        readings = self._readings
+        if readings and max(in_space) > 1:
+            notes.append("The bins are means of the interpolated grid, so the sensors' own readings were dropped.")
+            readings = None
+        readings = readings and readings.mapped(lambda array: binned_array(array, (in_time, 1)))
+        coarse = self.tree_unflatten(self._header, (arrays, grid, block_means(self.times, [in_time])))
+        return coarse._annotated(notes=tuple(notes))._with_readings(readings)
+
+    def _by_space_axis(self, verb: str, values: tuple[Any, ...], default: Any) -> dict[str, Any]:
+        """The arguments x, y and z of `crop` or `bin`, for the axes that the data has."""
+        if is_traced((self._times, self._grid)):
+            raise TypeError(f"{verb} needs the coordinates, which are traced here. Call it outside jit.")
+        ndim = self.grid.ndim
+        for axis, value in zip(AXES[ndim:], values[ndim:], strict=True):
+            if not np.array_equal(value, default):
+                raise ValueError(f"The data has no axis {axis} to {verb}. Its axes are t, {', '.join(AXES[:ndim])}.")
+        return dict(zip(AXES[:ndim], values, strict=False))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write an .npz file, atomically, that `load(path)` reads back whole.

@@ -31,6 +31,8 @@ def option(name: str, value: str) -> str:
         return f"index={value} (--{'' if value == 'True' else 'no-'}index)"
     if name in ("dt", "dx", "missing"):
         return f"{name}={value} (--{name} {value})"
+    if name in ("positions", "times"):
+        return f"{name}=[{value}] (--{name} {value})"
     word = value if re.fullmatch(r"[\w,=+./%:-]+", value) else f'"{value}"'
     return f'{name}="{value}" (--{name} {word})'
 
@@ -41,14 +43,19 @@ def listing(names: Iterable[str], most: int = 20) -> str:
     return (", ".join(names[:most]) or "nothing") + more
 
 
-def require(module: str, purpose: str) -> Any:
-    """Import a library of the `io` extra."""
+class FormatNotInstalledError(ImportError, ValueError):
+    """A format's library is absent. To a caller that catches ValueError, it is one more file that cannot be read."""
+
+
+def require(module: str, purpose: str, package: str | None = None) -> Any:
+    """Import a library of the `io` extra, or one outside it that is installed as `package`."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        raise ImportError(
-            f'{purpose} needs {module}, which is not installed. In your clone of jaxspde, run: pip install ".[io]"'
-        ) from error
+        problem = f"{purpose} needs {package or module}, which is not installed."
+        if package:
+            raise FormatNotInstalledError(f"{problem} Run: pip install {package}") from error
+        raise ImportError(f'{problem} In your clone of jaxspde, run: pip install ".[io]"') from error
 
 
 @contextmanager
@@ -62,6 +69,17 @@ def reading(source: str) -> Iterator[None]:
         if isinstance(error, ValueError) and _raised_here(error):
             raise
         raise ValueError(f"{source} cannot be read: {_cause(error)}") from error
+
+
+@contextmanager
+def writing(path: str | os.PathLike[str], draft: str | os.PathLike[str] | None = None) -> Iterator[None]:
+    """Make an OSError name `path` if it names no file, as a full disk's does, or only the hidden `draft`."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno and str(error.filename) in ("None", str(draft)):
+            raise OSError(error.errno, error.strerror, os.fspath(path)) from error
+        raise
 
 
 def _cause(error: Exception) -> str:

@@ -75,6 +75,11 @@ def is_nearly_real(array: Any) -> bool:
 def drop_last_nodes(array: Any, axes: list[int]) -> Any:
     """`array` without the last node of each of the space axes `axes`."""
     window = tuple(slice(-1 if axis - 2 in axes else None) for axis in range(len(array.shape)))
+    return cropped_array(array, window)
+
+
+def cropped_array(array: Any, window: lazy.Index) -> Any:
+    """`array[window]` as a view, with one slice for each axis."""
     if is_traced(array):
         return array[window]
     if lazy.in_memory(array):
@@ -127,7 +132,7 @@ def _as_array(value: Any, name: str, is_input: bool, notes: list[str]) -> Any:
         if not np.ma.is_masked(value):
             return value.data
         dtype = value.dtype if value.dtype.kind == "c" else lazy.real_dtype(value.dtype)
-        return _settle(lazy.transformed(lazy.as_lazy(value), np.asarray, dtype), [value])
+        return settled(lazy.transformed(lazy.as_lazy(value), np.asarray, dtype), [value])
     return value if is_traced(value) else lazy.thread_safe(value)
 
 
@@ -153,11 +158,11 @@ def _join_runs(runs: list[Any], name: str, notes: list[str]) -> Any:
     if min(frames) < max(frames):
         notes.append(f"The runs of '{name}' have {min(frames)} to {max(frames)} frames; the rest count as missing.")
     parts = [lazy.rearranged(lazy.as_lazy(run), [None, *range(len(run.shape))]) for run in runs]
-    return _settle(lazy.joined(parts), runs)
+    return settled(lazy.joined(parts), runs)
 
 
-def _settle(view: lazy.LazyArray, sources: list[Any]) -> Any:
-    """A plain array is handier than a view, so a small view of data in memory is worked out at once."""
+def settled(view: lazy.LazyArray, sources: list[Any]) -> Any:
+    """`view` as a plain array if it is small and its `sources` are in memory, and otherwise as it is."""
     small = lazy.nbytes(view) <= SMALL_BYTES and all(map(lazy.in_memory, sources))
     return np.asarray(view) if small else view
 
@@ -185,4 +190,4 @@ def _apply_mask(array: Any, mask: Any) -> Any:
         )
     if is_traced((array, mask)):
         return jnp.where(jnp.broadcast_to(mask, shape), jnp.nan, array)
-    return _settle(lazy.masked(lazy.as_lazy(array), np.broadcast_to(mask, shape)), [array])
+    return settled(lazy.masked(lazy.as_lazy(array), np.broadcast_to(mask, shape)), [array])

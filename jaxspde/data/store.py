@@ -14,7 +14,7 @@ from ..space import Grid
 from . import lazy, npy
 from .atomic import DRAFTS, atomic_write
 from .ensemble import Ensemble
-from .errors import reading
+from .errors import reading, writing
 from .export import TIMES_FILE
 from .header import HEADER_FILE, encode_header
 from .limits import check_disk
@@ -88,7 +88,7 @@ class Store:
                 raise ValueError(f"A block {piece.shape} at ({run}, {frame}) does not fit the store's {array.shape}.")
             frame_bytes = math.prod(array.shape[2:]) * array.dtype.itemsize
             # Plain writes, because a full disk ends a process that writes through a memory map.
-            with self._files[name].open("r+b") as file:
+            with writing(self._files[name]), self._files[name].open("r+b") as file:
                 for row, stretch in enumerate([piece] if piece.shape[1] == frames else piece, run):
                     file.seek(((row - runs) * frames + frame) * frame_bytes, os.SEEK_END)
                     file.write(stretch.data)
@@ -130,15 +130,16 @@ def _claim(path: Path, layout: Ensemble, state: dict[str, Any]) -> None:
 def _lay_out(path: Path, layout: Ensemble) -> None:
     for name, target in field_files(path, list(layout.fields)).items():
         array = layout.fields[name]
-        with target.open("wb") as file:
+        with writing(target), target.open("wb") as file:
             npy.write_header(file, array.shape, array.dtype)
             file.truncate(file.tell() + array.nbytes)
-    np.save(path / TIMES_FILE, layout.times)
+    with writing(path / TIMES_FILE):
+        np.save(path / TIMES_FILE, layout.times)
     _flush(path / TIMES_FILE)
     with atomic_write(path / HEADER_FILE) as temporary:
         temporary.write_text(encode_header(layout._header, layout.grid))
 
 
 def _flush(path: Path) -> None:
-    with path.open("r+b") as file:
+    with writing(path), path.open("r+b") as file:
         os.fsync(file.fileno())

@@ -19,7 +19,7 @@ def picked(key: Any, runs: int, frames: int) -> tuple[slice | list[int], slice]:
     """The runs and the frames that `data[key]` means."""
     keys = key if isinstance(key, tuple) else (key,)
     if len(keys) > 2:
-        raise IndexError(f"{_USAGE}. To crop in space, slice the arrays and build a new Ensemble.")
+        raise IndexError(f"{_USAGE}. To crop in space, use data.crop(x=(low, high)).")
     of_runs, of_frames = (*keys, slice(None), slice(None))[:2]
     in_time = _as_slice(of_frames, frames, "frame")
     if in_time.step < 0:
