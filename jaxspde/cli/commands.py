@@ -22,16 +22,25 @@ from .terminal import show, tell
 
 _FAILED_CHECK = 3
 _READING: tuple[str, ...] = ("variable", "axes", "boundary", "dt", "dx", "inputs", "missing", "endpoint")
-_READING += ("index", "sheet", "decimal", "dates")
+_READING += ("index", "sheet", "decimal", "dates", "times", "positions")
 
 
 def _reading(args: Namespace) -> dict[str, Any]:
     return {name: value for name in _READING if (value := getattr(args, name)) is not None}
 
 
+def _loaded(args: Namespace) -> Ensemble:
+    """The files, read, cropped and binned as the flags ask."""
+    for flag, pairs in (("--crop", args.crop or []), ("--bin", args.bin or [])):
+        if len(dict(pairs)) < len(pairs):
+            raise ValueError(f"{flag} names an axis twice. Give each once.")
+    data = load(args.files, **_reading(args))
+    data = data.crop(**dict(args.crop)) if args.crop else data
+    return data.bin(**dict(args.bin)) if args.bin else data
+
+
 def inspect(args: Namespace) -> None:
-    options = _reading(args)
-    show(load(args.files, **options) if options else describe(args.files))
+    show(_loaded(args) if _reading(args) or args.crop or args.bin else describe(args.files))
 
 
 def _knowledge(args: Namespace, data: Ensemble) -> dict[str, Any]:
@@ -105,7 +114,7 @@ def _recording(args: Namespace) -> Ensemble:
     if args.out:
         outputs.check_results(args.out)
     outputs.check_exports(args)
-    data = load(args.files, **_reading(args))
+    data = _loaded(args)
     units = data.units | values.units(args.units or [], list(data.fields), data.grid.ndim)
     return data._annotated(units=tuple(sorted(units.items())))
 
@@ -141,7 +150,7 @@ def _estimate(args: Namespace, data: Ensemble, estimator: Callable[..., Discover
 def check(args: Namespace) -> int:
     outputs.check_exports(args)
     found = _result(args)
-    verdict = found.check(load(args.files, **_reading(args)), key=jax.random.key(args.seed), progress=True)
+    verdict = found.check(_loaded(args), key=jax.random.key(args.seed), progress=True)
     outputs.write_exports(args, found, verdict, ", ".join(args.files))
     show(verdict)
     return 0 if verdict.passed else _FAILED_CHECK

@@ -27,6 +27,8 @@ _SIGNED = (
     "--missing",
     "--dt",
     "--dx",
+    "--times",
+    "--positions",
 )
 
 
@@ -49,7 +51,7 @@ def _add(group: Any, flag: str, metavar: str, about: str, read: Callable[[str], 
         except ValueError as error:  # argparse would replace the message with its own
             raise argparse.ArgumentTypeError(str(error)) from None
 
-    action = "extend" if read is values.items else "store"
+    action = "extend" if read in (values.items, values.crop, values.bins) else "store"
     group.add_argument(flag, metavar=metavar, help=about, type=convert, action=action, **options)
 
 
@@ -60,7 +62,12 @@ def _path(text: str) -> Path:
 
 
 def _add_layout(group: Any) -> None:
-    _add(group, "--variable", "NAMES", "what to read: sol, or u=prey,v=predator, or replicate columns Dens1,Dens2")
+    _add(
+        group,
+        "--variable",
+        "NAMES",
+        "what to read: sol, u=prey,v=predator, replicate columns Dens1,Dens2, or a logger's sensors 'probe_*'",
+    )
     _add(group, "--axes", "AXES", "the file's order, as x,t,realization; or names of columns, as x=Position,t=Time")
 
 
@@ -86,7 +93,14 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--index", action=argparse.BooleanOptionalAction, help=about)
     _add(group, "--sheet", "SHEET", "the sheet of a workbook, by name or counted from 0")
     _add(group, "--decimal", "MARK", "the decimal mark of a table: . or ,")
-    _add(group, "--dates", "ORDER", "how a table's times are written: dmy, mdy, ymd, or a format such as %%M:%%S")
+    about = "how times are written in a table or in the names of frames: dmy, mdy, ymd, or a format such as %%H-%%M-%%S"
+    _add(group, "--dates", "ORDER", about)
+    _add(group, "--times", "TIMES", "the time of each frame, as 0,1,3,7", values.numbers)
+    about = "where each sensor stands, as 0,1.5,4, or in a plane as 0:0,1.5:0,0:2"
+    _add(group, "--positions", "PLACES", about, values.positions)
+    group = parser.add_argument_group("taking a part (cropped first, then binned)")
+    _add(group, "--crop", "AXIS=LOW:HIGH", "ranges of coordinates to keep, as t=100:,x=4:10", values.crop)
+    _add(group, "--bin", "AXIS=N", "average blocks of frames or nodes, as t=2,y=4", values.bins)
 
 
 def _add_result(parser: argparse.ArgumentParser) -> None:

@@ -95,6 +95,45 @@ def missing(text: str) -> list[float]:
     return [] if text.strip().lower() == "none" else numbers(text)
 
 
+def positions(text: str) -> list[list[float]]:
+    """Each sensor's coordinates, which are separated by colons.
+
+    >>> positions("0:0, 1.5:-2")
+    [[0.0, 0.0], [1.5, -2.0]]
+    """
+    places = [[number(part) for part in item.split(":")] for item in items(text)]
+    if len({len(place) for place in places}) > 1:
+        raise ValueError("The sensors have unequal numbers of coordinates. Write each as X, X:Y or X:Y:Z.")
+    return places
+
+
+def crop(text: str) -> list[tuple[str, tuple[float | None, ...]]]:
+    """The range of each axis, with None for an end that is left out.
+
+    >>> crop("t=100:, x=-4:10")
+    [('t', (100.0, None)), ('x', (-4.0, 10.0))]
+    """
+    ranges = []
+    for axis, ends in _by_axis(text, "t=0:100"):
+        if ends.count(":") != 1:
+            raise ValueError(f"A range has two ends, as in {axis}=0:100 or {axis}=5:, but {ends!r} has not.")
+        ranges.append((axis, tuple(number(end) if end.strip() else None for end in ends.split(":"))))
+    return ranges
+
+
+def bins(text: str) -> list[tuple[str, int]]:
+    """The length of a block along each axis."""
+    return [(axis, count(length)) for axis, length in _by_axis(text, "t=2")]
+
+
+def _by_axis(text: str, example: str) -> list[tuple[str, str]]:
+    pairs = [(axis.strip(), value) for axis, _, value in (item.partition("=") for item in items(text))]
+    for axis, value in pairs:
+        if axis not in ("t", *AXES) or not value:
+            raise ValueError(f"Each item names one of the axes t, x, y and z, as in {example}, but {text!r} does not.")
+    return pairs
+
+
 def _call(text: str, read: Callable[[str], Any] = number) -> tuple[str, list[Any]]:
     """'robin(2, 1)' as its name and its numbers. A bare name has none."""
     match = re.fullmatch(r"\s*(\w+)\s*\((.*)\)\s*", text)

@@ -33,6 +33,7 @@ class Variable:
     spacings: Mapping[int, Step] = field(default_factory=dict)  # by stored axis, should it be a space axis
     calibration: Callable[[np.ndarray], np.ndarray] | None = None  # from stored numbers to values
     is_secondary: bool = False  # read only when named: one colour of a picture, or a second name for an array
+    is_exact: bool = False  # a coordinate that someone stated, so that its unevenness is no rounding or damage
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -7,11 +7,11 @@ import numpy as np
 from ..data.dates import Clock, elapsed, is_temporal
 from ..data.errors import option
 from .axes import Axis
+from .calendar_numbers import calendar_dates
 from .catalog import Catalog, Step, Variable
 from .finding import find_coordinate, stored_step
 from .names import TIME, bare, split_unit
 from .spacing import JITTER, is_even, unround
-from .timestamps import integer_dates
 from .unevenness import flaw, misplaced, with_gaps
 
 _DATE_NAMES = ("date", "datetime", "timestamp")
@@ -45,9 +45,9 @@ def read_coordinate(
     if 0 < len(kept) < axis.size:
         notes.append(f"{axis.size - len(kept):,} of the {axis.size:,} frames have no '{name}', and were dropped.")
         values = values[kept]
-    if role == TIME and not unit and not catalog.saved and (dates := integer_dates(values)) is not None:
-        notes.append(f"The numbers in '{name}', such as {values[0]:.0f}, were read as dates.")
-        values, unit = dates, "days" if np.all(dates == dates.astype("datetime64[D]")) else None
+    if role == TIME and not catalog.saved and (dated := calendar_dates(values, unit, variable.attrs.get("calendar"))):
+        notes.append(f"The numbers in '{name}', such as {values[0]:.14g}, were read as dates.")
+        values, unit = dated
     if is_temporal(values):
         values, clock = elapsed(values, str(unit).partition(" since ")[0].lower())
         unit = clock.unit
@@ -84,12 +84,35 @@ def read_coordinate(
         notes.append(f"'{name}' just counts, so {flag} = 1. For physical units pass {option(flag, 'STEP')}.")
     if role == "x" and str(unit).lower().startswith("degree"):
         notes.append("Distances are in degrees, and the grid is treated as flat.")
-    if not (role == TIME and catalog.saved):
+    if not (variable.is_exact or (role == TIME and catalog.saved)):
         values = _evened(values, role, name, notes)
     if role != TIME and not is_even(values):
-        values, order = _uneven(values, order, name, what, notes)
+        values, order = _uneven(values, order, name, None if variable.is_exact else what, notes)
+    return _coordinate(role, values, order, unit and str(unit), clock)
+
+
+def stated_coordinate(role: str, values: np.ndarray, notes: list[str]) -> Coordinate:
+    """The coordinate of an axis whose times or positions the user gave. They are sorted, and otherwise kept."""
+    name, clock = "times" if role == TIME else "positions", None
+    if is_temporal(values):
+        values, clock = elapsed(values)
+    values = values.astype(np.float64)
+    distinct, counts = np.unique(values, return_counts=True)
+    if counts.max() > 1:
+        raise ValueError(f"The given {name} repeat the value {distinct[counts.argmax()]:g}. Give each once.")
+    order = _order(values, name, "", overruled=True)
+    if not np.array_equal(values, distinct):
+        notes.append(f"The data was sorted by the given {name}.")
+    if role != TIME and not is_even(distinct):
+        distinct, order = _uneven(distinct, order, name, None, notes)
+    return _coordinate(role, distinct, order, clock.unit if clock else None, clock)
+
+
+def _coordinate(
+    role: str, values: np.ndarray, order: slice | np.ndarray, unit: str | None, clock: Clock | None
+) -> Coordinate:
     step = (values[-1] - values[0]) / max(1, len(values) - 1)
-    return Coordinate(values, float(step), order, unit and str(unit), clock, role != TIME and not is_even(values))
+    return Coordinate(values, float(step), order, unit, clock, stretched=role != TIME and not is_even(values))
 
 
 def _counted(
@@ -102,7 +125,8 @@ def _counted(
             raise ValueError(
                 f"{catalog.source} has no coordinate for the {axis.size} points along {role}; it holds "
                 f"{catalog.contents()}. Give the {meaning} with {option('dt' if role == TIME else 'dx', 'STEP')}, "
-                f"or 1 to count in {'frames' if role == TIME else 'nodes'}."
+                f"or 1 to count in {'frames' if role == TIME else 'nodes'}. If they are uneven, list them with "
+                f"{option('times' if role == TIME else 'positions', '0,1.5,4')}."
             )
         step = stored[0].size
         notes.append(stored[1])
@@ -112,7 +136,8 @@ def _counted(
 
 
 def _absent(values: np.ndarray) -> np.ndarray:
-    return np.asarray(values != values)  # NaN and NaT alike
+    """Where the values are NaN or NaT."""
+    return np.asarray(values != values)
 
 
 def _is_longitude(name: str, variable: Variable) -> bool:
@@ -122,7 +147,7 @@ def _is_longitude(name: str, variable: Variable) -> bool:
 
 
 def _unwrapped(degrees: np.ndarray, name: str, notes: list[str]) -> np.ndarray:
-    """A region starts after the widest gap round the globe, wherever its numbers jump by 360."""
+    """Longitudes with 360 added beyond the seam, so that the region starts after the widest gap round the globe."""
     ordered = np.sort(degrees)
     gaps, across = np.diff(ordered), 360 - np.ptp(ordered)
     if len(gaps) < 2 or not (across >= 0 and gaps.max() > 1.5 * max(across, np.median(gaps))):
@@ -149,10 +174,13 @@ def _evened(values: np.ndarray, role: str, name: str, notes: list[str]) -> np.nd
 
 
 def _uneven(
-    values: np.ndarray, order: slice | np.ndarray, name: str, what: str, notes: list[str]
+    values: np.ndarray, order: slice | np.ndarray, name: str, what: str | None, notes: list[str]
 ) -> tuple[np.ndarray, slice | np.ndarray]:
-    """An even grid gets its absent nodes back, a stretched one stays as it is, and a damaged one is refused."""
-    steps, problem = np.diff(values), misplaced(values, order)
+    """The nodes and their order: an even grid gets its absent nodes back, and a stretched one stays as it is.
+
+    A coordinate that looks damaged is refused under the name `what`. One with no such name is known to be right.
+    """
+    steps, problem = np.diff(values), what and misplaced(values, order)
     spacing = f"has uneven spacing, from {steps.min():.6g} to {steps.max():.6g}"
     if not problem and (gapped := with_gaps(values)):
         line, at = gapped
@@ -160,10 +188,11 @@ def _uneven(
         picks[at] = np.arange(len(values))[order]
         notes.append(f"'{name}' skips {len(line) - len(at):,} of {len(line):,} even nodes, which count as missing.")
         return line, picks
-    if problem := problem or flaw(values):
+    if problem := problem or (what and flaw(values)):
         raise ValueError(
             f"{what} {spacing}, but does not look stretched: {problem}. Correct it; or, if the nodes are in truth "
-            f"even, pass {option('dx', 'STEP')}; or, if the positions are right, use Ensemble.from_points."
+            f"even, pass {option('dx', 'STEP')}; or, if they are right, give them as "
+            f"{option('positions', '0,1.5,4')} or use Ensemble.from_points."
         )
     notes.append(f"'{name}' {spacing}, so the data is interpolated onto an even grid.")
     return values, order

@@ -58,7 +58,7 @@ def stack_frames(paths: list[Path], first: Catalog, open_frame: Opener) -> Catal
     catalog.source = f"the series {first.source} to '{paths[-1].name}'"
     catalog.notes = [f"The {len(paths):,} files from {first.source} to '{paths[-1].name}' are one frame each."]
     catalog.notes += first.notes
-    clock = _clock(first)
+    clock = clock_of(first)
     # A picture is judged by its header, at once. Any other file may have to be read whole, so two stand for all.
     is_cheap = all(variable.usual_axes for variable in first.variables.values()) and "matrix" not in first.variables
     stamps = [_stamp(checked(path), clock) for path in paths] if clock or is_cheap else []
@@ -91,7 +91,7 @@ def _untimed(frame: Catalog, name: str) -> Variable:
 
 
 def _stacked(layout: Variable, last: Variable, name: str, paths: list[Path], open_frame: Opener) -> Variable:
-    """Each file may be packed in its own way, so packed values are decoded file by file."""
+    """One variable over all the files. Packed values are decoded file by file, since each may have its own scale."""
     is_packed = bool(layout.calibration or layout.attrs.keys() & {*PACKING_KEYS, "_Unsigned"})
 
     def frames(numbers: range) -> Iterator[lazy.LazyArray]:
@@ -139,8 +139,8 @@ def _check_alike(first: Catalog, grid: dict[str, np.ndarray], frame: Catalog) ->
     raise ValueError(f"{frame.source} {problem}. The frames of a film must agree; leave it out, or resample it.")
 
 
-def _clock(frame: Catalog) -> str | None:
-    """The single number or date that is the frame's time. A count of steps is none, nor a temperature T."""
+def clock_of(frame: Catalog) -> str | None:
+    """The name of the single number or date that is the frame's time. A count of steps is none, nor is T."""
     names = [n for n, v in frame.variables.items() if not v.extents and role_of_variable(n, v) == TIME]
     names = [n for n in names if bare(n) != "T" and bare(n).lower().rstrip("s") not in ("step", "frame")]
     return next((name for name in names if values_of(frame.variables[name]) is not None), None)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from jaxtyping import ArrayLike
 
 from ..data import Ensemble, lazy
 from ..data.errors import listing
@@ -15,7 +16,7 @@ from ..data.regridding import Regridded, from_lines, from_sensors
 from ..space import Grid, Open
 from .readers import open_source
 from .recording import Losses, Recording, join_recordings
-from .request import Request, parse_axes, parse_entries
+from .request import Request, parse_axes, parse_entries, parse_positions, parse_times
 from .runs import read_runs
 from .sources import expand_sources
 from .values import loss_notes, without_usual_fills
@@ -36,6 +37,8 @@ def load(
     sheet: str | int | None = None,
     decimal: str | None = None,
     dates: str | None = None,
+    times: ArrayLike | Sequence[Any] | None = None,
+    positions: ArrayLike | Sequence[Any] | None = None,
 ) -> Ensemble:
     """Read an `Ensemble` from arrays (MATLAB, NumPy, HDF5, NetCDF, Zarr, VTK, xarray), films, pictures or tables.
 
@@ -59,6 +62,7 @@ def load(
         variable: What to read. One name becomes the field "u", several are several fields, and "u=a,v=b" or a dict
             renames them. "a+b" are replicates of one field, as are table columns such as "Dens1,Dens2".
             A complex variable is two fields: the real part, then the imaginary.
+            In a logger's table, a pattern such as "probe_*" or a list of columns names the sensors of one field.
         axes: The file's order, such as "x,t,realization", from realization, t, x, y and z. For a table or for
             named dimensions, their names: "x=Position,t=Time".
         boundary: As for `Ensemble`. By default "open", or what a saved ensemble holds.
@@ -72,9 +76,13 @@ def load(
         index: Whether the first column of a bare matrix is the coordinate of its rows. By default it holds values,
             and is refused if it looks like a coordinate.
         sheet: The sheet of a workbook, by name or counted from 0. By default the only one with a table.
+            It also chooses among the images of a LIF file, or the data frames of an R file.
         decimal: The decimal mark of a table, "." or ",", where numbers such as 1.250 leave it open.
         dates: How a table's times are written, where they leave it open: "dmy", "mdy", "ymd", or a format of
-            `datetime.strptime`, such as "%M:%S".
+            `datetime.strptime`, such as "%M:%S". For files of one frame each, the format of the time in their names.
+        times: The time or date of each frame, in place of the file's. For a list of files, they go by its order.
+        positions: Where each sensor stands, in place of what the file says: a number for each, or a row (x, y) or
+            (x, y, z). Sensors that a pattern picks are in natural order, with "ch2" before "ch10".
 
     Returns:
         The fields as `[realization, time, *space]` on an even grid, with their times, units and notes.
@@ -97,11 +105,13 @@ def load(
         sheet,
         decimal,
         dates,
+        parse_times(times),
+        parse_positions(positions),
     )
     sources = expand_sources(source)
     first = open_source(sources.items[0], request)
-    as_saved = len(sources.items) == 1 and boundary is None and not endpoint and dt is dx is None
-    if isinstance(first, Ensemble) and as_saved and request == Request():
+    as_saved = len(sources.items) == 1 and boundary is None and not endpoint
+    if isinstance(first, Ensemble) and as_saved and request.is_empty:
         return first
     losses: Losses = defaultdict(Counter)
     recordings = list(read_runs(sources, first, request, losses))
@@ -138,7 +148,7 @@ def _part(array: Any, take: Callable[[np.ndarray], np.ndarray]) -> Any:
 def _regridded(
     recording: Recording, fields: dict[str, Any], inputs: tuple[str, ...], boundary: Any
 ) -> Regridded | None:
-    """None if the nodes are even as they are."""
+    """The fields interpolated onto an even grid, or None if the nodes are even as they are."""
     stations, space = recording.stations, recording.space
     uneven = [True] * stations.places.shape[1] if stations else [coordinate.stretched for coordinate in space]
     if not any(uneven):

@@ -26,6 +26,7 @@ def pivot(table: Table, request: Request, timed: bool = True) -> tuple[Catalog, 
     A table that is not `timed` is one frame, and any time that it states becomes a single number.
     """
     table = replace(table, notes=(notes := list(table.notes)))
+    request = _with_usual_fields(table, request)
     table = _with_frame_numbers(table, request) if timed else table
     variables = _group_replicates(table, request.variables, notes)
     used = _value_columns(table, variables, request)
@@ -60,6 +61,11 @@ def pivot(table: Table, request: Request, timed: bool = True) -> tuple[Catalog, 
     return catalog, replace(request, variables=variables, axes=entries)
 
 
+def _with_usual_fields(table: Table, request: Request) -> Request:
+    """The request with the fields that the table's format fixes, if it names none."""
+    return request if request.variables or request.inputs else replace(request, variables=table.fields)
+
+
 def _scattered(
     space: list[str], labels: dict[str, np.ndarray], codes: dict[str, np.ndarray], request: Request
 ) -> np.ndarray | None:
@@ -79,7 +85,7 @@ def _is_fixed(table: Table, name: str, places: list[np.ndarray]) -> bool:
 
 
 def _places_sensors(table: Table, name: str, found: dict[str, tuple[np.ndarray, np.ndarray]], request: Request) -> bool:
-    """Scattered sensors differ in x alone. Their y shows by being fixed at each, beside an x that is no even grid."""
+    """Whether a column is a further coordinate of scattered sensors: it is fixed at each, and x is no even grid."""
     space = [pair for role, pair in found.items() if role in SPACE]
     if all(is_regular(values) for values, _ in space) or (request.variables and request.dx is not None):
         return False
@@ -105,7 +111,7 @@ def holds_one_time(table: Table, request: Request) -> bool:
 
 
 def _with_frame_numbers(table: Table, request: Request) -> Table:
-    """Curves that follow one another with no time, as the export of a plot has them, are frames."""
+    """The table with a column of frame numbers, if it holds curves one after another, as an exported plot does."""
     position = table.names[0]
     if len(table.names) != 2 or role_of(position) not in SPACE or role_of(table.names[1]) in (TIME, RUN):
         return table
@@ -113,7 +119,7 @@ def _with_frame_numbers(table: Table, request: Request) -> Table:
     if not (frames.any() and frames.is_monotonic_increasing):
         return table
     curves = f"{table.source} holds {frames.max() + 1} curves over '{position}', one after another"
-    if request.dt is None:
+    if request.dt is None and request.times is None:
         raise ValueError(f"{curves}, but no times. If they are frames, give their spacing: {option('dt', 'STEP')}.")
     table.notes.append(f"{curves}, which were read as frames.")
     return replace(table, cells=table.cells.assign(frame=frames.astype(str).astype(object)))
@@ -164,7 +170,7 @@ def _are_replicates(names: list[str]) -> bool:
 
 
 def _group_replicates(table: Table, entries: tuple[Entry, ...], notes: list[str]) -> tuple[Entry, ...]:
-    """Columns that differ only by a counter are one field; so is a run of them after `name=`."""
+    """The entries with the columns that differ only by a counter joined, as the replicates of one field."""
     groups: list[tuple[str | None, list[str]]] = []
     for key, wanted in entries:
         names = _columns(table, wanted)
@@ -191,6 +197,10 @@ def _axis_columns(table: Table, entries: tuple[Entry, ...], values: list[str], t
         is_absent = TIME not in map(bare, columns) if wanted == TIME else not find(wanted, columns)
         if key is None and role_of(wanted) and is_absent:
             continue
+        if not find(wanted, columns) and (both := find(wanted, values)):
+            raise ValueError(
+                f"The column '{both[0]}' of {table.source} is given both as an axis and as values. Name it only once."
+            )
         name = lookup(wanted, columns, table.source, table.contents())
         role = key or role_of(name)
         if role in axes or name in axes.values():

@@ -12,7 +12,7 @@ from ..data.limits import check_shape
 from ..data.readings import Readings
 from .axes import Axis, resolve_axes
 from .catalog import Catalog, Variable
-from .coordinates import Coordinate, read_coordinate
+from .coordinates import Coordinate, read_coordinate, stated_coordinate
 from .names import RUN, SPACE, TIME, split_unit
 from .request import Request
 from .selection import select_fields
@@ -22,8 +22,9 @@ from .values import decoded
 
 @dataclass(frozen=True)
 class Recording:
-    """`boundary` is set if the source knows it. With `stations`, the one space axis counts scattered sensors.
+    """The fields of one source, with their coordinates.
 
+    `boundary` is set if the source knows it. With `stations`, the one space axis counts scattered sensors.
     `readings` are those that a saved ensemble holds beside its interpolated fields.
     """
 
@@ -55,10 +56,13 @@ def build_recording(catalog: Catalog, request: Request, losses: Losses) -> Recor
     check_shape(tuple(axes[role].size if role in axes else 1 for role in (RUN, TIME, *space)))
     if space != list(SPACE[: len(space)]):
         notes.append(f"The space axes ({', '.join(space)}) are called ({', '.join(SPACE[: len(space)])}) in terms.")
-    stations = find_stations(catalog, axes, request.dx, notes)
+    given = _given_coordinates(catalog, request, axes)
+    stations = None if given.keys() & set(SPACE) else find_stations(catalog, axes, request, notes)
     steps = _steps(request.dt, "dt", 1) + ([] if stations else _steps(request.dx, "dx", len(space)))
     coordinates = [
-        read_coordinate(catalog, leader, role, axes, step, notes)
+        stated_coordinate(role, given[role], notes)
+        if role in given
+        else read_coordinate(catalog, leader, role, axes, step, notes)
         for role, step in zip((TIME, *space), steps, strict=False)
     ]
     if stations:
@@ -91,9 +95,32 @@ def build_recording(catalog: Catalog, request: Request, losses: Losses) -> Recor
         () if stations else _dims(axes, space, list(fields)),
         notes,
         stations=stations,
-        readings=_saved_readings(catalog, request, sources, shape[0], notes),
+        readings=_saved_readings(catalog, request, sources, shape[0], coordinates[0], notes),
     )
     return _with_saved_grid(recording, catalog)
+
+
+def _given_coordinates(catalog: Catalog, request: Request, axes: dict[str, Axis]) -> dict[str, np.ndarray]:
+    """The times, and the positions along a line, that the user gave, by axis. Each must match the data in number."""
+    given = {}
+    if request.times is not None:
+        if len(request.times) != axes[TIME].size:
+            raise ValueError(
+                f"{len(request.times)} times were given, but {catalog.source} has {axes[TIME].size} frames. "
+                "Give one for each frame."
+            )
+        given[TIME] = request.times
+    if request.positions is not None:
+        space = {role: axis.size for role, axis in axes.items() if role in SPACE}
+        if list(space.values()) != [len(request.positions)]:
+            raise ValueError(
+                f"{len(request.positions)} positions were given, but {catalog.source} has "
+                f"{' × '.join(map(str, space.values()))} sensors. Give one for each sensor along a single axis, or "
+                f"choose the sensors, as in {option('variable', 'probe*')}."
+            )
+        if request.positions.shape[1] == 1:
+            given[next(iter(space))] = request.positions[:, 0]
+    return given
 
 
 def join_recordings(recordings: list[Recording]) -> Recording:
@@ -114,13 +141,13 @@ def join_recordings(recordings: list[Recording]) -> Recording:
 
 
 def _saved_readings(
-    catalog: Catalog, request: Request, sources: dict[str, list[str]], runs: int, notes: list[str]
+    catalog: Catalog, request: Request, sources: dict[str, list[str]], runs: int, time: Coordinate, notes: list[str]
 ) -> Readings | None:
     """A saved ensemble's readings for the fields that were chosen, unless the request redefines its grid or values."""
     if (saved := catalog.readings) is None:
         return None
-    if request.axes or request.dx is not None or request.missing:
-        notes.append(_READINGS_DROPPED.format("the axes, the step or the missing values were given anew"))
+    if request.axes or request.dx is not None or request.positions is not None or request.missing:
+        notes.append(_READINGS_DROPPED.format("the axes, the spacing or the missing values were given anew"))
         return None
     values = {}
     for name, variables in sources.items():
@@ -128,7 +155,7 @@ def _saved_readings(
             notes.append(_READINGS_DROPPED.format(f"they do not hold '{name}'"))
             return None
         view = _join([lazy.as_lazy(saved.values[variable]) for variable in variables])
-        values[name] = lazy.broadcast(view, (runs, *view.shape[1:]))
+        values[name] = _sorted(lazy.broadcast(view, (runs, *view.shape[1:])), [time])
     return Readings.of(values, saved.layout.groups)
 
 

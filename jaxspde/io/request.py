@@ -3,12 +3,17 @@
 import fnmatch
 import re
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
+from jaxtyping import Float
+
+from ..data.dates import is_temporal
 from ..data.errors import listing, option
 from ..terms import check_field_name
-from .names import ROLES, bare, find, natural_order, replicate_stem, role_of
+from .names import ROLES, SPACE, bare, find, natural_order, replicate_stem, role_of
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 
@@ -20,8 +25,10 @@ class Entry(NamedTuple):
     name: str
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Request:
+    """What the user says about a source. The attributes are the arguments of `load`."""
+
     variables: tuple[Entry, ...] = ()
     axes: tuple[Entry, ...] = ()
     inputs: tuple[Entry, ...] = ()
@@ -32,8 +39,21 @@ class Request:
     sheet: str | int | None = None
     decimal: str | None = None
     dates: str | None = None
+    times: np.ndarray | None = None
+    positions: Float[np.ndarray, "sensors axes"] | None = None
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether it leaves everything to the source."""
+        names = self.variables + self.axes + self.inputs
+        others = [value for key, value in vars(self).items() if key not in ("variables", "axes", "inputs")]
+        return not names and all(value is None for value in others)
 
     def __post_init__(self) -> None:
+        if self.times is not None and self.dt is not None:
+            raise ValueError("Both the frames' times and an even step between them were given. Give only one.")
+        if self.positions is not None and self.positions.shape[1] == 1 and self.dx is not None:
+            raise ValueError("Both the sensors' positions and an even step between them were given. Give only one.")
         if self.index not in (None, True, False):
             raise TypeError(f"index= is True if the first column is a coordinate, or False, not {self.index!r}.")
         if self.decimal not in (None, ".", ","):
@@ -77,6 +97,36 @@ def parse_axes(value: Any) -> tuple[Entry, ...]:
             )
         axes.append(Entry(key and role_of(key), name))
     return tuple(axes)
+
+
+def parse_times(value: Any) -> np.ndarray | None:
+    """The frames' times as a vector of numbers, dates or durations. Text is read as ISO dates."""
+    if value is None:
+        return None
+    times = np.asarray(value)
+    if times.ndim == 1 and times.dtype.kind == "U" and all(re.match(r"\d{4}-", text) for text in times):
+        with suppress(ValueError):
+            times = times.astype("datetime64")
+    if times.ndim != 1 or not (times.dtype.kind in "fiu" or is_temporal(times)):
+        raise TypeError(f"times= takes a number or a date for each frame, as in [0, 1.5, 4], not {value!r:.80}.")
+    if np.any(times != times) or (times.dtype.kind == "f" and np.isinf(times).any()):
+        raise ValueError("Some of the given times are missing or infinite. Give every frame its time.")
+    return times
+
+
+def parse_positions(value: Any) -> Float[np.ndarray, "sensors axes"] | None:
+    """The sensors' positions, from a number for each or a row of up to three."""
+    if value is None:
+        return None
+    usage = "positions= takes a finite number for each sensor, as in [0, 1.5, 4], or a row (x, y) for each"
+    try:
+        positions = np.array(value, np.float64)
+    except (TypeError, ValueError):
+        raise TypeError(f"{usage}, not {value!r:.80}.") from None
+    positions = positions[:, None] if positions.ndim == 1 else positions
+    if positions.ndim != 2 or not 1 <= positions.shape[1] <= len(SPACE) or not np.isfinite(positions).all():
+        raise ValueError(f"{usage}, not {value!r:.80}.")
+    return positions
 
 
 def lookup(wanted: str, names: Sequence[str], source: str, contents: str) -> str:

@@ -9,8 +9,10 @@ from typing import Any
 from ..data import Ensemble
 from ..data.errors import option
 from .axes import resolve_axes
-from .catalog import Catalog
-from .frames import stack_frames, timed_request, with_time_axis
+from .catalog import Catalog, Variable, sliceable
+from .channels import read_channels
+from .dated_names import dated_frames, holds_date
+from .frames import clock_of, stack_frames, timed_request, with_time_axis
 from .names import TIME
 from .numbering import are_named_as_frames, number_frames
 from .pivot import holds_one_time, pivot
@@ -46,7 +48,7 @@ def _resolved(item: Any) -> Path | None:
 
 def _as_arrays(opened: Catalog | Table, request: Request, timed: bool = True) -> tuple[Catalog, Request]:
     if isinstance(opened, Table):
-        return pivot(opened, request, timed)
+        return read_channels(opened, request) if opened.is_logger else pivot(opened, request, timed)
     return with_index(opened) if request.index else opened, request
 
 
@@ -59,9 +61,9 @@ def _as_frame(opened: Catalog | Table, request: Request, as_picture: bool) -> tu
 
 
 def _is_frame(first: Catalog | Table, request: Request, as_picture: bool) -> bool:
-    """A file is a frame if its time axis has one point, or if its axes make sense only with time added."""
+    """Whether a file is one frame: its time axis has one point, or its axes make sense only with time added."""
     if isinstance(first, Table):
-        return holds_one_time(first, request)
+        return not first.is_logger and holds_one_time(first, request)
     try:
         return _time_axis(*_as_arrays(first, request))[1] == 1
     except ValueError as error:
@@ -75,7 +77,7 @@ def _is_frame(first: Catalog | Table, request: Request, as_picture: bool) -> boo
 
 
 def _time_axis(catalog: Catalog, request: Request) -> tuple[int, int]:
-    """Its position and its length."""
+    """The position and the length of the first field's time axis."""
     fields, inputs = select_fields(catalog, request, [])
     leader = next(variables[0] for name, variables in fields.items() if name not in inputs)
     axis = resolve_axes(catalog, leader, request.axes, [])[TIME]
@@ -83,12 +85,14 @@ def _time_axis(catalog: Catalog, request: Request) -> tuple[int, int]:
 
 
 def _by_folder(paths: list[Path]) -> list[list[Path]]:
-    """Each folder is a run, unless folders hold one file each, as some solvers write a folder a step."""
+    """The files of each run: those of one folder, or all of them if each has a folder of its own."""
     runs = [list(run) for _, run in groupby(paths, lambda path: path.parent)]
     return runs if min(map(len, runs)) > 1 else [paths]
 
 
 def _film(paths: list[Path], request: Request, losses: Losses, as_pictures: bool, in_given_order: bool) -> Recording:
+    """The recording that these files of one frame each make, in the order of their times or numbers."""
+
     def open_frame(path: Path) -> tuple[Catalog, Request]:
         opened = open_source(path, request)
         if isinstance(opened, Ensemble):
@@ -96,7 +100,17 @@ def _film(paths: list[Path], request: Request, losses: Losses, as_pictures: bool
         return _as_frame(opened, request, as_pictures)
 
     notes: list[str] = []
-    paths, ticks = number_frames(paths, in_given_order, notes)
+    ticks = dates = None
+    form = request.dates if request.times is None and "%" in (request.dates or "") else None
+    # The format may instead be that of a time within each file.
+    if form and (holds_date(paths[0], form) or not clock_of(open_frame(paths[0])[0])):
+        paths, dates = dated_frames(paths, form, in_given_order, notes)
+    elif request.times is None:
+        paths, ticks = number_frames(paths, in_given_order, notes)
+    elif not in_given_order:
+        paths = number_frames(paths, in_given_order, [])[0]
     first, restated = open_frame(paths[0])
     catalog = stack_frames(paths, first, lambda path: open_frame(path)[0])
+    if dates is not None:
+        catalog.variables[TIME] = Variable(sliceable(dates), (TIME,), is_coordinate=True, is_exact=True)
     return build_recording(replace(catalog, ticks=ticks, notes=[*catalog.notes, *notes]), restated, losses)

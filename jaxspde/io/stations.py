@@ -9,6 +9,7 @@ from .axes import Axis, role_of_variable
 from .catalog import Catalog
 from .finding import values_of
 from .names import SPACE, split_unit
+from .request import Request
 from .spacing import is_regular
 
 
@@ -20,8 +21,11 @@ class Stations(NamedTuple):
     dx: object
 
 
-def find_stations(catalog: Catalog, axes: dict[str, Axis], dx: object, notes: list[str]) -> Stations | None:
-    """None unless the one space axis has vectors for two or three directions, and is no even line."""
+def find_stations(catalog: Catalog, axes: dict[str, Axis], request: Request, notes: list[str]) -> Stations | None:
+    """The scattered sensors that the user or the file places in two or three directions, or None if there are none."""
+    dx = request.dx
+    if request.positions is not None:
+        return Stations(request.positions, (None,) * request.positions.shape[1], dx)
     space = [axis for role, axis in axes.items() if role in SPACE]
     names = catalog.positions or (_positions(catalog, space[0]) if len(space) == 1 and dx is None else ())
     if not names:

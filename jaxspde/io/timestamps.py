@@ -157,19 +157,3 @@ def past_midnight(clocks: np.ndarray, sensors: np.ndarray, notes: list[str]) -> 
     if days.any():
         notes.append(f"The clock passes midnight, so {np.count_nonzero(days):,} rows were put on a later day.")
     return clocks + days * _DAY
-
-
-def integer_dates(values: np.ndarray) -> np.ndarray | None:
-    """Numbers such as 20240131 or 202401311345 as datetime64, if every one is such a date."""
-    if values.dtype.kind not in "fiu" or not (values.min() >= 1e5 and values.max() < 1e14) or np.any(values % 1):
-        return None
-    import pandas as pd
-
-    text = pd.Series(values.astype(np.int64)).astype(str)
-    digits = len(text.iloc[0])
-    # Years with months are easily counts, unless they jump as one year follows another.
-    if digits % 2 or text.str.len().nunique() > 1 or (digits == 6 and np.ptp(values // 100) == 0):
-        return None
-    dates = pd.to_datetime(text, format="%Y%m%d%H%M%S"[: digits - 2], errors="coerce")
-    # Seconds since 1970 have ten digits too, and begin with 18 for some years.
-    return dates.to_numpy() if dates.dt.year.between(1900 if digits == 10 else 1800, 2100).all() else None

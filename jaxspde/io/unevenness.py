@@ -7,6 +7,7 @@ from .spacing import JITTER, Vector, last_digits, unround
 
 _FEW = 0.2  # of the nodes or steps
 _FAR = 10  # times the widest other step
+_MOST_BY_HAND = 16  # sensors that may stand in any pattern; so few say too little of what is regular
 
 
 def with_gaps(values: Vector) -> tuple[Vector, Int[np.ndarray, " n"]] | None:
@@ -41,10 +42,14 @@ def flaw(values: Vector) -> str | None:
     """Why the increasing `values` are no stretched grid or row of sensors, or None if they may be."""
     steps, digit = np.diff(values), last_digits(values).min()
     counts, usual, widest = np.arange(len(values)), np.median(steps), steps.argmax()
-    if np.abs(np.polyval(np.polyfit(counts, values - values[0], 1), counts) - values + values[0]).max() <= 0.6 * digit:
-        return f"that may be only its rounding to multiples of {digit:g}"
     if widest in (0, len(steps) - 1) and steps[widest] > _FAR * np.delete(steps, widest).max():
         return f"its value {values[-1 if widest else 0]:g} lies far from the rest"
+    if len(values) <= _MOST_BY_HAND:
+        return None
+    offsets = values - values[0]
+    line = np.polyval(np.polyfit(counts, offsets, 1), counts)
+    if np.abs(line - offsets).max() <= 0.6 * digit:
+        return f"that may be only its rounding to multiples of {digit:g}"
     off = np.abs(steps - usual)
     odd = off > 2 * JITTER * usual + digit * (digit < usual / 2)
     # A wrong number spoils one or two steps, where stretching changes many in a row, or each by a little more.

@@ -11,7 +11,7 @@ from jaxspde.cli.flags import parse
 from jaxspde.mending import FAULTS
 
 READING = "--variable --axes --boundary --dt --dx --inputs --missing --endpoint"
-READING += " --index --no-index --sheet --decimal --dates"
+READING += " --index --no-index --sheet --decimal --dates --times --positions --crop --bin"
 START = "--start --variable --axes --frame --inputs"
 RUNS = "--steps --boundary --stepper --realizations --seed --out"
 FLAGS = {

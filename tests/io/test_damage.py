@@ -139,9 +139,9 @@ def test_only_damage_is_called_corrupt(error, cause):
     assert ("corrupt" in str(caught.value)) == (cause == "corrupt")
 
 
-@pytest.mark.parametrize("name", ["a.czi", "a.mat", "a.h5", "a.png"])
+@pytest.mark.parametrize("name", ["a.ims", "a.mat", "a.h5", "a.png"])
 def test_an_unknown_format_is_not_called_corrupt(name):
-    Path(name).write_bytes(b"ZISRAWFILE" + bytes(range(256)))
+    Path(name).write_bytes(b"UNHEARD-OF" + bytes(range(256)))
     for function in (load, describe):
         with pytest.raises(ValueError, match="format that jaxspde does not read"):
             function(name)

@@ -138,7 +138,7 @@ def test_matrices(content, options):
         (LONG + ROWS[0], "Lines 2 and 44"),
         (LONG.replace(HEADER, "a,b,c,d"), "--axes x=COLUMN,t=COLUMN"),
         (LONG.replace("Dens2", "Dens1"), "several columns called"),
-        (LONG.replace(",4.0,", ",4.4,"), "uneven spacing"),
+        (LONG.replace(",4.0,", ",4000,"), "4000 lies far from the rest"),
         ("\n".join(ROWS), "no header"),
         (TIMED, "first column .* like a coordinate"),
         (BARE, "--axes"),

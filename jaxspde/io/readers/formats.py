@@ -15,12 +15,17 @@ from ...data.limits import check_claim
 from ...data.saved import open_saved
 from ..catalog import Catalog
 from ..request import Request
+from .data_frames import read_parquet
+from .fits import read_fits
+from .grib import read_grib
 from .hdf5 import read_hdf5
 from .images import read_image
 from .labelled import is_xarray, read_xarray
 from .matlab import read_matlab
+from .microscopes import read_czi, read_lif, read_nd2
 from .netcdf import read_netcdf
 from .numpy_files import read_npy, read_npz
+from .r_files import read_r
 from .table import Table
 from .text import is_text, read_text
 from .tiff import read_tiff
@@ -44,16 +49,25 @@ _SIGNATURES: dict[Reader, bytes] = {
     read_image: rb"\x89PNG|\xff\xd8\xff|GIF8[79]a|BM.{4}\0{4}|RIFF.{4}WEBP|P[1-6]\n(#[^\n]*\n)*\d+\s+\d+\s",
     read_video: rb"RIFF.{4}AVI |\0.{3}(ftyp|moov|mdat|wide|free)|\x1a\x45\xdf\xa3",
     read_vtk: rb"# vtk DataFile|\s*(<\?xml[^>]*>\s*)?(<!--.*?-->\s*)?<VTKFile",
+    read_parquet: rb"PAR1[\x00-\x1f]",
+    read_fits: rb"SIMPLE  = +[TF]",
+    read_grib: rb"([\x01\w \r\n]{0,80}\n)?GRIB.{3}[\x01\x02]",  # a bulletin's heading may come first
+    read_nd2: rb"\xda\xce\xbe\n",
+    read_czi: rb"ZISRAWFILE",
+    read_lif: rb"\x70\0\0\0.{4}\x2a",
+    read_r: rb"RD[XA][23]\n|X\n\0\0\0[\x02\x03]",
 }
+# R compresses its files whole, and the oldest ND2 begins as any JPEG 2000 does.
+_BY_SUFFIX: dict[str, Reader] = {".rds": read_r, ".rda": read_r, ".rdata": read_r, ".nd2": read_nd2}
 _START_BYTES = 4096
-_TAKE_REQUEST = (read_text, read_workbook, read_tiff)
+_TAKE_REQUEST = (read_text, read_workbook, read_tiff, read_parquet, read_lif, read_r)
 _NOT_READ = {
     (".ods", ".xlsb", ".numbers"): "is a kind of spreadsheet that jaxspde does not read. Save it as .xlsx or CSV.",
     (".pkl", ".pickle", ".pt", ".pth"): "is a pickle, which is unsafe to read. Save its arrays with np.savez.",
     (".gz", ".bz2", ".xz", ".zip", ".tar"): "is compressed. Unpack it first.",
     (".json",): "is JSON, not a recording. Save the arrays with np.savez, or as a table.",
 }
-_FORMATS = "MATLAB, NumPy, HDF5, NetCDF, Zarr, VTK, TIFF, PNG, JPEG, GIF, MP4, AVI, Excel and text tables"
+_FORMATS = "MATLAB, NumPy, HDF5, NetCDF, Zarr, VTK, TIFF, PNG, JPEG, GIF, MP4, AVI, Parquet, Excel and text tables"
 _COMPLEX_PARTS = (("real", "imag"), ("r", "i"), ("re", "im"))
 
 
@@ -97,6 +111,8 @@ def _reader(path: Path) -> Reader:
     for reader, signature in _SIGNATURES.items():
         if re.match(signature, start, re.DOTALL):
             return reader
+    if suffix in _BY_SUFFIX:
+        return _BY_SUFFIX[suffix]
     if is_text(start):
         return read_text
     if suffix == ".mat" and 0 in start[:4]:  # version 4 has no signature
@@ -114,7 +130,7 @@ def _stored_bytes(path: Path) -> int:
 
 
 def _as_complex(array: LazyArray) -> LazyArray:
-    """HDF5 and NetCDF keep complex numbers as pairs."""
+    """The array as complex numbers if it holds pairs of real and imaginary parts, as HDF5 and NetCDF store them."""
     if tuple(name.lower() for name in array.dtype.names or ()) not in _COMPLEX_PARTS:
         return array
     real, imaginary = array.dtype.names or ()

@@ -9,8 +9,9 @@ import numpy as np
 from ...data.errors import require
 from ...data.lazy import by_frame, rearranged
 from ...data.limits import check_claim, check_memory
-from ..catalog import Catalog, Variable, sliceable
+from ..catalog import Catalog, Variable
 from .colour import GREY_NOTE, colour_variables
+from .playback import add_playback_times
 
 _FORMATS = ("PNG", "JPEG", "GIF", "BMP", "WEBP", "PPM")
 _GREY_MODES = {"1": "u1", "L": "u1", "LA": "u1", "I;16": "u2", "I;16B": "u2", "I": "i4", "F": "f4"}
@@ -28,6 +29,7 @@ def read_image(path: Path) -> Catalog:
         if is_film:  # finding the delays decodes every frame
             check_claim(image.n_frames * image.width * image.height, path.stat().st_size, f"'{path.name}'")
         delays = _delays(image) if is_film else [0.0]
+        white = _stated_white(image)
 
     def frames(numbers: range) -> Iterator[np.ndarray]:
         if is_deep:  # Pillow would keep only 8 of the 16 bits
@@ -38,7 +40,9 @@ def read_image(path: Path) -> Catalog:
             for number in numbers:
                 image.seek(number)
                 mode = "RGB" if dtype is None else "L" if dtype == "u1" else None
-                yield np.asarray(image.convert(mode) if mode else image)
+                pixels = np.asarray(image.convert(mode) if mode else image)
+                # Pillow stretches the counts of a PGM to fill their type.
+                yield np.rint(pixels * (white / (255 if white < 256 else 65535))) if white and dtype else pixels
 
     shape = (len(delays), *size, *([] if dtype else [3]))
     array = by_frame(shape, dtype or ("u2" if is_deep else "u1"), frames)
@@ -50,21 +54,12 @@ def read_image(path: Path) -> Catalog:
     if dtype is None:
         catalog.variables = colour_variables("image", picture, picture.array.ndim - 1)
         catalog.notes.append(GREY_NOTE)
+    if white:
+        scale = "as stored" if dtype else "but in colour they are scaled to 0 to 255"
+        catalog.notes.append(f"The file's counts run from 0 to {white}, {scale}.")
     if is_film and all(delays[:-1]):
         add_playback_times(catalog, np.cumsum([0, *delays[:-1]]) / 1000)
     return catalog
-
-
-def add_playback_times(catalog: Catalog, seconds: np.ndarray) -> None:
-    catalog.variables["time"] = Variable(sliceable(seconds), attrs={"units": "s"}, is_coordinate=True)
-    catalog.notes.append("A film's own times are those of playback. For time-lapse or slow motion, pass dt=.")
-    if len(seconds) > 2 and (steps := np.diff(seconds)).min() > 0:
-        # A GIF shows a repeated frame for longer, and a video leaves out one that was dropped.
-        multiples = steps / np.median(steps)
-        if np.abs(multiples - np.rint(multiples)).max() < 0.1 and multiples.min() > 0.5 and multiples.max() > 1.5:
-            catalog.ticks = np.append(0, np.cumsum(np.rint(multiples)))
-            absent = catalog.ticks[-1] + 1 - len(seconds)
-            catalog.notes.append(f"By the film's times, {absent:,.0f} frames are absent; time skips them.")
 
 
 def _open(path: Path) -> Any:
@@ -76,6 +71,14 @@ def _open(path: Path) -> Any:
             f"'{path.name}' claims more than {2 * pillow.MAX_IMAGE_PIXELS:,} pixels, the limit for its format. "
             "Save frames so large as TIFF."
         ) from None
+
+
+def _stated_white(image: Any) -> int | None:
+    """The largest count that the header of a PGM or PPM allows, unless that fills 8 or 16 bits."""
+    if image.format != "PPM" or image.mode == "1":
+        return None
+    decoder, _, _, settings = image.tile[0]
+    return settings[-1] if decoder != "raw" and settings[-1] not in (255, 65535) else None
 
 
 def _delays(image: Any) -> list[float]:

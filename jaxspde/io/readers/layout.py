@@ -2,24 +2,27 @@
 
 import re
 from collections import Counter
-from itertools import chain, pairwise, zip_longest
+from itertools import chain, pairwise, takewhile, zip_longest
 from typing import NamedTuple
 
 import numpy as np
 
 from ...data.errors import listing
 from ..catalog import Catalog
-from ..names import SPACE, role_of, split_unit
+from ..names import role_of, split_unit
 from ..request import Request
+from .arrangement import arranged
 from .cells import MISSING, evident_mark, is_datum, usual_mark
-from .matrix import is_wide, read_matrix
-from .series import series_last
-from .snapshots import melted, with_length_unit
+from .matrix import read_matrix
 from .table import Table
 
 _COMMENT = ("#", "%", "//")
 _SUMMARIES = ("total", "sum", "mean", "average", "avg", "median", "min", "max", "sd", "std", "stdev", "sem", "count")
 SAMPLE_ROWS = 50
+_MOST_BARE_SETTINGS = 2  # lines above the header with nothing but numbers or dates
+_UNIT = re.compile(
+    r"(?i)[(\[].*[)\]]|[°º%].*|deg.*|.+/.+|[mµμunck]?(?:m|s|v|a|k|w|pa|g)|c|f|h|d|min|secs?|(?:second|minute|hour|day)s?"
+)
 
 
 class Row(NamedTuple):
@@ -80,13 +83,7 @@ def read_rows(
     table = Table(source, cells, mark, notes, request.dates, is_mark_stated=bool(request.decimal))
     if not labels:
         return read_matrix(table, None, request.index)
-    for arranged in (table, series_last(table, request)):
-        own = [labels[names.index(name)] for name in arranged.names]
-        if long := melted(arranged, length_unit):
-            return long
-        if request.index or is_wide(arranged, own):
-            return read_matrix(arranged, own, request.index)
-    return with_length_unit(table, [name for name in names if role_of(name) in SPACE], length_unit)
+    return arranged(table, labels, request, length_unit)
 
 
 def _layout(rows: list[Row], source: str, notes: list[str]) -> tuple[list[str] | None, list[Row]]:
@@ -114,7 +111,14 @@ def _layout(rows: list[Row], source: str, notes: list[str]) -> tuple[list[str] |
         is_full = row.has_numbers and row.filled >= needed and not row.is_comment
         return is_under and is_full and all(re.search(r"\d", cell) and "/" not in cell for cell in odd)
 
-    start = next(filter(starts_data, range(len(rows))), rows.index(tail[0]))
+    def is_usual(row: Row) -> bool:
+        return row.filled >= needed - 1 and len(row.cells) >= width - 1 and row.labels <= text_columns
+
+    # Settings above the header may hold numbers too. Several rows of numbers alone are another table.
+    top = list(takewhile(lambda row: not is_usual(row), rows))
+    names_at = max((at for at, row in enumerate(top) if is_names(row)), default=0)
+    first = names_at if sum(not row.labels for row in top[:names_at]) <= _MOST_BARE_SETTINGS else 0
+    start = next(filter(starts_data, range(first, len(rows))), rows.index(tail[0]))
     while start and (not rows[start - 1].labels or is_damaged(start - 1)):  # rows of data may be mostly blank
         start -= 1
     if start and is_names(rows[start - 1]) and "-" in rows[start].cells and not rows[start].has_numbers:
@@ -140,17 +144,19 @@ def _layout(rows: list[Row], source: str, notes: list[str]) -> tuple[list[str] |
 
 
 def _header(above: list[Row], width: int, filled: int, source: str) -> list[str] | None:
-    """The last full row above the data, or the last two if they are names and then units."""
+    """The names of the columns: the last full row above the data that is not one of units, with any units added."""
     full = [row for row in above if row.filled >= max(2, filled - 1)]
     if not (full and "-" in full[-1].cells):  # units, whose names may stand in a comment
         full = [row for row in full if not row.is_comment] or [row for row in full if row.filled == filled][-1:]
     if not full:
         return None
+    under = [row for row in above if row.line > full[-1].line and not row.is_comment]
+    # Loggers put units under the names, and sometimes a further row on how each channel was sampled.
+    while len(full) > 1 and _annotates(full[-2], full[-1], filled):
+        under.insert(0, full.pop())
     names = full[-1].cells
-    if len(full) > 1 and len(full[-2].labels) == filled and _are_units(full[-2].cells, names):
-        units = [unit.strip("()[]-") for unit in names]
-        pairs = zip_longest(full[-2].cells, units, fillvalue="")
-        names = [f"{name} ({unit})" if unit and not split_unit(name)[1] else name for name, unit in pairs]
+    if under and (under[0].filled >= filled - 1 or _are_all_units(under[0].cells[: len(names)])):
+        names = [_with_unit(name, unit) for name, unit in zip_longest(names, under[0].cells, fillvalue="")]
     if len(_trimmed(names)) > width or len(names) < filled:
         if len(names) < filled and not any(map(role_of, names)) and len(full[-1].labels) == full[-1].filled:
             return None  # a title that happens to hold the delimiter
@@ -161,9 +167,27 @@ def _header(above: list[Row], width: int, filled: int, source: str) -> list[str]
     return ([names[0].lstrip("#%/ "), *names[1:]] + [""] * width)[:width]
 
 
-def _are_units(upper: list[str], lower: list[str]) -> bool:
-    stated = [split_unit(name)[1] == unit.strip("()[]") for name, unit in zip(upper, lower, strict=False)]
-    return "-" in lower or any(stated) or sum(map(bool, map(role_of, upper))) > sum(map(bool, map(role_of, lower)))
+def _annotates(upper: Row, lower: Row, filled: int) -> bool:
+    """Whether the row `lower` holds units or settings for the columns that a row above it names."""
+    cells = list(filter(None, lower.cells))
+    if len(cells) - len(set(cells)) > len(cells) / 4 and upper.filled >= filled - 1 and not lower.has_numbers:
+        return True  # names are distinct
+    if upper.filled < filled or len(upper.labels) < filled:
+        return False
+    stated = [split_unit(name)[1] == unit.strip("()[]") for name, unit in zip(upper.cells, lower.cells, strict=False)]
+    upper_axes, lower_axes = (sum(map(bool, map(role_of, row.cells))) for row in (upper, lower))
+    return "-" in lower.cells or any(stated) or upper_axes > lower_axes or (not lower_axes and _are_all_units(cells))
+
+
+def _are_all_units(cells: list[str]) -> bool:
+    return sum(map(bool, cells)) > 1 and all(_UNIT.fullmatch(cell) for cell in cells if cell)
+
+
+def _with_unit(name: str, unit: str) -> str:
+    """The name with its unit in brackets. A bare coordinate gets none, since the unit is that of the values."""
+    unit = unit.strip("()[]-")
+    is_coordinate = is_datum(name) or re.fullmatch(r".*=[-+ \d.,]+", name)
+    return name if not unit or is_coordinate or split_unit(name)[1] else f"{name} ({unit})"
 
 
 def _trimmed(cells: list[str]) -> list[str]:

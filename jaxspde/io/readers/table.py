@@ -7,8 +7,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ...data.errors import listing
+from ..calendar_numbers import integer_dates
 from ..names import role_of, split_unit
-from ..timestamps import CLOCK, DATE, integer_dates, past_midnight, read_clocks, read_dates
+from ..request import Entry
+from ..timestamps import CLOCK, DATE, past_midnight, read_clocks, read_dates
 from .cells import check_thousands, is_datum, is_time, number
 
 if TYPE_CHECKING:
@@ -27,7 +29,7 @@ _CLOCK_UNITS = {
 
 @dataclass(frozen=True)
 class Table:
-    """The index of `cells` is each row's line in the file."""
+    """A table whose cells are still text. The index of `cells` is each row's line in the file."""
 
     source: str
     cells: "pd.DataFrame"
@@ -36,6 +38,8 @@ class Table:
     dates: str | None = None  # how the user says that times are written
     positions: tuple[str, ...] = ()  # the columns of x, y and z, where the format fixes them
     is_mark_stated: bool = False
+    fields: tuple[Entry, ...] = ()  # the columns to read if the user names none, where the format fixes them
+    is_logger: bool = False  # whether it has a row for each time and a column for each sensor
 
     @property
     def names(self) -> list[str]:

@@ -16,6 +16,7 @@ from ..request import Request
 from .cells import cleaned, evident_mark, number, usual_mark
 from .layout import SAMPLE_ROWS, Row, read_rows, usual_rows, usual_width
 from .table import Table
+from .velocimetry import stated_columns, without_zero_vectors
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 BYTES_PER_CHARACTER = 30  # while every cell is a Python string
@@ -45,17 +46,34 @@ def read_text(path: Path, request: Request) -> Catalog | Table:
     text = _decode(path.read_bytes(), source, notes)
     if _SECTIONS.search(text[:4096]):
         raise ValueError(f"{source} is in COMSOL's Grid or Sectionwise format. Export it in the Spreadsheet format.")
+    if stated := stated_columns(text, source):
+        return _with_stated_columns(text, *stated, source, request, notes)
     if (column := _single_column(text, source, request.decimal)) is not None:
         return Catalog(source, "text column", {"column": Variable(sliceable(column))}, notes=notes)
     delimiter = _delimiter(text, source)
-    try:
-        rows = list(_rows(text, delimiter))
-    except csv.Error:
-        raise ValueError(f"{source} has a quotation mark that is never closed. Remove or close it.") from None
+    rows = _all_rows(text, delimiter, source)
     if delimiter == " ":
         rows = _with_whole_names(rows, text)
     unit = _LENGTH_UNIT.search(text[:4096])
     return read_rows(rows, source, request, notes, delimiter, unit[1] if unit else None)
+
+
+def _with_stated_columns(
+    text: str, names: list[str], header_lines: int, source: str, request: Request, notes: list[str]
+) -> Catalog | Table:
+    """The table of a text whose first lines are a header in a form of its own, which gave these `names`."""
+    body = "\n" * header_lines + text.split("\n", header_lines)[-1]
+    delimiter = _delimiter(body, source)
+    rows = [Row(header_lines, names), *_all_rows(body, delimiter, source)]
+    table = read_rows(rows, source, request, notes, delimiter)
+    return without_zero_vectors(table) if isinstance(table, Table) and text.startswith("#DaVis") else table
+
+
+def _all_rows(text: str, delimiter: str, source: str) -> list[Row]:
+    try:
+        return list(_rows(text, delimiter))
+    except csv.Error:
+        raise ValueError(f"{source} has a quotation mark that is never closed. Remove or close it.") from None
 
 
 def _encoding(start: bytes) -> str:
@@ -105,7 +123,7 @@ def _rows(text: str, delimiter: str) -> Iterator[Row]:
 
 
 def _delimiter(text: str, source: str) -> str:
-    """The one that cuts the last lines into the most numbers and the fewest scraps."""
+    """The delimiter that cuts the last lines into the most numbers and the fewest scraps."""
     tail = "\n".join(text.rstrip().rsplit("\n", SAMPLE_ROWS)[-SAMPLE_ROWS:])
 
     def score(delimiter: str) -> float:
@@ -130,7 +148,7 @@ def _delimiter(text: str, source: str) -> str:
 
 
 def _with_whole_names(rows: list[Row], text: str) -> list[Row]:
-    """Spaces part cells, but also the words of a name. A header is cut anew in the way that gives each column one."""
+    """The rows of a table parted by spaces, with its header cut anew so that a name of several words is one cell."""
     if not (tail := usual_rows(rows)):
         return rows
     width, top = usual_width(tail), rows[: 2 * SAMPLE_ROWS]

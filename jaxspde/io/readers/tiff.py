@@ -2,23 +2,27 @@
 
 import logging
 import math
+import re
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from operator import methodcaller
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ...data.errors import require
-from ...data.lazy import Index, LazyArray, lengths
+from ...data.lazy import Index, LazyArray, lengths, windowed
 from ...data.limits import check_memory
 from ...data.mapped import mapped_reader
 from ..catalog import Catalog, Variable
 from ..request import Request
+from ..values import decoded
 from .colour import GREY_NOTE, channels, colour_variables
-from .tiff_calibration import calibration_of
+from .tiff_calibration import Calibration, calibration_of
+from .tiff_shades import has_palette, inversion, palette_colours
 
 # tifffile's letters: I and Q are pages of unknown meaning, S and C are colours and channels.
 _USUAL_AXES = {"YX": "yx", "TYX": "tyx", "IYX": "tyx", "QYX": "tyx", "TZYX": "tzyx"}
@@ -38,25 +42,53 @@ def read_tiff(path: Path, request: Request) -> Catalog:
         layouts = {(stack.axes, stack.shape, stack.dtype) for stack in stacks}
         if len(stacks) > 1 and len(layouts) == 1 and stacks[0].axes in ("YX", "YXS"):
             pages = [stack[0] for stack in stacks]
-            arrays = [(_paged(pages, (len(pages), *stacks[0].shape)), "I" + stacks[0].axes)]
+            stored = [(_paged(pages, (len(pages), *stacks[0].shape)), "I" + stacks[0].axes, pages)]
         else:
-            arrays = [(_array(path, stack), stack.axes) for stack in stacks]
-        for number, (array, letters) in enumerate(arrays):
-            name, page = "image" if len(arrays) == 1 else f"series{number}", stacks[number].keyframe
+            stored = [(_array(path, stack), stack.axes, stack) for stack in stacks]
+        for number, (array, letters, pages) in enumerate(stored):
+            name, page = "image" if len(stored) == 1 else f"series{number}", stacks[number].keyframe
             known = calibration_of(file, page, number, catalog.notes)
-            spacings = {letters.index(letter): step for letter, step in known.spacings.items() if letter in letters}
-            variable = Variable(array, attrs=known.attrs, spacings=spacings, calibration=known.function)
-            catalog.variables |= _fields(name, variable, letters, page.photometric in _COLOUR, request, catalog.notes)
-            if len(arrays) == 1 and known.times:
-                catalog.variables["time"] = known.times
+            is_colour = page.photometric in _COLOUR
+            if has_palette(file, page, catalog.notes):
+                catalog.variables[f"{name}_indices"] = replace(_variable(array, letters, known), is_secondary=True)
+                array, letters, is_colour = _in_colour(list(pages), array.shape), letters + "S", True
+            known.function = known.function or inversion(file, page, catalog.notes)
+            variable = _variable(array, letters, known)
+            catalog.variables |= _fields(name, variable, letters, is_colour, request, catalog.notes)
+            is_asked_for = any(re.match(rf"{name}(?!\d)", entry.name) for entry in request.variables)
+            if known.times and (len(stored) == 1 or is_asked_for):
+                catalog.variables.setdefault("time", known.times)
             catalog.interval = catalog.interval or known.interval
         others = {Path(p.parent.filehandle.path) for s in stacks if s.is_multifile for p in s if p is not None}
     return replace(catalog, linked=frozenset(others - {path.resolve()}))
 
 
+def _variable(array: LazyArray, letters: str, known: Calibration) -> Variable:
+    """A stack with its calibration. Bands that each have a scale of their own are decoded here, one by one."""
+    spacings = {letters.index(letter): step for letter, step in known.spacings.items() if letter in letters}
+    usual = tuple(_USUAL_AXES.get(letters, "")) or None
+    if not known.bands:
+        return Variable(array, None, known.attrs, usual_axes=usual, spacings=spacings, calibration=known.function)
+    at = letters.index("S")
+
+    def read(index: Index) -> np.ndarray:
+        blocks = []
+        for band in range(len(known.bands))[index[at]]:
+            own = windowed(array, (*index[:at], slice(band, band + 1), *index[at + 1 :]))
+            blocks.append(np.asarray(decoded(Variable(own, attrs=known.attrs | known.bands[band])), np.float64))
+        return np.concatenate(blocks, at)
+
+    return Variable(LazyArray(array.shape, np.dtype(np.float64), read), usual_axes=usual, spacings=spacings)
+
+
+def _in_colour(pages: list[Any], shape: tuple[int, ...]) -> LazyArray:
+    """The colours that the indices of these pages stand for, along a new last axis."""
+    return replace(_paged(pages, (*shape, 3), palette_colours), dtype=np.dtype(np.uint8))
+
+
 @contextmanager
 def _complaints_raised() -> Iterator[None]:
-    """tifffile only logs a broken chain of pages, and goes on with those that it found."""
+    """Raise the errors that tifffile only logs, such as a broken chain of pages."""
     complaints: list[str] = []
     thread = threading.get_ident()
 
@@ -86,8 +118,10 @@ def _array(path: Path, stack: Any) -> LazyArray:
     return LazyArray(stack.shape, dtype, mapped_reader(path, stack.dataoffset, stack.shape, dtype))
 
 
-def _paged(pages: list[Any], shape: tuple[int, ...]) -> LazyArray:
-    """Decode only the pages that are asked for."""
+def _paged(
+    pages: list[Any], shape: tuple[int, ...], pixels: Callable[[Any], np.ndarray] = methodcaller("asarray")
+) -> LazyArray:
+    """An array that decodes only the pages that are asked for, each by `pixels(page)`."""
     if any(p is None or max(np.add(p.dataoffsets, p.databytecounts)) > p.parent.filehandle.size for p in pages):
         raise EOFError("some of its pages are absent")
     if pages[0].compression not in _BUILT_IN_COMPRESSIONS:
@@ -101,7 +135,7 @@ def _paged(pages: list[Any], shape: tuple[int, ...]) -> LazyArray:
     def decode(page: Any, window: Index) -> np.ndarray:
         page.parent.filehandle.open()
         try:
-            return page.asarray().reshape(shape[outer:])[window].copy()
+            return pixels(page).reshape(shape[outer:])[window].copy()
         finally:
             page.parent.filehandle.close()
 

@@ -8,9 +8,10 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from ..catalog import Step, Variable, sliceable
+from ..catalog import Step, Variable
+from .stacks import time_variable
 
-_GDAL_NODATA = 42113
+_GDAL_METADATA, _GDAL_NODATA = 42112, 42113
 _UNCALIBRATED = 20
 # ImageJ's curves from pixel to value, by its number for them; c holds the coefficients.
 _CURVES: dict[int, Callable[[np.ndarray, list[float]], np.ndarray]] = {
@@ -25,20 +26,44 @@ _COEFFICIENTS = (2, 3, 4, 5, 2, 2, 2, 4)
 
 @dataclass
 class Calibration:
-    """`spacings` are by tifffile's letter for the axis, and `function` takes stored numbers to values."""
+    """The steps, times and values that a TIFF's metadata states.
+
+    `spacings` are by tifffile's letter for the axis, and `function` takes stored numbers to values. `bands` holds
+    attributes that differ from one sample of a pixel to the next.
+    """
 
     spacings: dict[str, Step] = field(default_factory=dict)
     interval: Step | None = None
     times: Variable | None = None
     attrs: dict[str, Any] = field(default_factory=dict)
     function: Callable[[np.ndarray], np.ndarray] | None = None
+    bands: list[dict[str, Any]] = field(default_factory=list)
 
 
 def calibration_of(file: Any, page: Any, series: int, notes: list[str]) -> Calibration:
     known = _ome(file.ome_metadata, series) if file.is_ome else _imagej(file.imagej_metadata or {}, page, notes)
     if (no_data := page.tags.valueof(_GDAL_NODATA)) not in (None, ""):
         known.attrs["_FillValue"] = str(no_data).replace(",", ".")
+    if description := page.tags.valueof(_GDAL_METADATA):
+        bands = _gdal_bands(description, page.samplesperpixel)
+        if all(band == bands[0] for band in bands):
+            known.attrs |= bands[0]
+        else:
+            known.bands = bands
+        if any(band.keys() - {"units"} for band in bands):
+            notes.append("GDAL's scale and offset were applied to the values.")
     return known
+
+
+def _gdal_bands(description: str, count: int) -> list[dict[str, Any]]:
+    """The scale, offset and unit of each band, as attributes of the CF conventions."""
+    names = {"scale": "scale_factor", "offset": "add_offset", "unittype": "units"}
+    bands: list[dict[str, Any]] = [{} for _ in range(count)]
+    for item in ElementTree.fromstring(description).findall("Item"):
+        name, band = names.get(item.get("role", "")), int(item.get("sample", 0))
+        if name and item.text and band < count:
+            bands[band][name] = item.text if name == "units" else float(item.text)
+    return bands
 
 
 def _step(size: Any, unit: Any) -> Step | None:
@@ -53,7 +78,7 @@ def _unescaped(text: Any) -> str:
 
 
 def _imagej(metadata: dict[str, Any], page: Any, notes: list[str]) -> Calibration:
-    """ImageJ leaves out what has its default value: seconds, and a z step of 1."""
+    """The calibration in ImageJ's metadata, which leaves out default values: seconds, and a z step of 1."""
     known = Calibration(interval=_step(metadata.get("finterval"), metadata.get("tunit", "s")))
     if (unit := metadata.get("unit", "pixel")) not in ("pixel", "pixels", ""):
         across, down = (1 / count if count else None for count in page.resolution)
@@ -95,6 +120,7 @@ def _ome(description: str, series: int) -> Calibration:
         p for p in pixels.findall("{*}Plane") if p.get("DeltaT") and p.get("TheZ", "0") == p.get("TheC", "0") == "0"
     ]
     times = np.array([float(p.attrib["DeltaT"]) for p in sorted(planes, key=lambda plane: int(plane.get("TheT", 0)))])
-    if known.interval is None and len(times) == int(pixels.get("SizeT", 1)) and np.all(np.diff(times) > 0):
-        known.times = Variable(sliceable(times), attrs={"units": planes[0].get("DeltaTUnit", "s")}, is_coordinate=True)
+    # The increment is what was asked of the microscope, and these are what it achieved.
+    if len(times) == int(pixels.get("SizeT", 1)) and np.all(np.diff(times) > 0):
+        known.times = time_variable(times, planes[0].get("DeltaTUnit", "s"))
     return known

@@ -1,22 +1,23 @@
 """MP4, MOV, AVI and Matroska, through FFmpeg's libraries. Frames are counted without decoding, and sought by time."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
-from itertools import dropwhile, islice
+from contextlib import ExitStack, contextmanager
+from itertools import chain, dropwhile, islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...data.errors import require
-from ...data.lazy import LazyArray, by_frame
+from ...data.lazy import LazyArray, by_frame, transformed
 from ...data.limits import check_memory
 from ..catalog import Catalog, Variable
 from .colour import GREY_NOTE, colour_variables
-from .images import add_playback_times
+from .playback import add_playback_times, unrounded
 
 # FFmpeg also opens playlists, which can point anywhere.
 _OPTIONS = {"format_whitelist": "mov,avi,matroska", "protocol_whitelist": "file"}
+_MOST_SEEKS = 8  # to earlier and earlier starts, before a film is decoded from its beginning
 _BYTES_PER_PIXEL = 64  # a decoder keeps several frames
 
 
@@ -34,12 +35,15 @@ def read_video(path: Path) -> Catalog:
             raise EOFError("none of its frames can be decoded")
         check_memory(_BYTES_PER_PIXEL * codec.width * codec.height, f"A frame of '{path.name}'", "Crop or bin it.")
         size, pixels, tick = (codec.height, codec.width), codec.format, float(stream.time_base)
-        timeline = _timeline(stream)
-    is_deep = pixels.components[0].bits > 8
+        timeline, rate = _timeline(stream), float(stream.average_rate or 0)
+    bits = pixels.components[0].bits
+    is_deep = bits > 8
 
     def film(form: str, *colours: int) -> LazyArray:
         shape = (len(timeline.stamps), *size, *colours)
-        return by_frame(shape, "u2" if is_deep else "u1", lambda numbers: _frames(path, timeline, numbers, form, size))
+        array = by_frame(shape, "u2" if is_deep else "u1", lambda numbers: _frames(path, timeline, numbers, form, size))
+        # FFmpeg stretches a camera's 10 or 12 bits to 16.
+        return transformed(array, lambda block: block >> (16 - bits), array.dtype) if 8 < bits < 16 else array
 
     luma = film("gray16le" if is_deep else "gray")
     catalog = Catalog(f"'{path.name}'", "video", {"image": Variable(luma, usual_axes=("t", "y", "x"))})
@@ -49,7 +53,9 @@ def read_video(path: Path) -> Catalog:
         catalog.variables = colour_variables("image", colours, 3, None if is_rgb else luma)
         own = "Colour is read as the film's own luma, at full range; channel0 to channel2 are R, G and B."
         catalog.notes.append(GREY_NOTE if is_rgb else own)
-    add_playback_times(catalog, (timeline.stamps - timeline.stamps[0]) * tick)
+    if 8 < bits < 16:
+        catalog.notes.append(f"The film has {bits} bits, so its counts run from 0 to {2**bits - 1}.")
+    add_playback_times(catalog, unrounded((timeline.stamps - timeline.stamps[0]) * tick, tick, rate))
     return catalog
 
 
@@ -84,12 +90,17 @@ def _timeline(stream: Any) -> _Timeline:
 
 
 def _frames(path: Path, timeline: _Timeline, numbers: range, form: str, size: tuple[int, int]) -> Iterator[np.ndarray]:
-    with _stream(path) as stream:
+    """The frames with these rising numbers, in FFmpeg's pixel format `form`."""
+    with ExitStack() as files:
+        stream = files.enter_context(_stream(path))
         decoder, position = stream.container.decode(stream), 0
         for number in numbers:
-            start = timeline.starts[np.searchsorted(timeline.starts, number, side="right") - 1]
-            if start > position:
-                decoder, position = _decoder_from(stream, int(timeline.stamps[start])), start
+            if timeline.starts[np.searchsorted(timeline.starts, number, side="right") - 1] > position:
+                sought = _decoder_at(stream, timeline, number)
+                if sought is None:
+                    files.close()
+                    stream = files.enter_context(_stream(path))
+                decoder, position = (sought, number) if sought else (stream.container.decode(stream), 0)
             frame = next(islice(decoder, number - position, None), None)
             position = number + 1
             if frame is None or frame.is_corrupt:
@@ -101,6 +112,16 @@ def _frames(path: Path, timeline: _Timeline, numbers: range, form: str, size: tu
             yield frame.to_ndarray(format=form)
 
 
-def _decoder_from(stream: Any, stamp: int) -> Iterator[Any]:
-    stream.container.seek(stamp, stream=stream)
-    return dropwhile(lambda frame: frame.pts < stamp, stream.container.decode(stream))
+def _decoder_at(stream: Any, timeline: _Timeline, number: int) -> Iterator[Any] | None:
+    """The frames from this one on, or None if no seek to one of the nearest starts gives that frame whole.
+
+    A start need not be a whole picture. With intra refresh, the first that the decoder gives comes many frames later.
+    """
+    stamp = timeline.stamps[number]
+    for start in timeline.starts[timeline.starts <= number][::-1][:_MOST_SEEKS]:
+        stream.container.seek(int(timeline.stamps[start]), stream=stream)
+        frames = dropwhile(lambda frame: frame.pts < stamp, stream.container.decode(stream))
+        first = next(frames, None)
+        if first is not None and first.pts == stamp and not first.is_corrupt:
+            return chain([first], frames)
+    return None

@@ -18,6 +18,7 @@ _COUNTS = re.compile(
 )
 _EXTENTS = re.compile(rb'Extent="([-0-9 ]+)"')
 _XML_KINDS = (b"ImageData", b"RectilinearGrid", b"StructuredGrid", b"UnstructuredGrid", b"PolyData")
+_HIDDEN_POINT, _HIDDEN_CELL = 2, 32  # bits of vtkGhostType
 _COPIES = 4  # of the file, of VTK's arrays and of ours
 
 
@@ -34,6 +35,8 @@ def read_vtk(path: Path) -> Catalog:
         for name, values in on_field.items()
         if values.size == 1
     }
+    notes: list[str] = []
+    on_points, on_cells = _valid(on_points, _HIDDEN_POINT, notes), _valid(on_cells, _HIDDEN_CELL, notes)
     # Values on cells beside values on points have a grid of their own.
     for arrays, owner in ((on_points, "Point"), (on_cells, "Cell")):
         if not arrays:
@@ -54,7 +57,23 @@ def read_vtk(path: Path) -> Catalog:
         for name, values in arrays.items():
             ordered = values if places is None else values[np.unique(places, return_index=True)[1]]
             variables[group + name] = Variable(sliceable(ordered.reshape(shape, order="F")), dims)
-    return Catalog(source, "VTK", variables)
+    return Catalog(source, "VTK", variables, notes=notes)
+
+
+def _valid(arrays: dict[str, np.ndarray], hidden_bit: int, notes: list[str]) -> dict[str, np.ndarray]:
+    """The arrays without VTK's masks, and with NaN where those mark a value as invalid or hidden.
+
+    Resampling writes 0 at every point that lies outside the mesh.
+    """
+    values = {name: array for name, array in arrays.items() if not name.startswith("vtk")}
+    if len(values) == len(arrays):
+        return values
+    is_invalid = np.equal(arrays.get("vtkValidPointMask", 1), 0) | (
+        np.bitwise_and(arrays.get("vtkGhostType", 0), hidden_bit) > 0
+    )
+    if is_invalid.any():
+        notes.append("Values that VTK marks as invalid or hidden count as missing.")
+    return {name: np.where(is_invalid, np.nan, array) for name, array in values.items()}
 
 
 def _checked_kind(raw: bytes, source: str) -> str:

@@ -89,7 +89,7 @@ def _arrays(data: Any) -> Iterator[tuple[str, np.ndarray]]:
         name, values = _text(array.GetName()) or "array", _to_numpy(array)
         if values.ndim > 1:
             yield from ((f"{name}{number}", column) for number, column in enumerate(values.T))
-        elif not name.startswith("vtk"):  # VTK's own records, such as ghost flags
+        elif not name.startswith("vtk") or name in ("vtkValidPointMask", "vtkGhostType"):  # of VTK's own records
             yield name, values
 
 

@@ -26,7 +26,9 @@ _OLE = b"\xd0\xcf\x11\xe0"  # the container of .xls, and of any workbook with a 
 _MOST_CELLS = MAX_TEXT_BYTES // 8  # as many as the largest text file holds
 _BYTES_PER_CELL = 200
 _XML_PER_CELL = 32
-_DAY_ZERO = datetime(1899, 12, 31)
+# A clock that runs past 24 hours is stored as a date soon after the workbook's day zero, in 1899 or in 1904.
+_DAYS_ZERO = {1899: datetime(1899, 12, 31), 1904: datetime(1904, 1, 1)}
+_LONGEST_CLOCK = timedelta(60)
 
 
 def is_workbook(path: Path, start: bytes) -> bool:
@@ -76,7 +78,9 @@ def _xlsx_sheets(path: Path, file: Any) -> dict[str, Sheet]:
     def rows(name: str, results: bool) -> Iterator[tuple[Any, ...]]:
         with closing(openpyxl.load_workbook(file, read_only=True, data_only=results, keep_links=False)) as book:
             book[name].reset_dimensions()  # many writers state them wrongly
-            yield from book[name].iter_rows(values_only=True)
+            day_zero = _DAYS_ZERO[book.epoch.year]
+            for row in book[name].iter_rows(values_only=True):
+                yield tuple(_with_clock(cell, day_zero) for cell in row)
 
     def sheet(name: str) -> list[list[Any]]:
         cells = _cells(partial(rows, name, False), path)
@@ -92,6 +96,12 @@ def _xlsx_sheets(path: Path, file: Any) -> dict[str, Sheet]:
 
     with closing(openpyxl.load_workbook(file, read_only=True, keep_links=False)) as book:
         return {own.title: partial(sheet, own.title) for own in book.worksheets}
+
+
+def _with_clock(cell: Any, day_zero: datetime) -> Any:
+    """A date soon after day zero as the duration that it stands for, and any other cell as it is."""
+    is_clock = isinstance(cell, datetime) and timedelta(0) <= cell - day_zero < _LONGEST_CLOCK
+    return cell - day_zero if is_clock else cell
 
 
 def _is_formula(cell: Any) -> bool:
@@ -146,8 +156,6 @@ def _rows(cells: list[list[Any]], mark: str) -> list[Row]:
 
 
 def _text(cell: Any, mark: str) -> str:
-    if isinstance(cell, datetime) and cell < datetime(1900, 3, 1):  # a clock that ran past 24 hours
-        cell = cell - _DAY_ZERO
     if isinstance(cell, timedelta):
         minutes, seconds = divmod(round(cell.total_seconds(), 3), 60)
         return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:06.3f}"

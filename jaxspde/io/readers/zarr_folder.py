@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ...data.errors import option, require
+from ...data.errors import listing, option, require
 from ..catalog import Catalog, Variable, sliceable
 from .conventions import labelled_catalog, named_dims
+from .ome_zarr import with_ome_axes
 
 
 def is_zarr(path: Path) -> bool:
@@ -22,16 +23,19 @@ def read_zarr(path: Path) -> Catalog:
     arrays = {name: node for name, node in members if isinstance(node, zarr.Array)}
     variables = {name: Variable(sliceable(a), _dims(name, arrays), _attributes(a)) for name, a in arrays.items()}
     catalog = labelled_catalog(f"'{path.name}'", "Zarr", variables, dict(root.attrs))
-    for name, array in arrays.items():
-        if array.metadata.zarr_format == 2 and array.fill_value == 0 and "scale_factor" in array.attrs:
-            catalog.notes.append(
-                f"Stored zeros in '{name}' were kept as values. If they mean no data, pass {option('missing', '0')}."
-            )
-    return catalog
+    # xarray takes the fill value of version 2 for missing, but 0 is also what every writer sets by default.
+    version_2 = {name: array for name, array in arrays.items() if array.metadata.zarr_format == 2 and array.ndim > 1}
+    if zero_filled := [name for name, array in version_2.items() if array.fill_value == 0]:
+        catalog.notes.append(
+            f"The fill value of {listing(zero_filled, 3)} is 0, and stored zeros were kept as values. "
+            f"If they mean no data, pass {option('missing', '0')}."
+        )
+    groups = {name: dict(node.attrs) for name, node in [("", root), *members] if isinstance(node, zarr.Group)}
+    return with_ome_axes(catalog, groups)
 
 
 def _dims(name: str, arrays: dict[str, Any]) -> tuple[str, ...] | None:
-    """Zarr has no dimensions of its own, so each is that of the nearest array of its name and length."""
+    """The paths of an array's dimensions. Zarr has only their names, so each is the nearest array that fits."""
     array = arrays[name]
     names = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
     if not names or not all(names) or len(names) != array.ndim:

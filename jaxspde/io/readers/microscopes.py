@@ -1,0 +1,144 @@
+"""The formats of Nikon, Zeiss and Leica microscopes, each through a library that is installed apart."""
+
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...data.errors import listing, option, require
+from ...data.lazy import LIBRARY_LOCK, Index, LazyArray, lengths
+from ..catalog import Catalog, Step
+from ..request import Request, lookup
+from .stacks import stack_variables, time_variable
+
+_MICRONS_IN_A_METRE = 1e6
+
+
+def read_nd2(path: Path) -> Catalog:
+    """Nikon's ND2, with the times at which its frames were taken."""
+    nd2 = require("nd2", "Reading Nikon's ND2 format", "nd2")
+    with nd2.ND2File(path) as file:
+        sizes, dtype, voxel, places = dict(file.sizes), file.dtype, file.voxel_size(), file.loop_indices
+        clocks = file.events(orient="records")
+    loops = [letter for letter in sizes if letter not in "CYXS"]
+    numbers = {tuple(place[letter] for letter in loops): number for number, place in enumerate(places)}
+    letters = [*loops, *(letter for letter in "CYXS" if letter in sizes)]
+    shape = [sizes[letter] for letter in letters]
+    array = _by_plane(
+        shape, len(loops), dtype, lambda: nd2.ND2File(path), lambda file, at: file.read_frame(numbers[at])
+    )
+    # The library reports 1 µm where the microscope was not calibrated.
+    spacings = {letter: Step(size, "µm") for letter, size in zip("XYZ", voxel, strict=True) if size != 1}
+    catalog = Catalog(f"'{path.name}'", "ND2", stack_variables("image", array, "".join(letters), spacings))
+    seconds: dict[int, float] = {}
+    for event in clocks:
+        if "T Index" in event and "Time [s]" in event:
+            seconds.setdefault(event["T Index"], event["Time [s]"])
+    if len(seconds) == sizes.get("T"):
+        catalog.variables["time"] = time_variable(np.array([seconds[frame] for frame in sorted(seconds)]), "s")
+    return catalog
+
+
+def read_czi(path: Path) -> Catalog:
+    """Zeiss's CZI. Each scene is a variable, and its tiles are joined by the library."""
+    czi = require("pylibCZIrw.czi", "Reading Zeiss's CZI format", "pylibCZIrw")
+    catalog = Catalog(f"'{path.name}'", "CZI", {})
+    with czi.open_czi(str(path)) as file:
+        bounds, scenes = (
+            file.total_bounding_box,
+            file.scenes_bounding_rectangle or {None: file.total_bounding_rectangle},
+        )
+        metadata = file.metadata["ImageDocument"]["Metadata"]
+        corner = next(iter(scenes.values()))
+        pixel = file.read(roi=(corner.x, corner.y, 1, 1))
+    if others := [letter for letter, (low, high) in bounds.items() if high - low > 1 and letter not in "TCZYX"]:
+        raise ValueError(f"'{path.name}' also varies along {listing(others)}. Export one entry of that as OME-TIFF.")
+    ranges = [range(*bounds.get(letter, (0, 1))) for letter in "TCZ"]
+    distances = _inside(metadata, "Scaling", "Items", "Distance") or []
+    metres = {item["@Id"]: float(item.get("Value") or 0) for item in distances if isinstance(item, dict)}
+    spacings = {letter: Step(_MICRONS_IN_A_METRE * size, "µm") for letter, size in metres.items() if size > 0}
+    for scene, box in scenes.items():
+
+        def plane(file: Any, at: tuple[int, ...], scene: int | None = scene, box: Any = box) -> np.ndarray:
+            place = {letter: indices[number] for letter, indices, number in zip("TCZ", ranges, at, strict=True)}
+            return file.read(roi=tuple(box), plane=place, scene=scene)[..., ::-1]  # colour is stored as B, G, R
+
+        shape = [*map(len, ranges), box.h, box.w, pixel.shape[-1]]
+        array = _by_plane(shape, 3, pixel.dtype, lambda: czi.open_czi(str(path)), plane)
+        catalog.variables |= stack_variables(
+            "image" if len(scenes) == 1 else f"scene{scene}", array, "TCZYXS", spacings
+        )
+    interval = _inside(metadata, "Information", "Image", "Dimensions", "T", "Positions", "Interval", "Increment")
+    if interval and float(interval) > 0:
+        catalog.interval = Step(float(interval), "s")
+    return catalog
+
+
+def read_lif(path: Path, request: Request) -> Catalog:
+    """One of the images of Leica's LIF, which `sheet` chooses if there are several with a time axis."""
+    liffile = require("liffile", "Reading Leica's LIF format", "liffile")
+    with liffile.LifFile(path) as file:
+        images = list(file.images)
+        number = _chosen_image(images, path, request.sheet)
+        sizes, dtype, coordinates = dict(images[number].sizes), images[number].dtype, images[number].coords
+    loops = [letter for letter in sizes if letter not in "YXS"]
+    letters = [*loops, *(letter for letter in "YXS" if letter in sizes)]
+
+    def plane(file: Any, at: tuple[int, ...]) -> np.ndarray:
+        return file.images[number].frame(**dict(zip(loops, at, strict=True)))
+
+    array = _by_plane([sizes[letter] for letter in letters], len(loops), dtype, lambda: liffile.LifFile(path), plane)
+    steps = {letter: abs(float(line[1] - line[0])) for letter, line in coordinates.items() if _is_line(line)}
+    spacings = {letter: Step(_MICRONS_IN_A_METRE * steps[letter], "µm") for letter in "XYZ" if steps.get(letter)}
+    variables = stack_variables(
+        "image", array, "".join(letter if len(letter) == 1 else "?" for letter in letters), spacings
+    )
+    return Catalog(f"'{path.name}'", "LIF", variables, interval=Step(steps["T"], "s") if steps.get("T") else None)
+
+
+def _chosen_image(images: list[Any], path: Path, wanted: str | int | None) -> int:
+    names = [image.name for image in images]
+    if wanted is None:
+        films = [number for number, image in enumerate(images) if "T" in image.sizes] or list(range(len(images)))
+        if len(films) != 1:
+            example = option("sheet", names[films[0]] if films else "NAME")
+            raise ValueError(f"'{path.name}' holds the images {listing(names)}. Choose one, as in {example}.")
+        return films[0]
+    if wanted not in names and str(wanted).isdecimal() and int(wanted) < len(names):
+        return int(wanted)
+    return names.index(lookup(str(wanted), names, f"'{path.name}'", f"the images {listing(names)}"))
+
+
+def _is_line(coordinate: np.ndarray) -> bool:
+    return coordinate.dtype.kind == "f" and len(coordinate) > 1
+
+
+def _inside(tree: Any, *keys: str) -> Any:
+    """The entry of nested dicts at this path, or None."""
+    for key in keys:
+        tree = tree.get(key) if isinstance(tree, dict) else None
+    return tree
+
+
+def _by_plane(
+    shape: Sequence[int],
+    outer: int,
+    dtype: Any,
+    opened: Callable[[], AbstractContextManager[Any]],
+    plane: Callable[[Any, tuple[int, ...]], np.ndarray],
+) -> LazyArray:
+    """An array that is read by `plane(file, place)`, for each place along its first `outer` axes."""
+
+    def planes(file: Any, index: Index) -> Iterator[np.ndarray]:
+        wanted = [range(size)[picks] for size, picks in zip(shape[:outer], index, strict=False)]
+        for place in itertools.product(*wanted):
+            yield np.reshape(plane(file, place), shape[outer:])[index[outer:]].copy()
+
+    def read(index: Index) -> np.ndarray:
+        with LIBRARY_LOCK, opened() as file:
+            return np.reshape(list(planes(file, index)), lengths(index))
+
+    return LazyArray(tuple(shape), np.dtype(dtype), read)
