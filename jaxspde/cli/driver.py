@@ -61,7 +61,7 @@ def _run(argv: Sequence[str]) -> int:
 
 
 def _drop_output() -> None:
-    """Python flushes stdout as it exits, and would complain of the same failure again."""
+    """Send the rest of stdout nowhere, since Python flushes it on exit and would report the failure again."""
     with contextlib.suppress(OSError, ValueError), open(os.devnull, "w") as nowhere:
         os.dup2(nowhere.fileno(), sys.stdout.fileno())
 

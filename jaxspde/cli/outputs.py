@@ -47,7 +47,7 @@ def check_file(file: Path, flag: str = "--out") -> None:
 
 
 def check_exports(args: Namespace) -> None:
-    """The suffixes also keep a slip of the hand from replacing a recording."""
+    """Refuse an export that cannot be written, or whose suffix is wrong and so might replace a recording."""
     for name, suffixes in _SUFFIXES.items():
         if file := getattr(args, name, None):
             if file.suffix.lower() not in suffixes:
@@ -91,7 +91,7 @@ def _remove_earlier_sensors(folder: Path) -> None:
 
 
 def write_results(found: Discovery, data: Ensemble, checked: Callable[[], Check], folder: Path) -> None:
-    """The result first, so that no figure can cost it."""
+    """Write the result and then its figures, so that a figure that fails cannot cost the result."""
     folder.mkdir(parents=True, exist_ok=True)
     _remove_earlier_sensors(folder)
     found.save(folder / RESULT)
@@ -115,7 +115,7 @@ def write_results(found: Discovery, data: Ensemble, checked: Callable[[], Check]
 
 
 def _save_figure(draw: Callable[[], Any], file: Path) -> None:
-    """`draw` returns a figure, or its axes."""
+    """Save the figure that `draw` returns, or whose axes it returns."""
     import matplotlib.pyplot as plt
 
     plt.switch_backend("agg")  # needs no display, whatever the user's settings ask for

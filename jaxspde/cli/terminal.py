@@ -4,6 +4,8 @@ import re
 import sys
 from typing import TextIO
 
+from ..data.errors import writing
+
 _PLAIN = {
     "±": "+/-",
     "×": "x",
@@ -60,4 +62,6 @@ def _print(text: str, stream: TextIO) -> None:
         # Names and units come from files, and must not reach a terminal as control codes.
         return character if character.isprintable() or character == "\n" else "?"
 
-    print(text.translate({ord(character): legible(character) for character in set(text)}), file=stream, flush=True)
+    replacements = {ord(character): legible(character) for character in set(text)}
+    with writing(str(getattr(stream, "name", "the output"))):
+        print(text.translate(replacements), file=stream, flush=True)

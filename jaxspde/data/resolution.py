@@ -76,7 +76,8 @@ def resolution_notes(name: str, axes: str, kriging: Kriging, pairs: Pairs) -> li
     if found.lasting > MOST_LASTING_ERROR:
         notes.append(
             f"{UNRESOLVED} '{name}' in {', '.join(axes)}: detail of {found.lasting:.0%} of its standard deviation lies "
-            "between them, or they are unequally calibrated. An equation found from this data will be biased, above "
-            "all in its derivatives, and its intervals will not show that. Place the sensors closer together."
+            "between them, or they are unequally calibrated. An equation found from the interpolated grid will be "
+            "biased, above all in its derivatives, and its intervals will not show that. Place the sensors closer "
+            "together, unless they are few enough for the likelihood, which reads them where they stand."
         )
     return notes

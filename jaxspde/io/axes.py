@@ -74,7 +74,7 @@ def role_of_variable(name: str, variable: Variable | None) -> str | None:
 def _by_name(
     catalog: Catalog, variable: Variable, entries: tuple[Entry, ...], roles: list[str | None], what: str
 ) -> tuple[list[str | None], dict[int, str]]:
-    """Entries name the file's own dimensions, or coordinates along them, in any order."""
+    """Each axis's role and any named coordinate, from entries that name dimensions or coordinates in any order."""
     dims = variable.dims or ()
     along = {n: v.dims[0] for n, v in catalog.variables.items() if v.dims and len(v.dims) == 1 and v.dims[0] in dims}
     given: dict[int, str] = {}
@@ -101,7 +101,7 @@ def _by_name(
 def _by_position(
     catalog: Catalog, variable: Variable, entries: tuple[Entry, ...], own: list[str | None], what: str
 ) -> tuple[list[str | None], dict[int, str]]:
-    """Entries give the role of each axis in the file's order."""
+    """Each axis's role and any named coordinate, from entries that follow the file's order."""
     positions = list(range(len(variable.shape)))
     if len(entries) < len(positions):
         positions = [at for at in positions if variable.shape[at] != 1]

@@ -16,6 +16,7 @@ from .readers.cells import is_datum, number
 from .readers.logger import clock_columns, rises, run_columns, time_unit
 from .request import Entry, Request, lookup
 from .sensor_names import Placement, has_hyphens, in_order, name_and_unit, pattern_of, placement, series_among
+from .timestamps import CLOCK
 
 _SENSOR = "position"
 
@@ -32,7 +33,9 @@ def read_channels(table: Table, request: Request) -> tuple[Catalog, Request]:
     fields = _fields(table, [name for name in channels if name not in taken], request)
     taken |= {name for _, columns in fields for name in columns}
     clock = clock or _unnamed_clock(table, [name for name in channels if name not in taken], request)
-    table = _without_repeated_rows(table) if clock else table
+    if clock and request.dt is None and request.times is None:  # under a coarse clock, true rows may repeat
+        table = _without_repeated_rows(table)
+    _check_one_record(table, clock, runs)
     if others := [name for name in table.names if name not in (*taken, *clock, *runs)]:
         table.notes.append(f"In {table.source}, {len(others)} other column(s) were left out: {listing(others, 6)}.")
 
@@ -122,7 +125,7 @@ def _matching(table: Table, channels: list[str], wanted: str) -> list[str]:
         return [lookup(wanted, exact, table.source, table.contents())] if len(exact) > 1 else exact
     if wanted == "*":
         return next((names for names in series_among(channels).values() if len(names) == len(channels)), channels)
-    for fold in (str, str.casefold):
+    for fold in (str, _loosely):
         for pattern in (fold(wanted), fold(wanted).replace("[", "[[]")):  # brackets may hold a unit
             found = [n for n in channels if any(fnmatch.fnmatchcase(fold(text), pattern) for text in (n, stems[n]))]
             if found:
@@ -133,6 +136,11 @@ def _matching(table: Table, channels: list[str], wanted: str) -> list[str]:
     if found := series[0] if len(series) == 1 else [n for n in channels if replicate_stem(n) == wanted.casefold()]:
         return in_order(found)
     raise ValueError(f"No column of readings in {table.source} matches '{wanted}'. They are {listing(channels)}.")
+
+
+def _loosely(name: str) -> str:
+    """The name without the differences of case, and of spaces from underscores, that a spreadsheet may bring."""
+    return name.casefold().replace(" ", "_")
 
 
 def _stem(columns: list[str]) -> str:
@@ -155,11 +163,24 @@ def _unnamed_clock(table: Table, spare: list[str], request: Request) -> list[str
 def _without_repeated_rows(table: Table) -> Table:
     """The table without rows that repeat an earlier one in every cell, as where two downloads overlap."""
     cells = table.cells.drop_duplicates()
-    times_of_day = any(re.fullmatch(r"[\d:.]+:[\d.]+", cell) for cell in table.cells.iloc[0])  # these recur each day
+    times_of_day = any(map(CLOCK.fullmatch, table.cells.iloc[0]))  # these recur each day
     if len(cells) == len(table.cells) or (times_of_day and not table.date_and_clock()):
         return table
     table.notes.append(f"{len(table.cells) - len(cells):,} rows of {table.source} repeat others, and were dropped.")
     return replace(table, cells=cells)
+
+
+def _check_one_record(table: Table, clock: list[str], runs: list[str]) -> None:
+    """Refuse times that repeat because a column of text, such as a site's name, tells several records apart."""
+    if runs or not clock or not table.cells.duplicated(clock).any():
+        return
+    for name in table.names:
+        is_label = name not in clock and not table.holds_values(name) and not table.holds_times(name)
+        if is_label and not table.cells.duplicated([*clock, name]).any():
+            raise ValueError(
+                f"{table.source} has the same times for several values of '{name}'. To read each as a run, pass "
+                f"{option('axes', f'realization={name}')}; or keep the rows of only one."
+            )
 
 
 def _nodes(table: Table, lines: list[list[str]], request: Request) -> tuple[Placement | None, dict[str, int]]:

@@ -15,6 +15,7 @@ from .spacing import JITTER, is_even, unround
 from .unevenness import flaw, misplaced, with_gaps
 
 _DATE_NAMES = ("date", "datetime", "timestamp")
+_SERIAL_DAYS = (2e4, 8e4)  # the years 1954 to 2119, as a spreadsheet counts them
 
 
 class Coordinate(NamedTuple):
@@ -54,9 +55,17 @@ def read_coordinate(
     elif " since " in str(unit):
         notes.append(f"Time is counted in {unit}.")
         unit = str(unit).partition(" since ")[0]
-    elif role == TIME and not unit and bare(name).lower() in _DATE_NAMES and 2e4 < values.min() <= values.max() < 8e4:
-        notes.append(f"'{name}' looks like a spreadsheet's count of days, so time is in days.")
-        unit = "days"
+    elif (
+        role == TIME
+        and not unit
+        and not catalog.saved
+        and _SERIAL_DAYS[0] < values.min() <= values.max() < _SERIAL_DAYS[1]
+    ):
+        if bare(name).lower() in _DATE_NAMES:
+            notes.append(f"'{name}' looks like a spreadsheet's count of days, so time is in days.")
+            unit = "days"
+        elif np.any(values % 1):
+            notes.append(f"'{name}' states no unit. If it is a spreadsheet's count of days, rates are per day.")
     values = values.astype(np.float64)
     if _is_longitude(name, variable):
         values = _unwrapped(values, name, notes)

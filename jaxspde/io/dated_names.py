@@ -27,7 +27,8 @@ class _Stamp(NamedTuple):
 
 def holds_date(path: Path, form: str) -> bool:
     """Whether the file's name has a date in the `strptime` format `form`."""
-    return bool(_stamps(path.name, form, is_padded=False))
+    is_readable = set(re.findall("%(.?)", form)) <= {*_DIGITS, *_OTHER_DIRECTIVES}
+    return is_readable and bool(_stamps(path.name, form, is_padded=False))
 
 
 def dated_frames(paths: list[Path], form: str, in_given_order: bool, notes: list[str]) -> tuple[list[Path], np.ndarray]:

@@ -30,7 +30,11 @@ def values_of(variable: Variable) -> np.ndarray | None:
 def find_coordinate(
     catalog: Catalog, field: str, role: str, axes: dict[str, Axis], has_step: bool, notes: list[str]
 ) -> Found | None:
-    """The one asked for, else the dimension's own, else one named for the axis, else the only one that fits."""
+    """The name, variable and values of an axis's coordinate, or None if the file has none.
+
+    It is the vector that was asked for, else the dimension's own, else one named for the axis, else the only one that
+    fits.
+    """
     axis = axes[role]
     small = {n: v for n, v in catalog.variables.items() if n != field and nbytes(v.array) <= SMALL_BYTES}
     vectors = {n: v for n, v in small.items() if len(v.extents) <= 1 and v.array.size == axis.size}
@@ -94,7 +98,10 @@ def _is_named_for(role: str, name: str, vector: Variable) -> bool:
 
 
 def _could_be(role: str, values: np.ndarray | None, has_step: bool) -> bool:
-    """Time runs forwards. Uneven or falling values are more likely measured, so a known step outranks them."""
+    """Whether a vector could be this axis's coordinate.
+
+    Time runs forwards. Uneven or falling values are more likely measured, so a known step outranks them.
+    """
     if values is None:
         return False
     rising, falling = bool(np.all(values[1:] > values[:-1])), bool(np.all(values[1:] < values[:-1]))
@@ -107,7 +114,7 @@ def _could_be(role: str, values: np.ndarray | None, has_step: bool) -> bool:
 
 
 def _nearest(names: list[str], field: str) -> list[str]:
-    """Those in the field's own group, or else in the closest group that holds it, or else all."""
+    """The names in the field's own group, or else in the closest group that holds it, or else all of them."""
     depths = {name: len(group) for name in names if field.startswith(group := _group(name))}
     return [name for name, depth in depths.items() if depth == max(depths.values())] or names
 
@@ -128,7 +135,7 @@ def _check_order(catalog: Catalog, field: str, role: str, axes: dict[str, Axis])
 
 
 def _from_mesh(variables: dict[str, Variable], shape: tuple[int, ...], role: str, axis: Axis) -> Found | None:
-    """An array from meshgrid, which varies along its own axis only."""
+    """The coordinate in an array from meshgrid, which varies along its own axis only, or None."""
     for name, variable in variables.items():
         if role_of(name) == role and variable.shape == shape and variable.array.dtype.kind in "fiu":
             lines = np.moveaxis(np.asarray(variable.array), axis.position, -1).reshape(-1, axis.size)

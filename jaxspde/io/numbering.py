@@ -55,7 +55,7 @@ def number_frames(paths: list[Path], in_given_order: bool, notes: list[str]) -> 
 
 
 def _check_one_counter(counters: np.ndarray, between: str, names: list[str]) -> None:
-    """The numbers of a date turn over together. Those of c0_t0, c0_t1, c1_t0, c1_t1 count different things."""
+    """Refuse names whose numbers count two things, as c0_t0, c0_t1, c1_t0, c1_t1 do. A date's count only one."""
     outer, inner = len(np.unique(counters[:, 0])), len(np.unique(counters[:, 1:], axis=0))
     if outer * inner == len(counters) and re.search(r"(?![Thm]\b)[^\W\d_]|_t", between):
         raise ValueError(

@@ -47,7 +47,7 @@ Losses = defaultdict[str, Counter[str]]
 
 
 def build_recording(catalog: Catalog, request: Request, losses: Losses) -> Recording:
-    """Apply the request. `losses` counts, by field, the values that turn out to be missing once they are read."""
+    """The requested fields in our axis order. `losses` counts, by field, the values found missing on reading."""
     notes = list(catalog.notes)
     sources, inputs = select_fields(catalog, request, notes)
     leader = next(variables[0] for name, variables in sources.items() if name not in inputs)
@@ -274,7 +274,7 @@ def _dims(axes: dict[str, Axis], space: list[str], fields: list[str]) -> tuple[s
 
 
 def _with_saved_grid(recording: Recording, catalog: Catalog) -> Recording:
-    """Walls hold only for the domain that they were saved with, not for a window cut from it."""
+    """The recording with the boundary and steps that jaxspde saved, unless its grid was cut since."""
     if catalog.saved is None:
         return recording
     header, grid = catalog.saved

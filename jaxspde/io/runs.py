@@ -29,7 +29,7 @@ def read_runs(sources: Sources, first: Opened, request: Request, losses: Losses)
     if isinstance(first, Catalog):
         items = [items[0], *(item for item in items[1:] if not (first.linked and _resolved(item) in first.linked))]
     if len(items) > 1 and all(isinstance(item, Path) for item in items) and not isinstance(first, Ensemble):
-        as_pictures = sources.is_folder or are_named_as_frames(items)
+        as_pictures = sources.is_folder or are_named_as_frames(items) or _is_dated(items[0], request)
         if _is_frame(first, request, as_pictures):
             for paths in _by_folder(items):
                 yield _film(
@@ -40,6 +40,16 @@ def read_runs(sources: Sources, first: Opened, request: Request, losses: Losses)
         opened = first if item is items[0] else open_source(item, request)
         opened = catalog_of(opened, f"'{item.name}'") if isinstance(opened, Ensemble) else opened
         yield build_recording(*_as_arrays(opened, request), losses)
+
+
+def _date_format(request: Request) -> str | None:
+    """The format in which to seek the frames' times in their names, unless the times are given."""
+    return request.dates if request.times is None and "%" in (request.dates or "") else None
+
+
+def _is_dated(path: Path, request: Request) -> bool:
+    form = _date_format(request)
+    return form is not None and holds_date(path, form)
 
 
 def _resolved(item: Any) -> Path | None:
@@ -101,7 +111,7 @@ def _film(paths: list[Path], request: Request, losses: Losses, as_pictures: bool
 
     notes: list[str] = []
     ticks = dates = None
-    form = request.dates if request.times is None and "%" in (request.dates or "") else None
+    form = _date_format(request)
     # The format may instead be that of a time within each file.
     if form and (holds_date(paths[0], form) or not clock_of(open_frame(paths[0])[0])):
         paths, dates = dated_frames(paths, form, in_given_order, notes)

@@ -15,11 +15,13 @@ FEWEST_SENSORS = 3  # for columns to be taken as a series unasked
 _METRES = {"nm": 1e-9, "µm": 1e-6, "mm": 1e-3, "cm": 1e-2, "dm": 0.1, "m": 1.0, "km": 1e3, "in": 0.0254, "ft": 0.3048}
 _SPELLINGS = {"um": "µm", "μm": "µm", "inch": "in", "inches": "in", "MM": "mm", "CM": "cm"}
 _UNITS = "|".join([*_METRES, *_SPELLINGS, "px"])
-_NUMBER = r"(?P<sign>[-−+]?)(?P<digits>\d+(?:[.,p]\d+)?|(?<![^\W_])\.\d+)"
+_NUMBER = r"(?P<sign>[-−+]?)(?P<digits>(?:\d+(?:[.,p]\d+)?|(?<![^\W_])\.\d+)(?:[eE][-+]?\d+)?)"
 # T5cm or "T (2.5 mm)", but not 5min or 5 m/s.
 _LENGTH = re.compile(rf"{_NUMBER}(?P<gap>[ _]?)(?P<unit>{_UNITS})(?![^\W_]|/s\b)")
 # T(x=0.5) or T@0.5, where the name itself says that the number is a position.
-_STATED = re.compile(rf"(?:(?P<axis>[^\W\d_]+) ?=|@) ?{_NUMBER}(?![.,]?\d| ?[^\W_])")
+_STATED = re.compile(rf"(?:(?P<axis>[^\W\d_]+) ?=|@) ?{_NUMBER}(?![.,/]?\d| ?[^\W_])")
+# depth_20 or x0.25, which may also be a counter.
+_AFTER_AXIS = re.compile(rf"^(?P<axis>[^\W\d_]+)[_ ]?{_NUMBER}(?=$| ?[(\[])")
 _SLASHED_UNIT = re.compile(r"(.+?) ?/ ?([^\W\d].*|[°%].*)")
 _COUNTER = re.compile(r"\d+(?:\.\d+)?")
 
@@ -39,7 +41,7 @@ class _Label(NamedTuple):
     size: float
     unit: str | None
     after: str
-    is_unit_apart: bool = False
+    may_count: bool = False  # whether nothing binds the number to a unit or says that it is a position
 
 
 def name_and_unit(label: str) -> tuple[str, str | None]:
@@ -49,6 +51,8 @@ def name_and_unit(label: str) -> tuple[str, str | None]:
     (('probe_3', '°C'), ('T5cm', 'K'), ('T (5 cm)', None))
     """
     name, unit = split_unit(label)
+    if unit and unit.isdecimal():  # Temp(3) is an entry of an array
+        return label, None
     if unit is None and (match := _SLASHED_UNIT.fullmatch(label)):
         name, unit = match.groups()
     return (label, None) if unit and _label(unit) else (name, unit)
@@ -119,20 +123,25 @@ def pattern_of(names: Sequence[str]) -> str:
 
 
 def _label(name: str) -> _Label | None:
-    """None if the name states no position, or more than one."""
+    """The name cut at its position. None if it states none, or several, or one that may have other digits."""
     matches = list(_LENGTH.finditer(name))
-    matches = matches or [m for m in _STATED.finditer(name) if not m["axis"] or role_of(m["axis"]) in SPACE]
+    for pattern in (_STATED, _AFTER_AXIS):
+        matches = matches or [m for m in pattern.finditer(name) if not m["axis"] or role_of(m["axis"]) in SPACE]
     if len(matches) != 1:
         return None
     match = matches[0]
-    unit, gap = match.groupdict().get("unit"), match.groupdict().get("gap")
+    before = name[: match.start("sign")]
+    is_part = re.search(r"\d[/.,]$", before)  # of a fraction, or of a longer number
+    if is_part or re.fullmatch(r"[1-9]\d{0,2},\d{3}", match["digits"]):  # its comma may part thousands
+        return None
+    unit, is_unit_apart = match.groupdict().get("unit"), bool(match.groupdict().get("gap"))
     return _Label(
-        before=name[: match.start("sign")],
+        before=before,
         sign=match["sign"].replace("−", "-"),
         size=float(re.sub("[,p]", ".", match["digits"])),
         unit=_SPELLINGS.get(unit or "", unit),
         after=name[match.end() :],
-        is_unit_apart=bool(gap),
+        may_count=match.re is _AFTER_AXIS or (is_unit_apart and bool(re.search(r"[^\W\d]$", before))),
     )
 
 
@@ -153,11 +162,9 @@ def _profiles(group: list[str]) -> list[list[str]]:
 
 
 def _are_counters(labels: Sequence[_Label]) -> bool:
-    """Whether the names are like h1_mm, h2_mm: numbered in turn, with the unit of their values set apart."""
-    sizes = sorted(label.size for label in labels)
-    are_in_turn = sizes[0] in (0, 1) and np.array_equal(sizes, sizes[0] + np.arange(len(sizes)))
-    are_attached = all(label.before[-1:].isalpha() or label.before.endswith("_") for label in labels)
-    return are_in_turn and are_attached and all(label.is_unit_apart for label in labels)
+    """Whether the names only number their sensors in turn, as x1, x2 do, or h1_mm, h2_mm with their values' unit."""
+    steps = np.diff(sorted(label.size for label in labels))
+    return all(label.may_count for label in labels) and bool(np.mean(steps == 1) > 0.5 if len(steps) else True)
 
 
 def _are_split_numbers(labels: Sequence[_Label]) -> bool:

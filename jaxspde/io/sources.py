@@ -65,7 +65,7 @@ def _collect(source: Any, sources: Sources) -> None:
 
 
 def _add(path: Path, sources: Sources, depth: int) -> None:
-    """A folder stands for its files of the commonest kind, since logs and thumbnails lie among frames."""
+    """Add a file, or a folder's files of the commonest kind, since logs and thumbnails lie among frames."""
     if not path.is_dir() or is_zarr(path) or (path / HEADER_FILE).is_file():
         sources.items.append(path)
         return

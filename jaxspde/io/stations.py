@@ -39,7 +39,10 @@ def find_stations(catalog: Catalog, axes: dict[str, Axis], request: Request, not
 
 
 def _positions(catalog: Catalog, axis: Axis) -> tuple[str, ...]:
-    """An axis with a coordinate of its own, or one that the user named, is a line. A height is no third direction."""
+    """The names of the vectors that place the sensors along `axis` in two or three directions, if there are any.
+
+    An axis with a coordinate of its own, or one that the user named, is a line. A height is no third direction.
+    """
     own = [name for name in catalog.variables if axis.dim and name.split("/")[-1] == axis.dim.split("/")[-1]]
     if own or axis.coordinate:
         return ()

@@ -60,7 +60,7 @@ def decoded(variable: Variable, missing: tuple[float, ...] = (), lost: Counter[s
 
 
 def _valid_range(attrs: Mapping[str, Any], stored: np.dtype, unsigned: bool) -> tuple[float, float, bool]:
-    """Its ends, and whether they are physical values: against the convention, many packed files give them so."""
+    """The ends of the valid range, and whether they are unpacked values, as many files give them."""
     bounds = _numbers(attrs, "valid_range")
     ends = [
         max([-np.inf, *bounds[:1], *_numbers(attrs, "valid_min")]),

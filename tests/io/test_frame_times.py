@@ -74,6 +74,12 @@ def test_names_that_leave_doubt_are_refused(form, names, message):
         load("*.png", dates=form, dx=1)
 
 
+def test_matrices_with_times_in_their_names_are_pictures():
+    for stamp, frame in zip(("1000", "1001", "1003", "1010"), FILM, strict=True):
+        np.savetxt(f"heat_{stamp}.csv", frame, "%d", ",")
+    assert_film(load("*.csv", dates="%H%M", dx=1), [0, 60, 180, 600])
+
+
 def test_given_times_follow_a_list_and_otherwise_the_numbers():
     files = photographs(["f9", "f10", "f11", "f20"])
     assert_film(load("*.png", times=[0, 0.033, 0.067, 0.1], dx=1), [0, 0.033, 0.067, 0.1])

@@ -76,6 +76,13 @@ def test_positions_are_read_from_the_names(form, positions, units):
         (["T2,5cm", "T5cm", "T7p5cm"], [2.5, 5, 7.5]),
         (["TC1_5cm", "TC2_10cm", "TC3_30cm"], [5, 10, 30]),
         (["TC1-5cm", "TC2-10cm", "TC3-30cm"], [5, 10, 30]),
+        (["x=1e-3 m", "x=2e-3 m", "x=5e-3 m"], [0.001, 0.002, 0.005]),
+        (["depth_5", "depth_10", "depth_30"], [5, 10, 30]),
+        (["x0.0", "x0.25", "x0.5"], [0, 0.25, 0.5]),
+        (["x2", "x3", "x4", "x6"], None),
+        (["x=1/12", "x=2/12", "x=3/12"], None),
+        (["T1/8in", "T1/4in", "T1/2in"], None),
+        (["T500mm", "T750mm", "T1,000mm"], None),
         (["T0-5cm", "T5-10cm", "T10-20cm"], None),
         (["T_0_1m", "T_0_2m", "T_0_5m"], None),
         (["h1_mm", "h2_mm", "h3_mm"], None),
@@ -109,7 +116,7 @@ def test_a_few_sensors_may_stand_anywhere(positions):
     assert_read(load("a.npz"), positions)
 
 
-@pytest.mark.parametrize("variable", [None, "probe_*", "PROBE*", "probe", "probe_*/C", ",".join(PROBES), "*/C"])
+@pytest.mark.parametrize("variable", [None, "probe_*", "PROBE *", "probe", "probe_*/C", ",".join(PROBES), "*/C"])
 def test_sensors_among_other_channels(variable):
     file = logged([f"{name}/C" for name in PROBES], clock="clock/s", after={"heater/V": T % 1})
     data = load(file, variable=variable, dx=5)
@@ -173,6 +180,23 @@ def test_settings_above_the_header_and_units_under_it(above, under, units, sep):
     assert data.units == {"x": "cm", **units}
 
 
+def test_names_and_units_in_comments():
+    data = load(logged(DEPTHS, clock="# time", under=["# s" + " K" * 6], sep=" "))
+    assert_read(data, EVEN)
+    assert data.units == {"t": "s", "x": "cm", "u": "K"}
+
+
+def test_the_entries_of_an_array_are_sensors():
+    data = load(logged([f"Temp({j})" for j in range(1, 7)], under=["s" + ",K" * 6]), variable="Temp*", dx=10)
+    assert_read(data, np.subtract(EVEN, 10))
+    assert data.units == {"t": "s", "u": "K"}
+
+
+def test_equal_rows_under_a_coarse_clock_are_frames():
+    Path("a.csv").write_text("t,T1cm,T2cm,T3cm\n0,4,5,6\n0,4,5,6\n1,4,5,7\n1,4,5,7\n")
+    assert_array_equal(load("a.csv", dt=0.5).read()["u"][0, :, 2], [6, 6, 7, 7])
+
+
 def test_units_under_a_header_of_positions_are_not_theirs():
     data = load(logged(map(str, EVEN), under=["s" + ",K" * 6]))
     assert_read(data, EVEN)
@@ -210,6 +234,18 @@ def test_runs_in_a_column_or_in_files():
     data = load(logged(DEPTHS, times=np.tile(T[:4], 2), before={"run": list("aaaabbbb")}))
     assert_array_equal(data.read()["u"], U.reshape(2, 4, 6))
     assert_array_equal(load([logged(DEPTHS, name=name) for name in ("1.csv", "2.csv")]).read()["u"], [U, U])
+
+
+def test_the_records_of_two_sites_are_not_mixed():
+    file = logged(DEPTHS, times=np.tile(T[:4], 2), before={"site": list("aaaabbbb")})
+    with pytest.raises(ValueError, match="realization=site"):
+        load(file, dt=1)
+    assert_array_equal(load(file, axes="realization=site").read()["u"], U.reshape(2, 4, 6))
+
+
+def test_rows_that_are_said_to_be_positions_are_no_times():
+    data = load(logged([f"u@{j}" for j in range(6)], clock="radius"), axes="x,t", dt=1)
+    assert_array_equal(data.read()["u"][0], U.T)
 
 
 def test_overlapping_downloads_and_a_dead_sensor():

@@ -44,7 +44,7 @@ def default_fill(dtype: np.dtype) -> float | None:
 
 
 def _with_dates(variable: Variable) -> Variable:
-    """Months and years have no fixed length, so they stay the numbers that they are, as do times with gaps."""
+    """The variable as dates if its unit is like "days since". Months, years and times with gaps stay numbers."""
     units = str(variable.attrs.get("units", ""))
     if len(variable.shape) > 1 or not variable.is_numeric or " since " not in units:
         return variable

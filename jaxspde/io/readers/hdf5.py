@@ -84,7 +84,7 @@ def datasets_of(file: Any, broken: dict[str, str]) -> dict[str, Any]:
 
 
 def dataset_array(path: Path, name: str, dataset: Any) -> LazyArray:
-    """Each read opens the file anew, so that no lock or descriptor outlives it."""
+    """A dataset as a lazy array. Each read opens the file anew, so that no lock or descriptor outlives it."""
     h5py = require("h5py", "Reading HDF5")
 
     def read(index: Index) -> np.ndarray:
@@ -154,7 +154,7 @@ def _variable(path: Path, name: str, dataset: Any, first_names: dict[Any, str], 
 
 
 def _unwritten(name: str, dataset: Any) -> list[str]:
-    """Some writers skip chunks of zeros on purpose, so these stay zeros."""
+    """A note on any chunks that were never written. They stay zeros, since some writers skip those on purpose."""
     chunks = math.prod(-(-size // chunk) for size, chunk in zip(dataset.shape, dataset.chunks, strict=True))
     if (absent := chunks - dataset.id.get_num_chunks()) <= 0:
         return []

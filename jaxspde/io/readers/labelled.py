@@ -68,9 +68,10 @@ def _variable(variable: Any, is_coordinate: bool) -> Variable:
 
 
 def _is_computed(own: Any, variable: Variable) -> bool:
-    """Arithmetic keeps the attributes, though an anomaly does not lie in the old range. Mostly it drops the encoding.
+    """Whether an xarray variable was computed from a file's values, so that the file's valid range no longer holds.
 
-    A change in place keeps that too, and shows only in that the outliers are many and varied, as no flags are.
+    Arithmetic keeps the attributes, and mostly drops the encoding. A change in place keeps that too, and shows only
+    in that the values outside the range are many and varied, as no flags are.
     """
     if "dtype" not in own.encoding:
         return True
@@ -84,7 +85,7 @@ def _is_computed(own: Any, variable: Variable) -> bool:
 
 
 def _attributes(variable: Any) -> dict[str, Any]:
-    """Those that describe the values as they now are."""
+    """The attributes, with fill values and valid ranges unpacked as xarray has unpacked the values."""
     attrs, encoding = dict(variable.attrs), variable.encoding
     if "units" in encoding:  # where xarray keeps "days since ..." once it has decoded the dates
         attrs.setdefault("units", encoding["units"])

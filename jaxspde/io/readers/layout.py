@@ -11,6 +11,7 @@ from ...data.errors import listing
 from ..catalog import Catalog
 from ..names import role_of, split_unit
 from ..request import Request
+from ..sensor_names import name_and_unit
 from .arrangement import arranged
 from .cells import MISSING, evident_mark, is_datum, usual_mark
 from .matrix import read_matrix
@@ -146,7 +147,8 @@ def _layout(rows: list[Row], source: str, notes: list[str]) -> tuple[list[str] |
 def _header(above: list[Row], width: int, filled: int, source: str) -> list[str] | None:
     """The names of the columns: the last full row above the data that is not one of units, with any units added."""
     full = [row for row in above if row.filled >= max(2, filled - 1)]
-    if not (full and "-" in full[-1].cells):  # units, whose names may stand in a comment
+    ends_in_units = bool(full) and ("-" in full[-1].cells or _are_all_units(_uncommented(full[-1].cells)))
+    if not ends_in_units:  # whose names may stand in a comment
         full = [row for row in full if not row.is_comment] or [row for row in full if row.filled == filled][-1:]
     if not full:
         return None
@@ -156,7 +158,9 @@ def _header(above: list[Row], width: int, filled: int, source: str) -> list[str]
         under.insert(0, full.pop())
     names = full[-1].cells
     if under and (under[0].filled >= filled - 1 or _are_all_units(under[0].cells[: len(names)])):
-        names = [_with_unit(name, unit) for name, unit in zip_longest(names, under[0].cells, fillvalue="")]
+        names = [
+            _with_unit(name, unit) for name, unit in zip_longest(names, _uncommented(under[0].cells), fillvalue="")
+        ]
     if len(_trimmed(names)) > width or len(names) < filled:
         if len(names) < filled and not any(map(role_of, names)) and len(full[-1].labels) == full[-1].filled:
             return None  # a title that happens to hold the delimiter
@@ -164,7 +168,11 @@ def _header(above: list[Row], width: int, filled: int, source: str) -> list[str]
             f"The header on line {full[-1].line} of {source} has {len(names)} names, but the rows have {width} cells. "
             "Give each column one name; if decimals are commas, separate cells with semicolons."
         )
-    return ([names[0].lstrip("#%/ "), *names[1:]] + [""] * width)[:width]
+    return (_uncommented(names) + [""] * width)[:width]
+
+
+def _uncommented(cells: list[str]) -> list[str]:
+    return [cells[0].lstrip("#%/ "), *cells[1:]]
 
 
 def _annotates(upper: Row, lower: Row, filled: int) -> bool:
@@ -187,7 +195,7 @@ def _with_unit(name: str, unit: str) -> str:
     """The name with its unit in brackets. A bare coordinate gets none, since the unit is that of the values."""
     unit = unit.strip("()[]-")
     is_coordinate = is_datum(name) or re.fullmatch(r".*=[-+ \d.,]+", name)
-    return name if not unit or is_coordinate or split_unit(name)[1] else f"{name} ({unit})"
+    return name if not unit or is_coordinate or name_and_unit(name)[1] else f"{name} ({unit})"
 
 
 def _trimmed(cells: list[str]) -> list[str]:

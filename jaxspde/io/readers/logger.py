@@ -23,6 +23,8 @@ def is_logger(table: Table, request: Request, is_matrix: bool) -> bool:
     named_axes = [entry for entry in request.axes if entry.key or find(entry.name, table.names)]
     if len(table.names) < 3 or any((key or role_of(name)) in SPACE for key, name in named_axes):
         return False
+    if request.axes and not request.axes[0].key and role_of(request.axes[0].name) in SPACE:
+        return False  # the user says that the rows are positions
     if any(entry.name == "matrix" for entry in request.variables) and not find("matrix", table.names):
         return False
     is_placed = any(map(placement, series_among(table.names).values()))

@@ -39,7 +39,7 @@ def read_matlab(path: Path) -> Catalog:
 
 
 def _read_whole(path: Path, version: int) -> dict[str, Variable]:
-    """These versions cannot be read in part."""
+    """The variables of a file of version 4 to 7, which cannot be read in part."""
     import scipy.io
 
     size, remedy = path.stat().st_size, "Save it with -v7.3, which can be streamed."

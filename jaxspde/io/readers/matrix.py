@@ -24,7 +24,7 @@ def is_wide(table: Table, labels: list[str]) -> bool:
 
 
 def read_matrix(table: Table, labels: list[str] | None, index: bool | None) -> Catalog:
-    """`index` is the user's word on whether the first column is a coordinate."""
+    """The matrix and its coordinates. `index` is the user's word on whether the first column is one."""
     first_row = list(table.cells.iloc[0])
     has_corner = not first_row[0] or all(map(is_time, first_row))
     if labels is None and has_corner and len(table.cells) > 1 and is_sorted(_across(table, first_row[1:])[2]):

@@ -29,7 +29,7 @@ def _variables_in(group: Any) -> Iterator[Any]:
 
 
 def _path_of(node: Any) -> str:
-    """Of a variable, or of a dimension, which belongs to the nearest group that defines it."""
+    """The path of a variable, or of a dimension, which belongs to the nearest group that defines it."""
     return f"{node.group().path}/{node.name}".lstrip("/")
 
 
@@ -55,7 +55,7 @@ def _variable(path: Path, stored: Any) -> Variable:
 
 
 def _check_complete(path: Path, variables: dict[str, Variable]) -> None:
-    """The NetCDF library reads the lost end of a classic file as zeros, without a word."""
+    """Refuse a classic file that is cut short, whose lost end the NetCDF library would read as zeros."""
     if sum(v.array.size * v.array.dtype.itemsize for v in variables.values()) > path.stat().st_size:
         raise EOFError("it is shorter than its variables")
     import scipy.io
