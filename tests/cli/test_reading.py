@@ -1,8 +1,13 @@
 """The flags that place a recording in time and space, and take a part of it."""
 
+import re
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
+
+from jaxspde import Discovery
 
 
 @pytest.fixture(autouse=True)
@@ -37,6 +42,16 @@ def test_the_crop_comes_before_the_bins(run):
 )
 def test_mistakes_are_named(refused, flags, words):
     assert words in refused(f"{PLACED} {flags}")
+
+
+def test_the_manual_goes_from_a_loggers_file_to_its_diffusivity(run):
+    manual = (Path(__file__).parents[2] / "docs" / "files.md").read_text(encoding="utf-8")
+    script, command = re.search(
+        r"## Loggers.*?```python\n(.*?)```.*?```sh\njaxspde (.*?)\n", manual, re.DOTALL
+    ).groups()
+    exec(f"import numpy as np, jaxspde\n{script}", {})
+    assert run(command).status == 0
+    assert Discovery.load("soil/result.json").parameters["D"].mean == pytest.approx(0.005, rel=0.03)
 
 
 def test_a_message_spells_its_remedy_as_flags(refused):
