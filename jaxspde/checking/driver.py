@@ -10,6 +10,7 @@ from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from ..data import Ensemble
+from ..simulation.memory import sources_of
 from ..terms import RATE
 from .claim import REPLICAS, Claim
 from .comparison import Measured, compare
@@ -73,7 +74,8 @@ def _check(
     progress: bool,
 ) -> Check:
     part = judged_part(data, whole=not all(term.local for term in claim.model._terms))
-    sample = with_rates(whole_sample(part, claim.model.fields + claim.model.inputs), claim)
+    sources = tuple(sources_of(claim.model).values())  # where a replica's noise with a memory sets off from
+    sample = with_rates(whole_sample(part, claim.model.fields + claim.model.inputs + sources), claim)
     names, lag = claim.model.fields, min(claim.lag(sample.dt), len(sample.times) - 2)
     linear = response(claim, sample)
     claim = claim.widened(linear.grams)

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int, PRNGKeyArray
 
 from ..simulation import SPDE, Stepper, integrate
+from ..simulation.memory import with_white_noise
 from ..terms import RATE
 from .claim import Claim
 from .response import Response, as_arrays
@@ -49,7 +50,8 @@ def scheme_for(claim: Claim, sample: Sample, response: Response) -> Scheme:
     usual, substeps = claim.step, 1
     if claim.is_continuous:
         usual = sample.dt
-        substeps = min(max(math.ceil(response.inexact_rate * usual / claim.scheme.largest_step), 1), _MOST_SUBSTEPS)
+        rate = max([response.inexact_rate, *(1 / time for time in claim.model.noise_time.values())])
+        substeps = min(max(math.ceil(rate * usual / claim.scheme.largest_step), 1), _MOST_SUBSTEPS)
     rounds = np.round(np.diff(sample.times) / usual).astype(int).clip(1)
     return Scheme(claim.scheme, claim.spectral, substeps, rounds * sample.running)
 
@@ -158,7 +160,8 @@ class Solver:
                 guide[name], guide[name + RATE] = true_states(sample, self.filters[name], states, rng)
             else:
                 guide[name] = self._with_true_start(name, rng)
-        drawn, follows = as_arrays(self.claim.draw(rng)), dict.fromkeys(model._state, follow[:-1])
+        drawn = as_arrays(with_white_noise(self.claim.draw(rng)))
+        follows, offsets = dict.fromkeys(drawn._state, follow[:-1]), dict.fromkeys(drawn._state, np.zeros(())) | offsets
         later, _ = _advance(drawn, sample, guide, follows, {}, offsets, key, self.scheme)
         fields = dict(sample.fields)
         for name in sorted(model.fields):

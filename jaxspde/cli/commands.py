@@ -46,6 +46,7 @@ def inspect(args: Namespace) -> None:
 def _knowledge(args: Namespace, data: Ensemble) -> dict[str, Any]:
     """The arguments of `discover` that name terms, checked against the data."""
     fields, ndim = [name for name in data.fields if name not in data.inputs], data.grid.ndim
+    fields += (hidden := args.hidden or [])
     library, diffusion = (
         given and values.libraries(given, fields, ndim, flag)
         for flag, given in (("--terms", args.terms), ("--diffusion-terms", args.diffusion_terms))
@@ -55,10 +56,10 @@ def _knowledge(args: Namespace, data: Ensemble) -> dict[str, Any]:
         {field: values.by_term(group, flag) for field, group in values.by_field(given or [], fields, flag).items()}
         for flag, given in (("--known", args.known), ("--inclusion", args.inclusion))
     )
-    names = [*data.fields, *values.ranges(args.parameters or []), *(f + RATE for f in fields if args.time_order == 2)]
+    names = [*data.fields, *hidden, *(f + RATE for f in fields if args.time_order == 2)]
     for given in (library, diffusion, force, known, inclusion):
         for group in given.values() if isinstance(given, dict) else [given or ()]:
-            check_terms(map(parse_term, group), names, ndim)
+            check_terms(map(parse_term, group), names, ndim, values.ranges(args.parameters or []))
     named = {"library": library, "diffusion_library": diffusion, "force": force, "known": known}
     return named | ({"inclusion": inclusion} if inclusion else {})
 
@@ -79,6 +80,7 @@ def _settings(args: Namespace) -> dict[str, Any]:
         "vary": args.vary,
         "time_order": args.time_order,
         "parameters": args.parameters and values.ranges(args.parameters),
+        "hidden": args.hidden,
         "key": _key(args),
     }
     return {name: value for name, value in settings.items() if value is not None}

@@ -149,7 +149,8 @@ def _add_discover(parser: argparse.ArgumentParser) -> None:
     _add(group, "--vary", "AXES", "axes along which any coefficient may vary, as x or t or x,y")
     group.add_argument("--time-order", type=int, choices=[1, 2], help="with 2, the left side is u_tt (default: 1)")
     _add(group, "--parameters", "NAME=LOW:HIGH", "the range of each constant inside a term, as K=0.1:10", values.items)
-    _add(group, "--diffusion-terms", "TERMS", "the candidates for g^2 (default: 1 and --terms)", values.items)
+    _add(group, "--hidden", "FIELDS", "fields that were not recorded, and get an equation too, as v", values.items)
+    _add(group, "--diffusion-terms", "TERMS", "the candidates for g^2 (default: 1 and the plain --terms)", values.items)
     _add(group, "--force", "TERMS", "terms that are in the drift for sure, as u,u_xx or v:v_xx", values.items)
     _add(group, "--known", "TERM=VALUE", "terms of the drift whose coefficient is known, as u_xx=0.5", values.items)
     _add(group, "--inclusion", "TERM=P", "the prior probability of particular terms, as u^3=0.5", values.items)
@@ -222,6 +223,7 @@ def _add_simulate(parser: argparse.ArgumentParser) -> None:
     _add(group, "--diffusion", "G2", "g^2, not g (default: no noise)", values.items)
     _add(group, "--noise", "KIND", "node (default), white, conserved, exponential(L) or gaussian(L)", values.noise)
     _add(group, "--noise-correlation", "U:V=R", "between the noises of fields, as u:v=0.6", values.noise_correlation)
+    _add(group, "--noise-time", "TAU", "for how long the noise remembers (default: it is white)", values.number)
     about = "2 for du_t = f dt + g dW, which starts at rest or from --start 'u: 0, u_t: sin(x)'; or by field, as u=2"
     _add(group, "--time-order", "N", about, values.time_order)
     group = parser.add_argument_group("the grid")

@@ -16,6 +16,7 @@ import numpy as np
 from ..checking import Check
 from ..data import Ensemble, atomic_write
 from ..results import Discovery
+from ..results.summary import recorded_fields
 from .terminal import tell
 
 RESULT = "result.json"
@@ -100,7 +101,7 @@ def write_results(found: Discovery, data: Ensemble, checked: Callable[[], Check]
         return checked()._diagnostics(field, None)
 
     figures: dict[str, Callable[[], Any]] = {"terms.png": found.plot}
-    figures |= {f"diagnostics_{name}.png": partial(diagnostics, name) for name in found.equations}
+    figures |= {f"diagnostics_{name}.png": partial(diagnostics, name) for name in recorded_fields(found.equations)}
     if _has_sensors(found):
         figures[_SENSORS] = lambda: found.plot_sensors(data)
     written = [RESULT]

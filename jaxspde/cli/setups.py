@@ -44,7 +44,7 @@ def _model(args: Namespace, base: SPDE | None) -> SPDE:
     shared = base.noise_correlation if base and set(base.fields) <= set(drift) else None
     model = SPDE(
         drift, kept | diffusion or None, noise, time_order=orders if args.time_order is None else args.time_order,
-        noise_correlation=args.noise_correlation or shared,
+        noise_correlation=args.noise_correlation or shared, noise_time=args.noise_time,
     )  # fmt: skip
     if args.noise and not (diffusion or kept):
         raise ValueError("--noise gives only the kind of noise. Give its size g^2 too, as in --diffusion 0.1.")

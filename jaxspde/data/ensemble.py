@@ -1,7 +1,7 @@
 """Recordings of one or more fields on a grid."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
@@ -188,6 +188,15 @@ class Ensemble:
     def _annotated(self, **changes: Any) -> Self:
         """The same data with parts of its header replaced."""
         return self.tree_unflatten(replace(self._header, **changes), self.tree_flatten()[0])
+
+    def _without(self, names: Collection[str]) -> Self:
+        """The same data on its grid, less these fields."""
+        if not names:
+            return self
+        kept = {name: array for name, array in self.fields.items() if name not in names}
+        return self.tree_unflatten(
+            replace(self._header, names=tuple(kept)), (tuple(kept.values()), self._grid, self._times)
+        )
 
     @property
     def _readings(self) -> Readings | None:

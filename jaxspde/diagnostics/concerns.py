@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import ArrayLike, Float
 
 from ..data import Ensemble
 from ..data.resolution import UNRESOLVED
@@ -16,6 +16,7 @@ _FEW_FRAMES = 10
 _CLEAR_WINNER = 0.7  # the probability that the best set of terms should have
 _UNSURE_PIP = (0.25, 0.75)
 _FASTEST_PACE = 1.5  # e-folds in one frame
+_LAGS_OF_MEMORY = range(1, 9)
 _MOST_CORRELATION = 0.08  # of the residuals, beyond the lag of the fit
 _MOST_SPREAD = 0.2  # the share by which the coefficients may move between lags
 _MOST_MISFIT = 0.5  # of the drift, in a field without process noise
@@ -109,8 +110,15 @@ def of_memory(name: str, correlation: float, lag: int) -> Iterator[Concern]:
             "residual_memory",
             f"What the equation of {name} leaves unexplained is not like white noise: it keeps a correlation of "
             f"{correlation:.2f} after {lag + 1} frames. The noise has a long memory, or a term or a field is missing, "
-            "and the coefficients may be biased. Add any terms or fields that you suspect.",
+            "and the coefficients may be biased. Add any terms that you suspect, or name a field that was not "
+            "recorded with hidden=.",
         )
+
+
+def is_white(innovations: Float[ArrayLike, "frames ..."]) -> bool:
+    """Whether standardized innovations keep no correlation in time that `of_memory` would warn of."""
+    z = np.nan_to_num(np.asarray(innovations, float))
+    return all(abs(np.sum(z[lag:] * z[:-lag])) <= _MOST_CORRELATION * np.sum(z**2) for lag in _LAGS_OF_MEMORY)
 
 
 def of_misfit(name: str, share: float, is_noisy: bool) -> Iterator[Concern]:

@@ -184,7 +184,8 @@ def discover(
     if vary:
         vary = [axis.name for axis in axes_of(vary, data)]
     ranges, operators = ranges_of(parameters or {}, data.fields), operators_of(functions)
-    if hidden := unseen.names_of(hidden, data):
+    hidden = unseen.names_of(hidden, data)
+    if hidden:
         if moments == "averaged" or method != "vb" or vary or ranges or time_order == 2:
             raise ValueError(
                 "A hidden field is fitted by the likelihood, which takes no method=, moments=, vary=, parameters= or "
@@ -227,7 +228,8 @@ def discover(
             else:
                 is_default = library is None and np.ndim(slab.inclusion_probability) == 0
                 resolved = request_of(_resolved(data, start)) if is_default else request
-                findings = call.by_likelihood(setting, start, resolved) or call.tested(setting, start)
+                refined = call.by_likelihood(setting, start, resolved)
+                findings = refined or call.with_memory(setting, call.tested(setting, start), request)
     if library is None:
         tried = next(iter(findings.equations.values())).drift.names
         tried = tried if hidden or len(tried) < len(default := default_library(data, time_order)) else default.names

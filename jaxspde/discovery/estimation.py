@@ -10,6 +10,7 @@ from .. import diagnostics
 from ..data import Ensemble
 from ..moments import Assumptions
 from ..results import Concern, Findings, Parameter
+from . import memory
 from .candidates import resolvable_terms
 from .likelihood import refinement
 from .likelihood.sizes import tested_by_filter
@@ -99,7 +100,25 @@ class Call:
         """The likelihood's choice among the terms of a request that has hidden fields, which the `moments` lacked."""
         data, threshold = setting.recording, self.selector.pip_threshold
         found = refinement.with_hidden_fields(data, request, setting.assume, moments, threshold)
+        if found is None:
+            raise ValueError(
+                "The equations run away on this data from every start. Check the signs of the known coefficients, and "
+                "give each hidden field a term of its own by which it can decay."
+            )
         return found._replace(notes=[*setting.mended.notes, *found.notes])
+
+    def with_memory(self, setting: Setting, answer: Findings, request: Request) -> Findings:
+        """This answer, or if its residuals keep a memory that the noise can explain, the answer with such a noise."""
+        data, assume = setting.recording, setting.assume
+        remembers = any(concern.code == "residual_memory" for concern in answer.concerns)
+        is_noisy = any(equation.diffusion.selected.any() for equation in answer.equations.values())
+        is_possible = (
+            self.suits_the_likelihood and len(request.drifts) == 1 and refinement.could_improve(data, assume, answer)
+        )
+        if not (remembers and is_noisy and is_possible):
+            return answer
+        found = memory.with_memory(data, request, assume, answer, self.selector.pip_threshold)
+        return found._replace(notes=[*setting.mended.notes, *found.notes]) if found else answer
 
     def tested(self, setting: Setting, moments: Findings) -> Findings:
         """The moments' answer, after its forecasts have been tested and any remedy for it has been tried."""

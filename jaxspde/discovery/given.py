@@ -213,7 +213,7 @@ def _from_likelihood(
     fit = likelihood.pooled(fit, fit.free | ~likelihood.nuisance, others)
     if others:
         likelihood = likelihood.reweighted(fit)
-        problem = problem._replace(sample=problem.sample._replace(share=problem.sample.share * (1 + len(others))))
+        problem = problem.with_more(len(others))
     evidence, estimate = constrained(fit)
     drifts = _drifts(terms, constraint, estimate)
     return Outcome(problem._replace(likelihood=likelihood), fit, evidence, drifts, settled and fit.converged), estimate

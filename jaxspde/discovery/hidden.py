@@ -102,7 +102,9 @@ def with_scales(request: Request, hidden: Sequence[str]) -> tuple[Request, list[
         else:
             field, term = _first_coupling(drifts, seen, name)
             drifts[field] = _with_known(drifts[field], term, 1.0)
-            scale = f"Its scale and sign are arbitrary, so the coefficient of {term.name} in the drift of {field} was set to 1."
+            scale = (
+                f"Its scale and sign are arbitrary, so {term.name} was given the coefficient 1 in the drift of {field}."
+            )
         notes.append(
             f"The field {name} was not recorded. {scale} Nor can the data tell {name} from {name} plus a constant or "
             f"a multiple of {field}, with other terms to match: of those, the simplest equations are given."

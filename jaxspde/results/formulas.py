@@ -94,7 +94,11 @@ def noise_sentence(found: "Discovery", name: str) -> str:
             size = table.quantity(_number(intensity.coefficient, intensity.sd), intensity.unit)
             parts.append(size if row.term == "1" else f"{size} × {as_factor(parse_term(row.term))}")
     average = " on average" if equation.diffusion.profiles else ""
-    return f"g dW is {equation.noise._describe()}. Its intensity is {' + '.join(parts)}{average}."
+    sentence = f"g dW is {equation.noise._describe()}. Its intensity is {' + '.join(parts)}{average}."
+    if equation.noise_time:
+        time = table.quantity(_number(*equation.noise_time), found.units.get("t", ""))
+        sentence += f" It remembers for a time of {time}."
+    return sentence
 
 
 def unit_list(found: "Discovery") -> str:
@@ -160,4 +164,6 @@ def latex_lines(found: "Discovery", name: str, breakable: bool = False) -> list[
     intensity = _summands(equation, "diffusion", typeset=True, scale=equation.continuum_factor)
     intensity[0] = rf"\text{{intensity of }}{noise} = {intensity[0]}"
     intensity[-1] += rf"\quad\text{{({equation.noise._describe()})}}"
-    return [drift, intensity]
+    if not equation.noise_time:
+        return [drift, intensity]
+    return [drift, intensity, [rf"\text{{memory of }}{noise} = {_number(*equation.noise_time, typeset=True)}"]]

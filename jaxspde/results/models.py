@@ -52,6 +52,7 @@ def _model(equations: Mapping[str, Equation], sides: Sequence[Mapping[str, Any]]
         {name: equation.noise for name, equation in equations.items()},
         time_order={name: equation.time_order for name, equation in equations.items()},
         noise_correlation=_correlations({name: e for name, e in equations.items() if diffusion[name]}),
+        noise_time={name: e.noise_time.mean for name, e in equations.items() if e.noise_time},
         functions={name: function_of(own) if traced else own for name, own in functions_of(equations).items()},
     )
 

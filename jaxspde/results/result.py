@@ -86,8 +86,20 @@ class Discovery:
         return models.model_of(self.equations)
 
     @property
+    def _white(self) -> Self:
+        """The same result with white noise alone, as the filters need: a hidden field holds any noise with a memory."""
+        equations = {
+            own: e for name, whole in self.equations.items() for own, e in (whole._expansion or {name: whole}).items()
+        }
+        return self if len(equations) == len(self.equations) else dataclasses.replace(self, equations=equations)
+
+    @property
     def _tracker(self) -> Tracker:
-        return Tracker(self.model, self.equations, self.assumptions)
+        return Tracker(self._white.model, self._white.equations, self.assumptions)
+
+    def _without_sources(self, data: Ensemble) -> Ensemble:
+        """What `_white` gave, less the fields that hold noise."""
+        return data._without(self._white.equations.keys() - self.equations.keys())
 
     def _mended(self, data: Ensemble) -> Ensemble:
         """A recording that the equations describe, with the faults mended that were mended for the fit."""
@@ -153,10 +165,15 @@ class Discovery:
         Returns:
             An `Ensemble` of `steps + 1` frames, of the field itself and without sensor noise.
         """
-        return forecast.predict(
-            self, u0, steps=steps, realizations=realizations, key=key, sample=sample, boundary=boundary,
+        white = self._white
+        if white is not self and not isinstance(u0, Ensemble):
+            starts = u0 if isinstance(u0, Mapping) else {next(iter(self.equations)): u0}
+            u0 = dict.fromkeys(white.equations.keys() - self.equations.keys(), 0.0) | dict(starts)
+        runs = forecast.predict(
+            white, u0, steps=steps, realizations=realizations, key=key, sample=sample, boundary=boundary,
             substeps=substeps, stepper=stepper, t0=t0, inputs=inputs, progress=progress,
         )  # fmt: skip
+        return self._without_sources(runs)
 
     def smooth(self, data: Ensemble) -> smoothing.Smoothed:
         """Estimate the fields themselves from a whole recording, by Kalman's smoother.
@@ -170,7 +187,7 @@ class Discovery:
         Returns:
             A named pair `(mean, sd)` of `Ensemble`s, on the data's grid and at its times.
         """
-        return smoothing.smooth(self._tracker, self._mended(data))
+        return smoothing.Smoothed(*map(self._without_sources, smoothing.smooth(self._tracker, self._mended(data))))
 
     def check(self, data: Ensemble, *, key: PRNGKeyArray | None = None, progress: bool = False) -> checking.Check:
         """Test the equations on a recording, at its own frame rate and without refitting.
@@ -191,7 +208,7 @@ class Discovery:
         data = self._mended(data)
         warn_beyond_profiles(self, data.grid, data.times[0], data.times[-1])
         score = functools.partial(densities.mean_log_density, self)
-        if any(equation.hidden for equation in self.equations.values()):
+        if any(equation.hidden for equation in self._white.equations.values()):
             data = smoothing.with_hidden_fields(self._tracker, checking.judged_part(data, whole=True))
         return checking.check(models.claim_of(self), data, {**self.units, **data.units}, score, key, progress)
 

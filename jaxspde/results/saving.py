@@ -96,6 +96,12 @@ def _equation_to_dict(equation: Equation) -> dict[str, Any]:
         **({"noise_correlation": dict(equation.noise_correlation)} if equation.noise_correlation else {}),
         **({"instrument": _instrument_to_dict(equation.instrument)} if equation.instrument else {}),
         **({"estimator": equation.estimator} if equation.estimator != "moments" else {}),
+        **({"noise_time": equation.noise_time._asdict()} if equation.noise_time else {}),
+        **(
+            {"expansion": {name: _equation_to_dict(e) for name, e in own.items()}}
+            if (own := equation._expansion)
+            else {}
+        ),
         **({"hidden": {"size": equation._hidden_size}} if equation.hidden else {}),
         **({"forecast_share": float(equation.forecast_share)} if equation.forecast_share is not None else {}),
     }
@@ -237,6 +243,11 @@ def _equation_from_dict(name: str, saved: Mapping[str, Any], ndim: int, function
         instrument=_instrument_from_dict(saved["instrument"], ndim) if "instrument" in saved else None,
         estimator=estimator,
         forecast_share=float(_numbers(saved["forecast_share"])) if "forecast_share" in saved else None,
+        noise_time=Parameter(*_numbers([time["mean"], time["sd"]]).tolist())
+        if (time := saved.get("noise_time"))
+        else None,
+        _expansion={own: _equation_from_dict(own, e, ndim, functions) for own, e in saved.get("expansion", {}).items()}
+        or None,
         _hidden_size=float(_numbers(saved["hidden"]["size"])) if "hidden" in saved else 0.0,
     )
 

@@ -68,7 +68,7 @@ class Profile(NamedTuple):
 
 
 class Parameter(NamedTuple):
-    """A constant inside a term."""
+    """A fitted number, such as a constant inside a term."""
 
     mean: float
     sd: float
@@ -224,6 +224,8 @@ class Equation:
         forecast_share: The share of the squared change between frames that the equation forecasts from the earlier
             frames, on a sample of the fitted data. It is small where noise makes most of the change, however right
             the equation. None if it was not measured.
+        noise_time: The `mean` and `sd` of the time for which the noise remembers, or None if it is white. g² is then
+            that of the white noise which acts alike over longer times.
     """
 
     drift: Fit
@@ -241,6 +243,9 @@ class Equation:
     instrument: Instrument | None = None
     estimator: str = "moments"
     forecast_share: float | None = None
+    noise_time: Parameter | None = None
+    # For noise with a memory: the same law with white noise, in which a hidden field after this one holds the noise.
+    _expansion: "Mapping[str, Equation] | None" = field(default=None, repr=False)
     # The rough size that the filter expects of a field which was not recorded, and zero for any other.
     _hidden_size: float = field(default=0.0, repr=False)
 

@@ -16,6 +16,7 @@ from .arguments import WORKING_FRAMES, Job, check_start, prepare
 from .collect import collect
 from .core import Paths, run_whole
 from .failures import Monitor
+from .memory import sources_of, with_sources
 from .model import SPDE
 from .replay import replayed_fields
 from .stability import check_stability
@@ -106,9 +107,14 @@ def simulate(
     if mesh is not None and shared and lazy:
         mesh = mesh.local_mesh  # processes read different chunks at different times, so each replays its own
     job = prepare(
-        model, grid, u0, dt=dt, steps=steps, realizations=realizations, key=key, stepper=stepper,
+        *with_sources(model, grid, u0), dt=dt, steps=steps, realizations=realizations, key=key, stepper=stepper,
         save_every=save_every, t0=t0, inputs=inputs, spectral=spectral, mesh=mesh,
     )  # fmt: skip
+    if out is not None and sources_of(model):
+        raise ValueError(
+            "A folder keeps the fields alone, so it could not resume noise with a memory. Pass lazy=True, or write the "
+            "noise as a field with an equation of its own."
+        )
     streamed = lazy or out is not None
     if job.traced and streamed:
         raise ValueError("out= and lazy=True work on the host. Use them outside jit, grad and vmap.")
@@ -136,7 +142,8 @@ def simulate(
             return stored
         fields = replayed_fields(tiling) if lazy else _without_copy(collect(tiling, progress))
         tiling.monitor.warn()
-    return Ensemble.on_grid({name: fields[name] for name in job.names}, grid, job.times, inputs=model.inputs)
+    recorded = {name: fields[name] for name in model.fields + model.inputs}
+    return Ensemble.on_grid(recorded, grid, job.times, inputs=model.inputs)
 
 
 def integrate(
@@ -171,10 +178,14 @@ def integrate(
     Array([-1, 19], dtype=int32)
     """
     job = prepare(
-        model, grid, u0, dt=dt, steps=steps, realizations=realizations, key=key, stepper=stepper,
+        *with_sources(model, grid, u0), dt=dt, steps=steps, realizations=realizations, key=key, stepper=stepper,
         save_every=save_every, t0=t0, inputs=inputs, spectral=spectral, mesh=mesh, pure=True,
     )  # fmt: skip
-    return _run_whole(job)
+    paths, owners = _run_whole(job), {source: name for name, source in sources_of(model).items()}
+    return paths._replace(
+        fields={name: u for name, u in paths.fields.items() if name not in owners},
+        negative_diffusion={owners.get(name, name): seen for name, seen in paths.negative_diffusion.items()},
+    )
 
 
 def _run_whole(job: Job) -> Paths:

@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import ArrayLike
 
 from ..terms import RATE, Functions, Operator, Term, check_calls, check_field_name, parse_sum, parse_term
 from .noise import NodeNoise, Noise
@@ -42,6 +43,8 @@ class SPDE(eqx.Module):
             u_xxt. One for all fields, or {field: order}.
         noise_correlation: Between the noises of different fields, as in {"u": {"v": 0.6}}; by default none. Where two
             fields have different kinds of noise, it is the correlation at each wavelength.
+        noise_time: The time τ for which the noise remembers: one for all fields, or {field: time}; by default none.
+            g dW then becomes η dt, where dη = (−η dt + g dW) / τ and η starts at zero. Steps must be well under τ.
         functions: Your own functions that terms call, by name. With `{"net": module}` a term may be `net(u, u_x)`. Each
             is a JAX function or an equinox module of one scalar for each argument, or a `Multiplier`.
 
@@ -68,6 +71,7 @@ class SPDE(eqx.Module):
     _orders: tuple[int, ...] = eqx.field(static=True)
     _links: Links = eqx.field(static=True)
     _functions: Functions
+    _times: tuple[Any, ...]
 
     def __init__(
         self,
@@ -78,6 +82,7 @@ class SPDE(eqx.Module):
         time_order: int | Mapping[str, int] = 1,
         noise_correlation: Mapping[str, Mapping[str, float]] | None = None,
         functions: Mapping[str, Any] | None = None,
+        noise_time: ArrayLike | Mapping[str, ArrayLike] | None = None,
     ) -> None:
         self._functions = Functions.of(functions)
         own = self._functions.operators
@@ -117,6 +122,8 @@ class SPDE(eqx.Module):
             )
         noisy = {name: one for name, one, g2 in zip(drifts, self._noise, self._diffusion, strict=True) if g2.names}
         self._links = checked_links(noise_correlation, noisy)
+        times = noise_time if isinstance(noise_time, Mapping) else dict.fromkeys(drifts, noise_time)
+        self._times = tuple(map(_noise_time, self._for_each(times, "noise_time")))
         check_calls(self._terms)
         for term in self._terms:
             if rates := sorted(name for name in term.fields if name.endswith(RATE) and name not in self._state):
@@ -168,6 +175,11 @@ class SPDE(eqx.Module):
         return rows
 
     @property
+    def noise_time(self) -> dict[str, Any]:
+        """For how long the noise remembers, for each field whose noise does."""
+        return {name: time for name, time in zip(self.fields, self._times, strict=True) if time is not None}
+
+    @property
     def functions(self) -> dict[str, Any]:
         """Your own functions by name, with the model's present arrays in them."""
         return self._functions.by_name
@@ -198,7 +210,13 @@ class SPDE(eqx.Module):
             line = f"d{left} = ({_write(f, lambda term: term.name, '{:.6g}'.format, '*')}) dt"
             if g2.names:
                 line += f" + sqrt({_write(g2, lambda term: term.name, '{:.6g}'.format, '*')}) dW"
-                line += f"    [{noise._describe()}]"
+                time = self.noise_time.get(name)
+                memory = (
+                    f", with a memory of {time:.6g}"
+                    if isinstance(time, float)
+                    else ", with a memory" * (time is not None)
+                )
+                line += f"    [{noise._describe()}{memory}]"
             lines.append(line)
         lines += [f"The noises of {a} and {b} have the correlation {value:.6g}." for a, b, value in self._links]
         return "\n".join(lines)
@@ -212,6 +230,8 @@ class SPDE(eqx.Module):
             noise = rf" + \sqrt{{{g2}}}\,\mathrm{{d}}{wiener}" if sides[1].names else ""
             left = parse_term(name + RATE * (name in self._waves)).latex
             lines.append(rf"\mathrm{{d}}{left} = \left({f}\right)\mathrm{{d}}t{noise}")
+            if sides[1].names and isinstance(time := self.noise_time.get(name), float):
+                lines.append(rf"\text{{memory of }}\mathrm{{d}}{wiener} = {_latex_number(time)}")
         for *pair, value in self._links:
             product = r"\,".join(rf"\mathrm{{d}}W_{{{parse_term(str(name)).latex}}}" for name in pair)
             lines.append(rf"{product} = {_latex_number(value)}\,\mathrm{{d}}t")
@@ -274,6 +294,14 @@ def _coefficient(value: Any, name: str) -> Any:
     if not np.isfinite(array).all():
         raise ValueError(f"The coefficient of {name!r} must be finite, got {value!r}.")
     return np.array(array, float) if array.ndim else float(array)
+
+
+def _noise_time(value: Any) -> Any:
+    if value is None or isinstance(value, jax.core.Tracer):
+        return value
+    if not (eqx.is_array_like(value) and np.ndim(value) == 0 and 0 < value < np.inf):
+        raise ValueError(f"noise_time must be one positive number, or a dict of those by field, got {value!r}.")
+    return float(value)
 
 
 def _latex_number(value: float) -> str:

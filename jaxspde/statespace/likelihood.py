@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..data import Ensemble
 from ..simulation import SPDE
+from ..simulation.memory import sources_of, with_white_noise
 from ..terms import check_edges, check_functions, check_terms
 from .dense import SensorRecord, dense_filter
 from .family import Record
@@ -94,15 +95,19 @@ def log_likelihood(
     sds = _checked_sds(model, data, sensor_sd)
     if not isinstance(substeps, Integral) or substeps < 1:
         raise ValueError(f"substeps must be a whole number, 1 or more, got {substeps!r}.")
-    grid, mesh = data.grid, None
+    grid, mesh, recorded = data.grid, None, model.fields
+    sources, model = sources_of(model), with_white_noise(model)
     if not all(grid.periodic) and grid.size * len(model._state) <= _MOST_DENSE_VALUES:
         positions = None if data._readings is None else data._readings.positions
-        mesh = Mesh.lattice(grid, positions, model.fields, model._terms)
+        mesh = Mesh.lattice(grid, positions, recorded, model._terms)
     for noise in model.noise.values():
         noise._check(grid)
 
     with jax.default_matmul_precision("highest"):
-        recording = Recording.of(data, (*model.fields, *model.inputs))
+        recording = Recording.of(data, (*recorded, *model.inputs))
+        # Before the first frame, a noise with a memory may be as large as all of its field's rate of change.
+        recording = recording._replace(hidden={source: recording.change(name) for name, source in sources.items()})
+        sds |= dict.fromkeys(sources.values(), 0.0)
         record = record_of(model, recording, mesh, False, substeps, tolerance=_EXACT_STEPS)
         mean, variance = mean_variance(model, recording)
         noise, errors, counted = process_noise(model, mean, record), plain_errors(model, recording, sds), np.True_

@@ -51,7 +51,7 @@ class Recording(NamedTuple):
     data: Ensemble
     fields: dict[str, Float[Any, "runs frames *space"]]
     readings: dict[str, Float[Any, "runs frames sensors"]]
-    hidden: Mapping[str, float]
+    hidden: Mapping[str, Any]
 
     @classmethod
     def of(cls, data: Ensemble, names: Iterable[str], hidden: Mapping[str, float] | None = None) -> "Recording":
@@ -74,7 +74,7 @@ class Recording(NamedTuple):
     def change(self, name: str) -> Float[Any, ""]:
         """The root mean square of a field's rate of change, as differences of frames show it."""
         if name in self.hidden:
-            return self.hidden[name] / np.ptp(self.data.times).clip(self.data.dt if self.data.frames > 1 else 1)
+            return self.hidden[name] / (self.data.times[-1] - self.data.times[0] if self.data.frames > 1 else 1)
         u = self.readings[name]
         xp: Any = np if isinstance(u, np.ndarray) else jnp
         rates = xp.diff(u, axis=1) / xp.diff(xp.asarray(self.data.times))[:, None]

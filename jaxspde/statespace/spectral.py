@@ -202,7 +202,7 @@ class SpectralFilter:
         return Modes(self.to_modes(uniform), identity * variances)
 
     def _hidden_start_power(self, expected: Float[Array, "hidden *modes"]) -> Float[Array, "hidden *modes"]:
-        """The power of the hidden fields in the first frame: Matérn's if the model gives an sd, or else as `expected`."""
+        """The hidden fields' power in the first frame: Matérn's if the model gives an sd, or else as `expected`."""
         errors = self.model.errors
         sd, length = (self.by_field(sizes[self.seen :]) for sizes in (errors.start_sd, errors.start_length))
         shape = (1 + length**2 * jnp.asarray(squared_wavenumbers(self.film.grid), self.dtype)) ** -2
@@ -268,8 +268,13 @@ class SpectralFilter:
         """The reading of one field that a state gives: the field, its short-lived error and its background."""
         return state[field] + state[self.fields + field] + state[self.fields + self.seen + field]
 
-    def update(self, ahead: Modes, readings: Float[Array, "seen runs *space"], window: Array) -> tuple[Modes, Update]:
-        """Reads one frame, a field at a time. A missing value counts as just what was forecast."""
+    def update(
+        self, ahead: Modes, readings: Float[Array, "seen runs *space"], window: Array, growth: Array | None = None
+    ) -> tuple[Modes, Update]:
+        """Reads one frame, a field at a time. A missing value counts as just what was forecast.
+
+        The hidden fields learn from each surprise as it was before its `_local_growth`, if that is given.
+        """
         (mean, covariance), found = ahead, []
         for field, values in enumerate(readings):
             residual = jnp.nan_to_num(values) - self.to_nodes(self.sensed(mean, field))
@@ -282,6 +287,9 @@ class SpectralFilter:
             variance = jnp.maximum(variance, jnp.finfo(self.dtype).eps ** 2 * self.film.spread[field] ** 2)
             gain = across / variance
             mean = mean + gain[:, None] * surprise
+            if growth is not None:
+                hidden, excess = slice(self.seen, self.fields), residual * (1 - 1 / growth[field])
+                mean = mean.at[hidden].add(-gain[hidden, None] * self.to_modes(excess))
             mean = mean.at[field].add((1 - self.sensed(gain, field)) * in_margin)
             covariance = covariance - gain[:, None] * across.conj()
             found.append(Update(surprise, windowed, variance, gain))
@@ -296,6 +304,23 @@ class SpectralFilter:
         fresh = self.by_field(mode_mean(jnp.stack([noise[f, f].real for f in range(self.seen)]), self.shape))
         share = fresh / (fresh + 2 * self.sensor_variance + jnp.finfo(self.dtype).tiny)
         return (1 + share[:, None] * (g2 - 1)).clip(_LEAST_RELATIVE_VARIANCE)
+
+    def _local_growth(self, belief: Modes, ahead: Modes, frame: Array) -> Float[Array, "seen runs *space"]:
+        """How much more than at the mean slope a surprise has grown at each node, as far as hidden fields made it.
+
+        Those are read off the surprises, so what they take wrongly from one comes back in the next. That would bias
+        the reactions by a share of about dt / τ, with τ their lifetime. Their push acts for half a step on average.
+        """
+        fields, known = self.to_nodes(belief.mean[: self.fields]), self._known(frame, 1.0)
+        _, response = jax.linearize(lambda u: self.nonlinear(self._evaluate, u, known), fields)
+        dt, exponents = self.film.clock.lengths[self.film.clock.kinds[frame]].astype(self.dtype), []
+        for field in range(self.seen):
+            slope = response(jnp.zeros_like(fields).at[field].set(1))[field] - self.slope[field, field].ravel()[0].real
+            before, after = (self.sensed(self.sensed(modes.covariance, field), field) for modes in (belief, ahead))
+            pushed = mode_mean((after - before - dt * self.model.noise[field, field]).real, self.shape)
+            whole = mode_mean(after.real + self.sensor_variance[field], self.shape) + jnp.finfo(self.dtype).tiny
+            exponents.append((pushed / whole).clip(0, 1) * slope * dt / 2)
+        return jnp.exp(jnp.nan_to_num(jnp.stack(exponents)).clip(-1, 1))
 
     def _through_window(self, variance: Float[Array, "seen *modes"]) -> Float[Array, "seen *modes"]:
         """The variance of the windowed modes, into each of which its neighbours leak."""
@@ -312,12 +337,16 @@ class SpectralFilter:
             film.window.astype(self.dtype) * read * jnp.isfinite(film.readings[frame - 1]).any(self.axes, keepdims=True)
         )
         share = (window**2).mean(self.axes, keepdims=True)
-        log_scale: Any = 0.0
-        if self.model.variance is not None:
-            relative = self._relative_variance(belief, frame)
-            log_scale = (window**2 * jnp.log(relative)).mean(self.axes, keepdims=True) / share.clip(1e-12)
-            window = window / jnp.sqrt(relative)
-        belief, found = self.update(self.forecast(belief, frame), film.readings[frame], window)
+        ahead, log_scale, growth = self.forecast(belief, frame), jnp.zeros((), self.dtype), None
+        relative = [] if self.model.variance is None else [self._relative_variance(belief, frame)]
+        if self.fields > self.seen and self.nonlinear.terms:
+            growth = self._local_growth(belief, ahead, frame)
+            relative.append(growth**2)
+        if relative:
+            local = functools.reduce(jnp.multiply, relative)
+            log_scale = (window**2 * jnp.log(local)).mean(self.axes, keepdims=True) / share.clip(1e-12)
+            window = window / jnp.sqrt(local)
+        belief, found = self.update(ahead, film.readings[frame], window, growth)
 
         weights = multiplicity(self.shape).astype(self.dtype)
         variance = self._through_window(found.variance)[:, None]

@@ -91,13 +91,21 @@ class Problem(NamedTuple):
         return self, fit
 
     def others(self, data: Ensemble) -> list[Family]:
-        """The same family on other parts of a film, as many as a bounded pass may read."""
+        """The same family on other parts of a film, as many as a bounded pass may read.
+
+        Hidden fields have a fitted size in the first frame, so with those all parts must start at the same time.
+        """
         if self.sample.positions is not None:
             return []
-        samples = itertools.islice(
-            film_samples(data, whole=not all(term.local for term in self.drift.terms)), 1, _MOST_SAMPLES
-        )
-        return [family_of(sample, self.drift, self.sharp, self.likelihood.family.record.substeps) for sample in samples]
+        family, whole = self.likelihood.family, not all(term.local for term in self.drift.terms)
+        samples: Iterable[Sample] = itertools.islice(film_samples(data, whole=whole), 1, _MOST_SAMPLES)
+        if family.unseen.any():
+            samples = itertools.takewhile(lambda sample: sample.times[0, 0] == self.sample.times[0, 0], samples)
+        return [family_of(sample, self.drift, self.sharp, family.record.substeps) for sample in samples]
+
+    def with_more(self, samples: int) -> "Problem":
+        """The same problem, once so many `others` have been pooled with its sample."""
+        return self._replace(sample=self.sample._replace(share=self.sample.share * (1 + samples)))
 
     def at_full_rate(self, fit: Optimum) -> tuple[Likelihood, Optimum]:
         """The same drift with its noises fitted to the raw frames, if the sample holds means of blocks."""

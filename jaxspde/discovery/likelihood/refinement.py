@@ -24,7 +24,8 @@ from ..selection import Gaussian
 from .equations import Outcome, drift_fit, findings_of
 from .problem import Problem, coefficients_of, problem_of
 from .sample import Sample, film_samples, sensor_sample
-from .search import posterior, regression_of, select
+from .scoring import Optimum
+from .search import evidence_near, posterior, regression_of, select
 from .starts import best_of, is_transport, starts_of, with_hidden_guesses
 
 _FEW_SENSORS = 16  # fewer leave no nine-point stencil clear of the edges' taper
@@ -144,11 +145,8 @@ def _implied_constants(problem: Problem, selected: np.ndarray) -> np.ndarray:
     return constants & ~selected & (problem.chances > 0) & problem.likelihood.family.is_dense
 
 
-def _selected(problem: Problem, moments: Findings, assume: Assumptions, pip_threshold: float | None) -> Outcome | None:
-    """The drift that the likelihood selects, or None if the filter runs away from every start.
-
-    The search sets out from the terms of linear transport, with those of the start.
-    """
+def _first_fit(problem: Problem, moments: Findings) -> Optimum | None:
+    """A rough fit of the terms of linear transport with those of the start, or None if the filter always runs away."""
     drift, allowed, ndim = problem.drift, problem.chances > 0, problem.sample.grid.ndim
     transport = [is_transport(term, drift.fields[row], ndim) for row, term in zip(drift.rows, drift.terms, strict=True)]
     usual = problem.padded(allowed & (transport | (problem.chances == 1))) | problem.free
@@ -159,13 +157,30 @@ def _selected(problem: Problem, moments: Findings, assume: Assumptions, pip_thre
         starts = with_hidden_guesses(problem.likelihood, starts, problem.vector(coefficients_of(moments)), allowed)
     freed = [(start, usual | (problem.padded(allowed) & (start != 0))) for start in starts]
     first = best_of(problem.likelihood, freed, problem.padded(problem.known != 0))
-    if not np.isfinite(first.quadratic.value).all():
-        return None
+    return first if np.isfinite(first.quadratic.value).all() else None
+
+
+def _selected(
+    problem: Problem, first: Optimum, assume: Assumptions, pip_threshold: float | None, rest: Ensemble | None = None
+) -> Outcome:
+    """The drift that the likelihood selects, in a search that sets out from a first fit.
+
+    If the `rest` of the recording is given, the coefficients take one more scoring step on other samples of it.
+    """
+    allowed = problem.chances > 0
     problem, first = problem.with_best_stencil(first, problem.padded(problem.known != 0), assume)
     slab_variance = float(next(iter(problem.sides.values())).prior.slab_variance)
     found = select(problem.likelihood, first, problem.chances, problem.known, slab_variance)
     if (implied := _implied_constants(problem, found.supports[0])).any():
         found = select(problem.likelihood, first, np.where(implied, 1, problem.chances), problem.known, slab_variance)
+
+    if others := [] if rest is None else problem.others(rest):
+        fit = found.likelihood.pooled(found.fit, found.fit.free | ~found.likelihood.nuisance, others)
+        likelihood = found.likelihood.reweighted(fit)
+        found = found._replace(
+            likelihood=likelihood, fit=fit, evidence=evidence_near(likelihood, fit, problem.padded(allowed))
+        )
+        problem = problem.with_more(len(others))
 
     selected = found.supports[0] & (found.probabilities @ found.supports > (pip_threshold or 0))
     estimate = Gaussian(*posterior(found.evidence, found.scales * slab_variance**0.5, problem.known, selected))
@@ -183,17 +198,25 @@ def forms_of(outcome: Outcome, moments: Findings) -> dict[str, Fit]:
 
 
 def with_hidden_fields(
-    data: Ensemble, request: Request, assume: Assumptions, moments: Findings, pip_threshold: float | None
-) -> Findings:
-    """The equations of a request that has hidden fields. The `moments` knew nothing of those, and only give a start."""
+    data: Ensemble,
+    request: Request,
+    assume: Assumptions,
+    moments: Findings,
+    pip_threshold: float | None,
+    only_if_white: bool = False,
+) -> Findings | None:
+    """The equations of a request that has hidden fields, or None if the filter runs away from every start.
+
+    The `moments` knew nothing of those fields, and only give a start. With `only_if_white`, it is None too if the
+    innovations keep a memory although all terms are free. No choice among the terms would mend that.
+    """
     sample, probes = sample_of(data, whole=not request.local), resolvable_terms(data, linear=True)
-    outcome = _selected(problem_of(sample, request.drifts, assume, probes), moments, assume, pip_threshold)
-    if outcome is None:
-        raise ValueError(
-            "The equations run away on this data from every start. Check the signs of the known coefficients, and "
-            "give each hidden field a term of its own by which it can decay."
-        )
-    return findings_of(outcome, data, request, assume, {})
+    problem = problem_of(sample, request.drifts, assume, probes)
+    if (first := _first_fit(problem, moments)) is None:
+        return None
+    if only_if_white and not diagnostics.is_white(problem.likelihood.innovations(first.parameters).standardized):
+        return None
+    return findings_of(_selected(problem, first, assume, pip_threshold, data), data, request, assume, {})
 
 
 def drift_by_likelihood(
@@ -212,10 +235,10 @@ def drift_by_likelihood(
     if not is_wanted(data, moments):
         return None
     problem = problem_of(sample_of(data, whole=not request.local), request.drifts, assume, probes)
-    outcome = _selected(problem, moments, assume, pip_threshold)
-    if outcome is None:
+    if (first := _first_fit(problem, moments)) is None:
         failure = diagnostics.not_converged("The fit of the likelihood")
         return moments._replace(concerns=[*moments.concerns, failure])
+    outcome = _selected(problem, first, assume, pip_threshold)
     if not (_knows_more(data) or rejects(outcome, moments)):
         return None
     findings = findings_of(outcome, data, request, assume, forms_of(outcome, moments))

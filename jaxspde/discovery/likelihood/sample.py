@@ -241,11 +241,12 @@ def film_samples(data: Ensemble, averaged: bool = True, size: int = 1, whole: bo
 
 
 def _hidden_sizes(sample: Sample, drift: Sums) -> list[float]:
-    """The rough size of each hidden field: that at which its known coupling would make all of a recorded field's change.
+    """The rough size of each hidden field, at which its known coupling would make all of a recorded field's change.
 
     `drift` has the known coefficients, and zero for the others.
     """
-    sizes, steps = {}, np.diff(sample.times)
+    sizes: dict[str, float] = {}
+    steps = np.diff(sample.times)
     for row, term, coefficient in zip(drift.rows, drift.terms, np.asarray(drift.coefficients), strict=True):
         if coefficient and (u := sample.values.get(drift.fields[row])) is not None:
             rates = np.diff(u, axis=1) / steps.reshape(*steps.shape, *[1] * (u.ndim - 2))

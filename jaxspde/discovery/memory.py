@@ -1,0 +1,73 @@
+"""Noise with a memory: a hidden field that only decays, and is all the noise that a recorded field has."""
+
+import dataclasses
+
+import numpy as np
+
+from ..data import Ensemble
+from ..moments import Assumptions
+from ..moments.constants import NOISE_TOLERANCE
+from ..results import Equation, Findings, Parameter
+from ..simulation.memory import source_name
+from ..terms import parse_term
+from .likelihood import refinement
+from .request import ONE, Request, Side
+
+
+def _with_source(request: Request, field: str, source: str) -> Request:
+    """The request in which a hidden `source` is added to the field's drift, and decays under a noise of its own."""
+    drift, term = request.drifts[field], parse_term(source)
+    nothing = drift.only(np.zeros(drift.free, bool))
+    driven = dataclasses.replace(drift, terms=(*drift.terms, term), known=np.append(drift.known, 1.0))
+    decaying: Side = nothing.widened([term]).with_chances(np.ones(1))
+    return Request({field: driven, source: decaying}, dict.fromkeys((field, source), nothing.widened([ONE])))
+
+
+def _explains_all(found: Findings, field: str, source: str, dt: float) -> bool:
+    """Whether the source outlasts half a frame, and makes all but a trace of the noise."""
+    own, noise = found.equations[field], found.equations[source]
+    rate = -noise.drift.coefficients.get(source, 0.0)
+    if not 0 < rate * dt < 2:
+        return False
+    # What each noise adds to the variance of the change from one frame to the next.
+    white = own.diffusion.coefficients.get(ONE.name, 0.0) * dt
+    remembered = noise.diffusion.coefficients.get(ONE.name, 0.0) / (2 * rate) * dt**2
+    return white < NOISE_TOLERANCE * remembered
+
+
+def _folded(found: Findings, field: str, source: str) -> Equation:
+    """The field's equation with the source as its noise. Its g² is that of the white noise which acts alike."""
+    own, noise = found.equations[field], found.equations[source]
+    assert noise.drift.sd is not None and noise.diffusion.covariance is not None
+    time = -1 / noise.drift.mean[0]
+    relative_error = noise.drift.sd[0] * time
+    mean = noise.diffusion.mean * time**2
+    covariance = noise.diffusion.covariance * time**4 + (2 * relative_error) ** 2 * np.outer(mean, mean)
+    return dataclasses.replace(
+        own,
+        drift=own.drift._only(np.not_equal(own.drift.names, source)),
+        diffusion=dataclasses.replace(noise.diffusion, mean=mean, covariance=covariance),
+        noise=noise.noise,
+        continuum_factor=noise.continuum_factor,
+        noise_time=Parameter(float(time), float(relative_error * time)),
+        _expansion=found.equations,
+    )
+
+
+def with_memory(
+    data: Ensemble, request: Request, assume: Assumptions, moments: Findings, pip_threshold: float | None
+) -> Findings | None:
+    """The one field's equation under noise with a memory, or None if that does not explain what its residuals keep.
+
+    A steady background is a rival cause of that memory, so none is fitted unless it is assumed. It is much like the
+    slowest part of the noise, and left free, it would take up the filter's own error and bias the reactions.
+    """
+    assume = dataclasses.replace(assume, background=bool(assume.background))
+    (field,) = request.drifts
+    source = source_name(field, data.fields)
+    wider = _with_source(request, field, source)
+    found = refinement.with_hidden_fields(data, wider, assume, moments, pip_threshold, only_if_white=True)
+    if found is None or not _explains_all(found, field, source, data.dt):
+        return None
+    note = "With white noise, the residuals kept a memory. So the noise was given one, which leaves them none."
+    return found._replace(equations={field: _folded(found, field, source)}, notes=[note, *found.notes])
