@@ -7,9 +7,9 @@ import numpy as np
 from ..data import Ensemble
 from ..moments import Assumptions
 from ..moments.constants import NOISE_TOLERANCE
-from ..results import Equation, Findings, Parameter
+from ..results import Equation, Findings, Fit, Parameter
 from ..simulation.memory import source_name
-from ..terms import parse_term
+from ..terms import linear_part, parse_term
 from .likelihood import refinement
 from .request import ONE, Request, Side
 
@@ -35,11 +35,22 @@ def _explains_all(found: Findings, field: str, source: str, dt: float) -> bool:
     return white < NOISE_TOLERANCE * remembered
 
 
-def _folded(found: Findings, field: str, source: str) -> Equation:
+def _with_step_error(drift: Fit, share: float, ndim: int) -> Fit:
+    """The drift trusted only to this share, unless it is linear. Otherwise the filter is exact only for short steps."""
+    assert drift.covariance is not None and drift.sd is not None
+    terms = map(drift._term, drift.coefficients)
+    if all(linear_part(term, ndim) or not term.fields for term in terms):
+        return drift
+    errors = share * drift.mean * (drift.sd > 0)
+    return dataclasses.replace(drift, covariance=drift.covariance + np.outer(errors, errors))
+
+
+def _folded(found: Findings, field: str, source: str, data: Ensemble) -> Equation:
     """The field's equation with the source as its noise. Its g² is that of the white noise which acts alike."""
     own, noise = found.equations[field], found.equations[source]
     assert noise.drift.sd is not None and noise.diffusion.covariance is not None
     time = -1 / noise.drift.mean[0]
+    own = dataclasses.replace(own, drift=_with_step_error(own.drift, data.dt / (2 * time), data.grid.ndim))
     relative_error = noise.drift.sd[0] * time
     mean = noise.diffusion.mean * time**2
     covariance = noise.diffusion.covariance * time**4 + (2 * relative_error) ** 2 * np.outer(mean, mean)
@@ -50,7 +61,7 @@ def _folded(found: Findings, field: str, source: str) -> Equation:
         noise=noise.noise,
         continuum_factor=noise.continuum_factor,
         noise_time=Parameter(float(time), float(relative_error * time)),
-        _expansion=found.equations,
+        _expansion={field: own, source: noise},
     )
 
 
@@ -70,4 +81,4 @@ def with_memory(
     if found is None or not _explains_all(found, field, source, data.dt):
         return None
     note = "With white noise, the residuals kept a memory. So the noise was given one, which leaves them none."
-    return found._replace(equations={field: _folded(found, field, source)}, notes=[note, *found.notes])
+    return found._replace(equations={field: _folded(found, field, source, data)}, notes=[note, *found.notes])

@@ -169,10 +169,17 @@ class Family(eqx.Module):
         return StateSpace(drift, independent(noise_power(nuisances, self.grid)), errors_of(nuisances))
 
     def innovations(self, parameters: Float[Array, " parameters"]) -> Innovations:
-        """What the filter leaves of the record under these parameters."""
+        """What the filter leaves of the record under these parameters.
+
+        A film's first step does not count if a field is hidden. The filter starts with that field unrelated to the
+        others, which it seldom is, and the drift would be bent to make up for that.
+        """
         if isinstance(self.record, SensorRecord):
             return dense_filter(self.model(parameters), self.record)[0]
-        return spectral_filter(self.model(parameters), self.record)[0]
+        found = spectral_filter(self.model(parameters), self.record)[0]
+        if self.seen == len(self.drift.fields):
+            return found
+        return found._replace(standardized=found.standardized.at[0].set(0), weight=found.weight.at[0].set(0))
 
     def bounds(self) -> Bounds:
         """The logarithms of the nuisances' starts and limits, from the record's own scales."""

@@ -109,6 +109,11 @@ def test_multiplicative_noise():
     assert equation(u, diffusion_library=["u^2", "1"]).diffusion.names == ("u^2", "1")
 
 
+def test_by_default_no_derivative_stands_in_the_noise():
+    diffusion = discover(record(noise=lambda rng, u: second(u) * white(rng, u) / 20)).equations["u"].diffusion
+    assert all(pip == 0 for name, pip in zip(diffusion.names, diffusion.pip, strict=True) if "_x" in name)
+
+
 def test_a_forecast_has_the_correlated_noise_that_was_found():
     found = discover(record(noise=lambda rng, u: ((w := white(rng, u)) + np.roll(w, 1, -1)) / np.sqrt(2)))
     assert_recovers(found.equations["u"].drift, ALLEN_CAHN)

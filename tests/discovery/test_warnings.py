@@ -25,14 +25,9 @@ def test_a_term_missing_from_the_noise_is_named():
     assert "best candidate is u^2" in found.warnings[0].message
 
 
-def remembering():
-    state = np.zeros((RUNS, NODES))
-
-    def noise(rng, u):
-        state[:] = 0.9 * state + 0.1 * white(rng, u)
-        return state
-
-    return noise
+def smoothed_in_time(u):
+    """A running mean of five frames, which no noise with a memory can explain."""
+    return np.lib.stride_tricks.sliding_window_view(u, 5, axis=1).mean(-1)
 
 
 @pytest.mark.parametrize(
@@ -42,7 +37,7 @@ def remembering():
             "residual_jumps",
             lambda: record(noise=lambda rng, u: white(rng, u) * (1 + 7 * (rng.random(u.shape) < 0.005))),
         ),
-        ("residual_memory", lambda: record(noise=remembering())),
+        ("residual_memory", lambda: smoothed_in_time(record())),
         ("coarse_frames", lambda: ensemble(record(1, lambda u: -9 * u, dt=0.2, substeps=40), dt=0.2)),
         ("negative_diffusion", lambda: record(noise=lambda rng, u: np.sqrt((1 - u**2).clip(0)) * white(rng, u))),
         ("ill_posed", lambda: record(noise=lambda rng, u: 0)[:, ::-1]),
