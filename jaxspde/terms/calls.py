@@ -49,6 +49,12 @@ def at_nodes(call: Call, arguments: Sequence[Inexact[Array, "..."]]) -> Inexact[
     return rule(*(argument.real for argument in arguments))
 
 
+def power(base: Inexact[Array, "..."], exponent: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
+    """exp(exponent × log(base)), of the base's real part, with a gradient that is finite where the base is zero."""
+    vanishes = (base.real == 0) & (exponent.real > 0)
+    return jnp.where(vanishes, 0, jnp.exp(exponent * jnp.log(jnp.where(vanishes, 1, base.real))))
+
+
 def symbol_of(
     call: Call, constants: Sequence[Inexact[Array, "..."]], shape: Sequence[int], dx: Sequence[Any], dtype: Any
 ) -> Inexact[Array, "*modes"]:

@@ -70,6 +70,8 @@ class Stencils:
                 return functools.reduce(jnp.multiply, powers) if powers else jnp.ones((), self.dtype)
             case ex.Sum(parts):
                 return sum((c * self.value(part, margin) for part, c in parts), jnp.zeros((), self.dtype))
+            case ex.Call() if base_and_exponent := ex.as_power(expr):
+                return calls.power(*(self.value(part, margin) for part in base_and_exponent))
             case ex.Call(operator, arguments) if operator.pointwise:
                 return calls.at_nodes(expr, [self.value(argument, margin) for argument in arguments])
             case ex.Call():

@@ -165,6 +165,17 @@ def power(base: Expr, exponent: Expr) -> Expr:
     return Call(OPERATORS["exp"], (multiply([(exponent, 1), (Call(OPERATORS["log"], (base,)), 1)]),))
 
 
+def as_power(call: Call) -> tuple[Expr, Expr] | None:
+    """The base and the exponent of a call that `power` could have made, or None for any other."""
+    if call.operator != OPERATORS["exp"] or call.along or len(parts := parts_of(call.arguments[0])) != 1:
+        return None
+    ((product, scale),) = parts
+    for factor, times in factors_of(product):
+        if isinstance(factor, Call) and factor.operator == OPERATORS["log"] and times == 1 and not factor.along:
+            return factor.arguments[0], add([(multiply([(product, 1), (factor, -1)]), scale)])
+    return None
+
+
 def differentiate(expr: Expr, orders: Orders) -> Expr:
     def one(part: Expr) -> Expr:
         if isinstance(part, Derivative):

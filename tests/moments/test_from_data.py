@@ -215,3 +215,14 @@ def test_a_term_that_is_undefined_somewhere_is_named_or_if_traced_gives_nan():
 def test_bad_arguments_are_refused_by_cause(data, library, options, message):
     with pytest.raises(ValueError, match=message):
         Regression.from_data(data, library, **options)
+
+
+def test_the_gradient_by_an_exponent_where_the_field_is_zero():
+    u = U.clip(0)
+
+    def projection(n):
+        return Regression.from_data(ring(u), ["u^n"], parameters={"n": n}).projection[0]
+
+    rates, starts = np.diff(u, axis=1) / DT, u[:, :-1]
+    exact = np.sum(rates * starts**2.5 * np.log(np.where(starts > 0, starts, 1)))
+    assert float(jax.grad(projection)(2.5)) == pytest.approx(exact, rel=1e-8)
