@@ -30,9 +30,9 @@ class Outcome(NamedTuple):
     """A drift that the likelihood has fitted.
 
     Attributes:
-        problem: With the likelihood's final weights.
+        problem: The problem, with the likelihood's final weights.
         fit: The optimum, with a quadratic that covers all terms.
-        evidence: Near it.
+        evidence: What the data says of the drift near that optimum.
         drifts: Each field's drift, as a result holds it.
         converged: Whether the search settled.
     """
@@ -74,6 +74,7 @@ def _missing_terms(outcome: Outcome, field: str) -> list[str]:
     signal, score = coefficients @ information @ coefficients, projection - information @ parameters
     gains = {}
     for probe in np.flatnonzero(problem.probes & np.equal(drift.rows, drift.fields.index(field))):
+        # The score statistic, after projecting out what the free parameters can mimic of the probe.
         mimic = solve(information[np.ix_(free, free)], information[free, probe])
         left = information[probe, probe] - mimic @ information[free, probe]
         if left > 1e-9 * information[probe, probe]:
@@ -83,6 +84,7 @@ def _missing_terms(outcome: Outcome, field: str) -> list[str]:
 
 
 def _concerns(outcome: Outcome, data: Ensemble, field: str, innovations: np.ndarray) -> Iterator[Concern]:
+    """The warnings about one field: missing terms, its innovations, resolution, collinearity and convergence."""
     drift = outcome.drifts[field]
     if missing := _missing_terms(outcome, field):
         yield diagnostics.library_incomplete(field, "drift", missing)
@@ -104,7 +106,10 @@ def noises(
     assume: Assumptions,
     data: Ensemble,
 ) -> dict[str, Equation]:
-    """The equations with the fit's process noise and instrument. Any g² that they have lends its terms."""
+    """The equations with the fit's process noise and instrument.
+
+    A g² that an equation already has may give the new one its terms; see `diffusion_fit`.
+    """
     likelihood, raw_fit = problem.at_full_rate(fit)
     nuisances = likelihood.family.nuisances(raw_fit.parameters)
     if (
@@ -124,6 +129,7 @@ def noises(
 
 
 def _nothing(names: tuple[str, ...]) -> Fit:
+    """A `Fit` of these terms in which none is selected."""
     zeros = np.zeros(len(names))
     return Fit(names, zeros, np.diag(zeros), zeros, zeros > 0, (), None)
 
@@ -162,6 +168,7 @@ def findings_of(
 
 
 def _notes(outcome: Outcome, data: Ensemble) -> Iterator[str]:
+    """The notes on how the recording was sampled, on unlikely gains, and on intervals that were widened."""
     sample, dispersion = outcome.problem.sample, outcome.evidence.dispersion
     if sample.raw is not None:
         yield "The drift was fitted to means of neighbouring frames or pixels, across which the field hardly changes."

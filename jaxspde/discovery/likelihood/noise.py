@@ -37,7 +37,7 @@ class ProcessNoise(NamedTuple):
         variance: The mean of g².
         error: The standard error of that, as a share of it.
         continuum_factor: As in `Equation`.
-        shape: The terms of g² over its mean.
+        shape: The coefficient of each term of g², divided by the mean of g².
     """
 
     kind: Noise
@@ -54,6 +54,7 @@ def _relative_error(likelihood: Likelihood, fit: Optimum, field: int, names: tup
     if not (scaled & fit.free).any():
         return np.inf
     information, others = likelihood.summed(fit.parameters, fit.quadratic)[1], loose & ~scaled
+    # The information on a common shift of those log sds, with the other free parameters integrated out.
     across = information[np.ix_(others, scaled)].sum(1)
     marginal = information[np.ix_(scaled, scaled)].sum() - across @ solve(information[np.ix_(others, others)], across)
     return float(2 / np.sqrt(max(marginal, 1e-12)))
@@ -96,7 +97,7 @@ def _term_means(terms: list[Term], sample: Sample) -> np.ndarray:
 
 
 def diffusion_fit(noise: ProcessNoise, side: Side, form: Fit | None, sample: Sample, assumed: bool | None) -> Fit:
-    """g², scaled to the fitted variance.
+    """The `Fit` of g², scaled so that its mean is the fitted variance.
 
     It has the terms of `form`, the moments' own g², if those depend on the fields' values alone. Otherwise it has the
     likelihood's, or failing those the first such term of the library that is positive on average. A noise that could

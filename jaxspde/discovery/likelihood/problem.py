@@ -31,7 +31,7 @@ _SILENCED = {
 
 
 class Problem(NamedTuple):
-    """What is to be fitted.
+    """A likelihood to be maximized, with the sample, the terms and the priors that belong to it.
 
     Attributes:
         sample: The data.
@@ -62,7 +62,7 @@ class Problem(NamedTuple):
         return np.flatnonzero(np.equal(self.drift.rows, self.drift.fields.index(field)) & ~self.probes)
 
     def padded(self, terms: np.ndarray) -> Mask:
-        """A mask of terms as one of all parameters."""
+        """A mask over the terms, padded with False to one over all parameters."""
         return np.pad(terms, (0, len(self.free) - len(terms)))
 
     def vector(self, drifts: Mapping[str, Mapping[Term, float]]) -> Float[np.ndarray, " terms"]:
@@ -91,7 +91,7 @@ class Problem(NamedTuple):
         return self, fit
 
     def others(self, data: Ensemble) -> list[Family]:
-        """The same family on other parts of a film, as many as a bounded pass may read.
+        """The same family on other samples of a film, as many as a bounded pass may read; for sensors, an empty list.
 
         Hidden fields have a fitted size in the first frame, so with those all parts must start at the same time.
         """
@@ -108,7 +108,10 @@ class Problem(NamedTuple):
         return self._replace(sample=self.sample._replace(share=self.sample.share * (1 + samples)))
 
     def at_full_rate(self, fit: Optimum) -> tuple[Likelihood, Optimum]:
-        """The same drift with its noises fitted to the raw frames, if the sample holds means of blocks."""
+        """The likelihood of the raw frames, and its fit of the noises with the drift held fixed.
+
+        That is needed only if the sample holds means of blocks. Otherwise the present likelihood and fit are returned.
+        """
         if (raw := self.sample.raw) is None:
             return self.likelihood, fit
         family = family_of(raw, self.drift, self.sharp, self.likelihood.family.record.substeps)
@@ -126,7 +129,7 @@ def coefficients_of(moments: Findings) -> dict[str, dict[Term, float]]:
 
 
 def _bounds(nuisances: Bounds, like: Likelihood, free: Mask) -> Bounds:
-    """Those of another likelihood, with these for its free nuisances."""
+    """The bounds of the likelihood `like`, with those of its `free` nuisances replaced by `nuisances`."""
     padded = (np.pad(part, (like.family.physical, 0)) for part in nuisances)
     return Bounds(*(np.where(free, new, old) for new, old in zip(padded, like.bounds, strict=True)))
 
@@ -162,6 +165,7 @@ def problem_of(
     """
     seen = [name for name in sides if name in sample.values]
     far = {name for name in seen if abs(np.nanmean(u := sample.values[name])) > FAR_FROM_ZERO * np.nanstd(u)}
+    # One entry for each term: its field's row, the term, its prior probability, known value, and whether a probe.
     entries = []
     for row, side in enumerate(sides.values()):
         simple_first = side.favouring_simple_terms({term for term in side.terms if term.fields & far})

@@ -1,4 +1,4 @@
-"""What the likelihood makes of the moments' answer.
+"""Refining the moments' answer by the likelihood: when to do so, and which of the two answers to keep.
 
 The moments are fast, read all the data, and assume little of the noise. But they must differentiate the readings, and
 they take every error to be short-lived. The likelihood needs neither, and reads a bounded sample. So it fits the drift
@@ -46,6 +46,7 @@ def _is_small_bench(data: Ensemble) -> bool:
 
 
 def _has_few_sensors(data: Ensemble) -> bool:
+    """Whether it is a small bench whose sensors are scattered, or too few for the moments' stencils."""
     return _is_small_bench(data) and (data._readings is not None or data.grid.size <= _FEW_SENSORS)
 
 
@@ -78,9 +79,10 @@ def shows_no_dynamics(moments: Findings) -> bool:
 
 
 def could_improve(data: Ensemble, assume: Assumptions, moments: Findings) -> bool:
-    """Whether the likelihood may be asked at all.
+    """Whether the likelihood may be used at all.
 
-    It is not if the moments are exact, or if the user assumes what only they have: a lag, a blur or a solver's step.
+    It may not if the moments are exact or found no dynamics, or if the user assumes what only they have: a lag, a blur
+    or a solver's step.
     """
     is_free = assume.lag is None and not assume.blur and assume.time_rule in (None, "continuous")
     return is_free and not (is_on_lattice(data, moments) or shows_no_dynamics(moments))
@@ -126,6 +128,7 @@ def rejects(outcome: Outcome, moments: Findings) -> bool:
     information = outcome.evidence.information[:count, :count]
     scale = np.sqrt(np.diag(information).clip(np.finfo(float).tiny ** 0.5))
     information, covariance = information / np.outer(scale, scale), covariance * np.outer(scale, scale)
+    # The precision of the gap, (H⁻¹ + C)⁻¹ = (I + H C)⁻¹ H, in a form that allows a singular information H.
     combined = np.linalg.solve(np.eye(count) + information @ covariance, information)
     return bool((gap * scale) @ combined @ (gap * scale) > chdtri(np.count_nonzero(problem.chances), LEVEL))
 
@@ -146,7 +149,7 @@ def _implied_constants(problem: Problem, selected: np.ndarray) -> np.ndarray:
 
 
 def _first_fit(problem: Problem, moments: Findings) -> Optimum | None:
-    """A rough fit of the terms of linear transport with those of the start, or None if the filter always runs away."""
+    """A rough fit with linear transport and the start's terms free, or None if the filter always runs away."""
     drift, allowed, ndim = problem.drift, problem.chances > 0, problem.sample.grid.ndim
     transport = [is_transport(term, drift.fields[row], ndim) for row, term in zip(drift.rows, drift.terms, strict=True)]
     usual = problem.padded(allowed & (transport | (problem.chances == 1))) | problem.free
@@ -193,7 +196,7 @@ def _selected(
 
 
 def forms_of(outcome: Outcome, moments: Findings) -> dict[str, Fit]:
-    """The moments' g² by field, if the drift that they were measured about was good enough."""
+    """The moments' g² by field, or none if the likelihood rejects the drift whose residuals it was measured on."""
     return {} if rejects(outcome, moments) else {name: e.diffusion for name, e in moments.equations.items()}
 
 

@@ -39,7 +39,7 @@ class Sample(NamedTuple):
     Attributes:
         values: By field, [stretches, frames, sensors] or [stretches, frames, *space].
         times: The time of each frame.
-        positions: Those of the sensors, if the dense filter is to read them.
+        positions: The sensors' positions, if the dense filter is to read them.
         grid: The nodes of the values, or for sensors those of the recording.
         share: How much of the recording is in it.
         runs: How many runs the stretches come from.
@@ -56,7 +56,10 @@ class Sample(NamedTuple):
 
 
 def block_means(values: np.ndarray, blocks: Sequence[int]) -> np.ndarray:
-    """The means over blocks of these sizes along the last axes, without gaps. A remainder is dropped."""
+    """The means over blocks of these sizes along the last axes. A remainder is dropped.
+
+    Gaps are left out of a mean, and a block is NaN unless more than half of it has values.
+    """
     known = np.isfinite(values)
     sums = np.stack([np.where(known, values, 0), known], dtype=float)
     for axis, size in enumerate(blocks, start=sums.ndim - len(blocks)):
@@ -156,12 +159,12 @@ def _stretches(
 
 
 def _spread(count: int, most: int) -> list[int]:
-    """Up to `most` of the indices below `count`, evenly."""
+    """Up to `most` of the indices below `count`, evenly spaced."""
     return np.unique(np.linspace(0, count - 1, min(count, max(most, 1))).round().astype(int)).tolist()
 
 
 def sensor_sample(data: Ensemble, positions: Float[np.ndarray, "sensors axes"]) -> Sample:
-    """The sample for the dense filter."""
+    """The sample for the dense filter: every sensor, in thinned stretches that are spread over the record."""
     arrays = sensor_arrays(data)
     evolving = [array for name, array in arrays.items() if name not in data.inputs]
     space = evolving[0].shape[2:]
@@ -200,6 +203,7 @@ def film_samples(data: Ensemble, averaged: bool = True, size: int = 1, whole: bo
     grid, arrays = data.grid, data.fields
     evolving = [array for name, array in arrays.items() if name not in data.inputs]
     least_frames = min(data.frames, _FILM_FRAMES[0] * 2)
+    # Bin the pixels, along the longest axis first, while the frames are too large and the field stays smooth.
     blocks, shape = [1] * grid.ndim, list(grid.shape)
     if averaged and not whole and grid.size * least_frames > budget:
         some = slice(0, data.frames, math.ceil(data.frames / np.clip(_PROBED_VALUES // grid.size, 2, 8)))
@@ -212,12 +216,14 @@ def film_samples(data: Ensemble, averaged: bool = True, size: int = 1, whole: bo
                 blocks[axis], shape[axis] = 2 * blocks[axis], shape[axis] // 2
             else:
                 stuck.add(axis)
+    # Crop what is still too large to the middle of the view.
     uncropped = list(shape)
     while math.prod(shape) * min(data.frames, _FILM_FRAMES[0]) > budget:
         shape[int(np.argmax(shape))] = max(shape) * 7 // 8
     corner = [(n - kept) // 2 * block for n, kept, block in zip(uncropped, shape, blocks, strict=True)]
     view = [slice(first, first + kept * block) for first, kept, block in zip(corner, shape, blocks, strict=True)]
 
+    # Thin the frames, and take as many frames and runs as the budget allows.
     most = min(budget // math.prod(shape), size * _FILM_FRAMES[1])
     stride = _stride(evolving, data.times, math.ceil(data.frames / most)) if averaged else 1
     frames = min(data.frames // stride, most)

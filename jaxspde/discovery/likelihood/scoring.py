@@ -36,7 +36,7 @@ _MOST_RIDGES = 40
 _LEAST_GAIN = 0.25  # in the weighted log-likelihood; the drift's last step is taken on the quadratic, for nothing
 _LEAST_GAIN_PER_ROW = 1e-3  # likewise without the weights, which would let the nuisances stop far off
 ROUGH = 20.0  # the slack of a fit that only has to come near
-_VALUES = -1
+_VALUES = -1  # the key under which a point's own values are kept, beside the slopes along each parameter
 
 Parameters = Float[np.ndarray, " parameters"]
 Mask = Bool[np.ndarray, " parameters"]
@@ -61,7 +61,10 @@ class Optimum(NamedTuple):
 
 @kernel()
 def _filtered(family: Family, parameters: Array) -> tuple[Array, Innovations, Array | None]:
-    """The log density of each row, the innovations, and from the dense filter what it has learnt of the sensors."""
+    """One pass of the filter: the log density of each row, the innovations, and the sensors' static errors.
+
+    The last are the posterior means and sds of the offsets and gain errors, or None from the spectral filter.
+    """
     static = None
     if isinstance(record := family.record, SensorRecord):
         innovations, last = dense_filter(family.model(parameters), record)
@@ -76,7 +79,7 @@ def _filtered(family: Family, parameters: Array) -> tuple[Array, Innovations, Ar
 def _tangents(
     family: Family, parameters: Array, directions: Float[Array, "tangents parameters"]
 ) -> tuple[Array, Array]:
-    """The standardized innovations and their log variance, and the derivatives of both along each direction."""
+    """The standardized innovations, their log variance and weight, and the first two's slopes along each direction."""
 
     def rows(parameters: Array) -> Array:
         found = family.innovations(parameters)
@@ -113,7 +116,7 @@ class Likelihood:
         bounds: The start and the limits of every parameter.
         discrepancy: The share of the drift to which the model is trusted.
         pixelation: What is added to that share at the shortest wave of a film.
-        weights: Those of the cells; by default all 1.
+        weights: The weight of each cell; by default all 1.
     """
 
     family: Family
@@ -125,6 +128,7 @@ class Likelihood:
 
     @functools.cached_property
     def _partition(self) -> tuple[np.ndarray, list[np.ndarray], np.ndarray]:
+        """The cell of each row, the rows of each cell, and each cell's discrepancy."""
         cells, discrepancies = _cells(self.family, self.discrepancy, self.pixelation)
         order = np.argsort(cells, kind="stable")
         return cells, np.split(order, np.cumsum(np.bincount(cells))[:-1]), discrepancies
@@ -141,6 +145,7 @@ class Likelihood:
 
     @property
     def prior_precision(self) -> Parameters:
+        """The precision of each parameter's normal prior about its start. It is zero for those of the drift."""
         return self.nuisance * self.mean_weight / _PRIOR_SD**2
 
     def values(self, parameters: Parameters) -> Float[np.ndarray, " cells"]:
@@ -169,6 +174,7 @@ class Likelihood:
         return done[_VALUES], np.array([done[index] for index in along]).reshape(len(along), 2, done[_VALUES].shape[1])
 
     def innovations(self, parameters: Parameters) -> Innovations:
+        """The filter's innovations at these parameters."""
         return _filtered(self.family, parameters)[1]
 
     def offsets_and_gains(self, parameters: Parameters) -> Float[np.ndarray, "mean_or_sd 2 seen sensors"]:
@@ -181,6 +187,7 @@ class Likelihood:
         size, along = len(parameters), np.flatnonzero(varied)
         (standardized, log_variance, count), slopes = self._slopes(parameters, along.tolist())
         density = -(standardized**2 + count * (log_variance + np.log(2 * np.pi))) / 2
+        # With z = e/√S, J = ∂e/√S = ∂z + z ∂log S / 2.
         mean_slopes = slopes[:, 0] + standardized * slopes[:, 1] / 2
         variance_slopes = slopes[:, 1] * np.sqrt(count / 2)
 
@@ -218,11 +225,12 @@ class Likelihood:
     def _step(
         self, parameters: Parameters, quadratic: Quadratic, free: Mask, radius: float
     ) -> tuple[Parameters, float]:
-        """The next parameters, and the gain that the quadratic promises for them.
+        """The next parameters after one damped scoring step, and the gain that the quadratic promises for them.
 
         A ridge on the nuisances keeps each one's step within the `radius`. As that shrinks, so does the drift's step.
         """
         (score, information), (_, low, high) = self.summed(parameters, quadratic), self.bounds
+        # A parameter stays put if it is at a bound and its score points outwards.
         moving = free & ~((parameters <= low) & (score < 0)) & ~((parameters >= high) & (score > 0))
         step, ridge = np.zeros(len(parameters)), np.zeros(len(parameters))
         damping = (_LONGEST_STEP / radius - 1) / _LONGEST_STEP**2 / 10

@@ -29,7 +29,7 @@ class Evidence(NamedTuple):
     """What the data says of the drift's parameters near a fit, with the nuisances integrated out.
 
     Attributes:
-        information: H, over the dispersion.
+        information: The Fisher information H, divided by the dispersion.
         projection: H times the parameters that fit best, likewise.
         dispersion: By how much more the cells' scores scatter than their weights allow; at least 1.
     """
@@ -53,6 +53,7 @@ def evidence_near(likelihood: Likelihood, fit: Optimum, rivals: Mask) -> Evidenc
     directions[loose] = -solve(information[np.ix_(loose, loose)], information[loose, :physical])
     marginal, slope = directions.T @ information @ directions, directions.T @ score
 
+    # The dispersion is the χ² of the cells' scores that a full Newton step leaves, over its degrees of freedom.
     weights = np.broadcast_to(likelihood.weights, quadratic.value.shape)
     tested, every = directions[:, rivals[:physical]], rivals | loose
     step = np.zeros(len(score))
@@ -96,12 +97,12 @@ class Selection(NamedTuple):
     """The outcome of the search.
 
     Attributes:
-        likelihood: With its final weights.
-        fit: That of the selected terms, with a quadratic that covers all terms.
-        evidence: Near that fit.
-        scales: Those of the slab.
+        likelihood: The likelihood, with its final weights.
+        fit: The fit of the selected terms, with a quadratic that covers all terms.
+        evidence: What the data says of the drift near that fit.
+        scales: The scale of each term's slab; see `slab_scales`.
         supports: The sets of terms that were weighed, heaviest first.
-        probabilities: Theirs.
+        probabilities: The posterior probability of each of those sets.
         converged: Whether the search settled.
     """
 
@@ -151,6 +152,7 @@ def select(
         return np.pad(terms, (0, len(free_nuisances) - count))
 
     def fitted(parameters: Parameters, terms: Support) -> Optimum:
+        """The optimum with these terms and the nuisances free, from this start."""
         return likelihood.maximize(parameters, widened(terms) | free_nuisances, widened(known != 0))
 
     def log_weight(fit: Optimum) -> float:
@@ -175,6 +177,7 @@ def select(
         scales = slab_scales(evidence.information, best.parameters[:count], drift.terms, drift.rows)
         slab_sd = scales * slab_variance**0.5
 
+        # Weigh the supports on the quadratic model, then fit the most plausible new ones in full.
         mixture = search_supports(
             regression_of(evidence, scales, known, allowed), SpikeSlab(slab_variance, chances[allowed])
         )

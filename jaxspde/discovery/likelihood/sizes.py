@@ -1,4 +1,4 @@
-"""Whether the moments' noise would forecast a film's own size, and the likelihood's noise where it would not."""
+"""Testing the size of the moments' noise by the filter's innovations, and refitting it where it is wrong."""
 
 import dataclasses
 
@@ -25,9 +25,9 @@ _SIZE_TOLERANCE = 2.0
 
 
 def _size_ratios(followed: Followed) -> np.ndarray:
-    """The variance of the innovations over that which an answer gives them, for each field.
+    """The innovations' variance over the variance that the answer predicts for them, as [2, fields].
 
-    There are two averages over the wavenumbers: by the power of the field, on which a forecast's size depends, and by
+    The two are geometric means over wavenumbers, weighted by the field's power, which sets a forecast's size, and by
     that of its changes.
     """
     film, found = followed

@@ -43,7 +43,7 @@ def _step_and_duration(likelihood: Likelihood) -> tuple[float, float]:
 
 
 def _diffusivities(likelihood: Likelihood) -> Float[np.ndarray, " guesses"]:
-    """From that which spreads over a tenth of the view in a run, to that which crosses it in a frame."""
+    """The diffusivities to try: from one that spreads over a tenth of the view in a run, to across it in a frame."""
     extent, (step, duration) = max(likelihood.family.grid.length), _step_and_duration(likelihood)
     return np.geomspace((extent / 10) ** 2 / (2 * duration), extent**2 / (4 * step), _GUESSES)
 
@@ -66,7 +66,7 @@ def starts_of(
     allowed: Bool[np.ndarray, " terms"],
     constants: Float[ArrayLike, " constants"] = (),
 ) -> list[Parameters]:
-    """The guess that fits best, and the moments' coefficients if they fit better still.
+    """The starts: the best guess of diffusion and advection, and the moments' coefficients if they fit better still.
 
     Only the `allowed` terms take a value. The others have their `known` ones, and the `constants` stand inside terms.
     """
@@ -117,9 +117,9 @@ def with_hidden_guesses(
     moments: Float[np.ndarray, " terms"],
     allowed: Bool[np.ndarray, " terms"],
 ) -> list[Parameters]:
-    """The first of the `starts`, and the same with the moments' coefficients, each with its best hidden fields.
+    """Two starts, each with its best guess for the hidden fields: the first of `starts`, and that with the `moments`.
 
-    A hidden field that does nothing at the start has no slope along which it could begin to.
+    A guess is needed because the likelihood has no gradient towards a hidden field that does nothing at the start.
     """
     family, plain = likelihood.family, starts[0].copy()
     is_hidden = np.greater_equal(family.drift.rows, family.seen)
