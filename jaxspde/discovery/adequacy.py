@@ -40,7 +40,7 @@ class Forecasts(NamedTuple):
 
     @classmethod
     def of(cls, record: Record, innovations: Innovations, field: int) -> "Forecasts":
-        """One field's part of what either filter found."""
+        """One field's forecasts, from the innovations of the dense or the spectral filter."""
         if isinstance(record, SensorRecord):
             shape = (int(record.first.sum()), -1, record.readings.shape[-1])
             readings, errors, standardized = (
@@ -50,12 +50,14 @@ class Forecasts(NamedTuple):
             errors, standardized, window = errors[:, 1:], standardized[:, 1:], np.ones(shape[-1])
         else:
             space, window = record.grid.shape, np.asarray(record.window)
+            # The spectral filter's standardized innovations are Fourier modes, so take them back to the nodes.
             real, imaginary = np.asarray(innovations.standardized)[:, :, field].swapaxes(0, 1)
             modes = (real + 1j * imaginary) / np.sqrt(multiplicity(space))
             standardized = np.fft.irfftn(modes, space, range(2, modes.ndim), norm="ortho").swapaxes(0, 1)
             standardized = np.where(window > _CLEAR, standardized, np.nan)
             readings, errors = (np.asarray(a)[:, field].swapaxes(0, 1) for a in (record.readings, innovations.error))
 
+        # A step does not count at a gap, across a pause, or while the filter is still settling.
         is_pause = pauses(np.diff(np.reshape(record.clock.times, (-1, readings.shape[1]))))
         counts = np.isfinite(np.diff(readings, axis=1)) & ~is_pause.reshape(*is_pause.shape, *[1] * window.ndim)
         counts[:, : min(_SETTLING_FRAMES, counts.shape[1] // 4)] = False
@@ -76,7 +78,7 @@ class Forecasts(NamedTuple):
 
 
 class Followed(NamedTuple):
-    """A film, and the innovations with which an answer follows it."""
+    """A film, and the innovations of the spectral filter when it runs on that film with an answer's equations."""
 
     record: Record
     innovations: Innovations
@@ -107,10 +109,12 @@ class Followed(NamedTuple):
         return with_slack(0.0) if is_noisy else max(map(with_slack, _SLACKS), key=skill)
 
     def forecasts(self, field: int) -> Forecasts:
+        """The forecasts of the field with this index."""
         return Forecasts.of(self.record, self.innovations, field)
 
 
 def _concerns(name: str, forecasts: Forecasts) -> Iterator[Concern]:
+    """The warnings about a field's innovations, unless nearly all of its change is forecast or the share is unknown."""
     if (share := forecasts.share) is not None and share < _NEARLY_ALL:
         yield from diagnostics.of_innovations(name, forecasts.standardized)
 

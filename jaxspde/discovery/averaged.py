@@ -20,6 +20,7 @@ _NOTE = "Averaged moments test neither the library nor the residuals, and their 
 def discover_averaged(
     data: Ensemble, request: Request, selector: Selector, assume: Assumptions, progress: bool
 ) -> Findings:
+    """The findings of the paper's method: f and g² are regressed separately on the terms' ensemble means."""
     if dataclasses.replace(assume, spectral=None) != Assumptions():
         raise ValueError("With averaged moments, only spectral can be assumed. Use moments='pooled' for the rest.")
     basis, spectral = Basis(request.terms, len(request.terms), tuple(request.drifts)), bool(assume.spectral)

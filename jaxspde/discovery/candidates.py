@@ -11,7 +11,10 @@ _MOST_PROBES = 60
 
 
 def _transport(data: Ensemble, name: str) -> Iterator[str]:
-    """Of a field by the inputs, in conservative form. As many inputs as axes may be a velocity's components."""
+    """The terms for the transport of a field by the inputs, in conservative form.
+
+    With as many inputs as axes, those are taken as the components of one velocity.
+    """
     axes = AXES[: data.grid.ndim]
     if len(data.inputs) == len(axes) > 1:
         yield f"div({', '.join(f'{speed}*{name}' for speed in data.inputs)})"
@@ -20,7 +23,7 @@ def _transport(data: Ensemble, name: str) -> Iterator[str]:
 
 
 def _usual_terms(data: Ensemble, time_order: int) -> Iterator[str]:
-    """Reaction, transport, diffusion and their nonlinear forms, most common first."""
+    """The names of the usual terms: reaction, transport, diffusion and their nonlinear forms, most common first."""
     ndim, fields = data.grid.ndim, tuple(data.fields)
     evolving = [name for name in fields if name not in data.inputs]
     second = (lambda of: f"{of}_xx") if ndim == 1 else (lambda of: f"lap({of})")
@@ -48,7 +51,7 @@ def _usual_terms(data: Ensemble, time_order: int) -> Iterator[str]:
 
 
 def _fitting(names: Iterable[str], data: Ensemble) -> list[Term]:
-    """Without duplicates, and without stencils that would take up most of the grid."""
+    """The distinct terms of these names whose stencils reach less than a third of the way along each axis."""
     terms = dict.fromkeys(map(parse_term, names))
     return [
         t for t in terms if all(3 * h < n for h, n in zip(halo_of([t], data.grid.ndim), data.grid.shape, strict=True))

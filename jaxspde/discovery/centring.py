@@ -25,11 +25,16 @@ def expansion_point(values: np.ndarray) -> float:
 
 
 def _allowed(side: Side) -> set[Term]:
+    """The free terms of a side that are not ruled out."""
     return {term for term, p in zip(side.terms, np.asarray(side.prior.inclusion_probability), strict=False) if p > 0}
 
 
 def centred(lattice: Lattice, request: Request) -> Lattice:
-    """With each term about the expansion points, if every side that may select it can spell it out again."""
+    """The lattice with its terms evaluated about the expansion points of the fields that lie far from zero.
+
+    A term of the library is centred only if every side that may select it also has all the terms of its expansion, so
+    that the answer can be written in plain terms again.
+    """
     basis = lattice.basis
     fields = (name for name in basis.names if name in lattice.data.fields)
     offsets = {name: c for name in fields if (c := expansion_point(lattice.values(name)))}
@@ -46,12 +51,13 @@ def centred(lattice: Lattice, request: Request) -> Lattice:
 
 @functools.lru_cache(8)
 def _expansions(basis: Basis, offsets: tuple[tuple[str, float], ...]) -> tuple[np.ndarray, np.ndarray]:
-    """Each column in the plain terms, and each plain term in the columns."""
+    """The matrix that expands each column of the basis in the plain terms, and its inverse."""
     size = len(basis.terms)
     forward = np.eye(size)
     for k, term in enumerate(basis.terms[: basis.required]):
         if term in basis.centred and (parts := expansion(term, dict(offsets))):
             forward[basis.columns(list(parts)), k] = list(parts.values())
+    # The inverse as the Neumann series Σ (I − forward)ⁿ.
     inverse, power = np.eye(size), np.eye(size)
     while (power := power @ (np.eye(size) - forward)).any():  # exact, since the lower terms run out
         inverse += power
@@ -60,7 +66,7 @@ def _expansions(basis: Basis, offsets: tuple[tuple[str, float], ...]) -> tuple[n
 
 @dataclass(frozen=True, eq=False)
 class Centring:
-    """One way to write a side.
+    """One way to write a side in the columns of the basis: about zero, or about the fields' expansion points.
 
     Attributes:
         side: Its terms and prior.
@@ -79,11 +85,12 @@ class Centring:
     offsets: Mapping[str, float]
 
     def columns(self, coefficients: Float[np.ndarray, " free"]) -> Float[np.ndarray, " columns"]:
+        """The coefficient of each column, for these coefficients of the free terms and with the known part."""
         return self.free @ coefficients + self.known
 
 
 def centrings(side: Side, basis: Basis, offsets: Mapping[str, float]) -> list[Centring]:
-    """The plain one, and the one about the expansion points if that differs."""
+    """The ways to write a side: the plain centring, and the one about the expansion points if that differs."""
     forward, inverse = _expansions(basis, tuple(offsets.items()))
     every, own = basis.columns(side.terms), np.eye(len(basis.terms))
     free, fixed = np.split(every, [side.free])
@@ -94,7 +101,7 @@ def centrings(side: Side, basis: Basis, offsets: Mapping[str, float]) -> list[Ce
 
 
 def widened(side: Side, probes: Iterable[Term], lattice: Lattice) -> Side:
-    """With the probes that the side's own terms cannot reproduce."""
+    """The side with those probes added that its own terms cannot reproduce on the sample."""
     terms: Sequence[Term] = [*side.terms, *(term for term in probes if term not in side.terms)]
     columns = lattice.basis.columns(terms)
     dependent = dependent_terms(lattice.gram[np.ix_(columns, columns)])

@@ -19,7 +19,7 @@ _ROWS = 2**18
 
 
 def _candidate(task: Task, name: str, fit: FieldFit, basis: Basis) -> Candidate:
-    """The fit on the lattice's columns, which include those of `basis`."""
+    """The fit as a `Candidate` on the lattice's columns. It was made on those of `basis`, which are among them."""
     every, size = task.lattice.basis.columns(basis.terms), len(task.lattice.basis.terms)
     sides = fit.drift.columns(fit.drift.lead), fit.diffusion.centring.columns(fit.diffusion.estimate.mean)
     drift, diffusion = (np.bincount(every, a, size) for a in sides)
@@ -27,7 +27,7 @@ def _candidate(task: Task, name: str, fit: FieldFit, basis: Basis) -> Candidate:
 
 
 def _negative_share(task: Task, candidate: Candidate) -> float:
-    """Of the data, all of which is read unless g² is a constant."""
+    """The share of the increments on which g² is negative. That takes a pass over the data, unless g² is constant."""
     varying = np.delete(candidate.diffusion, task.lattice.basis.columns([ONE]))
     if not varying.any():
         return float(candidate.diffusion.sum() < 0)
@@ -42,6 +42,7 @@ def _equation(
     lattice, grid = task.lattice, task.lattice.data.grid
     candidate = _candidate(task, name, fit, sampling.transform.basis if sampling else lattice.basis)
     innovations, variance = lattice.innovations(candidate, _ROWS)
+    # The innovations' variance is g² plus that of differenced sensor noise. With no g², 1 keeps it positive.
     values = standardized(
         innovations, variance.clip(0) + 2 * fit.sensor_sd**2 / lattice.data.dt + (not fit.diffusion.selected.any())
     )
@@ -81,6 +82,7 @@ def _equation(
 
 
 def _notes_on_data(task: Task) -> Iterator[str]:
+    """The notes on what was mended, on uneven steps, and on increments that could not be used."""
     lattice, data = task.lattice, task.lattice.data
     yield from task.mended.notes
     if np.ptp(steps := np.diff(data.times)) > 1e-3 * data.dt:
@@ -90,6 +92,7 @@ def _notes_on_data(task: Task) -> Iterator[str]:
 
 
 def _notes_on_fit(name: str, fit: FieldFit) -> Iterator[str]:
+    """The notes on a slab that was widened, and on an equation that is only an approximation."""
     for what, solution in (("drift", fit.drift), ("g²", fit.diffusion)):
         if solution.stretch > 1:
             yield (
@@ -111,7 +114,11 @@ def conclude(
     sampling: Sampling | None,
     shared: Correlations | None = None,
 ) -> Findings:
-    """`shared` are the correlations between the fields' noises, if they were measured at a lag."""
+    """The findings of the pooled moments: each field's equation, with the warnings, suspicions and notes.
+
+    `sampling` is None for a fit on the lattice. `shared` are the correlations between the fields' noises if those were
+    measured at a lag; otherwise they are measured here.
+    """
     equations, doubts, notes, innovations = {}, [], list(_notes_on_data(task)), {}
     for name, fit in fits.items():
         equations[name], found, innovations[name] = _equation(task, name, fit, decided.lag or 0, sampling)

@@ -12,8 +12,8 @@ from ..moments.xla import kernel
 from ..terms import Term, evaluate_padded
 from .scan import Range
 
-_DRAWS = 200  # of starting values
-_STARTS = 6
+_DRAWS = 200  # random starting values that are ranked by their χ²
+_STARTS = 6  # the best draws, from which least squares is run
 _DEPENDENT = 1e-8
 
 
@@ -21,6 +21,8 @@ _DEPENDENT = 1e-8
 def _evaluated(
     values: Float[Array, " constants"], formulas: tuple[Term, ...], names: tuple[str, ...]
 ) -> tuple[Array, Array]:
+    """The value of each formula at these constants, and the Jacobian of those values."""
+
     def evaluate(values: Array) -> Array:
         named = {name: values[k : k + 1] for k, name in enumerate(names)} | {"t": jnp.zeros(1)}
         return jnp.concatenate(evaluate_padded(formulas, named, [1.0], (0,)))
@@ -51,10 +53,14 @@ class Constraint:
 
     @property
     def bounds(self) -> Float[np.ndarray, "2 constants"]:
+        """The lower and the upper bound of each constant, infinite where it has no range."""
         return np.array([self.ranges.get(name, (-np.inf, np.inf)) for name in self.names]).reshape(-1, 2).T
 
     def require_distinct(self) -> None:
-        """Refuses constants that no data could tell apart, such as those of a*b*u."""
+        """Refuses constants that no data could tell apart, such as those of a*b*u.
+
+        The test is whether the Jacobian has full column rank at a random point.
+        """
         if not self.names:
             return
         slopes = np.nan_to_num(self(np.random.default_rng(0).uniform(0.5, 1.5, len(self.names)))[1])
@@ -67,7 +73,7 @@ class Constraint:
             )
 
     def _draws(self, sizes: Sequence[float]) -> Float[np.ndarray, "draws constants"]:
-        """Starting values: from within any bounds, or else 1, these sizes and their ratios, with either sign."""
+        """Random starting values: within a constant's bounds, or else signed ratios among 1 and these `sizes`."""
         rng, shape = np.random.default_rng(0), (_DRAWS, len(self.names))
         pool = np.array([*sizes, *[1.0] * len(sizes)])
         draws = rng.choice(pool, shape) / rng.choice(pool, shape) * rng.choice([1, 1, -1], shape)
@@ -79,9 +85,14 @@ class Constraint:
     def nearest(
         self, information: Float[np.ndarray, "parameters parameters"], target: Float[np.ndarray, " parameters"]
     ) -> tuple[Float[np.ndarray, " constants"], float]:
-        """The constants whose parameters are nearest the target, in the metric of the information, and that χ²."""
+        """The minimum-distance estimate of the constants c, and its χ².
+
+        It minimizes χ² = (p(c) − target)ᵀ H (p(c) − target), for the parameters p and the information H. There may be
+        several minima, so least squares is run from the best few of many random starts.
+        """
         from scipy.optimize import least_squares
 
+        # A square root of the information, rootᵀ root = H, which makes χ² a sum of squares.
         scale = np.sqrt(np.diag(information).clip(np.finfo(float).tiny ** 0.5))
         values, vectors = np.linalg.eigh(information / np.outer(scale, scale))
         root = np.sqrt(values.clip(0))[:, None] * vectors.T * scale

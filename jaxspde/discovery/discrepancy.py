@@ -41,7 +41,11 @@ def with_discrepancy(estimator: LaggedEstimator) -> LaggedEstimator:
 
 
 def missing_terms(estimator: LaggedEstimator, fit: LagFit) -> Iterator[Gap]:
-    """The probes that the drift needs, at this lag and at the next. Others only correct what this lag has left."""
+    """The probes that the drift needs both at this lag and at the next, as at most one `Gap`.
+
+    At the next lag a probe must be significant, with the same sign and at least half the size. One that is not only
+    corrects a bias of this lag.
+    """
     wide = _with_probes(estimator, fit, estimator.tolerance)
     for gap in gaps("drift", fit.solution, wide):
         for lag in list(fit.later)[:1]:

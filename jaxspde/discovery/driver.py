@@ -32,7 +32,11 @@ _SLAB_VARIANCE = {"pooled": 1.0, "averaged": 10.0}
 
 
 def _resolved(data: Ensemble, moments: Findings) -> list[str]:
-    """The default library of the likelihood: what sensors can resolve, and whatever else the moments are sure of."""
+    """The names in the likelihood's default library.
+
+    They are the default terms that a few sensors can resolve, and any that the moments selected, unless the moments'
+    answer is in doubt.
+    """
     kept = {term.name for term in resolvable_terms(data)}
     if not refinement.is_in_doubt(data, moments):
         kept |= {term for equation in moments.equations.values() for term in equation.drift.coefficients}
@@ -47,11 +51,12 @@ def checked_assumptions(assume: object) -> Assumptions:
 
 
 def _first_frames(data: Ensemble, name: str) -> np.ndarray:
+    """The first few frames of one field's first run."""
     return np.asarray(lazy.take(data.fields[name], (slice(1), slice(_FIRST_FRAMES))), float)[0]
 
 
 def _without_rounding(data: Ensemble, name: str, equation: Equation) -> Equation:
-    """The equation with no sensor noise, if that is no more than the last digits of the values."""
+    """The equation with `measurement_sd` set to zero if that is only rounding error, or if the field is hidden."""
     is_rounding = equation.hidden or equation.measurement_sd <= last_digits(_first_frames(data, name))
     return dataclasses.replace(equation, measurement_sd=0.0) if is_rounding else equation
 
@@ -75,7 +80,7 @@ def _doubts_about_terms(data: Ensemble, findings: Findings, moments: str) -> Ite
 def result_of(
     data: Ensemble, findings: Findings, method: str, moments: str, constants: Mapping[str, Parameter]
 ) -> Discovery:
-    """An estimator's findings as a result."""
+    """The `Discovery` that holds an estimator's findings, with the warnings and notes that all estimators share."""
     equations = {name: _without_rounding(data, name, equation) for name, equation in findings.equations.items()}
     findings, concerns = findings._replace(equations=equations), findings.concerns
     if not refinement.shows_no_dynamics(findings):
@@ -212,6 +217,7 @@ def discover(
     check_against(data, request.terms, {name: bounds.at(0.5) for name, bounds in ranges.items()})
 
     def request_for(order: int) -> Request:
+        """What the moments are asked to fit at this order in time. Hidden fields are left out of it."""
         is_asked = library is not None or order == time_order
         return unseen.seen_part(request, hidden) if hidden else request if is_asked else request_of(by_default(order))
 

@@ -32,7 +32,7 @@ class Call:
         request_for: Gives the terms and their priors, for an order in time.
         selector: The method that selects terms.
         assume: The user's decisions.
-        ranges: Those of the constants inside terms.
+        ranges: The bounds of the constants inside terms.
         vary: The axes along which coefficients may vary.
         time_order: 1, or 2 for waves.
         mesh: The devices that share each pass.
@@ -108,7 +108,7 @@ class Call:
         return found._replace(notes=[*setting.mended.notes, *found.notes])
 
     def with_memory(self, setting: Setting, answer: Findings, request: Request) -> Findings:
-        """This answer, or if its residuals keep a memory that the noise can explain, the answer with such a noise."""
+        """The answer refitted with noise that has a memory, if that explains its residuals; else the same answer."""
         data, assume = setting.recording, setting.assume
         remembers = any(concern.code == "residual_memory" for concern in answer.concerns)
         is_noisy = any(equation.diffusion.selected.any() for equation in answer.equations.values())
@@ -131,13 +131,20 @@ class Call:
         return with_remedies(found, data, self._attempt)
 
     def _substitutes(self, found: Findings) -> Iterator[Concern]:
-        """The doubts about terms that others could replace. Process noise would have stirred up every pattern."""
+        """Warnings about selected terms that others could replace.
+
+        An equation with process noise is not tested, since that would have stirred up every pattern. Nor is a fit with
+        `vary=` or `parameters=`.
+        """
         for name, equation in found.equations.items():
             if not (equation.diffusion.selected.any() or self.vary or self.ranges):
                 chances = self.request.drifts[name].chances
                 yield from diagnostics.of_substitutes(name, equation.drift, (chances > 0) & (chances < 1))
 
     def _attempt(self, data: Ensemble, options: Mapping[str, Any]) -> Findings:
-        """The moments' answer with more arguments. Only the default method can weigh every wider equation."""
+        """The moments' answer with these further options of `discover`, for trying a remedy.
+
+        It uses the default method, since only that can weigh every wider equation.
+        """
         wider = replace(self, selector=self.selector.default, **options)
         return wider.by_moments(wider.setting(data))[0]

@@ -44,7 +44,7 @@ from .screening import check_against, check_shape
 from .selection import Selector
 from .setting import Setting
 
-_PRECISE = 0.02  # the share of a constant that its sd may be
+_PRECISE = 0.02  # a constant is precise if its sd is at most this share of it
 _MOST_STEPS = 6
 _SETTLED = 0.1  # the χ² of a step in the constants that is too small to take
 _MOST_TRIALS = 8  # of values for the constants inside terms
@@ -54,7 +54,7 @@ Terms = dict[str, dict[Term, Term]]
 
 
 class Estimate(NamedTuple):
-    """The constants, their covariance, and the χ² by which the data would rather have the terms' coefficients free."""
+    """The constants, their covariance, and the χ² of the constraint, against free coefficients for the terms."""
 
     values: Float[np.ndarray, " constants"]
     covariance: Float[np.ndarray, "constants constants"]
@@ -66,7 +66,7 @@ class Estimate(NamedTuple):
 
     @property
     def is_precise(self) -> bool:
-        """Whether more work could hardly be worth its time."""
+        """Whether every constant is known to the share `_PRECISE`, so that more work is hardly worth its time."""
         return bool(np.all(self.sds <= _PRECISE * abs(self.values)))
 
 
@@ -103,6 +103,7 @@ def _parsed(data: Ensemble, drift: Any, functions: Sequence[Operator]) -> tuple[
 
 
 def _estimate(constraint: Constraint, information: np.ndarray, target: np.ndarray) -> Estimate:
+    """The minimum-distance estimate of the constants, with the covariance (Jᵀ H J)⁻¹ for the Jacobian J."""
     values, chi_square = constraint.nearest(information, target)
     slopes = np.nan_to_num(constraint(values)[1])
     return Estimate(values, solve(slopes.T @ information @ slopes, np.eye(len(values))), chi_square)
@@ -116,6 +117,7 @@ def _drifts(terms: Terms, constraint: Constraint, estimate: Estimate) -> dict[st
     functions = tuple(dict.fromkeys(f for own in terms.values() for term in own for f in term.functions))
 
     def fit_of(names: list[str], mean: list[float], by_constants: list[np.ndarray]) -> Fit:
+        """A `Fit` with every term selected, and the covariance of the constants carried over by the delta method."""
         along, ones = np.nan_to_num(np.reshape(by_constants, (len(names), -1))), np.ones(len(names))
         covariance = along @ estimate.covariance @ along.T
         return Fit(tuple(names), np.array(mean), covariance, ones, ones > 0, (), None, _functions=functions)
@@ -136,7 +138,10 @@ def _drifts(terms: Terms, constraint: Constraint, estimate: Estimate) -> dict[st
 
 
 def _from_moments(moments: Findings, terms: Terms, constraint: Constraint) -> tuple[Findings, Estimate]:
-    """The constants from the moments' coefficients, which were fitted as if each were free."""
+    """The findings with their drifts constrained to the equation, and the constants.
+
+    The constants come from the moments' coefficients, which were fitted as if each were free.
+    """
     fits = [equation.drift for equation in moments.equations.values()]
     covariance = block_diag(*(fit.covariance for fit in fits))
     estimate = _estimate(
@@ -222,7 +227,11 @@ def _from_likelihood(
 def _fitted(
     call: Call, setting: Setting, terms: Terms, constraint: Constraint, inside: list[str]
 ) -> tuple[Findings, Estimate]:
-    """By the moments if they are sound and precise, or else by the likelihood, as for any constant inside a term."""
+    """The findings and the constants: by the moments if they are sound and precise, or else by the likelihood.
+
+    A constant `inside` a term always needs the likelihood. Sound moments that are not precise are still kept if the
+    likelihood does not improve on them.
+    """
     data, assume, request = setting.recording, setting.assume, call.request
     moments, robust = None if inside else call.by_moments(setting)[0], None
     if moments:

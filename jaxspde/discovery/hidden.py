@@ -56,7 +56,7 @@ def default_libraries(data: Ensemble, hidden: Sequence[str]) -> dict[str, list[s
 
 
 def seen_part(request: Request, hidden: Sequence[str]) -> Request:
-    """The request as it would be with no hidden field, which is what the moments can start from."""
+    """The request without the hidden fields and the terms that hold them, from which the moments give a start."""
 
     def without_hidden(side: Side) -> Side:
         is_seen = np.array([term.fields.isdisjoint(hidden) for term in side.terms])

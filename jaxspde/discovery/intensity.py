@@ -24,6 +24,8 @@ _LARGEST_ERROR = 0.1  # of the drift; a vaguer one must not explain the noise aw
 
 
 class NoiseFit(NamedTuple):
+    """One field's process noise: g², its kind, the terms that g² lacks, its spectrum, and any memory that is left."""
+
     diffusion: Solution
     noise: Noise
     gaps: list[Gap]
@@ -32,12 +34,18 @@ class NoiseFit(NamedTuple):
 
 
 def _least_lag(estimator: LaggedEstimator, fit: LagFit) -> int:
-    """A sensor's error lasts for one step in the first difference, and for two in the second."""
+    """The shortest lag at which to measure the noise, which is no longer than that of the drift's fit.
+
+    A sensor's error lasts for one step in the first difference, and for two in the second.
+    """
     return min(fit.weighting.lag, 1 + bool(estimator.task.nuggets))
 
 
 def _power(estimator: LaggedEstimator, fit: LagFit) -> tuple[Power, float]:
-    """At the shortest lag past which the innovations have no memory, and what memory is left if there is none.
+    """The noise's power at the shortest lag past which the innovations have no memory, and the memory that is left.
+
+    If every lag leaves a memory, the last is used, and its memory is returned if it is significant. Otherwise that is
+    zero.
 
     For a velocity, a longer lag also thins the sensor noise, so the search goes on while that swamps the rest.
     """
@@ -58,19 +66,23 @@ def _power(estimator: LaggedEstimator, fit: LagFit) -> tuple[Power, float]:
 
 
 def _window_spread(estimator: LaggedEstimator) -> float:
-    """The mean k² of the window."""
+    """The mean k² of the window, Σ |∇w|² / Σ w², which measures how far it smears the spectrum."""
     window, dx = estimator.sampling.series[0].window, estimator.spectra.modes.dx
     slopes = sum(np.sum(np.diff(window, axis=1 + axis) ** 2) / step**2 for axis, step in enumerate(dx))
     return float(slopes / (np.sum(window**2) or 1))
 
 
 def _constant(found: Solution) -> np.ndarray:
+    """Which of a solution's terms is the term 1."""
     return np.array([term == ONE for term in found.side.terms])
 
 
 def _admissible(estimator: LaggedEstimator, found: Solution) -> Solution:
-    """A g² that is negative on a fair part of the data is no variance. Its least certain terms are then dropped until
-    it is nowhere negative. With no term at all, the noise is there but its shape was not seen."""
+    """The solution for g², cut down if need be so that it is a variance.
+
+    If g² is negative on a fair part of the data, its least certain terms are dropped until it is nowhere negative. If
+    it has no term at all, the noise is there but its shape was not seen, so it gets the constant.
+    """
     lattice, constant, allowed = estimator.task.lattice, _constant(found), DISCREPANCY
     while (varying := found.selected & ~constant).any():
         values = lattice.variances(
@@ -85,7 +97,11 @@ def _admissible(estimator: LaggedEstimator, found: Solution) -> Solution:
 
 
 def _dependence(estimator: LaggedEstimator, fit: LagFit, power: Power, size: float) -> tuple[Solution, list[Gap]]:
-    """g² from the same instruments as the drift. The local power has an unknown factor, so its mean is made `size`."""
+    """How g² depends on the fields, and the terms that its library lacks.
+
+    The residual's local power is regressed on that library, with the same instruments as the drift. The local power has
+    an unknown factor, so it is scaled to have the mean `size`.
+    """
     task, basis, lag = estimator.task, estimator.sampling.transform.basis, max(power.lag, 1)
     windows = [series.window for series in estimator.sampling.series]
     spectra, resolved, leakage = local_power(estimator.spectra, estimator.model(fit.solution), power, windows)
@@ -106,7 +122,7 @@ def _dependence(estimator: LaggedEstimator, fit: LagFit, power: Power, size: flo
 
 
 def _with_level(estimator: LaggedEstimator, found: Solution, level: float, variance: float) -> Solution:
-    """Rescaled so that its mean over the data is `level`."""
+    """The solution for g², rescaled so that its mean over the data is `level`, whose variance is `variance`."""
     lattice, (mean, covariance) = estimator.task.lattice, found.estimate
     means = lattice.term_means[lattice.basis.columns(estimator.sampling.transform.basis.terms)] @ found.centring.free
     if not means @ mean > 0:  # the local power showed nothing
@@ -117,12 +133,14 @@ def _with_level(estimator: LaggedEstimator, found: Solution, level: float, varia
         )
     if not (total := means @ mean) > 0:
         return nothing(found.centring, estimator.task.selector)
+    # The delta method: the error of the shape at a fixed mean, plus the error of the level.
     jacobian = (np.eye(len(mean)) - np.outer(mean, means) / total) * level / total
     covariance = jacobian @ covariance @ jacobian.T + variance * np.outer(mean, mean) / total**2
     return dataclasses.replace(found, estimates=[Gaussian(mean * level / total, covariance)])
 
 
 def _spectrum(power: Power, shape: Shape, volume: float) -> NoiseSpectrum:
+    """The noise's spectrum as a result holds it: each shell's wavenumber, power, sd and fitted power."""
     shells = len(shape.fitted)
     columns = power.power[:shells], np.sqrt(power.variance(power.power.clip(0)))[:shells], shape.fitted
     return NoiseSpectrum(np.sqrt(power.squares[:shells]).tolist(), *((volume * a).tolist() for a in columns))
@@ -139,6 +157,12 @@ def _misfit_power(power: Power, error: float) -> np.ndarray:
 
 
 def fit_noise(estimator: LaggedEstimator, fit: LagFit) -> NoiseFit:
+    """The process noise of a field whose drift was fitted at a lag.
+
+    The residual's power is measured in shells of wavenumbers. A curve through those gives the intensity and the kind of
+    noise, and the local power gives the terms of g². If rounding and the drift's misfit explain the power, g² has no
+    term, unless noise is assumed.
+    """
     task, grid = estimator.task, estimator.task.lattice.data.grid
     quiet = NoiseFit(
         nothing(estimator.centrings(task.request.diffusions[estimator.field])[0], task.selector),

@@ -20,7 +20,7 @@ class Contrast(NamedTuple):
 
     Attributes:
         change: The other coefficients less these.
-        sd: That of the change, if both sets of instruments are valid.
+        sd: The sd of the change, if both sets of instruments are valid.
         other: The other estimate.
     """
 
@@ -42,7 +42,7 @@ class Contrast(NamedTuple):
         return cls(second.mean - first.mean, sd, there.estimate)
 
     def beyond(self, sds: float) -> Float[np.ndarray, " free"]:
-        """The size of each change, less so many of its sds."""
+        """The size of each change less so many of its sds, and at least zero."""
         return (abs(self.change) - sds * self.sd).clip(0)
 
     def exceeds(self, share: float) -> Bool[np.ndarray, " free"]:

@@ -87,6 +87,7 @@ class LaggedEstimator:
         return self._with_diffusion(0.5 if self.misfit else 0.0)
 
     def centrings(self, side: Side) -> list[Centring]:
+        """The ways to write a side in the sample's columns, with its simple terms favoured."""
         return centrings(self.favoured(side), self.sampling.transform.basis, self.task.lattice.offsets)
 
     @property
@@ -106,7 +107,10 @@ class LaggedEstimator:
         )
 
     def start(self, lag: int) -> Model:
-        """The least-squares fit of all the terms. From a residual that is too large, a wrong equation would stay."""
+        """The model that starts the iteration: the least-squares fit of all the terms.
+
+        It leaves the smallest residual. With weights from one that is too large, a wrong equation would justify itself.
+        """
         basis, side = self.sampling.transform.basis, self.task.request.drifts[self.field]
         columns = np.delete(basis.columns(side.terms), np.flatnonzero(~side.constant))
         fitted = self.spectra.least_squares(columns, self.spectra.filter(lag))
@@ -131,7 +135,10 @@ class LaggedEstimator:
         return self.spectra.weighting(lag, model, self.spectra.filter_for(lag, model), misfit, self.sampling.share)
 
     def _alternative(self, sums: LaggedSums, covariance: np.ndarray, stencil: int, rule: int) -> Alternative:
-        """The conditions under one stencil and rule. A real field and all the solvers together have even odds."""
+        """The conditions under one stencil and time rule, with their prior probability.
+
+        Sharp derivatives in continuous time, as in a real field, have even odds against all the other pairs together.
+        """
         design = np.einsum("cjk,ck->jk", sums.design[self.sampling.transform.stencils.index(stencil)], self.means(rule))
         real = RULE_PRIORS["continuous"]
         prior = real if (stencil, rule) == (SHARP, CONTINUOUS) else (1 - real) / (2 * len(RULE_PRIORS) - 1)
@@ -152,7 +159,7 @@ class LaggedEstimator:
         return rule != EXPLICIT or len(self.task.rules) == 1 or rate * self.spectra.dt < 2
 
     def solved(self, sums: LaggedSums, side: Side | None = None) -> Solution:
-        """The terms that these sums select.
+        """The terms that these sums select, and their coefficients, mixed over the stencils and time rules.
 
         Many weak instruments would pull the coefficients towards zero. So those come from the selected terms' own
         instruments, unless these are weak themselves, as the past of a wave is a quarter of a swing later.
@@ -189,6 +196,7 @@ class LaggedEstimator:
         return Contrast.between(solution, self.refitted(solution, self.spectra.sums(weighting)))
 
     def with_contrasts(self, fit: LagFit, later: Iterable[int]) -> LagFit:
+        """The fit with its contrast at each of these later lags."""
         return fit._replace(later={lag: self.contrast(lag, fit.solution) for lag in later})
 
     def fit(self, lag: int, model: Model, iterations: int = _MOST_ITERATIONS, side: Side | None = None) -> LagFit:

@@ -25,9 +25,10 @@ _CORRELATION_ROWS = 2**18
 
 
 def _independence(sums: Sums) -> float:
-    """If the noise is independent between nodes, only the right rule leaves neighbours' innovations uncorrelated.
+    """The Bayes factor for a time rule, from the correlation of neighbouring nodes' innovations under it.
 
-    That has probability ½; otherwise the correlation is anything. This is the resulting Bayes factor for a rule.
+    If the noise is independent between nodes, only the right rule leaves those uncorrelated. Such noise has the prior
+    probability ½, and otherwise the correlation may be anything.
     """
     pairs, products, squares = np.asarray(sums.neighbours)
     if not squares > 0:
@@ -38,7 +39,11 @@ def _independence(sums: Sums) -> float:
 
 @dataclass(frozen=True, eq=False)
 class LatticeFit:
-    """One field's sums at a candidate for each time rule, the likeliest first, and the fit that they give."""
+    """One field's fit at lag 0, made from sums over the data.
+
+    `evaluations` holds a candidate equation and its sums for each time rule, the likeliest first. `bayes_factors` holds
+    the `_independence` of each rule.
+    """
 
     task: Task
     field: str
@@ -48,12 +53,13 @@ class LatticeFit:
 
     @classmethod
     def on_sample(cls, task: Task, field: str) -> "LatticeFit":
-        """From the fit of all the terms at once, then again from the selected ones."""
+        """The fit on the sample, in two rounds: summed at the fit of all the terms, then at the selected ones."""
         lattice, size = task.lattice, len(task.lattice.basis.terms)
         own = lattice.basis.columns(task.request.drifts[field].terms)
         rates, weight = lattice.products.rates[own, lattice.basis.fields.index(field)], lattice.gram[np.ix_(own, own)]
 
         def unselected(rule: int) -> tuple[Candidate, Sums]:
+            """The two-stage least-squares fit of all the terms under this rule, and its sums."""
             design = lattice.design(field, rule)[np.ix_(own, own)]
             projection = least_squares(weight, design).T
             drift = np.bincount(own, least_squares(projection @ design, projection @ rates), size)
@@ -75,7 +81,11 @@ class LatticeFit:
 
     @functools.cached_property
     def _alternatives(self) -> list[Alternative]:
-        """A solver that takes a few steps to a frame is continuous, but for where in the step its drift acts."""
+        """The drift's moment conditions under each time rule.
+
+        The continuous rule is listed twice, at half the prior each. The second allows an error in where in the step the
+        drift acts, as a solver with a few steps to a frame makes.
+        """
         lattice, scatter, alternatives = self.task.lattice, self.evaluations[0][1], []
         for candidate, sums in self.evaluations:
             conditions = lattice.drift_conditions(candidate, sums, scatter)
@@ -91,8 +101,11 @@ class LatticeFit:
 
     @functools.cached_property
     def drift(self) -> Solution:
-        """The terms' own instruments are the best if the noise is plain. Others bring the error of their estimated
-        covariance, so they are used only where they narrow the intervals by more than that."""
+        """The selected terms of the drift, and their coefficients.
+
+        The terms' own instruments are the best if the noise is plain. Others bring the error of their estimated
+        covariance, so they are used only where they narrow an interval by more than that.
+        """
         side = self.task.request.drifts[self.field]
         tolerance = Tolerance(self.task.discrepancy)
         found = solve(self._alternatives, self._centrings(side), self.selector, tolerance)
@@ -102,6 +115,7 @@ class LatticeFit:
 
     @functools.cached_property
     def _wide(self) -> Solution:
+        """The drift that is selected with the probes among the terms."""
         side, lattice = self.task.request.drifts[self.field], self.task.lattice
         wide = self._centrings(widened(side, lattice.basis.terms, lattice))
         return solve(self._alternatives, wide, self.task.selector.default, Tolerance(self.task.discrepancy))
@@ -112,8 +126,11 @@ class LatticeFit:
         return float(share**2 * drift @ lattice.gram @ drift * lattice.data.dt / lattice.products.rows)
 
     def _squares(self, drift: Solution) -> tuple[list[Alternative], list[int], Tolerance]:
-        """The conditions on g² under each plausible alternative of the drift, their places among those, and the
-        misfit to allow. Under a wrong rule the drift's slope leaks into g², so a simple g² is evidence for the rule."""
+        """The conditions on g² for each plausible alternative of the drift, their indices, and the misfit to allow.
+
+        The indices are into the drift's alternatives. Under a wrong rule the drift's slope leaks into g², so a simple
+        g² is evidence for the rule.
+        """
         evaluations, scatter = {c.rule: (c, sums) for c, sums in self.evaluations}, self.evaluations[0][1]
         places = [int(j) for j in np.argsort(-drift.weights) if drift.weights[j] >= PLAUSIBLE / 2]
         alternatives = []
@@ -126,6 +143,7 @@ class LatticeFit:
 
     @functools.cached_property
     def _solutions(self) -> tuple[Solution, Solution]:
+        """The drift and g², with the drift's alternatives weighed again by the evidence from g²."""
         drift, selector, written = self.drift, self.selector, self._centrings(self.task.request.diffusions[self.field])
         if self.task.assume.process_noise is False:
             return drift, nothing(written[0], selector)
@@ -148,8 +166,9 @@ class LatticeFit:
 
     @property
     def candidates(self) -> list[Candidate]:
-        """The present fit under each plausible rule, the likeliest first."""
+        """The present fit as a `Candidate` for each plausible rule, the likeliest first, for the next pass."""
         drift, diffusion = self._solutions
+        # The columns in play are ranked: known terms first, then by probability, then by simplicity.
         chance = drift.selected + (0.0 if drift.choice.pip is None else drift.choice.pip)
         chance = ((drift.centring.free != 0) * chance).max(1) + 2 * (drift.centring.known != 0)
         simplest = [sum(degrees(term)) for term in self.task.lattice.basis.terms]
@@ -166,7 +185,11 @@ class LatticeFit:
 
     @property
     def settled(self) -> bool:
-        """Whether G was summed exactly for every selected term, and no term that came in since had left a memory."""
+        """Whether no further pass is needed, as when the sample is all the data.
+
+        Otherwise G must have been summed exactly for every selected term. And if a term has come in since the pass, the
+        innovations without it must have had no memory.
+        """
         used = self.drift.columns(0) != 0
         candidate = self.evaluations[0][0]
         stale = (used & (candidate.drift == 0)).any() and not self.is_memoryless
@@ -174,12 +197,16 @@ class LatticeFit:
 
     @property
     def _allowed(self) -> Tolerance:
-        """In the tests: next to nothing, unless the user asked for more."""
+        """The misfit that the specification tests allow: next to nothing, unless the user assumes more."""
         return Tolerance(max(self.task.assume.discrepancy or 0, self.task.strict))
 
     @property
     def is_memoryless(self) -> bool:
-        """The Arellano-Bond test. A correlation between successive innovations biases the drift by twice as much."""
+        """Whether successive innovations are uncorrelated, by the Arellano-Bond test.
+
+        A correlation biases the drift by twice as much, so one under half the discrepancy passes. So does one that the
+        allowed misfit could cause.
+        """
         sums = self.evaluations[0][1]
         products, variance, squares = np.asarray(sums.memory)
         chance, misfit = ndtri(1 - LEVEL / 2) * np.sqrt(variance), sums.rows * self._misfit(self._allowed.share)
@@ -205,6 +232,7 @@ class LatticeFit:
         return is_stencil_sure and step_error <= DISCREPANCY
 
     def _gaps(self, drift: Solution, diffusion: Solution) -> Iterator[Gap]:
+        """The probes that the drift needs, or if there are none, those that g² needs."""
         lattice, side = self.task.lattice, self.task.request.diffusions[self.field]
         yield from (found := list(gaps("drift", drift, self._wide)))
         if not found and diffusion.alternatives:
@@ -215,6 +243,7 @@ class LatticeFit:
             )
 
     def concluded(self) -> FieldFit:
+        """The final `FieldFit`. Unless it is assumed, the kind of noise comes from the innovations' correlation."""
         (drift, diffusion), lattice, noise = self._solutions, self.task.lattice, self.task.noise
         if noise is None and diffusion.selected.any():
             values = standardized(*lattice.innovations(self.candidates[0], _CORRELATION_ROWS))

@@ -24,7 +24,7 @@ def _with_source(request: Request, field: str, source: str) -> Request:
 
 
 def _explains_all(found: Findings, field: str, source: str, dt: float) -> bool:
-    """Whether the source outlasts half a frame, and makes all but a trace of the noise."""
+    """Whether the source outlasts half a frame, and white noise adds only a trace to the change that it makes."""
     own, noise = found.equations[field], found.equations[source]
     rate = -noise.drift.coefficients.get(source, 0.0)
     if not 0 < rate * dt < 2:
@@ -36,7 +36,10 @@ def _explains_all(found: Findings, field: str, source: str, dt: float) -> bool:
 
 
 def _with_step_error(drift: Fit, share: float, ndim: int) -> Fit:
-    """The drift trusted only to this share, unless it is linear. Otherwise the filter is exact only for short steps."""
+    """The drift with an error of this share added to its fitted coefficients, unless it is linear.
+
+    The filter is exact for a linear drift, and for any other only if the steps are short.
+    """
     assert drift.covariance is not None and drift.sd is not None
     terms = map(drift._term, drift.coefficients)
     if all(linear_part(term, ndim) or not term.fields for term in terms):
@@ -46,7 +49,11 @@ def _with_step_error(drift: Fit, share: float, ndim: int) -> Fit:
 
 
 def _folded(found: Findings, field: str, source: str, data: Ensemble) -> Equation:
-    """The field's equation with the source as its noise. Its g² is that of the white noise which acts alike."""
+    """The field's equation with the hidden source folded into it, as noise with a memory.
+
+    The memory τ is the inverse of the source's decay rate. g² is τ² times the source's own, which is that of the white
+    noise that acts alike over long times.
+    """
     own, noise = found.equations[field], found.equations[source]
     assert noise.drift.sd is not None and noise.diffusion.covariance is not None
     time = -1 / noise.drift.mean[0]

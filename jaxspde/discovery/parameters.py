@@ -28,6 +28,7 @@ _VAGUE = 0.25  # an sd of this share of the range is that of knowing nothing
 
 
 def ranges_of(parameters: Any, fields: Iterable[str]) -> dict[str, Range]:
+    """The `parameters=` argument, checked, as a `Range` for each constant."""
     if not isinstance(parameters, Mapping):
         raise TypeError(f"parameters= gives each constant's range, as in {{'K': (0.1, 10)}}, got {parameters!r}.")
     for name, bounds in parameters.items():
@@ -41,6 +42,7 @@ def ranges_of(parameters: Any, fields: Iterable[str]) -> dict[str, Range]:
 
 
 def check_constants(request: Request, ranges: Mapping[str, Range]) -> None:
+    """Refuses a constant that no term holds, and a term that holds too many."""
     if unused := [name for name in ranges if not any(name in term.fields for term in request.terms)]:
         raise ValueError(f"No term holds the constant {unused[0]!r}. Add one, such as 'tanh({unused[0]}*u)'.")
     if crowded := [term.name for term in request.terms if len(term.fields & set(ranges)) > MOST_CONSTANTS]:
@@ -50,14 +52,17 @@ def check_constants(request: Request, ranges: Mapping[str, Range]) -> None:
 
 
 def _weighed(selector: Selector, fit: Fit, side: Side) -> tuple[Choice, float]:
-    """The same moment conditions, under this side's prior."""
+    """The choice of terms and the log evidence from a fit's own moment conditions, under this side's prior."""
     assert fit._regression is not None
     return selector.among([fit._regression], np.zeros(1), side)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Linearized:
-    """A side with the slopes after its free terms. `slopes[term][constant]` is the name of each."""
+    """A side with one more free term for the slope of each term along each of its constants.
+
+    `slopes[term][constant]` is the name of that slope. A term that holds constants is called an owner.
+    """
 
     side: Side
     slopes: dict[str, dict[str, str]]
@@ -75,13 +80,15 @@ class _Linearized:
         return cls(wide, slopes)
 
     def _block(self, owner: str) -> np.ndarray:
+        """Which free terms are this owner or one of its slopes."""
         return np.isin(self.side.names[: self.side.free], [owner, *self.slopes[owner].values()])
 
     def _chance(self, owner: str) -> float:
+        """The owner's prior probability, which is 1 if its coefficient is known."""
         return float(np.append(self.side.chances, np.ones(len(self.side.known)))[self.side.names.index(owner)])
 
     def given(self, present: frozenset[str]) -> Side:
-        """A term and its slopes are in or out together."""
+        """The side with the `present` owners forced in and the others ruled out, each together with its slopes."""
         chances = self.side.chances
         for owner in self.slopes:
             chances[self._block(owner)] = owner in present
@@ -95,7 +102,10 @@ class _Linearized:
         return {o: weight(present | {o}) - weight(present - {o}) + logit(self._chance(o)) for o in self.slopes}
 
     def with_doubts(self, present: frozenset[str], fit: Fit, gains: Mapping[str, float], selector: Selector) -> Fit:
-        """With the probabilities of these terms, and the rivals in which one of them has come or gone."""
+        """The fit with PIPs and rivals that allow for doubt about the owners, which it took as in or out for sure.
+
+        It is mixed with each selection in which one owner has come or gone, at the odds that the `gains` give.
+        """
         if not self.slopes or fit._regression is None or fit.pip is None:
             return fit
         odds = {o: float(np.exp(min(-gain if o in present else gain, 0))) for o, gain in gains.items()}
@@ -112,15 +122,16 @@ class _Linearized:
 
 
 def _toggled(present: frozenset[str], gains: Mapping[str, float]) -> frozenset[str]:
-    """With the one change that gains most, if any does."""
+    """The `present` owners after the one addition or removal that gains most, if any gains."""
     worth = {owner: -gain if owner in present else gain for owner, gain in gains.items()}
     return present ^ {max(worth, key=worth.__getitem__)} if max(worth.values(), default=0) > 0 else present
 
 
 def _tied(fits: Sequence[Fit], sides: Sequence[_Linearized]) -> tuple[list[Fit], dict[str, Parameter]]:
-    """Each slope's coefficient is its term's times the step in the constant, so all that share one must agree.
+    """The fits with their slopes' coefficients set to zero, and the Gauss-Newton step in each constant with its sd.
 
-    Returns the fits on that condition, with the steps taken out of the slopes, and the steps.
+    A slope's coefficient is its term's times the step in the constant, so all the slopes along one constant must give
+    the same step. The fits are first conditioned on that.
     """
     mean, covariance = np.concatenate([fit.mean for fit in fits]), block_diag(*(fit.covariance for fit in fits))
     firsts = np.cumsum([0, *(len(fit.names) for fit in fits)])
@@ -130,6 +141,7 @@ def _tied(fits: Sequence[Fit], sides: Sequence[_Linearized]) -> tuple[list[Fit],
             for name, slope in side.slopes.get(owner, {}).items():
                 if slope in fit.coefficients:
                     rows.setdefault(name, []).append(np.eye(len(mean))[first + fit.names.index(slope)] / size)
+    # Condition the joint Gaussian on ties @ coefficients = 0.
     if len(ties := np.array([row - own[0] for own in rows.values() for row in own[1:]])):
         gain = covariance @ ties.T @ np.linalg.pinv(ties @ covariance @ ties.T)
         mean, covariance = mean - gain @ ties @ mean, covariance - gain @ ties @ covariance
@@ -142,7 +154,7 @@ def _tied(fits: Sequence[Fit], sides: Sequence[_Linearized]) -> tuple[list[Fit],
 
 
 def _folded(fit: Fit, expansion: Fit, side: _Linearized, values: Mapping[str, float]) -> Fit:
-    """Without the slopes, and with an expansion that has numbers for the constants."""
+    """The fit without its slopes, and with an expansion in which numbers stand for the constants."""
     if not side.slopes:
         return fit
     kept = ~np.isin(fit.names, [slope for own in side.slopes.values() for slope in own.values()])
@@ -157,6 +169,10 @@ def _folded(fit: Fit, expansion: Fit, side: _Linearized, values: Mapping[str, fl
 
 
 def _require_fixed(name: str, found: Parameter, step: float, bounds: Range, vague_terms: Sequence[str]) -> None:
+    """Refuses a constant that the data does not fix: one that is too vague, or that runs to a bound.
+
+    `vague_terms` are the terms that hold it and whose own coefficient is not significant.
+    """
     if vague_terms or found.sd > _VAGUE * bounds.span_near(found.mean):
         trade = f" It trades off against the coefficient of {vague_terms[0]}." if vague_terms else ""
         raise ValueError(
@@ -173,7 +189,11 @@ def _require_fixed(name: str, found: Parameter, step: float, bounds: Range, vagu
 def with_parameters(
     estimate: Estimator, data: Ensemble, request: Request, ranges: Mapping[str, Range], selector: Selector
 ) -> tuple[Findings, dict[str, Parameter]]:
-    """The fit, and the constants of the terms that are in it."""
+    """The findings, and the constants of the terms that were selected, by Gauss-Newton from a scan.
+
+    Each round fits the linearized sides once. It then either adds or drops a term that holds constants, or steps the
+    constants.
+    """
     values, sides = starting_values(estimate, data, request, ranges), [_Linearized.of(s, ranges) for s in request.sides]
     present, tried, settled = [frozenset(side.slopes) for side in sides], [], False
     for _ in range(_MOST_STEPS):
@@ -208,11 +228,12 @@ def with_parameters(
 
 
 def _is_small(step: float, sd: float, value: float, bounds: Range) -> bool:
-    """Within the tolerance, or within the noise and the stretch on which the slope holds."""
+    """Whether a step is small enough to stop: within the tolerance, or within both the noise and the slope's reach."""
     return abs(step) < max(DISCREPANCY * abs(value), min(sd / 2, _LONGEST_STEP * bounds.span_near(value) / 4))
 
 
 def _stepped(value: float, step: float, bounds: Range) -> float:
+    """The value after this step, which is cut short at `_LONGEST_STEP` of the range and at the bounds."""
     share = bounds.share_of(value)
     low, high = bounds.at(share - _LONGEST_STEP), bounds.at(share + _LONGEST_STEP)
     return min(max(value + step, low, bounds.low), high, bounds.high)

@@ -36,8 +36,9 @@ _ON_A_LATTICE: dict[str, Any] = {"spectral": False, "blur": 0.0, "sensor_noise":
 
 
 def discover_pooled(setting: Setting, request: Request, constants: Mapping[str, float]) -> Findings:
-    """One fit of these terms, with the constants inside them at these values."""
+    """The findings of one fit of these terms, with the constants inside them held at these values."""
     task = _task(setting, request, constants)
+    # First the lattice, which is accepted at once if it passes its tests and no lag could overturn it.
     could_be_lattice = not (task.nuggets or any(getattr(task.assume, name) for name in _ON_A_LATTICE))
     lattice = _lattice_fits(task) if could_be_lattice else {}
     is_valid = could_be_lattice and all(fit.is_valid for fit in lattice.values())
@@ -46,12 +47,14 @@ def discover_pooled(setting: Setting, request: Request, constants: Mapping[str, 
         if is_valid := all(fit.is_memoryless for fit in lattice.values()):
             return _on_the_lattice(task, lattice)
 
+    # Otherwise see what the fields' past can forecast. Without instruments, only the lattice is left.
     overview = Overview.of(task)
     if overview.shows_no_dynamics:
         return _without_dynamics(task, overview)
     if not overview.has_instruments:
         return _on_the_lattice(task, with_all_the_data(lattice or _lattice_fits(task)), pace=np.inf)
 
+    # A valid lattice fit must now hold at later lags too. If it does not, a lag is chosen.
     sampling = Sampling.of(task, overview)
     is_valid = is_valid and sampling.lowest_lag == 0
     if is_valid and all(lattice_holds(task, sampling, name, fit.drift) for name, fit in lattice.items()):
@@ -60,7 +63,7 @@ def discover_pooled(setting: Setting, request: Request, constants: Mapping[str, 
 
 
 def _task(setting: Setting, request: Request, constants: Mapping[str, float]) -> Task:
-    """The request with its probes, and a sample of the data that has passed the quick checks."""
+    """The `Task` for a request: its terms with the probes, and a sample of the data that passed the quick checks."""
     data = with_constants(setting.mended.data, constants)
     probes = [term for term in setting.probes if term not in request.terms]
     fields = (*request.drifts, *(raw for name in request.drifts if (raw := displacement_of(name)) in data.fields))
@@ -74,6 +77,7 @@ def _task(setting: Setting, request: Request, constants: Mapping[str, float]) ->
 
 
 def _sampled(data: Ensemble, basis: Basis, request: Request) -> Lattice:
+    """The lattice on a sample of the data, with its terms centred. Data that cannot be fitted is refused."""
     check_shape(data)
     lattice = Lattice(data, basis)
     check_values(lattice)
@@ -87,6 +91,7 @@ def _lattice_fits(task: Task) -> dict[str, LatticeFit]:
 
 
 def _on_the_lattice(task: Task, lattice: Mapping[str, LatticeFit], pace: float = 0.0) -> Findings:
+    """The findings from each field's fit at lag 0. `pace` is as in `FieldFit`."""
     fits = {name: fit.concluded()._replace(pace=pace) for name, fit in lattice.items()}
     return conclude(task, fits, dataclasses.replace(task.assume, **_ON_A_LATTICE), None)
 
@@ -121,7 +126,11 @@ def _at_a_lag(task: Task, sampling: Sampling) -> Findings:
 
 
 def _field_fit(estimator: LaggedEstimator, fit: LagFit) -> FieldFit:
-    """One field's drift and noise. The contrast with the next lag goes into the intervals, or all if the fit moves."""
+    """One field's drift and noise at a lag, with what the diagnostics need.
+
+    The square of the contrast with the next lag is added to the drift's covariance. If the fit moves with the lag, the
+    mean square of all its contrasts is added instead.
+    """
     contrasts = list(fit.later.values())[: None if fit.moves_with_the_lag else 1]
     bias = sum(np.outer(contrast.change, contrast.change) for contrast in contrasts) / max(len(contrasts), 1)
     drift = fit.solution.sharpened()

@@ -37,13 +37,18 @@ class Wave(NamedTuple):
 
 
 class Axis(NamedTuple):
+    """An axis along which coefficients may vary: time, or one of space."""
+
     name: str
     positions: Float[np.ndarray, " nodes"]
     periodic: bool
 
     @property
     def waves(self) -> list[Wave]:
-        """The constant, and then ever shorter waves."""
+        """The basis of a profile along this axis: the constant, and then ever shorter waves.
+
+        A periodic axis has sines and cosines. Any other has the cosines of an interval with a margin at each end.
+        """
         count, span = len(self.positions), float(np.ptp(self.positions))
         most = min(count / _NODES_PER_CYCLE, _MOST_CYCLES)
         if self.periodic:
@@ -53,10 +58,11 @@ class Axis(NamedTuple):
         return [Wave(math.pi * h / span, math.pi * h * _MARGIN, h / 2) for h in halves.tolist()]
 
     def values(self, wave: Wave) -> Float[np.ndarray, " nodes"]:
+        """The wave at each position."""
         return np.cos(wave.rate * (self.positions - self.positions[0]) + wave.phase)
 
     def text(self, wave: Wave, held: bool) -> str:
-        """If `held`, a wave in time keeps its first and last value outside the recording."""
+        """The wave as the text of a term. If `held`, a wave in time keeps its end values outside the recording."""
         first, last = self.positions[[0, -1]].tolist()
         if held and self.name == "t":
             inside = f"{wave.rate / 2!r}*(abs(t - {first!r}) - abs(t - {last!r}) + {last - first!r}) + {wave.phase!r}"
@@ -87,7 +93,10 @@ def axes_of(vary: Any, data: Ensemble) -> tuple[Axis, ...]:
 
 
 def sparing(assume: Assumptions, axes: Sequence[Axis]) -> Assumptions:
-    """A pattern along an axis that may vary is not put down to the instrument, unless the user says so."""
+    """The assumptions with those faults ruled out that would absorb a profile along these axes.
+
+    They are bleaching for time, and a background or uneven light for space. What the user has decided is kept.
+    """
     faults = {
         fault for axis in axes for fault in (["bleaching"] if axis.name == "t" else ["background", "uneven_light"])
     }
@@ -115,7 +124,7 @@ class Expansion(NamedTuple):
 
     @classmethod
     def of(cls, axes: tuple[Axis, ...], shares: Mapping[Term, float], rows: int) -> "Expansion":
-        """The terms divide the columns in these proportions, and each gets at least the longest waves."""
+        """The expansion in which terms divide the columns by these `shares`. Each gets at least the longest waves."""
         shells, columns = _shells(axes), min(_COLUMNS, rows // _ROWS_PER_COLUMN)
         counts = np.cumsum([len(shell) for shell in shells])
         if (needed := int(counts[0]) * len(shares) * _ROWS_PER_COLUMN) > rows:
@@ -128,6 +137,8 @@ class Expansion(NamedTuple):
         return cls(axes, {term: list(itertools.chain(*shells[:count])) for term, count in kept.items()})
 
     def names(self, term: Term, held: bool = False) -> list[str]:
+        """The name of the term times each of its products of waves. `held` is as in `Axis.text`."""
+
         def name(waves: tuple[Wave, ...]) -> str:
             factors = [axis.text(wave, held) for axis, wave in zip(self.axes, waves, strict=True) if wave.rate]
             return "*".join(
@@ -137,6 +148,7 @@ class Expansion(NamedTuple):
         return list(map(name, self.waves[term]))
 
     def widened(self, side: Side, owners: Iterable[int]) -> Side:
+        """The side with a group of members added for each of the terms at these indices."""
         for k in owners:
             term = side.terms[k]
             cycles = np.array([[wave.cycles for wave in waves] for waves in self.waves[term]])
@@ -146,12 +158,16 @@ class Expansion(NamedTuple):
         return side
 
     def profile(self, term: Term, mean: np.ndarray, covariance: np.ndarray) -> tuple[Profile, np.ndarray]:
-        """From the coefficients of the term and its members; with the weights that give the profile's average."""
+        """A term's profile, and the weights on its coefficients that give the profile's average.
+
+        `mean` and `covariance` are those of the coefficients of the term and then its members.
+        """
         products = [tuple(Wave(0, 0, 0) for _ in self.axes), *self.waves[term]]
         tables = [np.stack([axis.values(waves[a]) for waves in products]) for a, axis in enumerate(self.axes)]
         values, vectors = np.linalg.eigh(covariance)
 
         def on_nodes(coefficients: np.ndarray) -> np.ndarray:
+            """The sum of the products of waves with these coefficients, at every node of the axes."""
             rest = functools.reduce(
                 lambda a, b: a[..., None] * b.reshape(len(b), *[1] * (a.ndim - 1), -1), tables[:-1], coefficients
             )
@@ -164,7 +180,10 @@ class Expansion(NamedTuple):
         )
 
     def folded(self, fit: Fit, side: Side) -> Fit:
-        """With each group as its term's profile, whose size as a whole is trusted no more than the equation is."""
+        """The fit with each group replaced by its term's profile, and with that profile's average as the coefficient.
+
+        A profile's size as a whole is trusted no more than the equation is, so that error is added to the covariance.
+        """
         assert fit.covariance is not None
         sizes = np.array([np.isin(range(len(fit.mean)), [k, *at]) * fit.selected[at].any() for k, at, _ in side.groups])
         errors = DISCREPANCY * sizes.reshape(-1, len(fit.mean)) * fit.mean
@@ -185,9 +204,14 @@ class Expansion(NamedTuple):
 def with_profiles(
     estimate: Callable[[Request], Findings], request: Request, axes: tuple[Axis, ...], rows: int
 ) -> Findings:
-    """First every term may vary, and the simple ones get the most waves. Then only those that did, with more."""
+    """The findings with coefficients that may vary along these axes, from up to two calls of `estimate`.
+
+    In the first, every term may vary, and the simple ones get the most waves. In the second, only those that did vary
+    may, with more waves.
+    """
 
     def attempt(owners: list[list[int]], shares: dict[Term, float]) -> Findings:
+        """One fit in which the `owners` of each side may vary, with their groups folded into profiles."""
         expansion = Expansion.of(axes, shares, rows)
         sides = [expansion.widened(side, own) for side, own in zip(request.sides, owners, strict=True)]
         found = estimate(request.with_sides(sides))

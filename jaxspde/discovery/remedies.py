@@ -37,6 +37,7 @@ class _Trial(NamedTuple):
 
 
 def _squared_errors(forecasts: Forecasts) -> Float[np.ndarray, "stretches steps"]:
+    """The sum of the squared, windowed forecast errors of each frame."""
     errors = np.where(np.isnan(forecasts.errors), 0, forecasts.errors) * forecasts.window
     return (errors**2).reshape(*errors.shape[:2], -1).sum(-1)
 
@@ -57,6 +58,7 @@ def _beyond_any_response(forecasts: Forecasts) -> Float[np.ndarray, "stretches s
     shells, left = shells_of(readings.shape[2:], _SHELL_RATIO, least=0.5).ravel(), np.zeros(errors.shape[:2])
     for shell in np.unique(shells):
         own, target = past[..., shells == shell], errors[..., shells == shell] * counts
+        # Regress the shell's forecast errors on its own readings at each lag, and keep the residual.
         design = np.stack([np.roll(own, lag - 1, 1)[:, :steps] * counts for lag in lags], -1)
         response = np.linalg.lstsq(design.reshape(-1, len(lags)), target.ravel())[0]
         left += (abs(target - design @ response) ** 2).sum(-1)
@@ -66,7 +68,7 @@ def _beyond_any_response(forecasts: Forecasts) -> Float[np.ndarray, "stretches s
 def _forecasts_better(
     before: Float[np.ndarray, "stretches steps"], after: Float[np.ndarray, "stretches steps"]
 ) -> bool:
-    """The test of Diebold and Mariano, on the squared errors of two forecasts of the same frames."""
+    """Whether the squared errors `after` are significantly below those `before`, by the Diebold-Mariano test."""
     gains = np.concatenate([block.sum(1) for block in np.array_split(before - after, _BLOCKS, axis=1)])
     return bool(gains.sum() > SDS / 2 * gains.std() * np.sqrt(len(gains)))
 
@@ -78,7 +80,7 @@ def _has_restoring_force(equation: Equation) -> bool:
 
 
 def _tried(suspicion: Suspicion, wider: Findings, before: Forecasts, after: Forecasts) -> _Trial | None:
-    """The trial, if the wider equation makes use of its freedom and fits better."""
+    """The trial of one remedy, or None unless the wider equation makes use of its freedom and fits better."""
     equation = wider.equations[suspicion.field]
     if suspicion.side == "diffusion":  # which no forecast shows, so the evidence for its profile has the say
         return _Trial(suspicion, 1.0) if equation.diffusion.profiles else None
@@ -96,7 +98,10 @@ def _tried(suspicion: Suspicion, wider: Findings, before: Forecasts, after: Fore
 
 
 def _trials(findings: Findings, data: Ensemble, attempt: Attempt) -> list[_Trial]:
-    """Those that succeed. Each is fitted to a bounded number of runs, and judged on a sample of the same."""
+    """The trials of the remedies that succeed.
+
+    Each remedy is fitted to a bounded number of runs, and judged on a sample of those same runs.
+    """
     some = data[:: -(-data.realizations * data.frames * data.grid.size // _TRIAL_VALUES)]
     is_local = all(fit._term(name).local for fit in findings.fits for name in fit.names)
     sample = next(film_samples(some, averaged=False, size=_SAMPLE_SIZE, whole=not is_local))

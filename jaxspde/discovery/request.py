@@ -17,7 +17,11 @@ ONE = parse_term("1")
 
 
 class Group(NamedTuple):
-    """A term that may vary: its place among the free terms, those of it times each wave, and the waves' cycles."""
+    """The columns that let one term's coefficient vary: the term times each of some waves.
+
+    `owner` is the term's index among the free terms, and `members` are the indices of those products. `cycles` gives
+    each wave's number of cycles along each axis.
+    """
 
     owner: int
     members: Int[np.ndarray, " members"]
@@ -40,6 +44,7 @@ class Side:
 
     @property
     def free(self) -> int:
+        """The number of terms whose coefficient is to be fitted."""
         return len(self.terms) - len(self.known)
 
     @property
@@ -53,15 +58,17 @@ class Side:
 
     @property
     def chances(self) -> Float[np.ndarray, " free"]:
+        """The prior inclusion probability of each free term, as a new array."""
         return np.array(self.prior.inclusion_probability, float)
 
     @property
     def forced(self) -> Bool[np.ndarray, " free"]:
+        """Which free terms have the prior probability 1."""
         return self.chances == 1
 
     @property
     def constant(self) -> Bool[np.ndarray, " free"]:
-        """The free terms that are no member of a group."""
+        """Which free terms are no member of a group, and so are not multiplied by a wave."""
         return ~np.isin(np.arange(self.free), [k for group in self.groups for k in group.members])
 
     def calling(self, functions: Sequence[Operator]) -> "Side":
@@ -70,26 +77,29 @@ class Side:
         return replace(self, terms=tuple(terms), stated=frozenset(stated))
 
     def with_chances(self, chances: Float[np.ndarray, " free"]) -> "Side":
+        """The same side with these prior inclusion probabilities."""
         return replace(self, prior=_with_probability(self.prior, chances))
 
     def only(self, kept: Bool[np.ndarray, " free"]) -> "Side":
-        """These free terms alone, with no known term and no group."""
+        """The side with the `kept` free terms alone, and with no known term or group."""
         terms = tuple(self.terms[k] for k in np.flatnonzero(kept))
         return Side(terms, _with_probability(self.prior, self.chances[kept]), np.empty(0), self.stated)
 
     def coefficients(self, free: Float[np.ndarray, " free"]) -> Float[np.ndarray, " terms"]:
+        """The coefficients of all the terms: these for the free ones, and then the known ones."""
         return np.concatenate([free, self.known])
 
     def widened(self, extra: Sequence[Term]) -> "Side":
-        """With more free terms after the present ones, which are rigid and have the default prior probability."""
+        """The side with `extra` free terms after its own. They are rigid, and have the default prior probability."""
         probability = np.append(self.prior.inclusion_probability, [SpikeSlab().inclusion_probability] * len(extra))
         terms = (*self.terms[: self.free], *extra, *self.terms[self.free :])
         return replace(self.with_chances(probability), terms=terms, rigid=self.rigid | {*extra})
 
     def favouring_simple_terms(self, disguised: Container[Term]) -> "Side":
-        """With lower prior odds for high powers and high derivatives, unless the user stated them.
+        """The side with lower prior odds for high powers and high derivatives, except in its `stated` terms.
 
-        Powers count double in the `disguised` terms, which an offset makes into near copies of simpler ones.
+        Powers count double in the `disguised` terms, which an offset makes into near copies of simpler ones. All terms
+        count as stated afterwards, so a second call changes nothing.
         """
         probability = self.chances
         for k, term in enumerate(self.terms[: self.free]):
@@ -101,7 +111,7 @@ class Side:
         return replace(self.with_chances(probability), stated=frozenset(self.terms))
 
     def at_least(self, floor: Float[np.ndarray, " free"]) -> "Side":
-        """With prior probabilities no lower than these, except for the terms that are ruled out."""
+        """The side with its prior probabilities raised to this floor. Terms that are ruled out stay at zero."""
         return self.with_chances(np.where(self.chances > 0, np.maximum(self.chances, floor), 0))
 
 
@@ -114,10 +124,11 @@ class Request:
 
     @property
     def sides(self) -> list[Side]:
-        """In the order of `Findings.fits`."""
+        """Every drift and then every g², which is the order of `Findings.fits`."""
         return [*self.drifts.values(), *self.diffusions.values()]
 
     def with_sides(self, sides: Iterable[Side]) -> "Request":
+        """A request for the same fields with these sides, given in the order of `sides`."""
         given = iter(sides)
         return Request(*({name: next(given) for name in self.drifts} for _ in range(2)))
 
@@ -127,21 +138,26 @@ class Request:
 
     @property
     def local(self) -> bool:
-        """Whether part of a frame will do for every term."""
+        """Whether every term is local, so that it can be evaluated on part of a frame."""
         return all(term.local for term in self.terms)
 
     @property
     def terms(self) -> tuple[Term, ...]:
+        """The distinct terms of all sides, which always include the term 1."""
         return tuple(dict.fromkeys([*(term for side in self.sides for term in side.terms), ONE]))
 
 
 def _with_probability(prior: SpikeSlab, probability: Any) -> SpikeSlab:
+    """A copy of the prior with these inclusion probabilities."""
     scalars = (float(prior.slab_variance), float(prior.noise_shape), float(prior.noise_rate))
     return SpikeSlab(scalars[0], np.array(probability, float), *scalars[1:])
 
 
 def _by_field(given: Any, fields: Sequence[str], argument: str) -> dict[str, Any]:
-    """`given` is keyed by field if its values are collections; otherwise it is meant for the only field."""
+    """An argument such as `force=` as a dict by field.
+
+    `given` is already keyed by field if its values are collections or text. Otherwise it is meant for the only field.
+    """
     if (
         isinstance(given, Mapping)
         and given
@@ -160,12 +176,17 @@ def _by_field(given: Any, fields: Sequence[str], argument: str) -> dict[str, Any
 
 
 def _numbers(given: Any, argument: str) -> dict[Term, float]:
+    """An argument that maps terms to finite numbers, checked and with its terms parsed."""
     if not isinstance(given, Mapping) or not all(isinstance(v, Real) and np.isfinite(float(v)) for v in given.values()):
         raise ValueError(f"{argument}= must map terms to finite numbers, such as {{'u_xx': 0.5}}, got {given!r}.")
     return dict(zip(Library(given)._terms, map(float, given.values()), strict=True)) if given else {}
 
 
 def _drift_side(library: Library, prior: SpikeSlab, own_prior: bool, force: Any, inclusion: Any, known: Any) -> Side:
+    """One field's drift, from its library and its part of `force=`, `inclusion=` and `known=`.
+
+    `own_prior` says that the user gave the prior, which makes every free term's probability final.
+    """
     chances = dict(zip(library._terms, np.broadcast_to(prior.inclusion_probability, len(library)), strict=True))
     stated = _numbers(inclusion, "inclusion") | dict.fromkeys(
         map(parse_term, [force] if isinstance(force, str) else force), 1.0
@@ -183,7 +204,10 @@ def _drift_side(library: Library, prior: SpikeSlab, own_prior: bool, force: Any,
 
 
 def _libraries(given: Any, fields: Sequence[str], argument: str) -> dict[str, Library]:
-    """One for all fields, or a dict with one for each. A dict of coefficients counts as the list of its terms."""
+    """The library of each field, from one library for all or a dict by field.
+
+    A dict of coefficients counts as the list of its terms.
+    """
     if not is_by_field(given):
         return dict.fromkeys(fields, Library(given))
     if set(given) != set(fields):

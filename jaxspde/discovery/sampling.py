@@ -33,6 +33,7 @@ def _spectra(
     trust: Any = 1.0,
     concentration: float = 1.0,
 ) -> Spectra:
+    """One field's `Spectra` from these series, or its `RateSpectra` if the field is a velocity."""
     steady = np.array([not term.fields for term in transform.basis.terms])
     parts = parts_of(series, transform.basis.fields.index(field), transform.dt)
     given = parts, transform.modes, transform.dt, background, steady, transform.sizes, trust, concentration
@@ -69,7 +70,7 @@ class Overview:
 
     Attributes:
         transform: From pieces of the data to the modes of the fields.
-        pieces: Those that were read.
+        pieces: The pieces of the data that were read.
         fields: The series of each field that gets an equation.
         nuggets: The sensor noise of each.
         steady: Whether a fixed pattern may lie under the fields.
@@ -85,6 +86,7 @@ class Overview:
 
     @classmethod
     def of(cls, task: Task) -> "Overview":
+        """The overview of a bounded sample: transforms the fields, then tests for a steady pattern and sensor noise."""
         data, assume = task.lattice.data, task.assume
         basis = task.lattice.basis
         pieces = Pieces(data, batch=2 * _SAMPLE_ENTRIES // len(basis.terms), whole=not basis.local)
@@ -109,7 +111,10 @@ class Overview:
 
     @property
     def has_instruments(self) -> bool:
-        """Whether something in every field outlives a frame, in a window that the gaps leave."""
+        """Whether every field has a mode that can be forecast, so that its past can serve as an instrument.
+
+        That needs something that outlives a frame, in a window that the gaps leave.
+        """
         return bool(self.skill.any(1).all())
 
     @property
@@ -134,7 +139,10 @@ class _Sensor(NamedTuple):
 
 
 def _sensor(task: Task, overview: Overview, field: str) -> _Sensor:
-    """The law of a field's sensor, scaled to the nugget on the values and under the window that gave that."""
+    """How the variance of a field's sensor noise depends on the field, and how concentrated it is in the frame.
+
+    The quadratic is scaled so that its mean is the nugget, on the values and under the window that gave the nugget.
+    """
     transform, first, variance = overview.transform, overview.pieces[0], overview.nuggets[field].variance
     pieces, offset = transform.pieces, transform.offsets.get(field, 0)
     first = first._replace(frames=first.frames[: max(_LAW_VALUES * pieces.length // pieces.values, 8)])
@@ -142,6 +150,7 @@ def _sensor(task: Task, overview: Overview, field: str) -> _Sensor:
     if not law[1:].any():
         return _Sensor(np.array([variance, 0, 0]))
 
+    # For each frame, the mean and the mean square of the windowed variance that the quadratic predicts.
     some, by_frame = slice(None, None, math.ceil(pieces.values / _LAW_VALUES)), []
     for values, window, seen, _ in map(transform.read, overview.pieces):
         local = np.polyval(law[::-1], values[field][:, some].astype(float) - offset).clip(0) * window[:, None] ** 2
@@ -155,11 +164,11 @@ def _sensor(task: Task, overview: Overview, field: str) -> _Sensor:
 
 @dataclass(frozen=True, eq=False)
 class Sampling:
-    """The modes of all terms, on as much of the data as memory holds.
+    """The sample that lagged fits are made on: the modes of all terms, on as much of the data as memory holds.
 
     Attributes:
         transform: From pieces of the data to those modes.
-        pieces: Those that are the sample.
+        pieces: The pieces of the data that make up the sample.
         nuggets: The sensor noise of each field.
         steady: Whether a fixed pattern may lie under the fields.
         trust: The factor on each mode's instruments that the user's blur implies.
@@ -193,6 +202,7 @@ class Sampling:
         laws = {name: sensor.law for name, sensor in sensors.items() if sensor.law.any()}
         transform = Transform(pieces, basis, modes, lattice.offsets, laws, stencils, np.where(sizes > 0, sizes, 1))
 
+        # The transfer function of the assumed Gaussian blur.
         trust = np.exp(-((assume.blur or 0) ** 2) * (modes.angles**2).sum(0) / 2)
         if assume.flicker:  # once that is divided out, the frame's mean no longer follows the equation
             trust[modes.index == 0] = 0
@@ -203,20 +213,24 @@ class Sampling:
 
     @property
     def share(self) -> float:
-        """How much of the data the sample is."""
+        """The share of the data's pieces that are in the sample."""
         return len(self.pieces) / len(self.transform.pieces.all)
 
     @functools.cached_property
     def series(self) -> list[Series]:
-        """The sample's modes. The kernels that sum them are compiled meanwhile."""
+        """The time series of the modes, for each piece. The kernels that sum them are compiled meanwhile."""
         in_background(_spectra(self.transform, [self.transform.blank()], next(iter(self.nuggets)), False).rehearse)
         return list(in_parallel(self.transform, self.pieces))
 
     def spectra(self, field: str, background: bool) -> Spectra:
+        """One field's `Spectra` on the sample. With `background`, a steady pattern is set aside."""
         return _spectra(self.transform, self.series, field, background, self.trust, self.concentration)
 
     def for_model(self, spectra: Spectra, field: str, model: Model) -> tuple[Spectra, Model]:
-        """The series of a model's own terms, and the model in those. They are few, so the sample can be larger."""
+        """The spectra of a model's own terms on a larger sample, and the model restricted to those terms.
+
+        Its terms are few, so more pieces fit in memory. If the sample cannot grow, both are returned as they are.
+        """
         whole, used = self.transform, np.flatnonzero(model.coefficients.any(0))
         if self.share == 1 or not len(used):
             return spectra, model

@@ -38,24 +38,28 @@ class Range(NamedTuple):
     high: float
 
     def at(self, share: float) -> float:
+        """The value at this share of the way from the lower bound to the upper."""
         low, high = self
         return low * (high / low) ** share if low > 0 else low + (high - low) * share
 
     def share_of(self, value: float) -> float:
+        """The share at which this value lies, which is the inverse of `at`."""
         low, high = self
         return math.log(value / low, high / low) if low > 0 else (value - low) / (high - low)
 
     def span_near(self, value: float) -> float:
+        """The width of the range as seen from this value: the derivative of `at` there."""
         return value * math.log(self.high / self.low) if self.low > 0 else self.high - self.low
 
 
 def owners_of(side: Side, ranges: Mapping[str, Range]) -> dict[int, list[str]]:
-    """By place, the constants inside each term that is not ruled out."""
+    """The names of the constants inside each term that has any and is not ruled out, by the term's index."""
     allowed = np.append(side.chances > 0, side.known != 0)
     return {k: own for k, t in enumerate(side.terms) if allowed[k] and (own := sorted(t.fields & set(ranges)))}
 
 
 def _shares(constants: int, count: int) -> Float[np.ndarray, "points constants"]:
+    """The midpoints of a regular grid on the unit cube, with `count` cells along each constant."""
     return (np.array(list(np.ndindex(*[count] * constants))) + 0.5) / count
 
 
@@ -118,18 +122,22 @@ class _Scan(NamedTuple):
     ranges: tuple[tuple[str, Range], ...]
 
     def at(self, shares: Float[np.ndarray, " constants"]) -> dict[str, float]:
+        """The value of each constant at these shares of the ranges."""
         return {name: float(own.at(share)) for (name, own), share in zip(self.ranges, shares, strict=True)}
 
     @property
     def _fitted(self) -> Float[np.ndarray, "points constants"]:
+        """The shares at which the term stands in the fit."""
         return _shares(len(self.ranges), _FITTED[len(self.ranges) - 1])
 
     @property
     def terms(self) -> list[Term]:
+        """The stand-ins: the term with numbers for its constants, at each of the `_fitted` points."""
         names = (with_numbers(self.term.name, self.at(point)) for point in self._fitted)
         return [parse_term(name, self.term.functions) for name in names]
 
     def _combinations(self, data: Ensemble, points: np.ndarray) -> Float[np.ndarray, "points fitted 1+constants"]:
+        """The term and its slopes at each of these points, as least-squares combinations of the stand-ins."""
         halo = halo_of([self.term], data.grid.ndim)
         patches = _patches(data, halo) if self.term.local else _whole_frames(data, self.term, halo)
         given = patches, data.grid.dx, self.term, self.ranges, halo
@@ -142,9 +150,13 @@ class _Scan(NamedTuple):
     def best(
         self, data: Ensemble, side: Side, fit: Fit, others: Int[np.ndarray, " others"]
     ) -> tuple[float, np.ndarray]:
-        """The shares that fit best, while the `others` terms are dropped one by one; and the χ² that they gain."""
+        """The χ² that the term gains at its best constants, and those constants as shares of their ranges.
+
+        The term is fitted beside the `others`, which a beam search drops one by one, since each costs a penalty.
+        """
         regression = fit._regression
         assert regression is not None
+        # A square root of the regression's products: rows whose columns stand for the terms, and then the target.
         border = np.append(regression.projection, regression.target_energy)
         products = np.vstack([np.column_stack([regression.gram, regression.projection]), border])
         sizes = np.sqrt(np.diag(products).clip(np.finfo(float).tiny))
@@ -155,6 +167,7 @@ class _Scan(NamedTuple):
         costs = np.log1p(border[-1]) - 2 * logit(side.chances.clip(max=0.5))  # as in Schwarz's criterion
 
         def weighed(kept: tuple[int, ...]) -> tuple[float, float, tuple[int, ...], np.ndarray]:
+            """Beside the `kept` terms: the least penalized χ², the term's gain, `kept`, and the best shares."""
             q = np.linalg.qr(rows[:, kept])[0]
             target = rows[:, -1] - q @ (q.T @ rows[:, -1])
             squares, steps = _fits(target, family - q @ (q.T @ family), 1 / count)
@@ -171,7 +184,11 @@ class _Scan(NamedTuple):
 def starting_values(
     estimate: Estimator, data: Ensemble, request: Request, ranges: Mapping[str, Range]
 ) -> dict[str, float]:
-    """Of terms that share a constant, the one that explains most has the last say."""
+    """A starting value for each constant, from one fit with stand-ins and a scan of each term's ranges.
+
+    Where terms share a constant, the one that explains most sets it. One that no scan sets starts in the middle of its
+    range.
+    """
     scans = [
         [_Scan(side.terms[k], tuple((n, ranges[n]) for n in names)) for k, names in owners_of(side, ranges).items()]
         for side in request.sides

@@ -16,6 +16,7 @@ _TRIED_VALUES = 2**20  # on which a user's function must be finite
 
 
 def check_shape(data: Ensemble) -> None:
+    """Refuses data that is no `Ensemble`, that JAX is tracing, or that has too few frames."""
     if not isinstance(data, Ensemble):
         raise TypeError(
             f"discover takes an Ensemble, not {type(data).__name__}. Wrap an array [realization, time, x] as "
@@ -47,6 +48,7 @@ def check_against(data: Ensemble, terms: Sequence[Term], constants: Mapping[str,
 
 
 def check_values(lattice: Lattice) -> None:
+    """Refuses a field that is all NaN on the sample, or one that gets an equation and is constant in time."""
     for name in (name for name in lattice.basis.names if name in lattice.data.fields):
         values = lattice.values(name)
         known = np.isfinite(values)
@@ -60,7 +62,7 @@ def check_values(lattice: Lattice) -> None:
 
 
 def check_rows(rows: float, sums: np.ndarray, terms: int) -> None:
-    """`sums` are products of the terms over `rows` increments."""
+    """Refuses too few increments for so many terms, or `sums` of the terms' products that have overflowed."""
     if rows < _ROWS_PER_TERM * terms:
         raise ValueError(
             f"Only {rows:.0f} increments can be used, too few for {terms} terms. Rows are lost where a stencil meets a "

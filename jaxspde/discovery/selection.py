@@ -65,14 +65,16 @@ class Selector:
             raise ValueError("e-SINDy has no PIPs. Use sindy_threshold=, or another method.")
 
     def _likely(self, pip: np.ndarray) -> np.ndarray:
+        """Which terms have a PIP above the threshold, which is 0.5 by default."""
         return np.asarray(pip) > (0.5 if self.pip_threshold is None else self.pip_threshold)
 
     @property
     def default(self) -> "Selector":
-        """The default method, which makes every decision about the data."""
+        """A selector with the default method and thresholds, which makes every decision about the data."""
         return Selector(width=self.width)
 
     def slab_variance(self, side: Side) -> float:
+        """The variance of the side's slab, or for e-SINDy one so large that the prior is flat."""
         return _FLAT_SLAB if self.method == "sindy" else float(side.prior.slab_variance)
 
     def prepare(self, side: Side) -> None:
@@ -84,11 +86,14 @@ class Selector:
     def among(
         self, regressions: Sequence[Regression], log_priors: Float[np.ndarray, " alternatives"], side: Side
     ) -> tuple[Choice, float]:
-        """From whitened moment conditions under several alternatives, with the log evidence."""
+        """The terms that the exact search selects, and the log evidence.
+
+        There is one whitened regression for each alternative, and the search mixes them by their priors and evidence.
+        """
         width, spare = _TERMS * math.ceil(max(self.width, side.free) / _TERMS), -len(regressions) % _ALTERNATIVES
 
         def padded(a: np.ndarray) -> np.ndarray:
-            """Terms that are left out, along all axes but the first, and alternatives that do not count along that."""
+            """The array padded with zeros: to the padded number of alternatives on axis 0, and of terms on others."""
             whole = np.zeros((len(a) + spare, *[width] * (a.ndim - 1)))
             whole[tuple(map(slice, a.shape))] = a
             return whole
@@ -103,7 +108,7 @@ class Selector:
         return Choice(selected, pip, supports[visited], probabilities[visited], bool(converged)), float(evidence)
 
     def single(self, regression: Regression, side: Side) -> tuple[Choice, Gaussian]:
-        """From one regression, as in the paper."""
+        """The terms that this method selects from one regression, as in the paper, and their coefficients."""
         nothing = np.empty((0, side.free), bool), np.empty(0)
         if self.method == "vb":
             posterior = fit_vb(regression, side.prior)
@@ -133,7 +138,7 @@ class Selector:
 
 
 def summarize(side: Side, choice: Choice, estimate: Gaussian, regression: Regression | None) -> Fit:
-    """One side of an equation, with its known terms put back."""
+    """The `Fit` of one side of an equation, with its known terms put back and its likeliest supports as rivals."""
     known = side.known != 0
     names = np.array(side.names)
     rivals = [

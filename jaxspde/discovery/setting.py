@@ -47,6 +47,7 @@ class Setting(NamedTuple):
         mesh: Mesh | None,
         progress: bool,
     ) -> "Setting":
+        """The setting for this request: lists the probes, mends the data, and for a second order makes velocities."""
         if time_order == 2:
             check_second_order(data, assume)
         probes = probes_for(data, request.terms, time_order)
@@ -62,11 +63,12 @@ class Setting(NamedTuple):
 
     @property
     def nuggets(self) -> Mapping[str, Nugget]:
+        """The sensor noise that is known before the fit, by name. Only velocities have any."""
         return self.velocities.nuggets if self.velocities else {}
 
 
 def with_constants(data: Ensemble, constants: Mapping[str, float]) -> Ensemble:
-    """Each is one more input, so that a new value needs no compilation."""
+    """The data with each constant as one more input field, so that a new value needs no compilation."""
     (arrays, grid, times), header = data.tree_flatten()
     header = dataclasses.replace(header, names=(*header.names, *constants), inputs=(*header.inputs, *constants))
     more = (np.broadcast_to(np.float64(value), arrays[0].shape) for value in constants.values())

@@ -16,7 +16,10 @@ Correlations = dict[str, dict[str, float]]
 
 
 def _table(names: list[str], measure: Callable[[str, str], tuple[float, float]]) -> Correlations:
-    """From each pair's correlation and its sd. Those that chance or the tolerance explains are zero."""
+    """The correlation of each field with each other, from a function that gives a pair's correlation and its sd.
+
+    A correlation that chance or the tolerance explains is set to zero.
+    """
     matrix = np.eye(len(names))
     for i, j in itertools.combinations(range(len(names)), 2):
         value, sd = measure(names[i], names[j])
@@ -26,7 +29,10 @@ def _table(names: list[str], measure: Callable[[str, str], tuple[float, float]])
 
 
 def on_lattice(innovations: Mapping[str, Float[np.ndarray, "windows steps *tile"]]) -> Correlations:
-    """From innovations over their sd, on the same rows. A frame's products count as one."""
+    """The correlations between the fields' noises, from their standardized innovations on the same rows.
+
+    The standard error treats each frame's products as one cluster.
+    """
 
     def measure(a: str, b: str) -> tuple[float, float]:
         x, y = (np.where(np.isfinite(innovations[a] + innovations[b]), innovations[name], 0) for name in (a, b))
@@ -37,7 +43,10 @@ def on_lattice(innovations: Mapping[str, Float[np.ndarray, "windows steps *tile"
 
 
 def at_a_lag(estimators: Mapping[str, LaggedEstimator], fits: Mapping[str, LagFit]) -> Correlations:
-    """From the residuals' cross-covariances within the lag, in the modes of both fields that outlive it."""
+    """The correlations between the fields' noises, from their residuals' cross-covariances within the lag.
+
+    Only the modes that outlive the lag in both fields are used.
+    """
 
     def measure(a: str, b: str) -> tuple[float, float]:
         lag = min(fits[a].weighting.lag, LONGEST_NOISE_LAG)
@@ -50,6 +59,7 @@ def at_a_lag(estimators: Mapping[str, LaggedEstimator], fits: Mapping[str, LagFi
         partners = {id(mine): other for mine, other in zip(spectra[0].parts, spectra[1].parts, strict=True)}
 
         def products(part: Part) -> np.ndarray:
+            """For each series, the sum of one residual times the other's values within the lag, and the count."""
             parts, used = (part, partners[id(part)]), part.block.clock.step > 0
             x, y = (np.asarray(s.residuals(*own)[1]) for s, *own in zip(spectra, parts, models, filters, strict=True))
             x = x - spectra[0].background * used * x.sum(0) / used.sum(0).clip(1)
@@ -59,6 +69,7 @@ def at_a_lag(estimators: Mapping[str, LaggedEstimator], fits: Mapping[str, LagFi
         cross = ratio(*spectra[0].by_mode(products, slow))
         own = [s.innovations(model, f, lag) for s, model, f in zip(spectra, models, filters, strict=True)]
         (first, second), squares = ([ratio(sums[row], sums[5]) for sums in own] for row in (0, 3))
+        # Pool the modes, each weighted by the inverse of its size, and divide by the fields' own pooled powers.
         weight = ratio(slow * 1.0, np.sqrt(squares[0] * squares[1]))
         size = np.sqrt(max(weight @ first, 0) * max(weight @ second, 0)) or np.inf
         return weight @ cross / size, np.sqrt((2 * lag + 1) * ratio(slow * 1.0, own[0][5]).sum()) / size

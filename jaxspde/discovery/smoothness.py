@@ -17,9 +17,9 @@ from ..moments.constants import SDS, VARIATION_ODDS, WIDE_SLAB
 from .request import Group, Side
 from .selection import Choice
 
-_SIZES = np.logspace(-4, 1, 21)  # of the longest wave's sd, in the term's usual scale
+_SIZES = np.logspace(-4, 1, 21)  # values to try for the longest wave's sd, in the term's usual scale
 _DECAYS = {1: np.geomspace(0.15, 10, 10), 2: np.geomspace(0.15, 6, 5)}  # cycles for each e-fold; more axes get fewer
-_FACTORS = np.logspace(0, -2, 5)  # no lower than one over the number of waves
+_FACTORS = np.logspace(0, -2, 5)  # on the covariance; no lower than one over the number of waves
 _MOST_SWEEPS = 4
 
 
@@ -32,8 +32,13 @@ def _shapes(cycles: Float[np.ndarray, "members axes"]) -> Float[np.ndarray, "sha
 
 
 def _best_prior(rest: Float[np.ndarray, "rows members+1"], group: Group, scale: float) -> tuple[np.ndarray, float]:
-    """The sds with most evidence, and the log Bayes factor of all. `rest` is the whitened columns, then the target."""
+    """The prior sds of a group's members that have the most evidence, and the log Bayes factor for the group.
+
+    The Bayes factor is averaged over a grid of sizes and shapes. `rest` holds the whitened columns of the members and
+    then the target, with the other terms integrated out.
+    """
     products, shapes = rest.T @ rest, _shapes(group.cycles) * scale
+    # In the eigenbasis of each shape's scaled Gram matrix, the log evidence of any size is a sum over directions.
     values, vectors = np.linalg.eigh(shapes[:, :, None] * products[:-1, :-1] * shapes[:, None])
     pulls = np.einsum("sjk,sj->sk", vectors, shapes * products[:-1, -1])
     gains = 1 + _SIZES[:, None, None] ** 2 * values.clip(0)
@@ -43,13 +48,18 @@ def _best_prior(rest: Float[np.ndarray, "rows members+1"], group: Group, scale: 
 
 
 def _ascend(conditions: Conditions, side: Side, usual: np.ndarray) -> tuple[np.ndarray, float]:
-    """One group at a time, the likeliest first, with every constant term let in. Returns sds and their log prior."""
+    """The prior sd of every term, by coordinate ascent on the evidence, and the log prior odds of the groups kept.
+
+    Groups are updated one at a time, the likeliest first. Every constant term that is not ruled out is in, under a wide
+    slab.
+    """
     columns = conditions.root @ np.column_stack([conditions.design, conditions.target])
     sd, groups = WIDE_SLAB * usual * side.constant * (side.chances > 0), list(side.groups)
     odds = {g.owner: np.log(VARIATION_ODDS) + logit(min(side.chances[g.owner], 0.5)) for g in groups}
     bases: dict[bytes, np.ndarray] = {}
 
     def weighed(group: Group) -> tuple[np.ndarray, float]:
+        """The best sds for a group and its log posterior odds, with the other terms integrated out."""
         others = np.where(np.isin(np.arange(side.free), group.members), 0, sd)
         if others.tobytes() not in bases:
             given = (columns[:, :-1] * others)[:, others > 0]
@@ -73,7 +83,10 @@ def _ascend(conditions: Conditions, side: Side, usual: np.ndarray) -> tuple[np.n
 def least_scatter(
     conditions: Conditions, side: Side, selected: Bool[np.ndarray, " free"], usual: Float[np.ndarray, " free"]
 ) -> tuple[float, Float[np.ndarray, " free"]]:
-    """The factor on the covariance that has clearly the most evidence, or 1; and the members' prior sds under it."""
+    """The factor by which to scale the conditions' covariance down, and the members' prior sds under it.
+
+    It is the factor with the most evidence, but 1 unless another is clearly better.
+    """
     groups = tuple(group for group in side.groups if selected[group.members].any())
     side, rank = replace(side.with_chances(selected / 2), groups=groups), np.count_nonzero(conditions.root.any(1))
 
@@ -98,7 +111,7 @@ class Variation:
     def of(
         cls, posed: Sequence[Conditions], log_priors: Sequence[float], side: Side, usual: Float[np.ndarray, " free"]
     ) -> "Variation":
-        """Under the alternative that has the most evidence with it."""
+        """The variation with the most evidence, from whichever alternative is likeliest with its own best variation."""
         if not side.groups:
             return cls(side, np.zeros(side.free))
         found = [_ascend(conditions, side, usual) for conditions in posed]
@@ -112,7 +125,7 @@ class Variation:
 
     @property
     def remainder(self) -> Side:
-        """The constant terms, among which one that varies is sure."""
+        """The side of the constant terms alone, in which each term that varies has the prior probability 1."""
         chances = self.side.chances
         chances[[group.owner for group in self.side.groups if self.sd[group.members].any()]] = 1
         return self.side.with_chances(chances).only(self.constant) if self.side.groups else self.side
@@ -125,7 +138,7 @@ class Variation:
         return rest.for_terms(np.eye(self.side.free)[:, self.constant], 0 * self.sd), cost - self.log_prior
 
     def joined(self, choice: Choice) -> Choice:
-        """From a choice among the constant terms to one among all."""
+        """A choice among the constant terms, extended to all terms: the members of groups that vary are selected."""
 
         def whole(part: np.ndarray) -> np.ndarray:
             values = np.tile(self.sd > 0, (*part.shape[:-1], 1)).astype(part.dtype)

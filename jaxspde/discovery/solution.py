@@ -22,7 +22,10 @@ from .smoothness import least_scatter
 
 
 class Alternative(NamedTuple):
-    """The conditions on all columns under one time rule and stencil, and directions in which they may be off."""
+    """The moment conditions on all columns under one time rule and stencil, with its log prior probability.
+
+    Each of the `errors` is a systematic error of one sd that the conditions' target may have.
+    """
 
     conditions: Conditions
     rule: int
@@ -32,10 +35,15 @@ class Alternative(NamedTuple):
 
     @property
     def exact(self) -> "Alternative":
-        """Without its errors. A profile's prior would bend them to make itself smaller, so they only widen its band."""
+        """The same alternative without its systematic errors.
+
+        Profiles are fitted under it, since their prior would trade a smaller profile for larger errors. So the errors
+        only widen a profile's band.
+        """
         return self._replace(errors=())
 
     def dispersed(self, factor: float) -> "Alternative":
+        """The same alternative with the covariance of its conditions multiplied by this factor."""
         covariance = factor * self.conditions.covariance
         return self._replace(conditions=dataclasses.replace(self.conditions, covariance=covariance))
 
@@ -50,7 +58,11 @@ class Tolerance(NamedTuple):
 def posed_for(
     alternative: Alternative, centring: Centring, instruments: np.ndarray, tolerance: Tolerance
 ) -> tuple[Conditions, float]:
-    """The conditions on a side's free terms, and the alternative's log prior."""
+    """An alternative's conditions on a side's free terms, through these instruments, and its log prior.
+
+    The covariance is widened by the tolerance and by the systematic errors. What those errors cost in log evidence is
+    taken from the log prior.
+    """
     conditions = alternative.conditions.through(instruments).with_misfit(*tolerance)
     errors = np.reshape(alternative.errors, (-1, len(instruments))) @ instruments
     conditions, cost = conditions.for_terms(centring.free, centring.known).with_errors(errors)
@@ -93,10 +105,12 @@ class Solution:
 
     @property
     def lead(self) -> int:
+        """The index of the alternative with the most posterior weight."""
         return int(self.weights.argmax())
 
     @functools.cached_property
     def estimate(self) -> Gaussian:
+        """The posterior mean and covariance of the coefficients, mixed over the alternatives."""
         return blend(self.estimates, self.weights)
 
     @property
@@ -105,14 +119,17 @@ class Solution:
         return np.sqrt(np.diag(self.estimates[self.lead].covariance))
 
     def columns(self, alternative: int) -> Float[np.ndarray, " columns"]:
+        """The side under one alternative, known terms included, as a coefficient for each column of the basis."""
         return self.centring.columns(self.estimates[alternative].mean)
 
     @property
     def rules(self) -> dict[str, float]:
+        """The posterior probability of each time rule, by name."""
         names = [RULES[alternative.rule] for alternative in self.alternatives]
         return {name: float(self.weights[np.equal(names, name)].sum() / self.weights.sum()) for name in names}
 
     def share_of(self, stencil: int) -> float:
+        """The posterior probability of this stencil."""
         return float(self.weights[[alternative.stencil == stencil for alternative in self.alternatives]].sum())
 
     @property
@@ -121,7 +138,9 @@ class Solution:
         return np.where(self.variation, self.variation, self.scale * self.slab_variance**0.5)
 
     def overidentified(self, columns: Sequence[Term], tolerance: Tolerance) -> "Solution":
-        """The same terms, with the alternatives weighed on any higher derivatives among the `columns` too.
+        """The same terms, with the alternatives weighed again using more instruments.
+
+        These are the linear derivatives above second order that are among the `columns` and not in the side.
 
         Stencils and time rules differ in just that direction, which a small library leaves untested.
         """
@@ -135,7 +154,10 @@ class Solution:
         return dataclasses.replace(self, weights=softmax(evidence))
 
     def refitted(self, alternatives: Sequence[Alternative], tolerance: Tolerance, own: bool) -> "Solution":
-        """The same terms from other conditions. With `own`, they are the only instruments: weak ones add bias."""
+        """The same terms and weights, with the coefficients estimated from these alternatives.
+
+        With `own`, the selected terms are the only instruments, since weak ones add bias.
+        """
         instruments = self.centring.free[:, self.selected] if own and self.selected.any() else self.centring.instruments
         slab = self.slab
 
@@ -143,6 +165,7 @@ class Solution:
             exact = alternative.exact if np.any(self.variation) else alternative
             conditions = posed_for(exact, self.centring, instruments, tolerance)[0]
             mean, covariance, _ = conditions.posterior(self.selected, slab)
+            # Each error that the fit left out adds the square of the shift that it would cause.
             for error in alternative.errors[len(exact.errors) :]:
                 shift = dataclasses.replace(conditions, target=error @ instruments).posterior(self.selected, slab)[0]
                 covariance = covariance + np.outer(shift, shift)
@@ -152,7 +175,7 @@ class Solution:
         return dataclasses.replace(self, alternatives=alternatives, estimates=estimates, own_instruments=own)
 
     def under(self, stencil: int, rule: int) -> "Solution":
-        """With only the alternatives that have this stencil and, if any of those has it, this rule."""
+        """The solution with only the alternatives that have this stencil and, if any of those has it, this rule."""
         kept = [j for j, alternative in enumerate(self.alternatives) if alternative.stencil == stencil]
         kept = [j for j in kept if self.alternatives[j].rule == rule] or kept
         weights = self.weights[kept] + np.finfo(float).tiny
@@ -162,13 +185,13 @@ class Solution:
         )
 
     def with_terms(self, selected: Bool[np.ndarray, " free"]) -> "Solution":
-        """With these terms for sure, fitted with their own instruments."""
+        """The solution in which exactly these terms are selected, for sure, and fitted with their own instruments."""
         pip = None if self.choice.pip is None else selected * 1.0
         choice = Choice(selected, pip, selected[None], np.ones(1), self.choice.converged)
         return dataclasses.replace(self, choice=choice).refitted(self.alternatives, Tolerance(), own=True)
 
     def sharpened(self) -> "Solution":
-        """With the profiles that the data's own scatter supports.
+        """The solution with its profiles refitted under the smallest scatter that the data supports.
 
         The misfit that selection allows for could lie along any one wave, but not along all of them at once. So the
         covariance is scaled down as far as the evidence asks, and the misfit becomes an error of the whole profile.
@@ -192,7 +215,10 @@ class Solution:
         return max(c.overidentification(mean, self.selected.sum()) for c, mean in zip(posed, means, strict=True))
 
     def chi_square(self, of: "Solution") -> float:
-        """The least that the terms of a solution, whose side this one's begins with, leave of these conditions."""
+        """The least χ² of this solution's regression on the terms that another solution selected.
+
+        This solution's side must begin with the free terms of the other's, as it does when probes were added.
+        """
         assert self.regression is not None
         held = np.pad((of.centring.plain != 0) @ of.selected, (0, self.side.free - of.side.free))[self.side.constant]
         gram, projection = (
@@ -202,9 +228,13 @@ class Solution:
         return float(self.regression.target_energy - projection @ least_squares(gram, projection))
 
     def summary(self) -> Fit:
-        """In the terms as the user wrote them."""
+        """The `Fit` that a result holds, in the terms as the user wrote them.
+
+        If the fit about an offset has another number of terms, that form is kept too, in `Fit.shifted`.
+        """
         (mean, covariance), plain, choice = self.estimate, self.centring.plain, self.choice
         if self.centring.offsets:
+            # Expand each support into plain terms, and merge the supports that then coincide.
             holds = plain != 0
             supports, merged = np.unique(choice.supports @ holds.T, axis=0, return_inverse=True)
             probabilities = np.bincount(merged.ravel(), choice.probabilities, len(supports))

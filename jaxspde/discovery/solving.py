@@ -19,8 +19,10 @@ _MOST_STRETCHES = 3
 def _select(
     alternatives: Sequence[Alternative], centring: Centring, selector: Selector, tolerance: Tolerance
 ) -> tuple[Solution, float]:
-    """Terms that nearly cancel are each many times the net drift, and a slab of the usual width then prefers a wrong
-    equation with smaller ones. So a wide slab is tried too, and any is widened until it covers its terms.
+    """The solution in one centring, and its log evidence.
+
+    Terms that nearly cancel are each many times the net drift, and a slab of the usual width then prefers a wrong
+    equation with smaller ones. So a wide slab is tried too, and the slab is widened until it covers its terms.
     """
     side, variance = centring.side, selector.slab_variance(centring.side)
 
@@ -41,6 +43,7 @@ def _select(
     rest, costs = zip(*map(varying.integrated, posed), strict=True)
 
     def under(stretch: float) -> tuple[Solution, float]:
+        """The solution under a slab `stretch` times as wide as usual, and its log evidence less log(stretch)."""
         regressions = [Regression(*conditions.whitened(stretch * usual[varying.constant])) for conditions in rest]
         choice, evidence = selector.among(regressions, np.subtract(log_priors, costs), varying.remainder)
         choice, slab = varying.joined(choice), np.where(varying.sd, varying.sd, stretch * usual * variance**0.5)
@@ -70,7 +73,11 @@ def _select(
 def solve(
     alternatives: Sequence[Alternative], centrings: Sequence[Centring], selector: Selector, tolerance: Tolerance
 ) -> Solution:
-    """The terms, in the centring with more evidence. Gibbs and e-SINDy work under the alternative that leads."""
+    """The selected terms of one side and their coefficients, in the centring with more evidence.
+
+    Gibbs and e-SINDy use the first centring alone, and select under the alternative that the default method ranks
+    first.
+    """
     if selector.method != "vb":
         found = _select(alternatives, centrings[0], selector.default, tolerance)[0]
         assert found.regression is not None
@@ -81,7 +88,10 @@ def solve(
     tried = [_select(alternatives, centring, selector, tolerance) for centring in centrings]
 
     def merit(pair: tuple[Solution, float]) -> float:
-        """That of the best set alone, since terms that look alike about zero make many sets of one explanation."""
+        """The log evidence of a centring's best set of terms, with a small bonus if it is about an offset.
+
+        Only the best set counts, since terms that look alike about zero make many sets of one explanation.
+        """
         found, evidence = pair
         return evidence + np.log(found.choice.probabilities[0]) + LOG_ODDS_PER_POWER * bool(found.centring.offsets)
 
@@ -89,7 +99,7 @@ def solve(
 
 
 def nothing(centring: Centring, selector: Selector) -> Solution:
-    """A side with no term."""
+    """The solution in which no term is selected."""
     zeros = np.zeros(centring.side.free)
     pip = None if selector.method == "sindy" else zeros
     choice = Choice(zeros > 0, pip, np.empty((0, len(zeros)), bool), zeros[:0], True)

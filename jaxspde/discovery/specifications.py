@@ -41,6 +41,7 @@ class Fitted(NamedTuple):
 
     @property
     def scatter(self) -> float:
+        """The largest statistical error of any field."""
         return max(fit.scatter for fit in self.fits.values())
 
     @property
@@ -50,16 +51,23 @@ class Fitted(NamedTuple):
 
     @property
     def claims_a_lattice(self) -> bool:
-        """Whether some field's fit does, and has lags enough after it for another to be tested."""
+        """Whether some field's fit at lag 0 prefers a solver's stencil or rule, and a later lag could replace it.
+
+        That takes two later lags: one to fit, and one to contrast it with.
+        """
         return any(fit.claims_a_lattice and len(fit.later) > 1 for fit in self.overidentified.fits.values())
 
     @property
     def moves_with_the_lag(self) -> bool:
+        """Whether some field's contrast with a later lag is significant."""
         return any(fit.moves_with_the_lag for fit in self.fits.values())
 
 
 def _lags(sampling: Sampling, estimators: Mapping[str, LaggedEstimator]) -> Iterator[int]:
-    """0, 1, 2, 4 and so on, for as long as the runs are long enough and every field can be forecast."""
+    """The lags to try: 0, 1, 2, 4 and so on, from the lowest that is valid or assumed.
+
+    They end when the runs are too short, or when some field can no longer be forecast.
+    """
     yield (lag := sampling.lowest_lag)
     while _RUN_PER_LAG * (lag := max(2 * lag, 1)) <= sampling.transform.pieces.length:
         if not all(estimator.spectra.filter(lag).gain.any() for estimator in estimators.values()):
@@ -116,7 +124,7 @@ def chosen(task: Task, sampling: Sampling) -> Fitted:
         return {estimator.field: with_discrepancy(estimator) for estimator in plain}
 
     def contrasted(plain: Fitted) -> Fitted:
-        """With the contrast of each fit to that of the same terms with the pattern set aside."""
+        """The same fits, each with its contrast to the fit of its terms with the steady pattern set aside."""
         fits = {}
         for name, fit in plain.fits.items():
             aside = dataclasses.replace(plain.estimators[name], spectra=sampling.spectra(name, background=True))
@@ -133,7 +141,7 @@ def chosen(task: Task, sampling: Sampling) -> Fitted:
 
 
 def lattice_holds(task: Task, sampling: Sampling, field: str, found: Solution) -> bool:
-    """Whether a field's fit on the lattice stands when its modes are weighed.
+    """Whether a field's fit on the lattice is confirmed by the lagged estimator, which weighs each mode.
 
     Its coefficients must stay at later lags, by Hausman's test. It also falls to exact derivatives, if those are far
     likelier and pass that test themselves.
@@ -153,7 +161,7 @@ def lattice_holds(task: Task, sampling: Sampling, field: str, found: Solution) -
 
 
 def _in_play(solution: Solution) -> Int[np.ndarray, " columns"]:
-    """The columns of its terms, and of a few more: those that are likeliest to join them given more data."""
+    """The columns of a solution's terms, and of the few that are likeliest to join them given more data."""
     pip = np.zeros(solution.side.free) if solution.choice.pip is None else solution.choice.pip
     chance = ((solution.centring.free != 0) * pip).max(1)
     chance[solution.used] = np.inf

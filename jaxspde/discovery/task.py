@@ -31,6 +31,8 @@ def last_digits(values: np.ndarray) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Task:
+    """The inputs of one fit by pooled moments: the sampled data, the terms, the method and the user's decisions."""
+
     lattice: Lattice
     request: Request
     selector: Selector
@@ -42,27 +44,35 @@ class Task:
 
     @property
     def rules(self) -> list[int]:
-        """The time rules to weigh. What was interpolated between sensors is no solver's output."""
+        """The indices in `RULES` of the time rules to weigh: the assumed one, or else all.
+
+        Data that was interpolated between sensors is no solver's output, so by default it gets only the continuous
+        rule.
+        """
         assumed = self.assume.time_rule or (None if self.mended.data._readings is None else "continuous")
         return [j for j, name in enumerate(RULES) if assumed in (None, name)]
 
     @property
     def discrepancy(self) -> float:
+        """The share of the drift to which the equation is trusted: as assumed, or by default `DISCREPANCY`."""
         return DISCREPANCY if self.assume.discrepancy is None else self.assume.discrepancy
 
     @property
     def strict(self) -> float:
-        """The discrepancy for data that was made on its own grid. It only keeps tests finite under conserved noise."""
+        """The far smaller discrepancy for data that a solver made on its own grid.
+
+        It only keeps tests finite under conserved noise. An assumed discrepancy above the default is not reduced.
+        """
         return DISCREPANCY * self.discrepancy if self.discrepancy <= DISCREPANCY else self.discrepancy
 
     @property
     def noise(self) -> Noise | None:
-        """As assumed. On a grid, white noise is independent between nodes."""
+        """The kind of noise that the user assumes, if any. On a grid, white noise is independent between nodes."""
         return NodeNoise() if isinstance(self.assume.noise, WhiteNoise) else self.assume.noise
 
     @functools.cached_property
     def rounding(self) -> dict[str, float]:
-        """For each field, the g² that its last digits could make."""
+        """For each field, the g² that rounding alone could produce: the variance of the rounding error over dt."""
         variances = {
             name: last_digits(self.lattice.values(name)) ** 2 + self.mended.quanta[name].lasting
             for name in self.request.drifts
@@ -79,7 +89,9 @@ class Gap(NamedTuple):
 
 
 def gaps(what: str, own: Solution, wide: Solution) -> Iterator[Gap]:
-    """From the solution with probes added to the side, if some probe is almost surely needed.
+    """Yields one `Gap` if the side almost surely needs some probe, and otherwise nothing.
+
+    `own` is the solution from the library, and `wide` that with the probes added. `what` names the side.
 
     Smaller coefficients are no reason: the probes must give a shorter equation, or one that fits better.
     """
@@ -93,14 +105,14 @@ def gaps(what: str, own: Solution, wide: Solution) -> Iterator[Gap]:
 
 
 class FieldFit(NamedTuple):
-    """One field's equation, and what the diagnostics need.
+    """One field's fitted equation, and what the diagnostics need.
 
     Attributes:
-        drift: f.
-        diffusion: g².
-        noise: Its kind.
+        drift: The solution for f.
+        diffusion: The solution for g².
+        noise: The kind of the process noise.
         gaps: What the library lacks.
-        sensor_sd: The sd of what is drawn afresh in every frame.
+        sensor_sd: The sd of the sensor noise, which is drawn afresh in every frame.
         lags: The drift's coefficients against the lag.
         spectrum: The noise's power against wavenumber.
         memory: The innovations' correlation beyond the lag, where it is significant.

@@ -16,12 +16,18 @@ from .task import FieldFit, Task
 
 
 def most_complete(fit: FieldFit) -> Solution:
-    """The drift with any terms that the library lacks, which in an uneven field look like a coefficient that varies."""
+    """The drift with any terms that the library lacks, or else the fitted drift.
+
+    The score tests use it, since in an uneven field a missing term looks like a coefficient that varies.
+    """
     return next((gap.wide for gap in fit.gaps if gap.side == "drift"), fit.drift)
 
 
 def _suspects(task: Task, name: str, basis: Basis, drift: np.ndarray) -> np.ndarray:
-    """The terms in the drift, and those linear ones whose coefficient might vary about zero."""
+    """The columns to test for variation: the drift's terms, and linear ones whose coefficient might vary about zero.
+
+    Terms that already hold a coordinate are left out.
+    """
     own = {term for term in task.request.drifts[name].terms if degrees(term)[0] <= 1 and degrees(term)[1] <= 2}
     return np.flatnonzero([(c != 0 or t in own) and not t.coordinates for t, c in zip(basis.terms, drift, strict=True)])
 

@@ -20,6 +20,7 @@ _LEAST_FRAMES = 12
 
 
 def check_second_order(data: Ensemble, assume: Assumptions) -> None:
+    """Refuses data or assumptions with which an equation of second order in time cannot be fitted."""
     if data.frames < _LEAST_FRAMES:
         raise ValueError(f"time_order=2 needs at least {_LEAST_FRAMES} frames, and the data has {data.frames}.")
     if assume.lag == 0:
@@ -29,7 +30,7 @@ def check_second_order(data: Ensemble, assume: Assumptions) -> None:
 
 
 def _filtered(array: Any, weights: Float[np.ndarray, "steps width"]) -> lazy.LazyArray:
-    """Each step's weighted sum of the frames that end with it."""
+    """A lazy array that holds, for each step, the weighted sum of the frames that end with it."""
     used = np.flatnonzero(np.nan_to_num(weights).any(0))
 
     def read(index: lazy.Index) -> np.ndarray:
@@ -49,6 +50,11 @@ class Velocities(NamedTuple):
 
     @classmethod
     def of(cls, mended: Mended, assume: Assumptions) -> "Velocities":
+        """The velocities of a recording, as differences of frames that stand at the middle of each step.
+
+        Each field u becomes three: its mean over the step, its rate `u_t`, and its value at the step's end. Only the
+        rate gets an equation.
+        """
         data = mended.data
         sensors = {
             name: Nugget(0.0, False) if assume.sensor_noise is False else displacement_nugget(mended.stretches(name))
@@ -72,10 +78,11 @@ class Velocities(NamedTuple):
 
     @staticmethod
     def asked(request: Request) -> Request:
+        """The request with each field's sides moved to its velocity."""
         return Request(*({name + RATE: side for name, side in s.items()} for s in (request.drifts, request.diffusions)))
 
     def answered(self, found: Findings) -> Findings:
-        """As the equations of the displacements."""
+        """The findings for the velocities, rewritten as second-order equations of the displacements."""
 
         def plain(by_rate: Mapping[str, Any]) -> dict[str, Any]:
             return {name.removesuffix(RATE): value for name, value in by_rate.items()}
