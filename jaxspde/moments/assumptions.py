@@ -1,4 +1,4 @@
-"""What a user may decide by hand."""
+"""`Assumptions`: the decisions about the data that a user may make in place of the estimator."""
 
 from dataclasses import dataclass
 from numbers import Integral

@@ -18,7 +18,10 @@ _COLUMNS = 8  # the terms in play are padded to a multiple, so that few kernels 
 
 @functools.lru_cache(16)
 def _factorized(terms: tuple[Term, ...]) -> list[tuple[Term, Term]]:
-    """Split before the derivatives, before the fields or not at all, whichever leaves the fewest factors."""
+    """Each term as a pair of factors.
+
+    All are split before the derivatives, before the fields or not at all, whichever leaves the fewest distinct factors.
+    """
     splits = (lambda factor: factor.pointwise, lambda factor: not factor.fields, lambda _: False)
     ways = ([term.factorize(first) for term in terms] for first in splits)
     return min(ways, key=lambda pairs: len(set(itertools.chain(*pairs))))
@@ -46,6 +49,7 @@ class Basis:
 
     @functools.cached_property
     def evaluated(self) -> tuple[Term, ...]:
+        """The terms as they are computed: the centred ones in the shifted fields less their expansion points."""
         return tuple(about(term, self.shifted) if term in self.centred else term for term in self.terms)
 
     @functools.cached_property
@@ -64,11 +68,12 @@ class Basis:
 
     @functools.cached_property
     def factors(self) -> tuple[Term, ...]:
-        """The targets come first."""
+        """The distinct factors of the terms, after the targets, which come first."""
         return tuple(dict.fromkeys(itertools.chain(self.targets, *self._pairs)))
 
     @functools.cached_property
     def index(self) -> Int[np.ndarray, "2 terms"]:
+        """The positions in `factors` of each term's two factors."""
         place = {factor: j for j, factor in enumerate(self.factors)}
         return np.array([(place[first], place[second]) for first, second in self._pairs]).T
 
@@ -83,19 +88,21 @@ class Basis:
         return tuple(sorted({*self.fields, *(name for term in self.terms for name in term.fields | term.coordinates)}))
 
     def columns(self, terms: Sequence[Term]) -> Int[np.ndarray, " columns"]:
+        """The position of each of these terms in the basis."""
         position = {term: k for k, term in enumerate(self.terms)}
         return np.array([position[term] for term in terms], int)
 
 
 def columns_in_play(ranked: Sequence[int], needed: int) -> Int[np.ndarray, " columns"]:
-    """The first `needed` of the ranked terms, and as many more as cost nothing."""
+    """The first `needed` of the ranked terms, and as many more as fit in the padding, where they cost nothing."""
     return np.array(ranked[: _COLUMNS * max(math.ceil(needed / _COLUMNS), 1)], int)
 
 
 def padded_columns(columns: Int[np.ndarray, " columns"]) -> Int[np.ndarray, " padded"]:
+    """The columns, repeated up to a multiple of `_COLUMNS` so that few kernels are compiled."""
     return np.resize(columns, _COLUMNS * max(math.ceil(len(columns) / _COLUMNS), 1))
 
 
 def with_offsets(values: Mapping[str, Any], offsets: Mapping[str, Any]) -> dict[str, Any]:
-    """With the variables of centred terms."""
+    """The values, plus each shifted field u less its expansion point under the name u°, which centred terms read."""
     return {**values, **{f"{name}°": values[name] - offset for name, offset in offsets.items() if name in values}}

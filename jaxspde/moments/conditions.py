@@ -33,6 +33,7 @@ def inverse_root(matrix: Float[np.ndarray, "terms terms"]) -> Float[np.ndarray, 
 
 
 def least_squares(gram: Float[np.ndarray, "terms terms"], projection: Float[np.ndarray, "terms *sets"]) -> np.ndarray:
+    """The solution β of the normal equations gram β = projection. A singular `gram` gets a generalized inverse."""
     root = inverse_root(gram)
     return root.T @ (root @ projection)
 
@@ -58,7 +59,7 @@ def widened_towards(
 
 @dataclass(frozen=True)
 class Conditions:
-    """One equation for each instrument, and one unknown for each term.
+    """Linear moment conditions b = G β + noise, with one equation for each instrument and one unknown for each term.
 
     Attributes:
         design: G, the instruments times the terms' means over each step.
@@ -73,25 +74,31 @@ class Conditions:
     gram: Float[np.ndarray, "instruments instruments"]
 
     def through(self, combinations: Float[np.ndarray, "instruments kept"]) -> "Conditions":
-        """With only these combinations of the instruments."""
+        """The conditions whose instruments are these linear combinations of the present ones."""
         a = combinations
         return Conditions(a.T @ self.design, a.T @ self.target, a.T @ self.covariance @ a, a.T @ self.gram @ a)
 
     def for_terms(self, terms: Float[np.ndarray, "terms new"], known: Float[np.ndarray, " terms"]) -> "Conditions":
-        """With these combinations of the terms as regressors, and a known part taken from the target."""
+        """The conditions with these combinations of the terms as regressors, and G × `known` taken from the target."""
         return dataclasses.replace(self, design=self.design @ terms, target=self.target - self.design @ known)
 
     def with_misfit(self, discrepancy: float, squares: float = 0.0) -> "Conditions":
-        """Allowing for a misfit of `discrepancy` times what the terms explain, and of this sum of squares."""
+        """The conditions with a multiple of `gram` added to S, to allow for model discrepancy.
+
+        The misfit is `discrepancy` times the part of the target that the instruments explain, spread evenly over the
+        equations, plus the sum of squares `squares` in each.
+        """
         signal = self.target @ least_squares(self.gram, self.target)
         extra = (discrepancy**2 * signal / max(len(self.target), 1) + squares) * self.gram
         return dataclasses.replace(self, covariance=self.covariance + extra)
 
     @functools.cached_property
     def root(self) -> Float[np.ndarray, "instruments instruments"]:
+        """The whitening matrix W, with WᵀW = S⁻¹."""
         return inverse_root(self.covariance)
 
     def chi_square(self, coefficients: Float[np.ndarray, " terms"]) -> float:
+        """The GMM objective (b − G β)ᵀ S⁻¹ (b − G β)."""
         return float(np.sum((self.root @ (self.target - self.design @ coefficients)) ** 2))
 
     def overidentification(self, coefficients: Float[np.ndarray, " terms"], fitted: int) -> tuple[float, float]:
@@ -105,7 +112,10 @@ class Conditions:
         return np.sqrt(np.divide(energy, seen, out=np.ones_like(seen), where=seen > 0))
 
     def with_errors(self, errors: Float[np.ndarray, "errors instruments"]) -> tuple["Conditions", float]:
-        """Allowing for systematic errors of one sd along these rows, and what that freedom costs in log evidence."""
+        """The conditions with S + EᵀE as their covariance, and the log evidence that this freedom costs.
+
+        Each row of E = `errors` is a systematic error of one sd. The cost is ½ ln det(I + E S⁻¹ Eᵀ).
+        """
         if not len(errors):
             return self, 0.0
         seen = errors @ self.root.T

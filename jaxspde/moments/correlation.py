@@ -15,7 +15,7 @@ _LEAST_CORRELATION = 0.002
 
 
 def standardized(innovations: Float[np.ndarray, "*rows"], variance: Float[np.ndarray, "*rows"]) -> np.ndarray:
-    """Over their fitted sd, which is kept above half its usual size. NaN where `variance` is."""
+    """The innovations divided by their fitted sd, which is kept above half its rms. NaN where `variance` is NaN."""
     return innovations / np.sqrt(np.maximum(variance, max(np.nanmean(variance) / 4, np.finfo(float).tiny)))
 
 
@@ -38,7 +38,7 @@ def spatial_correlation(values: Float[np.ndarray, "windows steps *tile"], grid: 
 
 
 def trimmed(correlation: Float[np.ndarray, "*lags"], error: float) -> Float[np.ndarray, "*lags"]:
-    """Cut along each axis where two lags in a row are lost in the scatter."""
+    """The table of correlations, cut off along each axis where two lags in a row are lost in the sampling error."""
     least = max(DISCREPANCY, SDS * error * np.sqrt(np.sum(correlation**2))) / 2
     for axis, size in enumerate(correlation.shape):
         middle = size // 2
@@ -50,7 +50,7 @@ def trimmed(correlation: Float[np.ndarray, "*lags"], error: float) -> Float[np.n
 
 
 def classify(correlation: Float[np.ndarray, "*lags"], error: float) -> Noise:
-    """Independent, conserved, or else correlated as measured."""
+    """The noise that has this correlation in space: independent, conserved, or else tabulated as measured."""
     table = trimmed(correlation, error)
     if np.sort(abs(table), axis=None)[:-1].max(initial=0) < max(NOISE_TOLERANCE, SDS * error):
         return NodeNoise()
@@ -79,7 +79,11 @@ def noise_with_spectrum(power: Float[np.ndarray, "*modes"], ring: Grid, conserve
 
 
 def continuum_factor(noise: Noise, grid: Grid) -> float:
-    """From g² at a node to the intensity of white noise with the same power at long wavelengths, or of its flux."""
+    """The factor that turns g² at a node into an intensity that does not depend on the grid.
+
+    That is the intensity of white noise with the same power at long wavelengths, or for conserved noise that of its
+    flux.
+    """
     if isinstance(noise, ConservedNoise):
         return grid.cell_volume / (2 * sum(dx**-2 for dx in grid.dx))
     if isinstance(noise, CorrelatedNoise):

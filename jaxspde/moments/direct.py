@@ -31,6 +31,7 @@ _JITTER = 8  # times the rounding of one entry for each term, which keeps collin
 
 
 def _field(data: Ensemble, field: str | None) -> str:
+    """The field whose equation is wanted. It may be left unnamed if only one field is not an input."""
     evolving = [name for name in data.fields if name not in data.inputs]
     if field is None and len(evolving) == 1:
         return evolving[0]
@@ -40,6 +41,7 @@ def _field(data: Ensemble, field: str | None) -> str:
 
 
 def _constants(parameters: Mapping[str, Any] | None, data: Ensemble) -> dict[str, Float[Array, ""]]:
+    """The values of `parameters=`, checked and converted to scalar arrays."""
     if parameters is not None and not isinstance(parameters, Mapping):
         raise TypeError(f"parameters= gives each constant's value, as in {{'K': 0.8}}, got {parameters!r}.")
     for name, value in (parameters or {}).items():
@@ -99,7 +101,10 @@ def _forecast(products: Float[Array, "terms 2*terms+1"]) -> Float[Array, "terms 
 
 
 def _check_totals(totals: Totals, question: Question) -> None:
-    """Refuses concrete sums that a term has spoilt. To leave its rows out would make the ELBO one of other data."""
+    """Raises ValueError if a term is not finite on the data, or if no row is left. Traced sums are not checked.
+
+    To leave out the rows where a term is undefined would make the ELBO one of other data.
+    """
     if not isinstance(totals.undefined, jax.core.Tracer) and totals.undefined.any():
         factor = question.basis.factors[int(totals.undefined.argmax())]
         raise ValueError(

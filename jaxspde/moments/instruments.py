@@ -17,10 +17,13 @@ Average = Callable[[Array, Array], Array]
 
 
 class Filter(NamedTuple):
-    """For each mode, or each series: z_n = memory × turn × z_{n−1} + (1 − memory) y_n forecasts y as gain × z_{n−τ}.
+    """The exponential smoothing that forecasts each mode, or each series, from τ frames back.
 
-    `decay` is s = ln ρ, where ρ is the factor by which one step multiplies what can be forecast. The residual is like
-    ε_n − echo × turn × ε_{n−1}, as sensor noise makes it.
+    The moving average z_n = memory × turn × z_{n−1} + (1 − memory) y_n forecasts y_n as gain × z_{n−τ}. `turn` is the
+    mode's phase factor for one step, and `skill` is the share of its variance that is forecast, shrunk like the gain.
+
+    `decay` is s = ln ρ, where ρ is the factor by which one step multiplies what can be forecast. `echo` is the
+    residual's MA(1) coefficient: sensor noise makes the residual like ε_n − echo × turn × ε_{n−1}.
     """
 
     memory: Float[Any, " modes"]
@@ -32,7 +35,7 @@ class Filter(NamedTuple):
 
     @property
     def smoothing(self) -> Float[Array, " modes"]:
-        """The memory of a second average like the first."""
+        """The memory of the second moving average in `twice_averaged`: the larger of `memory` and `echo`."""
         return jnp.maximum(self.memory, self.echo)
 
 
@@ -57,14 +60,17 @@ def twice_averaged(first: Average, second: Average, a: Array) -> Array:
 
 
 def later_share(s: Array) -> Array:
-    """θ = 1/s − 1/(eˢ − 1). The mean of an exponential over a step is its first value plus θ times its change."""
+    """θ = 1/s − 1/(eˢ − 1), the weight of a step's last frame in the mean over the step.
+
+    The mean of an exponential that grows by eˢ is exactly its first value plus θ times its change.
+    """
     small = abs(s) < 1e-3
     safe = jnp.where(small, 1, s)
     return jnp.where(small, 0.5 - s / 12, 1 / safe - 1 / jnp.expm1(safe))
 
 
 def taper(clock: Clock, memory: Array, lag: ArrayLike) -> Float[Array, "frames series"]:
-    """Fades each series in and out, at its ends and gaps, as fast as its moving average does.
+    """A weight in time that fades each series in and out, at its ends and gaps, as fast as its moving average does.
 
     Sensor noise cancels between successive increments only under a weight that changes slowly.
     """
@@ -98,7 +104,11 @@ def orthogonal_deviations(z: Array, weight: Array) -> Array:
 
 
 def pattern_signs(y: Complex[np.ndarray, "frames series"], clock: Clock) -> Complex[np.ndarray, "3 series"]:
-    """The power of the mean over time, that of the slowest changes about it, and that mean on the same scale."""
+    """Three statistics of each series that show whether it holds a steady pattern.
+
+    They are the power of its mean over time, the power of the slowest changes about that mean, and the complex mean
+    itself, scaled so that its squared modulus is the first.
+    """
     count = np.maximum(clock.seen.sum(0), 1)
     mean = y.sum(0) / count
     waves = np.exp(2j * np.pi * np.outer([-2, -1, 1, 2], np.arange(len(y))) / count.max())
@@ -107,7 +117,11 @@ def pattern_signs(y: Complex[np.ndarray, "frames series"], clock: Clock) -> Comp
 
 
 def difference_products(y: Complex[np.ndarray, "frames series"], clock: Clock, background: bool) -> np.ndarray:
-    """[5, 4, series]: the products of y and three successive Δy, then their count."""
+    """The sums over time of the products of y and three successive Δy, with shape [5, 4, series].
+
+    The first four rows are their Gram matrix, and the last is the count of frames in the sums. With a `background`, y's
+    mean over time is removed.
+    """
     y, until = y.T.copy(), clock.until[:-2].T
     change, used = np.diff(y, append=0), until > 1
     level = y[:, :-2] - background * (y.sum(1) / np.maximum(clock.seen.sum(0), 1))[:, None]
@@ -120,7 +134,10 @@ def difference_products(y: Complex[np.ndarray, "frames series"], clock: Clock, b
 def forecast_products(
     y: Complex[Array, "frames series"], clock: Clock, turn: Array, lag: ArrayLike, background: ArrayLike
 ) -> Complex[Array, "5 memories series"]:
-    """Sums of |z|², z̄ y_n, z̄ y_{n+1}, |y_{n+1}|² and 1, for each memory."""
+    """The sums from which `best_filter` chooses a forecast: |z|², z̄ y_n, z̄ y_{n+1}, |y_{n+1}|² and 1.
+
+    z is the moving average of y up to frame n − `lag`, and there is one for each of `MEMORIES`.
+    """
     memory, used = jnp.array(MEMORIES)[:, None], clock.since > lag
     y = y - background * clock.seen * y.sum(0) / jnp.maximum(clock.seen.sum(0), 1)
     later = shifted(y, -1) * used
@@ -141,7 +158,10 @@ def forecast_products(
 def whitened_squares(
     residual: Complex[Array, "frames series"], clock: Clock, turn: Array
 ) -> Float[Array, "memories series"]:
-    """The sum of squares of ε, if the residual is ε_n − echo × turn × ε_{n−1}: least at the true echo."""
+    """The sum of squares of ε for each of `ECHOES`, if the residual is the MA(1) series ε_n − echo × turn × ε_{n−1}.
+
+    It is least at the true coefficient.
+    """
     keep = jnp.array(ECHOES)[:, None] * turn
 
     def advance(state: tuple[Array, Array], frame: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
@@ -154,20 +174,26 @@ def whitened_squares(
 
 
 def ratio(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """a / b, and zero where b is zero."""
     return np.divide(a, b, out=np.zeros(np.broadcast(a, b).shape, np.result_type(a, b)), where=b != 0)
 
 
 def turn_of(products: Complex[np.ndarray, "5 4 modes"], modes: Modes) -> Complex[np.ndarray, " modes"]:
-    """Each mode's phase in one step, from `difference_products`."""
+    """The factor exp(iφ) for each mode's phase φ in one step, from `difference_products` pooled over neighbours."""
     correlation = ratio(products[0, 0] + products[0, 1], products[0, 0].real)
     return np.exp(1j * np.angle(modes.pooled(correlation, products[4, 0].real.max()) * ~modes.real))
 
 
 def _filter(sums: np.ndarray, count: np.ndarray, turn: np.ndarray, lag: int, modes: Modes) -> Filter:
-    """The gain is shrunk by the skill that chance would give, and is zero without more."""
+    """The forecast with the most skill in each mode, from the sums of `forecast_products` over `count` samples.
+
+    The gain is shrunk by the skill that chance would give, and is zero where there is no more skill than that.
+    """
     zz, now, later, yy = sums[:4]
+    # The skill is the R² of y_{n+1} on z. A forecast that opposes the mode's phase gets none.
     skill = ratio(abs(later) ** 2, (zz * yy).real) * ((now * turn.conj() ** lag).real > 0)
     best = skill.argmax(0), np.arange(len(modes))
+    # −(n − 1) ln(1 − R²) is the likelihood-ratio statistic against no skill.
     evidence = -(count - 1).clip(0) * np.log1p(-skill[best].clip(0, 1 - 1e-12))
     shrinkage = (1 - ratio(np.full(len(modes), SDS**2), evidence)).clip(0) * (evidence > 0)
     rho = np.where(shrinkage > 0, ratio(later[best], now[best]), 1)
@@ -180,7 +206,9 @@ def _filter(sums: np.ndarray, count: np.ndarray, turn: np.ndarray, lag: int, mod
 def best_filter(
     products: Complex[np.ndarray, "5 memories modes"], turn: np.ndarray, lag: int, modes: Modes, concentration: float
 ) -> Filter:
-    """The best forecast of each mode, from `forecast_products` pooled over neighbours, of which so many count as one.
+    """The best forecast of each mode, from `forecast_products` pooled over neighbouring modes.
+
+    `concentration` neighbours count as one sample.
 
     A strong mode lends no skill to a weak neighbour, and one that its neighbours would drown stands by itself.
     """

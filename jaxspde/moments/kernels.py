@@ -44,17 +44,18 @@ class Plan(NamedTuple):
 
     @staticmethod
     def halo_for(basis: Basis, ndim: int, spectral: bool) -> tuple[int, ...]:
+        """The ghost nodes that the terms' stencils need along each axis. Spectral derivatives need none."""
         return (0,) * ndim if spectral else halo_of(basis.terms, ndim)
 
     @classmethod
     def of(cls, cutter: Cutter, basis: Basis, spectral: bool, windows: int, device: Any = None) -> "Plan":
-        """For at most this many windows at a time."""
+        """The plan for this cutter's tiles, with at most `windows` windows in a group."""
         layout, device = cutter.layout, device or current_device()
         group = min(max(round(batch_rows(len(basis.terms), device) / (layout.length * layout.nodes)), 1), windows)
         return cls(basis, cutter.halo, spectral, layout.tile[-1], group)
 
     def batch_size(self, windows: int, rows_each: int) -> int:
-        """Whole groups that share `windows` windows evenly between calls of bounded size."""
+        """The windows in a batch: whole groups, which share `windows` evenly between calls of bounded size."""
         calls = math.ceil(windows * rows_each / _CALL_ROWS)
         return self.group * math.ceil(windows / calls / self.group)
 
@@ -85,7 +86,9 @@ class Products(NamedTuple):
 
 
 class Sums(NamedTuple):
-    """What a pass adds up. Index 0 is the drift, with r = Δu / dt − f, and 1 is g², with r = dt (Δu / dt − f)² − g².
+    """The sums of one pass over the data at lag 0.
+
+    Index 0 is the drift, with r = Δu / dt − f, and 1 is g², with r = dt (Δu / dt − f)² − g².
 
     Attributes:
         rows: The total weight of the increments.
@@ -126,7 +129,7 @@ class Details(NamedTuple):
     """What `score_batch` gives beside its sums, for each group of windows.
 
     Attributes:
-        scores: Those of each cluster, window by window.
+        scores: Σ Zᵀr over each cluster, window by window.
         rows: Each row's innovation over √dt, and its g²; or None from a lean call.
     """
 
@@ -201,7 +204,7 @@ def group_of(
 def _each_group(
     work: Callable[[Group, Stage], Any], batch: Batch, steps: Steps, dx: Sequence[float], offsets: Offsets, plan: Plan
 ) -> Any:
-    """The sum over the groups of the first result of `work`, and its second for each group."""
+    """Scans `work` over a batch's groups. Returns the sum of its first results, and its second results stacked."""
     stage: Stage = functools.partial(apart, always=dx[0] > 0)
 
     @jax.jit
@@ -247,7 +250,7 @@ def rates_of(group: Group, fields: Any) -> Float[Array, "*fields windows steps n
 
 @kernel("plan")
 def multiply_batch(batch: Batch, steps: Steps, dx: Sequence[float], offsets: Offsets, plan: Plan) -> Products:
-    """All terms against all terms."""
+    """The `Products` of a batch: every term as an instrument, against every term and each field's Δu / dt."""
 
     def work(group: Group, stage: Stage) -> tuple[Products, None]:
         terms = stage(lambda: terms_of(group, plan.basis.index))
@@ -278,7 +281,7 @@ def stack_batch(
 def _combined(
     coefficients: Float[Array, "terms sets"], index: Int[Array, "2 terms"], count: Array, group: Group
 ) -> Float[Array, "sets windows frames nodes"]:
-    """Sums of the first `count` terms."""
+    """Linear combinations of the first `count` terms, one for each column of `coefficients`."""
 
     def add(k: Array, sums: Array) -> Array:
         return sums + coefficients[k, :, None, None, None] * terms_of(group, index[:, k])
@@ -287,6 +290,7 @@ def _combined(
 
 
 def _neighbours(e: Float[Array, "windows steps nodes"], used: Array, line: int) -> Float[Array, " 3"]:
+    """The count, Σ e e' and Σ (e² + e'²) / 2 over pairs of nodes that are adjacent along the last axis."""
     powers = jnp.stack([used, e, e**2]).reshape(3, -1, line)
     pairs = product(powers[..., 1:], powers[..., :-1])
     return jnp.stack([pairs[0, 0], pairs[1, 1], (pairs[0, 2] + pairs[2, 0]) / 2])
@@ -301,6 +305,7 @@ def score_batch(
     A cluster is one step of a window. A `lean` call takes whole windows, and leaves out the neighbours and the rows.
     """
     index, coefficients = jnp.asarray(plan.basis.index), jnp.asarray(parameters.coefficients).T
+    # Terms with a nonzero coefficient are sorted first, so that the loop in `_combined` can stop after them.
     present = jnp.argsort(~coefficients.any(1))
     equation = coefficients[present], index[:, present], coefficients.any(1).sum()
     in_play = index[:, parameters.in_play]
@@ -311,12 +316,13 @@ def score_batch(
         used, variance = group.weight > 0, _ahead(variance)
 
         def residuals() -> tuple[Array, ...]:
+            """The weighted residuals of the drift and of g², and the innovations over √dt, by the trapezoid."""
             rest = rates_of(group, parameters.field) - _ahead(end, 1) - _ahead(start)
             e = jnp.where(used, (rest - (_ahead(mean) + _ahead(mean, 1)) / 2) * jnp.sqrt(group.duration), 0)
             return (rest - _over_step(mean, group)) * group.weight, (e**2 - variance) * group.weight, e
 
         def over_step() -> tuple[Array, Array]:
-            """The terms in play as the equation has them, and as the innovations do."""
+            """The terms in play over each step: weighted under the time rule, and from its two frames, as in e."""
             now, later = _ahead(terms), _ahead(terms, 1)
             means = under_rule(terms, group, parameters.means) * group.weight
             return means, (averaged / 2 + last) * later + (averaged / 2 + first) * now

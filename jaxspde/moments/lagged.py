@@ -29,7 +29,7 @@ class Weights(NamedTuple):
     """For each series: its weight, the residual's spectrum, and the residual's variance.
 
     The spectrum is level + slope × c ** time_order, with c = |1 − turn e^{−iω}|², since the residual differences the
-    sensor noise that often.
+    sensor noise `time_order` times.
     """
 
     weight: Float[Any, " series"]
@@ -45,8 +45,8 @@ class LaggedSums(NamedTuple):
         design: For each stencil, the instruments times the terms' mean over a step, their last value and their first.
         target: The instruments times the target.
         covariance: The scores' covariance if the noise is steady and the modes are independent.
-        expected: The sum over frames of their scores' covariance, likewise.
-        observed: The same as the scores themselves give it, which holds for any noise.
+        expected: The sum over frames of each frame's own score covariance, under the same assumptions.
+        observed: Each frame's scores. `Spectra.sums` squares them into an estimate of `expected` for any noise.
     """
 
     design: Float[Any, "stencils 3 terms terms"]
@@ -63,14 +63,17 @@ class LaggedSums(NamedTuple):
 
 
 def _single(a: Array) -> Array:
+    """The array in single precision, real or complex."""
     return a.astype(jnp.complex64 if jnp.iscomplexobj(a) else jnp.float32)
 
 
 def _planes(a: Scalars) -> Planes:
+    """A complex series in the layout of one term: its real and imaginary planes, in single precision."""
     return _single(jnp.stack([a.real, a.imag], -2)[..., None])
 
 
 def _times(c: Complex[Array, "... series"], a: Planes) -> Planes:
+    """The complex product c × a, where `a` and the result are held as real and imaginary planes."""
     c, swapped = _single(c), jnp.flip(a, -3) * jnp.array([-1, 1], a.dtype)[:, None, None]
     return c.real[..., None, :, None] * a + c.imag[..., None, :, None] * swapped
 
@@ -86,7 +89,8 @@ def step_weights(
     """The weights of frames n to n + 3 in a term's integral over step n, and θ.
 
     They are exact for the mode's own decay at any frame rate. Where the steps are even and follow the mode, they are
-    also those of a cubic, through a correction with the factor E − ρ, which vanishes on that decay.
+    also those of a cubic, through a correction that vanishes on that decay: it has the factor E − ρ, where E shifts
+    by one frame.
     """
     h, s = clock.duration, decay * clock.duration
     theta, c = apart(lambda: (later_share(s), jnp.exp(s) * (4 - jnp.exp(s))), h[0, 0] >= 0)
@@ -121,7 +125,10 @@ def _instruments(
     background: ArrayLike,
     time_order: ArrayLike,
 ) -> Planes:
-    """Forecasts of the terms' means over each step. A `steady` term is its own.
+    """The instruments: forecasts of the terms' means over each step, from `lag` frames back, tapered in time.
+
+    A `steady` term holds no field, and is its own instrument. With a `background`, the others lose their past mean and
+    become orthogonal deviations.
 
     Sensor noise that is differenced twice cancels only under a taper that also starts with no slope.
     """
@@ -153,10 +160,11 @@ def residual_spectra(
     background: ArrayLike,
     time_order: ArrayLike,
 ) -> Float[Array, "7 series"]:
-    """Sums over frequency of the power of y's instrument: alone, times c ** time_order, and times the residual's.
+    """Seven sums for each series, which measure the residual at the frequencies that y's instrument z occupies.
 
-    Then the sum of its products with the residual; the residual's sums of squares and of turned products one step
-    apart; and the count of steps.
+    The first three are over frequency: z's power alone, times c ** time_order (see `Weights`), and times the residual's
+    power at neighbouring frequencies. The rest are over time: Re r z̄ for the residual r, |r|², the product of r with
+    its turned value one step earlier, and the count of steps.
     """
     size, unit = jnp.maximum(jnp.maximum(abs(y.real), abs(y.imag)).max(0), 1e-300), f._replace(gain=f.turn**lag)
     z = _instruments(_planes(y / size), jnp.zeros(1, bool), clock, unit, lag, background, time_order)
@@ -191,9 +199,9 @@ def lagged_sums(
     background: ArrayLike,
     time_order: int,
 ) -> LaggedSums:
-    """The first stencil's terms give the instruments, so that all stencils and rules are judged on one scale.
+    """The `LaggedSums` of one block: G, b and the scores' covariance. With `columns`, only those terms take part.
 
-    With `columns`, only those terms take part.
+    The first stencil's terms give the instruments, so that all stencils and rules are judged on one scale.
     """
     terms, _, clock, coupling, slot = block
     if columns is not None:
@@ -213,13 +221,16 @@ def lagged_sums(
     loud = z / clock.quiet[:, None, :, None]
 
     def against_frames() -> tuple[Any, ...]:
-        """The step means are moved onto the instruments, which is cheaper than forming them for every stencil."""
+        """The instruments that give G when multiplied by the terms' frames: for step means, ends and starts.
+
+        Moving the step means onto the instruments is cheaper than forming them for every stencil.
+        """
         first = z * _single(clock.step)[:, None, :, None]
         mean = sum(_times(shifted(weight, j), shifted(z, j)) for j, weight in enumerate(weights))
         return mean, shifted(first, 1), first
 
     def moving_average() -> Planes:
-        """Its sum of squares is that of z under the residual's spectrum, which it factors."""
+        """z filtered by the moving-average factor of the residual's spectrum, so that its Gram matrix is S."""
         flat, rising = ((part * coupling * top) ** (1 / time_order) for part in (w.level, w.slope))
         level = jnp.sqrt(flat)
         slope, averaged = (jnp.sqrt(flat + 4 * rising) - level) / 2, loud
@@ -252,10 +263,11 @@ def least_squares_products(
 def innovation_products(
     y: Scalars, residual: Scalars, clock: Clock, decay: Array, lag: Array | int, background: ArrayLike
 ) -> Float[Array, "7 series"]:
-    """Sums of what tells process noise from all that is forgotten within `lag` steps.
+    """Seven sums for each series, which tell process noise from all that is forgotten within `lag` steps.
 
     With γ_j the residual's autocovariance, they are Σ γ_j ρ⁻ʲ over |j| ≤ lag; the same from the residual's covariance
-    with the field itself, later less earlier; γ at lag + 1; γ_0; the innovations' variance; then two counts.
+    with the field itself, later less earlier; γ at lag + 1; γ_0; the variance of the innovations y_{n+1} − ρ y_n; the
+    total length of the steps used; and the count of pairs behind γ at lag + 1.
     """
     step, whole = clock.step, (clock.since > lag) & (clock.until > lag)
     y, residual = (

@@ -36,7 +36,7 @@ class Candidate(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Lattice:
-    """An ensemble cut into windows, with a sample of them in memory. They are chosen by index alone."""
+    """An ensemble cut into windows, with a sample of them in memory. The sample is chosen by index alone."""
 
     data: Ensemble
     basis: Basis
@@ -44,7 +44,7 @@ class Lattice:
 
     @functools.cached_property
     def layout(self) -> Layout:
-        """Tiles are as large as leaves enough clusters to estimate the scores' covariance."""
+        """How the data is cut: into the largest tiles that leave enough clusters to estimate the scores' covariance."""
         data, steps = self.data, self.data.frames - 1
         rows = min(data.realizations * steps * data.grid.size, SAMPLE_ROWS)
         most = min(rows / (CLUSTERS_PER_TERM * len(self.basis.terms)), TILE_NODES)
@@ -56,6 +56,7 @@ class Lattice:
 
     @functools.cached_property
     def _index(self) -> Int[np.ndarray, "windows 3"]:
+        """The run, segment and tile of each window in the sample. Up to twice the sample's size, all are taken."""
         count = max(SAMPLE_ROWS // (self.layout.length * self.layout.nodes), 1)
         return self.layout.sample(self.layout.count if self.layout.count <= 2 * count else count)
 
@@ -66,17 +67,20 @@ class Lattice:
 
     @functools.cached_property
     def _plan(self) -> tuple[Plan, int]:
-        """With the windows in a batch."""
+        """The kernels' plan, and the number of windows in a batch."""
         most = min(len(self._index), len(self.layout.everything_in(self.layout.chunks()[0])))
         plan = Plan.of(self._cutter, self.basis, False, most)
         return plan, plan.batch_size(most, self.layout.length * self.layout.nodes)
 
     @functools.cached_property
     def _given(self) -> tuple:
+        """The arguments that every kernel takes after its batch: the steps, the spacings and the expansion points."""
         return steps_between(self.data.times), self.data.grid.dx, dict(self.offsets)
 
     @functools.cached_property
     def sample(self) -> list[Batch]:
+        """The sample's windows, read once and held in batches."""
+
         def read(chunk: Chunk) -> Iterator[Batch]:
             run, segment, _ = self._index.T
             inside = (run >= chunk.runs.start) & (run < chunk.runs.stop)
@@ -86,13 +90,14 @@ class Lattice:
         return self._packed(itertools.chain.from_iterable(map(read, self.layout.chunks())), np.arange(len(self._index)))
 
     def _packed(self, parts: Iterable[Batch], kept: Int[np.ndarray, " windows"]) -> list[Batch]:
-        """These windows of the sample, in batches of the usual size."""
+        """The `kept` windows of these parts, in batches of the usual size. Windows of zero weight pad the last."""
         size = self._plan[1]
         whole = jax.tree.map(lambda *a: np.concatenate(a)[np.resize(kept, len(kept) + -len(kept) % size)], *parts)
         whole.node_weights[len(kept) :] = 0
         return [jax.tree.map(lambda a: a[i : i + size], whole) for i in range(0, len(kept), size)]  # noqa: B023
 
     def values(self, name: str) -> Float[np.ndarray, "windows frames *padded_tile"]:
+        """The values of one field or coordinate on the sample's windows, with their halo."""
         return np.concatenate([batch.values[name] for batch in self.sample])[: len(self._index)]
 
     def about(self, basis: Basis, offsets: Mapping[str, float]) -> "Lattice":
@@ -103,15 +108,17 @@ class Lattice:
 
     @functools.cached_property
     def products(self) -> Products:
+        """The `Products` of the whole sample."""
         return total(in_parallel(lambda batch: multiply_batch(batch, *self._given, self._plan[0]), self.sample))
 
     @property
     def gram(self) -> Float[np.ndarray, "terms terms"]:
+        """ZᵀZ on the sample, where Z holds the terms on each step's first frame."""
         return self.products.design[2]
 
     @property
     def share_used(self) -> float:
-        """Of the sample's increments."""
+        """The share of the sample's increments that are rows, by weight."""
         steps, layout = self._given[0].weight.sum(), self.layout
         return float(
             self.products.rows * layout.count / len(self._index) / (layout.runs * steps * math.prod(layout.shape))
@@ -119,6 +126,7 @@ class Lattice:
 
     @property
     def term_means(self) -> Float[np.ndarray, " terms"]:
+        """The weighted mean of each term over the sample."""
         return self.gram[self.basis.columns([parse_term("1")])[0]] / self.products.rows
 
     def design(self, field: str, rule: int) -> Float[np.ndarray, "terms terms"]:
@@ -140,6 +148,7 @@ class Lattice:
         return step_means(self.basis.terms, field, self.data.grid.ndim)[rule]
 
     def _scorer(self, candidate: Candidate, lean: bool = False) -> functools.partial:
+        """`score_batch` for this candidate, as a function of the batch alone."""
         field, rule, drift, diffusion, in_play = candidate
         means, in_play = self._means(field, rule), padded_columns(in_play)
         coefficients = np.vstack([means * drift, diffusion])
@@ -175,6 +184,7 @@ class Lattice:
         return sums._replace(by_frame=by_frame, frames=np.float64(np.count_nonzero(merged.any((2, 3)))))
 
     def on_sample(self, candidate: Candidate) -> Sums:
+        """The candidate's sums over the sample."""
         score = self._scorer(candidate)
 
         def work(batch: Batch) -> tuple[Sums, Details]:
@@ -188,7 +198,7 @@ class Lattice:
         return self._cutter.halo
 
     def batches(self, rows: int) -> list[Batch]:
-        """Of the sample, with about this many rows."""
+        """Batches that hold about this many rows of the sample, in windows drawn with a fixed seed."""
         count = max(rows // (self.layout.length * self.layout.nodes), 1)
         if count >= len(self._index):
             return self.sample
@@ -196,7 +206,7 @@ class Lattice:
 
     @functools.cached_property
     def _latest(self) -> dict[tuple, np.ndarray]:
-        """The last innovations, which several diagnostics ask for."""
+        """A cache of the last innovations, which several diagnostics ask for."""
         return {}
 
     def innovations(self, candidate: Candidate, rows: int) -> Float[np.ndarray, "2 windows steps *tile"]:
@@ -248,7 +258,11 @@ class Lattice:
         return widened_towards(by_tile, sums.by_frame[side], float(sums.frames))
 
     def drift_conditions(self, candidate: Candidate, sums: Sums, scatter: Sums) -> Conditions:
-        """G is exact for the terms in play. Any other is their combination, plus what the sample shows of the rest."""
+        """The drift's moment conditions, with G and b from `sums`, and S from `scatter`.
+
+        G is exact for the terms in play. Any other column is its regression on those, plus what the sample shows of the
+        rest.
+        """
         share, play = sums.rows / self.products.rows, candidate.in_play
         design, gram = share * self.design(candidate.field, candidate.rule), share * self.gram
         combinations = least_squares(gram[np.ix_(play, play)], gram[play])
@@ -257,5 +271,6 @@ class Lattice:
         return Conditions(design, sums.scores[0] + design @ candidate.drift, self._covariance(scatter, 0, gram), gram)
 
     def diffusion_conditions(self, candidate: Candidate, sums: Sums, scatter: Sums) -> Conditions:
+        """The moment conditions of g², with b from `sums` and S from `scatter`. G is the sample's ZᵀZ, scaled up."""
         gram = sums.rows / self.products.rows * self.gram
         return Conditions(gram, sums.scores[1] + gram @ candidate.diffusion, self._covariance(scatter, 1, gram), gram)

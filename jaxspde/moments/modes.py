@@ -26,12 +26,13 @@ class Modes:
 
     @classmethod
     def of(cls, shape: tuple[int, ...], dx: tuple[float, ...], periodic: tuple[bool, ...]) -> "Modes":
-        """One of each pair of conjugate modes."""
+        """All the modes of a tile, with only one of each conjugate pair, longest first."""
         every = cls(shape, dx, periodic, np.arange(math.prod(shape[:-1]) * (shape[-1] // 2 + 1)))
         kept = every.only(every.index <= every._conjugates)
         return kept.only(np.argsort(kept.size, kind="stable"))
 
     def only(self, which: np.ndarray) -> "Modes":
+        """The modes that this mask or index selects."""
         return dataclasses.replace(self, index=self.index[which])
 
     def __len__(self) -> int:
@@ -39,6 +40,7 @@ class Modes:
 
     @property
     def half(self) -> tuple[int, ...]:
+        """The shape of the tile's `rfftn`."""
         return (*self.shape[:-1], self.shape[-1] // 2 + 1)
 
     @functools.cached_property
@@ -50,28 +52,32 @@ class Modes:
 
     @property
     def real(self) -> Bool[np.ndarray, " modes"]:
+        """Which modes are their own conjugates, and so have real amplitudes."""
         return self._conjugates == self.index
 
     @functools.cached_property
     def angles(self) -> Float[np.ndarray, "axes modes"]:
-        """In radians for each node."""
+        """Each mode's wavenumber along each axis in radians per node, k dx."""
         return np.reshape(np.broadcast_arrays(*wavenumbers(self.shape, [1.0] * len(self.dx))), (len(self.dx), -1))[
             :, self.index
         ]
 
     @functools.cached_property
     def size(self) -> Float[np.ndarray, " modes"]:
-        """|k|."""
+        """The length |k| of each mode's wavevector."""
         return np.linalg.norm(self.angles / np.array(self.dx)[:, None], axis=0)
 
     @property
     def widths(self) -> tuple[int, ...]:
-        """Of sharp stencils, which leave a short axis most of its nodes."""
+        """The half-width of the sharp stencils along each axis. A short axis gets less, to keep most of its nodes."""
         return tuple(min(STENCIL_WIDTH, max(n // (2 * STENCIL_WIDTH), 1)) for n in self.shape)
 
     @functools.lru_cache(4)  # noqa: B019
     def symbols(self, stencil: int, holes: bool) -> tuple[Complex[np.ndarray, "orders *modes"], ...]:
-        """Of each derivative along each axis. Sharp ones are exact on a periodic axis, unless the frame has holes."""
+        """The Fourier symbol of each order of derivative, for each axis, under the `SHARP` or `CENTRAL` stencil.
+
+        Sharp ones are exact on a periodic axis, unless the frame has holes.
+        """
         symbols = []
         for angles, dx, wraps, width in zip(
             wavenumbers(self.shape, [1.0] * len(self.dx)), self.dx, self.periodic, self.widths, strict=True
@@ -90,7 +96,10 @@ class Modes:
     def pooled(
         self, values: Inexact[np.ndarray, "*batch modes"], samples: float
     ) -> Inexact[np.ndarray, "*batch modes"]:
-        """Sums over as many neighbouring modes as it takes to have enough, when one has this many samples."""
+        """The sum of `values` over a box of neighbours around each mode.
+
+        The box is wide enough to hold `POOLED_SAMPLES`, if each mode has this many `samples`.
+        """
         from scipy.ndimage import convolve1d
 
         radius = math.ceil(((POOLED_SAMPLES / max(samples, 1)) ** (1 / len(self.shape)) - 1) / 2)
@@ -113,6 +122,7 @@ class Modes:
         return irfftn(grid[..., :-1].reshape(*values.shape[:-1], *self.half), self.shape, norm="ortho")
 
     def from_grid(self, values: Float[np.ndarray, "*batch_and_tile"]) -> Complex[np.ndarray, "*batch modes"]:
+        """The amplitudes of these modes in a real field, by the orthonormal transform."""
         from scipy.fft import rfftn
 
         modes = rfftn(values, self.shape, norm="ortho")

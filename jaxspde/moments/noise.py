@@ -29,9 +29,9 @@ class Power(NamedTuple):
         power: From the residual's autocovariances within the lag.
         lasting: From its covariance with the field after the lag, which no sensor noise reaches.
         beyond: The residual's autocovariance just past the lag, which is zero for noise.
-        fleeting: The power that cancelled, over two.
-        change: That of the field's own innovations, which includes its drift where one decay does not describe it.
-        motion: That of the field's increments.
+        fleeting: Half of the residual's variance that cancelled within the lag, as sensor noise does.
+        change: The power of the field's own innovations, which includes any drift that one decay does not describe.
+        motion: The power of the field's increments.
         pace: By how many e-folds the shell decays in a step.
         samples: How many independent values stand behind each shell.
         lag: In frames.
@@ -51,7 +51,7 @@ class Power(NamedTuple):
     slow: Bool[np.ndarray, " modes"]
 
     def variance(self, power: np.ndarray) -> np.ndarray:
-        """Of the estimate, if the truth is `power`."""
+        """The sampling variance of each shell's estimate, if the true power is `power`."""
         return ((2 * self.lag + 1) * power**2 + 4 * self.fleeting * (power + self.fleeting)) / self.samples
 
     @property
@@ -64,9 +64,11 @@ class Power(NamedTuple):
         return float(ratio(self.power.clip(0) * self.beyond, variance).sum() / information), float(information**-0.5)
 
     def is_noise(self, floor: Float[np.ndarray, " shells"] | float) -> bool:
-        """Misfit lasts past the lag, and sensor noise that passes through the drift leaves no trace in the field.
+        """Whether the power is significantly above `floor`, and is process noise rather than misfit or sensor noise.
 
-        The noise may stand out in a few shells, or a little in all.
+        Misfit lasts past the lag, and sensor noise that passes through the drift leaves no trace in the field. So each
+        shell gets the smaller of two z-scores: of its power less what `beyond` explains, and of `lasting`. The noise
+        may stand out in a few shells, or a little in all.
         """
         power, steps = self.power.clip(0), 2 * self.lag + 1
         other = steps * power * np.maximum(self.change - 2 * self.fleeting, power) + 4 * self.fleeting * self.change
@@ -77,6 +79,11 @@ class Power(NamedTuple):
 
 
 def measure_power(spectra: Spectra, model: Model, lag: int) -> Power:
+    """The noise's power by shell, from this model's residuals in the modes that outlive the lag.
+
+    In each mode it is Q dt |sinh(s/2) / (s/2)|² x / sinh x, where Q = Σ γ_j ρ⁻ʲ over |j| ≤ lag, γ is the residual's
+    autocovariance, s = ln ρ and x = Re s. It is Q dt if no term is averaged over the step.
+    """
     f, modes, dt = spectra.filter(lag), spectra.modes, spectra.dt
     slow = (f.gain != 0) & (abs(f.decay.real) * max(lag, 1) < 1)
     f = f._replace(decay=f.decay * slow)
@@ -90,6 +97,7 @@ def measure_power(spectra: Spectra, model: Model, lag: int) -> Power:
     coupling = np.mean([np.asarray(part.block.coupling).max() for part in spectra.parts if part.mode[0] == 0])
     slow &= steps > 0
     samples = (steps * np.where(modes.real, 0.5, 1) / coupling)[slow]
+    # Average the modes in shells that are evenly spaced in the logarithm of their rank.
     rank = np.arange(1, len(samples) + 1)
     shell = np.unique((SHELLS * np.log(rank) / np.log(len(rank) + 1)).astype(int), return_inverse=True)[1]
     count = np.bincount(shell, samples)
@@ -110,6 +118,10 @@ class Shape(NamedTuple):
 
 
 def _fit(power: Power, conserved: bool, spread: float, shells: int) -> Shape:
+    """The curve of one kind that fits the first `shells` shells, by iteratively reweighted least squares.
+
+    The roll-off b is tried on a grid, and the intensity and its variance are averaged over b's posterior.
+    """
     k2, measured = power.squares[:shells], power.power[:shells]
     offs = _ROLL_OFFS if shells > 2 else np.zeros(1)
     curves = (k2 + spread if conserved else 1) * np.exp(-np.outer(offs, k2) / (k2[-1] or 1))
@@ -129,6 +141,7 @@ def _fit(power: Power, conserved: bool, spread: float, shells: int) -> Shape:
 
 
 def _longest_fit(power: Power, spread: float, conserved: bool | None) -> Shape:
+    """The fit to the most shells that passes a χ² test. If `conserved` is None, both kinds of curve compete."""
     for shells in range(len(power.squares), 0, -1):
         fits = [_fit(power, kind, spread, shells) for kind in (False, True) if conserved in (None, kind)]
         best = min(fits, key=lambda fit: fit.chi_square + fit.conserved * _CONSERVED_PENALTY)
@@ -170,7 +183,10 @@ def noise_of(power: Power, shape: Shape, modes: Modes, spread: float) -> Noise:
 
 
 def _local_products(modes: Modes, a: np.ndarray, b: np.ndarray, window: Float[np.ndarray, "runs *tile"]) -> np.ndarray:
-    """The modes of the product in real space of two series [frames, runs, modes], with one window in place of two."""
+    """The modes of the product in real space of two series [frames, runs, modes].
+
+    Each series carries the window, so the product is divided by it once.
+    """
 
     def work(frames: slice) -> np.ndarray:
         product = modes.to_grid(a[frames]) * modes.to_grid(b[frames])
@@ -183,8 +199,10 @@ def _local_products(modes: Modes, a: np.ndarray, b: np.ndarray, window: Float[np
 def local_power(
     spectra: Spectra, model: Model, power: Power, windows: list[np.ndarray]
 ) -> tuple[Spectra, np.ndarray, float]:
-    """The series with the noise's local intensity as their target, the modes in which that is resolved, and the share
-    of it that could be sensor noise, which cancels exactly only where the field decays at its usual rate.
+    """The noise's local intensity, as series on which the library of g² can be regressed.
+
+    Returns the spectra with that intensity as their target, the modes in which it is resolved, and the share of it that
+    could be sensor noise, which cancels exactly only where the field decays at its usual rate.
 
     The slow part of the residual is whitened and brought back to real space. Its products within the lag then have
     the mean g², up to a factor and blurred by the square of the whitening kernel, which is divided out.

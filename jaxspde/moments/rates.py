@@ -24,7 +24,7 @@ _MOSTLY_SENSOR = 0.8  # of the third differences' variance; process noise can pa
 
 
 def displacement_of(rate: str) -> str:
-    """The name, which no user can type, of the frames that a rate was made from."""
+    """The name of the field whose differences gave this rate. No user can type it, so it clashes with no other."""
     return f"∫{rate}"
 
 
@@ -72,7 +72,11 @@ def displacement_nugget(u: Float[np.ndarray, "stretches frames *space"]) -> Nugg
 
 
 def swinging_share(spectra: Spectra, model: Model, f: Filter) -> float:
-    """Of the modes that can be forecast, those in which most of the lasting change is left over, and later reverses."""
+    """The share of the forecastable modes, weighted by skill, whose residual oscillates as in a second-order equation.
+
+    A mode counts if its residual's autocovariance at lag 2 is over a quarter of the increments' own, and later turns
+    negative.
+    """
     from scipy.fft import fft, ifft
 
     def autocovariances(part: Part) -> np.ndarray:
@@ -94,18 +98,26 @@ class RateSpectra(Spectra):
 
     @functools.cached_property
     def _guide(self) -> Spectra:
+        """The spectra of the displacement, which supply the forecasts."""
         return Spectra(self.displacement, self.modes, self.dt, self.background, self.steady, self.sizes, self.trust)
 
     def _smoothest(self, part: Part) -> np.ndarray:
+        """The displacement's series for this part."""
         return next(frames.y for own, frames in zip(self.parts, self.displacement, strict=True) if own is part)
 
     def residuals(self, part: Part, model: Model, f: Filter) -> tuple[Array, Array]:
-        """A step's own two frames cannot follow a swing, so the noise too is read from the cubic's residual."""
+        """The residual under the cubic step mean, twice.
+
+        A step's own two frames cannot follow an oscillation, so the noise too is read from that residual.
+        """
         residual = super().residuals(part, model, f)[0]
         return residual, residual
 
     def _for_noise(self, part: Part, residual: Array, lag: int) -> tuple[Any, Any, Clock]:
-        """As frames half a lag apart would give them. The sensor's share falls as the cube of their distance."""
+        """The field, its residual and their clock, smoothed as frames half a lag apart would give them.
+
+        The sensor noise's share falls as the cube of the distance between those frames.
+        """
         from scipy.signal import lfilter
 
         box, clock = np.full(max(lag // 2, 1), 1 / max(lag // 2, 1)), part.block.clock
@@ -114,13 +126,20 @@ class RateSpectra(Spectra):
         return y, residual, Clock.of(step, clock.seen, clock.duration, clock.quiet)
 
     def filter(self, lag: int) -> Filter:
-        """Each mode has two roots, so no one decay describes it. Those that swing a quarter turn in the lag go."""
+        """The displacement's forecast, without the modes that swing a quarter turn or more within the lag.
+
+        Each mode has two roots, so no one decay describes it, and the decay is set to zero.
+        """
         f = self._guide.filter(lag)
         ahead = (np.exp(1j * f.decay.imag) * f.turn.conj()).real > 0
         return f._replace(gain=f.gain * ahead, skill=f.skill * ahead, decay=0 * f.decay)
 
     def filter_for(self, lag: int, model: Model) -> Filter:
-        """Sensor noise is differenced twice, so both averages smooth it. Together they lag by under a radian."""
+        """The forecast with the residual's MA(1) coefficient, which here also lengthens the first moving average.
+
+        Sensor noise is differenced twice, so both averages smooth it. The coefficient is capped so that together they
+        delay an oscillation by under a radian.
+        """
         f, own = super().filter_for(lag, model), self._guide.filter(lag)
         swing = np.sqrt(abs(own.decay.real) / (lag + 0.5 + own.memory / (1 - own.memory)))  # in radians a frame
         echo = np.minimum(f.echo, 1 / (1 + 2 * swing))

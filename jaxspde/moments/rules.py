@@ -29,7 +29,7 @@ class Steps(NamedTuple):
 
     Attributes:
         duration: The length of the step.
-        weight: In proportion to the duration, since the variance of Δu / dt falls with it. Zero drops the step.
+        weight: The step's weight, proportional to its duration as the precision of Δu / dt is. Zero drops the step.
         cubic: The weights of frames n to n + 3 in the mean of a cubic over the step.
         has_cubic: Whether those frames exist, at steps of like size.
     """
@@ -56,7 +56,10 @@ def are_alike(durations: Float[np.ndarray, "windows steps"]) -> Bool[np.ndarray,
 
 
 def steps_between(times: Float[np.ndarray, " frames"]) -> Steps:
-    """One entry for each frame. The last has no weight, so it can stand for every step past the end."""
+    """The `Steps` between frames at these times, with one entry for each frame.
+
+    The last entry has no weight, so it can stand for every step past the end.
+    """
     xp, frames = _namespace(times), len(times)
     durations = xp.diff(times)
     usual = xp.quantile(durations, 0.9)
@@ -67,5 +70,6 @@ def steps_between(times: Float[np.ndarray, " frames"]) -> Steps:
     has_cubic = are_alike(ratios) & (np.arange(frames) + LOOKAHEAD < frames)
     nodes = xp.pad(xp.cumsum(xp.where(has_cubic[:, None], ratios, 1), axis=1), ((0, 0), (1, 0)))
     powers = np.arange(LOOKAHEAD + 1)
+    # Quadrature weights that integrate 1, t, t² and t³ exactly over the step, from a Vandermonde system.
     cubic = xp.linalg.solve(xp.stack([nodes ** int(power) for power in powers], 1), 1 / (powers + 1.0))
     return Steps(duration[:frames], weight, cubic, has_cubic)

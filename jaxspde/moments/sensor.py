@@ -12,7 +12,7 @@ from .spectra import Spectra
 
 
 class Nugget(NamedTuple):
-    """The variance of what is drawn afresh in every frame, and whether it could bias lag 0.
+    """The variance of the sensor noise, which is drawn afresh in every frame, and whether it could bias lag 0.
 
     It could if it is seen to be large, or if there is too little data to say that it is not.
     """
@@ -22,7 +22,9 @@ class Nugget(NamedTuple):
 
 
 def nugget(spectra: Spectra) -> Nugget:
-    """If y = u + error and u decays by ρ, successive values of y_{n+1} − ρ y_n have the covariance −ρ σ².
+    """The sensor noise's variance σ², estimated from the covariance of successive innovations.
+
+    If y = u + error and u decays by ρ, successive values of y_{n+1} − ρ y_n have the covariance −ρ σ².
 
     Any other drift lasts, and hides as much of that as it shows one step further apart. A mode that cannot be
     forecast is all error, unless it has more power than the others allow: then it is a part of the field that is too
@@ -30,6 +32,7 @@ def nugget(spectra: Spectra) -> Nugget:
     """
     products, f, modes = spectra.differences, spectra.filter(1), spectra.modes
     count, rho, slow = spectra.counts, np.exp(f.decay), f.gain != 0
+    # Three successive innovations as combinations of y and its differences; their autocovariances at lags 0 to 2.
     steps = np.stack([[1 - rho] * (j + 1) + [rho**0] + [0 * rho] * (2 - j) for j in range(3)])
     spread, near, far = ratio(np.einsum("im,ijm,kjm->km", steps[0].conj(), products[:4], steps), count)
     spread, own, hidden = spread.real, -(near / rho).real, (far / rho / f.turn).real
@@ -71,11 +74,15 @@ def variance_law(y: Float[np.ndarray, "runs frames *tile"]) -> Float[np.ndarray,
     # Neighbouring products share an error, which makes their sum's variance up to twice that of independent ones.
     if scores.sum(1) @ least_squares(2 * scores @ scores.T, scores.sum(1)) < SDS**2:
         return constant
+    # Two-stage least squares of the products on x, with the instruments z.
     design = z @ x.T
     return least_squares(design.T @ least_squares(z @ z.T, design), design.T @ least_squares(z @ z.T, z @ squares))
 
 
 def steady_modes(spectra: Spectra) -> Bool[np.ndarray, " modes"]:
-    """Those whose mean over time, in each run or over all runs, has far more power than their slowest changes."""
+    """Which modes hold a steady pattern. Mode 0, the frame's mean, never counts.
+
+    Their mean over time, in each run or over all runs, has far more power than their slowest changes.
+    """
     each, slow, shared = abs(spectra.by_mode(lambda part: pattern_signs(part.y, part.block.clock)))
     return (np.maximum(each, shared**2) > SDS**2 * slow) & (np.arange(len(slow)) > 0)

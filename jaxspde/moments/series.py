@@ -47,6 +47,7 @@ class Clock(NamedTuple):
 
     @classmethod
     def of(cls, step: np.ndarray, seen: np.ndarray, duration: np.ndarray, quiet: ArrayLike = 1.0) -> "Clock":
+        """The clock of these steps, with `since` and `until` counted from them."""
         frame, used = np.arange(len(step), dtype=np.float32)[:, None], step > 0
         since = frame - np.maximum.accumulate(np.where(used, -1, frame), 0)
         until = np.minimum.accumulate(np.where(used, len(step), frame)[::-1], 0)[::-1] - frame
@@ -83,12 +84,13 @@ class Series(NamedTuple):
 
 
 def _rounded_up(frames: int) -> int:
-    """To one of four lengths in each octave, so that other recordings reuse the compiled kernels."""
+    """The frame count rounded up to one of four lengths in each octave, so that other recordings reuse the kernels."""
     unit = 2 ** max(frames.bit_length() - 3, 2)
     return unit * math.ceil(frames / unit)
 
 
 def _windowed_modes(columns: Float[Array, "columns frames *tile"], window: Array, index: Array) -> Array:
+    """The modes at `index` of each column times the window, by the orthonormal transform."""
     modes = jnp.fft.rfftn(columns * window, axes=range(2, columns.ndim))
     return modes.reshape(*columns.shape[:2], -1)[..., index] / math.sqrt(math.prod(columns.shape[2:]))
 
@@ -101,7 +103,10 @@ def _columns(
     dx: Sequence[float],
     always: Array,
 ) -> Float[Array, "terms frames *tile"]:
-    """Factors that hold no field are evaluated apart, so that the program does not grow with their number."""
+    """The terms' values in real space, with derivatives taken by these Fourier `symbols`.
+
+    Factors that hold no field are evaluated apart, so that the program does not grow with their number.
+    """
     pairs = [term.factorize(lambda factor: factor.pointwise and not factor.fields) for term in terms]
     profiles, rest = (list(dict.fromkeys(side)) for side in zip(*pairs, strict=True))
     flat = (0,) * len(symbols)
@@ -143,7 +148,7 @@ def transform(
             noisy[name] = jax.lax.complex(here[name], signs * jnp.sqrt(jnp.maximum(a + y * (b + y * c), 0)))
 
         def under(stencil: Sequence[Array]) -> Array:
-            """`vmap` computes what holds no derivative only once."""
+            """The terms' planes under one stencil. Under `vmap`, what holds no derivative is computed only once."""
             given = here, with_offsets(noisy, offsets), stencil, dx, at[0] >= 0
             parts = [_windowed_modes(_columns(kind, *given), windows[run], index) for kind in kinds if kind]
             modes = jnp.concatenate(parts)[order]
@@ -157,20 +162,20 @@ def transform(
 
 @functools.partial(jax.jit, donate_argnums=0)
 def _written(wholes: list[Array], parts: list[Array], start: ArrayLike) -> list[Array]:
-    """In place."""
+    """The `wholes` with the `parts` written into them from row `start`, in place."""
     return [jax.lax.dynamic_update_slice_in_dim(a, b, start, 0) for a, b in zip(wholes, parts, strict=True)]
 
 
 @kernel()
 def _gathered(planes: Float[Array, "all 2 modes terms"], frames: Array, mode: Array, seen: Array) -> Array:
-    """[frames, 2, series, terms], for the series that have these frames and modes."""
+    """The planes [frames, 2, series, terms] of the series that have these frames and modes; zero where not `seen`."""
     rows = (frames[:, None] * 2 + jnp.arange(2)[:, None]) * planes.shape[2] + mode
     return jnp.where(seen[:, None, :, None], planes.reshape(-1, planes.shape[-1]).at[rows].get(mode="clip"), 0)
 
 
 @dataclass(frozen=True, eq=False)
 class Transform:
-    """Turns pieces of one ensemble into series. With no `stencils`, of the fields alone."""
+    """Turns pieces of one ensemble into series of modes. With no `stencils`, only the fields are transformed."""
 
     pieces: Pieces
     basis: Basis
@@ -182,16 +187,19 @@ class Transform:
 
     @functools.cached_property
     def halo(self) -> tuple[int, ...]:
+        """How many nodes the sharp stencils reach along each axis."""
         return reach_of(self.basis.terms, len(self.modes.shape), self.modes.widths)
 
     @functools.cached_property
     def _steps(self) -> tuple[Float[np.ndarray, " frames"], float]:
+        """Each step's length over the mean one, or 0 where it is no increment; and the mean step."""
         steps = steps_between(self.pieces.data.times)
         mean = float(steps.duration[steps.weight > 0].mean())
         return np.where(steps.weight > 0, steps.duration / mean, 0), mean
 
     @functools.cached_property
     def _even(self) -> bool:
+        """Whether all the steps that count have the same length."""
         steps = self._steps[0]
         return bool(np.ptp(steps[steps > 0]) < DISCREPANCY**2)
 
@@ -218,6 +226,7 @@ class Transform:
         return Series([block], mode, np.zeros((1, *self.modes.shape)))
 
     def read(self, piece: Piece) -> Windowed:
+        """The piece's values, with their gaps filled, and its window."""
         fields = [name for name in self.basis.names if name in self.pieces.data.fields]
         return windowed(self.pieces.read(piece, self.basis.names), fields, self.modes, self.halo, self.basis.local)
 
@@ -251,7 +260,11 @@ class Transform:
         return terms, fields, seen & finite[: seen.size].reshape(seen.shape)  # where every term has a value
 
     def _quiet(self, found: Windowed) -> Float[np.ndarray, "runs frames"]:
-        """Where the sensor noise follows the field, faint frames are more precise. Only earlier frames may say so."""
+        """Each frame's relative precision: the usual sd of the sensor noise over that of the moment.
+
+        Where the sensor noise follows the field, faint frames are more precise. The variance is a moving average over
+        earlier frames only, so that a frame's weight does not depend on its own noise.
+        """
         variance, memory = np.zeros(found.seen.shape), MEMORIES[2]
         for name, (a, b, c) in self.sensors.items():
             if b or c:
@@ -270,6 +283,7 @@ class Transform:
         return (past / past.mean() + SDS**-4) ** -0.5
 
     def __call__(self, piece: Piece) -> Series:
+        """The piece as blocks of series, ordered by mode and then by run."""
         found = self.read(piece)
         (terms, fields, seen), window, quiet = self._modes(found), found.window, self._quiet(found)
         del found
@@ -283,7 +297,7 @@ class Transform:
 
         @functools.cache
         def clock_of(columns: tuple[int, ...]) -> Clock:
-            """Most blocks share theirs."""
+            """The clock of the series from these runs. It is cached, since most blocks share theirs."""
             return clock._replace(**{k: a.take(columns, 1) for k, a in clock._asdict().items() if k != "duration"})
 
         def block(mode: np.ndarray, run: np.ndarray, real: np.ndarray, out: np.ndarray) -> Block:

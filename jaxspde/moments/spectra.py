@@ -45,17 +45,22 @@ def _relative_discrepancy(modes: Modes, explained: Float[np.ndarray, " modes"]) 
 
 
 def take(tree: Tree, mode: np.ndarray) -> Tree:
+    """The entries for these modes, from every array of a pytree."""
     return jax.tree.map(lambda a: a[mode], tree)
 
 
 @kernel()
 def _power(terms: Array, seen: Array, background: bool) -> Float[Array, "terms series"]:
+    """Each term's sum of squares over time in each series, about its mean if there is a `background`."""
     mean = terms.sum(0) / jnp.maximum(seen.sum(0, terms.dtype), 1)[:, None]
     return ((terms - background * mean * seen[:, None, :, None]) ** 2).sum((0, 1)).T
 
 
 class Part(NamedTuple):
-    """A block, with its piece, the mode of each series, the field and what its terms, if it has any, are to explain."""
+    """One block of one field: its piece's number, each series' mode, the field y and the regression's target.
+
+    The target is empty if the block holds no terms.
+    """
 
     piece: int
     block: Block
@@ -65,6 +70,8 @@ class Part(NamedTuple):
 
 
 def parts_of(series: Iterable[Series], field: int, dt: float) -> list[Part]:
+    """The blocks of these pieces as parts for one field, with the target Δy / dt."""
+
     def part(piece: int, block: Block, mode: np.ndarray) -> Part:
         y = np.asarray(block.fields[field])
         target = np.diff(y, axis=0, append=0) * (block.clock.step > 0) / dt if block.terms else y[:0]
@@ -74,10 +81,10 @@ def parts_of(series: Iterable[Series], field: int, dt: float) -> list[Part]:
 
 
 class Misfit(NamedTuple):
-    """What the equation is not trusted to explain.
+    """The model discrepancy: what the equation is not trusted to explain.
 
     Attributes:
-        share: Of the size of its terms in each mode.
+        share: The misfit as a share of the size of the equation's terms in each mode.
         lasting: A further sum of squares in each mode, over the sample.
     """
 
@@ -117,10 +124,11 @@ class Spectra:
 
     @functools.cached_property
     def _latest(self) -> dict[int, tuple[Any, Any]]:
-        """For each part of the sample, the last residuals and what they were made from. One fit asks thrice."""
+        """A cache of each part's last residuals and what they were made from. One fit asks for them three times."""
         return {id(part): (None, None) for part in self.parts}
 
     def residuals(self, part: Part, model: Model, f: Filter) -> tuple[Array, Array]:
+        """`lagged.residuals` of one part: under the full step mean, and from each step's own two frames."""
         (terms, _, clock, *_), decay = part.block, f.decay[part.mode]
         asked = model.stencil, model.coefficients.tobytes(), decay.tobytes()
         before, found = self._latest.get(id(part), (None, None))
@@ -131,7 +139,10 @@ class Spectra:
         return found
 
     def by_mode(self, work: Callable[[Part], Any], wanted: np.ndarray | None = None) -> np.ndarray:
-        """The sums of `work`, whose last axis is the series, over the series of each mode; at least the `wanted`."""
+        """The results of `work` on each part, whose last axis is the series, summed over the series of each mode.
+
+        Parts that hold no `wanted` mode are skipped, so only the sums of the wanted modes are sure to be complete.
+        """
         parts = [part for part in self.parts if wanted is None or wanted[part.mode].any()] or self.parts[:1]
         values = np.concatenate(list(in_parallel(work, parts)), -1)
         mode = np.concatenate([part.mode for part in parts])
@@ -142,11 +153,12 @@ class Spectra:
 
     @functools.cached_property
     def differences(self) -> Complex[np.ndarray, "5 4 modes"]:
+        """The `difference_products` of each mode."""
         return self.by_mode(lambda p: instruments.difference_products(p.y, p.block.clock, self.background))
 
     @property
     def counts(self) -> Float[np.ndarray, " modes"]:
-        """Of the increments in each mode."""
+        """The number of increments in each mode."""
         return self.differences[4, 0].real
 
     @functools.cached_property
@@ -156,11 +168,13 @@ class Spectra:
 
     @functools.cached_property
     def _powers(self) -> Float[np.ndarray, "terms modes"]:
+        """Each term's sum of squares in each mode, in the term's own units."""
         return self.sizes[:, None] ** 2 * self.by_mode(
             lambda p: _power(p.block.terms[0], p.block.clock.seen, self.background)
         )
 
     def filter(self, lag: int) -> Filter:
+        """The best forecast of each mode from `lag` frames back, with its gain scaled by `trust`. It is cached."""
         if lag not in self._filters:
             turn = instruments.turn_of(self.differences, self.modes)
             products = self.by_mode(
@@ -171,7 +185,11 @@ class Spectra:
         return self._filters[lag]
 
     def filter_for(self, lag: int, model: Model) -> Filter:
-        """With the echo of the model's residual, as far as the stretches without a gap are far longer than that."""
+        """The forecast at this lag, with `echo` set to the MA(1) coefficient of the model's residual.
+
+        Only coefficients whose memory is far shorter than the longest stretch without a gap are tried. At lag 0 the
+        coefficient stays zero.
+        """
         f = self.filter(lag)
         if not lag:
             return f
@@ -186,7 +204,11 @@ class Spectra:
         return f._replace(echo=memories[best])
 
     def least_squares(self, columns: np.ndarray, f: Filter) -> Float[np.ndarray, " columns"]:
-        """With the strong modes at one size and the faint ones faded. Its residual is too small, a safe start."""
+        """The coefficients of these terms by weighted least squares, with no instruments.
+
+        The weights bring the strong modes to one size, and fade the faint ones. The residual is too small, which makes
+        this a safe start.
+        """
         change = self.differences[1, 1].real
         weight = ratio(f.skill**2 * change, (change + np.mean(change * f.skill)) ** 2)
         products: Any = total(
@@ -226,20 +248,24 @@ class Spectra:
         return self.by_mode(work, f.gain != 0)
 
     def _for_noise(self, part: Part, residual: Array, lag: int) -> tuple[Any, Any, Clock]:
-        """The field, its residual and their clock."""
+        """The field, its residual and their clock, from which the noise is measured. `RateSpectra` smooths them."""
         return part.y, residual, part.block.clock
 
     def _lasting(self, lag: int, model: Model) -> Float[np.ndarray, "2 modes"]:
-        """The residual's sum of squares that its own past forecasts, signed as the correlation; and that of chance."""
+        """Two rows by mode: the residual's sum of squares that its own past forecasts, and what chance would give.
+
+        The first has the sign of the correlation.
+        """
         power, _, heard, product, *_ = self._heard(lag + LOOKAHEAD, model, self.filter_for(lag, model), True)[0]
         return ratio(np.stack([product * abs(product), heard * np.where(self.modes.real, 1, 0.5)]), power)
 
     def misfit(self, lag: int, model: Model, expected: Float[np.ndarray, " modes"] | float) -> Misfit | None:
-        """Noise of any kind is forgotten within the lag, so a residual that lasts is misfit. None if it is not seen.
+        """The model discrepancy, from the part of the residual that its own past forecasts. None if it is not seen.
 
-        Where a few modes have far more than the rest, as from unequal sensors, those are discounted. The others share
-        an equal part of it, so that the fit becomes one of least squares and faint modes count for little. What is
-        `expected` of the sensors counts as chance.
+        Noise of any kind is forgotten within the lag, so a residual that lasts is misfit. Where a few modes have far
+        more than the rest, as from unequal sensors, those are discounted. The others share an equal part of it, so that
+        the fit becomes one of least squares and faint modes count for little. What is `expected` of the sensors counts
+        as chance.
         """
         lasting, chance = self._lasting(lag, model)
         lasting, chance = lasting - np.clip(lasting, 0, expected), chance + expected * (chance > 0)
@@ -261,13 +287,14 @@ class Spectra:
         return Misfit(float(share**0.5), own + share * weight @ drift**2 / (weight @ drift))
 
     def weighting(self, lag: int, model: Model, f: Filter, misfit: Misfit, share: float = 1.0) -> Weighting:
-        """Each mode weighs as the inverse of its residual's power at the frequencies that its instrument occupies.
+        """Each mode's weight: the inverse of its residual's power at the frequencies that its instrument occupies.
 
         To that is added the misfit, which does not average out: over all the data, of which the sample is this `share`.
         So no mode claims more precision than the equation has, and fast ones cannot drown slow ones.
         """
         (power, change, heard, _, squares, memory, count), wanted = self._heard(lag, model, f, False)
         variance, known = ratio(squares, count), wanted & (power > 0) & (squares > 0)
+        # The level and slope of the residual's spectrum (see `Weights`) over its variance, to pool over neighbours.
         shape = (
             np.stack(
                 [ratio(heard, power * variance), ratio(-memory, squares) / self.time_order**2, np.ones(len(power))]
@@ -289,21 +316,21 @@ class Spectra:
         whole = level * stiffness + allowed
         # A residual far larger than the increments themselves means that the terms move faster than the frames.
         followed = np.where(variance > 2 * self.motion, ratio(2 * self.motion, variance), 1)
-        # Where the terms' own noise cancels, that is luck of the present coefficients, and earns no weight.
+        # A floor on the variance, from the terms' unforecastable power: that may cancel at these coefficients only.
         unlucky = ratio(terms - size, count) / SDS**2
         weight = ratio(wanted * np.where(self.motion > 0, followed, 1) ** 2, half * np.maximum(whole, unlucky))
         parts = (whole - slope * change * stiffness).clip(0), slope * stiffness, variance * ratio(whole, level)
         return Weighting(lag, model, f, Weights(weight, *(half * a for a in parts)))
 
     def rehearse(self) -> None:
-        """Calls the kernels that are slowest to compile, on numbers that mean nothing."""
+        """Compiles the slowest kernels ahead of their use, by calling them on dummy weights."""
         zeros, model = np.zeros(len(self.modes)), Model(0, np.zeros((3, len(self.sizes))))
         f = Filter(zeros, zeros + 1 + 0j, zeros + 0j, zeros + 0j, zeros, zeros)
         self.sums(Weighting(0, model, f, Weights(zeros, zeros, zeros, zeros)))
         self._heard(0, model, f, False)
 
     def sums(self, weighting: Weighting, parts: list[Part] | None = None) -> LaggedSums:
-        """Over the sample, or over the parts of another piece."""
+        """The `LaggedSums` under this weighting, over the sample or over the `parts` of another piece."""
         lag, model, f, weights, columns = weighting
         few = parts is None and len(self.parts) * self.parts[0].block.terms[0].size <= _FEW_ENTRIES
         padded = None if columns is None or few else padded_columns(columns)
@@ -320,6 +347,7 @@ class Spectra:
             sums._replace(observed=np.tensordot(sums.observed, sums.observed, ((0, 1), (0, 1)))) for sums in pieces
         )
         if columns is not None:
+            # Put the sums of the chosen columns in their places among all the terms, with zeros elsewhere.
             every = np.eye(len(self.sizes))
             place = np.eye(len(sums.target))[:, columns if few else np.arange(len(columns))] @ every[columns]
             sums = LaggedSums(*(a @ place if a.ndim == 1 else place.T @ a @ place for a in sums))
@@ -327,7 +355,7 @@ class Spectra:
 
 
 def _definite(products: Float[np.ndarray, "terms terms"]) -> Float[np.ndarray, "terms terms"]:
-    """With a ridge that covers the rounding of single precision."""
+    """The products plus a ridge that covers the rounding of single precision, and so keeps them definite."""
     return products + np.diag(ROUNDING_ULPS * np.finfo(np.float32).eps * np.diag(products))
 
 

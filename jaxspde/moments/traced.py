@@ -132,7 +132,7 @@ def _clear_of_gaps(known: Bool[Array, "frames *space"], margin: int, periodic: t
 
 
 def _filled(u: Float[Array, "frames *space"]) -> Float[Array, "1 frames *space"]:
-    """A usual value in each gap. No row reads it, but a NaN would spoil the gradient of those that are left."""
+    """The field with its mean in each gap. No row reads that, but a NaN would spoil the gradient of the other rows."""
     known = jnp.isfinite(u)
     usual = jnp.where(known, u, 0).sum() / jnp.maximum(known.sum(), 1)
     return jnp.where(known, u, jax.lax.stop_gradient(jnp.where(known.any(), usual, 1)).astype(u.dtype))[None]
@@ -183,13 +183,14 @@ def _rows(window: Mapping[str, Array], frame: Int[Array, " frames"], recorded: R
 
 
 def _totals(rows: _Rows, terms: int) -> Totals:
+    """The weighted sums of these rows, whose first `terms` columns multiply all the others."""
     products = kernels.product(rows.columns[:terms] * rows.weight, rows.columns)
     energy = jnp.sum(rows.columns[-1] ** 2 * rows.weight)
     return Totals(products, energy, jnp.sum(rows.weight > 0, dtype=energy.dtype), rows.undefined)
 
 
 def _stacked(rows: _Rows) -> Float[Array, "1+columns steps nodes"]:
-    """A column of ones and the others, on the rows that count."""
+    """A column of ones and then the rows' columns, zero off the rows that count, to be summed over runs."""
     return jnp.where(rows.weight > 0, jnp.concatenate([jnp.ones_like(rows.columns[:1]), rows.columns]), 0)
 
 

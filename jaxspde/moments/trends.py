@@ -21,9 +21,10 @@ _ROWS = 2**18
 
 
 class Trend(NamedTuple):
-    """Along one axis. A wave's amplitude in a coefficient is the sum of its scores over its design.
+    """The scores that test whether the coefficients vary along one axis, for each term times each wave.
 
-    `whole` is the design of the model's sum of terms with itself.
+    A wave's amplitude in a coefficient is the sum of its scores over its design. `whole` is the design of the model's
+    sum of terms with itself.
     """
 
     axis: str
@@ -42,7 +43,7 @@ class RunScores(NamedTuple):
 
 
 def _waves(share: Float[np.ndarray, "*places"], periodic: bool) -> Float[np.ndarray, "*places waves"]:
-    """At these shares of an axis."""
+    """The six longest waves at these fractions of an axis: cosines and sines if it is periodic, or else cosines."""
     if not periodic:
         return np.cos(np.pi * share[..., None] * np.arange(1, 2 * len(_CYCLES) + 1))
     return np.concatenate([wave(2 * np.pi * share[..., None] * _CYCLES) for wave in (np.cos, np.sin)], -1)
@@ -52,6 +53,7 @@ def _waves(share: Float[np.ndarray, "*places"], periodic: bool) -> Float[np.ndar
 def _values(
     values: Mapping[str, Array], dx: Sequence[float], offsets: Mapping, terms: tuple[Term, ...], halo: tuple[int, ...]
 ) -> Float[Array, "terms windows steps *tile"]:
+    """The terms on each step's first frame, with zero for NaN."""
     arrays = evaluate_padded(terms, with_offsets(values, offsets), dx, halo)
     return jnp.nan_to_num(jnp.stack(arrays)[:, :, :-LOOKAHEAD])
 
@@ -76,7 +78,7 @@ def on_lattice(
     ]
 
     def along(axis: int) -> Iterator[Trend]:
-        """Time is the axis −1."""
+        """The trend of the drift and then that of g², along one axis. Time is the axis −1."""
         if axis < 0:
             times = data.times[np.concatenate([batch.frames for batch in batches])[:, :-LOOKAHEAD]]
             waves = _waves((times - data.times[0]) / np.ptp(data.times), False)
@@ -108,7 +110,7 @@ def on_lattice(
 def _piece(
     spectra: Spectra, weighting: Weighting, columns: np.ndarray, piece: int, runs: int
 ) -> Complex[np.ndarray, "frames runs modes 2*terms+1"]:
-    """The terms' instruments, the terms and the residual, on the steps that count."""
+    """One piece's instruments, terms and residual, side by side, and zero off the steps that count."""
     lag, model, f, *_ = weighting
 
     def joined(part: Part) -> np.ndarray:
@@ -130,10 +132,10 @@ def at_a_lag(
     pieces: Mapping[int, tuple[Float[np.ndarray, " frames"], int]],
     runs: int,
 ) -> tuple[list[Trend], RunScores]:
-    """The trends of these terms of the drift, and their scores by run.
+    """The trends of these terms of the drift, and their scores by run, from the lagged conditions.
 
-    A wave in a coefficient moves its term from each mode to a neighbour. For each of the `pieces` to use, each frame's
-    share of the recording is given, and the first of its `runs`. Clusters are several lags long.
+    A wave in a coefficient moves its term from each mode to a neighbour. `pieces` maps each piece to use to its frames'
+    times, as fractions of the recording, and to the first of its `runs`. Clusters are several lags long.
     """
     modes, weight, count = spectra.modes, weighting.weights.weight * (spectra.trust > 0), len(columns)
     coefficients, length = weighting.model.coefficients.sum(0)[columns], 4 * (weighting.lag + 1)
@@ -158,6 +160,7 @@ def at_a_lag(
         for axis, name in enumerate(AXES[: len(modes.shape)]):
             scores, designs = [], []
             for cycles in _CYCLES:
+                # Pair each mode with the one `cycles` further along the axis, and score the pair both ways.
                 other = np.roll(place, -cycles, axis).flat[modes.index]
                 a = np.flatnonzero(other > (np.arange(len(modes)) if axis == len(modes.shape) - 1 else -1))
                 up, down = (

@@ -37,7 +37,10 @@ def _neighbours(a: np.ndarray, modes: Modes) -> np.ndarray:
 
 
 def _bridged(u: np.ndarray, modes: Modes) -> np.ndarray:
-    """Gaps too thin to have an inside take the mean of their neighbours. That is a faint blur plus a sensor error."""
+    """The field with thin gaps, which have no interior, filled by the mean of their neighbours.
+
+    That amounts to a faint blur plus a sensor error.
+    """
     missing = ~np.isfinite(u)
     if not (missing.any(tuple(range(2, u.ndim))) & ~missing.all(tuple(range(2, u.ndim)))).any():
         return u

@@ -1,4 +1,4 @@
-"""What the kernels ask of XLA, and the bounded store of their compiled programs."""
+"""How the kernels are compiled: XLA's options, a barrier against fusion, and a bounded cache of programs."""
 
 import functools
 import inspect
