@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-_SAME_LENGTH = 0.01  # steps that differ by less count as their mean, which no coefficient is trusted beyond
+_SAME_LENGTH = 0.01  # steps that differ by a smaller share count as their mean; no coefficient is trusted further
 
 
 class Clock(NamedTuple):
-    """The step that leads to each frame. That to a first frame is never taken.
+    """The frames' times, and the step that leads to each frame. The step to a first frame is never taken.
 
     Attributes:
         times: The time of each frame.

@@ -29,13 +29,13 @@ class SensorRecord(eqx.Module):
 
     Attributes:
         mesh: The nodes, and how the sensors read them.
-        readings: Those of each field that is seen, with NaN in gaps.
+        readings: The readings of each recorded field, with NaN in gaps.
         noisiness: How rough each sensor's record is, over the geometric mean of them all.
         inputs: The known fields on the nodes.
         first: Which frames begin a run.
         clock: The frames' times and steps.
         level: The usual value of each field of the state.
-        spread: Its sd.
+        spread: The sd of each field of the state.
         substeps: How many steps of the nonlinear terms are taken from frame to frame.
     """
 
@@ -50,7 +50,7 @@ class SensorRecord(eqx.Module):
     substeps: int = eqx.field(static=True)
 
     def run(self, index: int, frames: int) -> "SensorRecord":
-        """One run alone, if each has this many frames."""
+        """The record of the run at `index` alone, if each run has this many frames."""
         own = slice(index * frames, (index + 1) * frames)
         clock = self.clock._replace(times=self.clock.times[own], kinds=self.clock.kinds[own])
         inputs = {name: values[own] for name, values in self.inputs.items()}
@@ -70,7 +70,7 @@ class Belief(NamedTuple):
 
 
 class Frame(NamedTuple):
-    """What one turn of the filter reads. `before` are the inputs at the frame before."""
+    """What one turn of the filter reads. `before` holds the inputs one frame earlier, and `kind` is as in `Clock`."""
 
     readings: Float[Array, "seen sensors"]
     inputs: dict[str, Float[Array, " nodes"]]
@@ -84,10 +84,10 @@ class Turn(NamedTuple):
     """What one turn of the filter found, which is all that the smoother needs.
 
     Attributes:
-        transition: The derivative of the forecast by the state before.
+        transition: The transition matrix: the derivative of the forecast with respect to the state before.
         forecast: The belief before the frame was read.
-        whitened: The derivative of the standardized innovations by the state, with its sign changed.
-        innovations: Those of the frame.
+        whitened: L⁻¹H, where H is the observation matrix and L Lᵀ is the innovations' covariance.
+        innovations: The frame's innovations.
     """
 
     transition: Float[Array, "state state"]
@@ -105,7 +105,10 @@ def _whitener(covariance: Float[Array, "n n"]) -> Float[Array, "n n"]:
 
 @_whitener.defjvp
 def _whitener_tangent(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    """By products alone, so that a batch of tangents needs no batch of triangular solves."""
+    """The derivative of `_whitener`, by matrix products alone, so that a batch of tangents needs no triangular solves.
+
+    For W = L⁻¹ it is −Φ(W dS Wᵀ) W, where Φ keeps the lower triangle and halves the diagonal.
+    """
     whitener = _whitener(*primals)
     change = whitener @ tangents[0] @ whitener.T
     lower_half = np.tri(len(whitener), dtype=whitener.dtype) - np.eye(len(whitener), dtype=whitener.dtype) / 2
@@ -133,6 +136,7 @@ class DenseFilter:
         self.dtype = record.readings.dtype
         self.interior: Any = ~np.isin(np.arange(self.nodes), mesh.edges)
 
+        # The belief at a run's first frame: Matérn fields about their levels, and the edges' stationary rates.
         places = jnp.asarray(nodes_of(mesh.grid), self.dtype)
         edge_places, extent = places[np.array(mesh.edges, int)], jnp.ptp(places, axis=0).max()
         edge_sd = jnp.where(np.array(mesh.far, bool), errors.far_edge_sd[:, None], errors.edge_sd[:, None])
@@ -147,12 +151,14 @@ class DenseFilter:
         levels = jnp.pad(jnp.repeat(record.level, self.nodes), (0, self.moving - self.values))
         self.start = Belief(levels, block_diag(*first_frames, *edge_rates))
 
+        # The instrument: each sensor's white noise, and the prior of its offset and gain.
         own = record.noisiness ** errors.unevenness[: self.seen, None]
         self.sensor_variance = ((errors.sensor_sd[: self.seen, None] * own) ** 2).ravel()
         static_sds = jnp.concatenate([errors.offset_sd[: self.seen], errors.gain_sd[: self.seen]])
         self.static_variance = jnp.repeat(static_sds**2, self.sensors)
         self.remembered = jnp.tile(jnp.repeat(jnp.exp(-errors.renewal[: self.seen]), self.sensors), 2)
 
+        # The exact linear step of each length. An Ornstein-Uhlenbeck process needs noise of 2 × variance / time.
         edge_noise = [2 * rates / time for rates, time in zip(edge_rates, errors.edge_time, strict=True)]
         self.operator = self._linearized()
         lengths = record.clock.lengths.astype(self.dtype) / record.substeps
@@ -198,11 +204,13 @@ class DenseFilter:
         step: Step = jax.tree.map(lambda table: table[frame.kind], self.steps)
 
         def known(done: Array) -> dict[str, Array]:
+            """The inputs and the time after `done` substeps, interpolated between the two frames."""
             left = (1 - done / record.substeps).astype(self.dtype)
             inputs = {name: now + left * (frame.before[name] - now) for name, now in frame.inputs.items()}
             return inputs | {"t": frame.time - left * record.clock.lengths[frame.kind].astype(self.dtype)}
 
         def remainder(fields: Array, done: Array) -> Array:
+            """The drift less its linearization, on the interior nodes."""
             rates = self.drift.averaged(record.mesh.evaluate, fields, sd, known(done))
             return self.interior * (rates - self.fields_of(self.operator[:size, :size] @ fields.ravel()))
 
@@ -223,7 +231,7 @@ class DenseFilter:
         return mean, transition, step.covariance * jnp.outer(scale, scale)
 
     def forecast(self, belief: Belief, frame: Frame) -> tuple[Belief, Float[Array, "state state"]]:
-        """The belief at this frame from that at the one before, and the transition matrix between them."""
+        """The prediction step: the belief at this frame from that at the one before, and the transition matrix."""
         moving, (mean, covariance) = self.moving, belief
         spread = self.record.spread[:, None]
         sd = jnp.sqrt(self.fields_of(jnp.diag(covariance)).clip((1e-6 * spread) ** 2, spread**2))
@@ -238,6 +246,7 @@ class DenseFilter:
         afresh = self.start.mean, jnp.zeros_like(whole[1]), self.start.covariance
         moved, transition, noise = (jnp.where(frame.first, new, old) for new, old in zip(afresh, whole, strict=True))
 
+        # F P Fᵀ + Q, block by block. Offsets and gains change only between runs, where they are partly renewed.
         top = transition @ covariance[:moving]
         corner, across = top[:, :moving] @ transition.T + noise, top[:, moving:]
         kept = jnp.where(frame.first, self.remembered, 1)
@@ -247,7 +256,10 @@ class DenseFilter:
         return ahead, block_diag(transition, jnp.diag(kept))
 
     def sensed(self, state: Float[Array, "state ..."], expected: Float[Array, "seen sensors"]) -> Array:
-        """The readings that a state gives, or each column of a matrix, where the field is `expected` to be so large."""
+        """H × state: the readings that a state gives, or that each column of a matrix does.
+
+        H depends on the field `expected` at the sensors, which scales their offsets and gain errors.
+        """
         columns = state.shape[1:]
         fields = state[: self.seen * self.nodes].reshape(self.seen, self.nodes, *columns)
         through = jnp.concatenate([self.record.mesh.reading.astype(self.dtype) @ field for field in fields])
@@ -256,7 +268,7 @@ class DenseFilter:
         return through + jnp.sqrt(self.relative_variance(expected)).reshape(lever.shape) * (offsets + lever * gains)
 
     def relative_variance(self, expected: Float[Array, "seen sensors"]) -> Float[Array, " readings"]:
-        """What multiplies each variance of the instrument, where part of it is proportional to the field."""
+        """The factor on each variance of the instrument: 1 − c + c u / level, where c is `Errors.counting`."""
         level = self.record.level[: self.seen, None]
         share = jnp.where(level > 0, self.model.errors.counting[: self.seen, None], 0)
         return (1 - share + share * expected.clip(0) / jnp.where(level > 0, level, 1)).ravel()
@@ -277,6 +289,7 @@ class DenseFilter:
         expected = jnp.where(frame.first, readings, self.at_sensors(ahead.mean))
         sensor_variance = self.sensor_variance * self.relative_variance(expected)
 
+        # Kalman's update: `across` is H P, `variance` is S = H P Hᵀ + R, and the Kalman gain is gainᵀ × whitener.
         across = read[:, None] * self.sensed(ahead.covariance, expected)
         variance = read[:, None] * self.sensed(across.T, expected) + jnp.diag(jnp.where(read, sensor_variance, 1))
         whitener = _whitener(variance)

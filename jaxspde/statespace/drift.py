@@ -79,7 +79,7 @@ class Sums(eqx.Module):
 def sigma_points(
     mean: Float[Array, "fields *shape"], sd: Float[Array, "fields *#shape"]
 ) -> Float[Array, "fields points *shape"]:
-    """Two points for each field, which together have this mean and these sds, and no correlation."""
+    """The unscented transform's points, two for each field, which have this mean and these sds, and no correlation."""
     count = len(mean)
     signs = jnp.concatenate([jnp.eye(count, dtype=mean.dtype), -jnp.eye(count, dtype=mean.dtype)], axis=1)
     offsets = count**0.5 * signs.reshape(count, 2 * count, *[1] * (mean.ndim - 1))

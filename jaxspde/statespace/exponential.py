@@ -52,7 +52,7 @@ def exact_steps(operator: Matrix, noise: Matrix, lengths: Float[Array, " lengths
     doublings = jnp.ceil(jnp.log2(norm / _TAYLOR_RADIUS)).clip(0, _MOST_DOUBLINGS)
 
     def short_step(h: Array) -> Step:
-        """By Taylor's series. Its `growth` lacks the identity, beside which a short step would round away."""
+        """A short `Step` by Taylor's series. Its `growth` is exp(L h) − I, since adding I would round it away."""
         scaled = h * operator
 
         def horner(sums: tuple[Matrix, Matrix], order: Array) -> tuple[tuple[Matrix, Matrix], None]:
@@ -67,6 +67,7 @@ def exact_steps(operator: Matrix, noise: Matrix, lengths: Float[Array, " lengths
         return Step(product(scaled, mean_growth), h * mean_growth, h * series / 2, h * spread)
 
     def doubled(step: Step) -> Step:
+        """The `Step` of twice the length. `growth` is still held as exp(L h) − I."""
         change, held, ramp, covariance = step
         growth = identity + change
         return Step(

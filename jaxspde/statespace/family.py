@@ -66,7 +66,11 @@ def errors_of(nuisances: Nuisances) -> Errors:
 
 
 def noise_covariance(nuisances: Nuisances, grid: Grid) -> Float[Array, "values values"]:
-    """Between all fields and nodes, in unit time: noise_sd² exp(−r² / 2 noise_length²) within each field."""
+    """The process noise's covariance between all fields and nodes, in unit time.
+
+    It is noise_sd² exp(−r² / 2 noise_length²) within each field, and zero between fields. Along a periodic axis, the
+    distance is the chord.
+    """
     places = nodes_of(grid)
     apart = abs(places[:, None] - places[None])
     around = jnp.where(np.array(grid.periodic), jnp.asarray(grid.length), jnp.inf)
@@ -121,7 +125,7 @@ class Family(eqx.Module):
 
     @property
     def names(self) -> tuple[str, ...]:
-        """Those of the nuisances."""
+        """The names of the nuisances, in their order in the parameter vector."""
         names = DENSE if self.is_dense else SPECTRAL
         return names if self.seen == len(self.drift.fields) else tuple(dict.fromkeys([*names, *FIRST_FRAME]))
 
@@ -169,7 +173,7 @@ class Family(eqx.Module):
         return StateSpace(drift, independent(noise_power(nuisances, self.grid)), errors_of(nuisances))
 
     def innovations(self, parameters: Float[Array, " parameters"]) -> Innovations:
-        """What the filter leaves of the record under these parameters.
+        """The innovations of the record under these parameters.
 
         A film's first step does not count if a field is hidden. The filter starts with that field unrelated to the
         others, which it seldom is, and the drift would be bent to make up for that.

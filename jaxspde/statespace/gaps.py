@@ -15,6 +15,6 @@ def nearest_known(known: Bool[np.ndarray, "runs frames *space"]) -> Int[np.ndarr
 
 
 def filled(u: Float[np.ndarray, "runs frames *space"]) -> Float[np.ndarray, "runs frames *space"]:
-    """Each missing value replaced by the nearest recorded one."""
+    """The field with each missing value replaced by the nearest recorded one."""
     known = np.isfinite(u)
     return u if known.all() else u.ravel()[nearest_known(known)]

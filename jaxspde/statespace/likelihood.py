@@ -26,7 +26,7 @@ _EXACT_STEPS = 1e-9  # steps that differ by a smaller share count as equal
 
 
 def _checked_sds(model: SPDE, data: Ensemble, sensor_sd: Any) -> dict[str, Any]:
-    """The sensor's sd by field, once the arguments of `log_likelihood` are known to fit together."""
+    """Checks that the arguments of `log_likelihood` fit together, and returns the sensor's sd by field."""
     if not isinstance(model, SPDE):
         raise TypeError(f"The model must be an SPDE, not {type(model).__name__}. For a result, pass found.model.")
     if not isinstance(data, Ensemble):
@@ -58,6 +58,7 @@ def _checked_sds(model: SPDE, data: Ensemble, sensor_sd: Any) -> dict[str, Any]:
 
 @eqx.filter_jit
 def _summed(model: StateSpace, record: Record, counted: Bool[Array, "..."]) -> Float[Array, ""]:
+    """The sum of the log densities of the `counted` innovations, from the filter that suits the record."""
     found = dense_filter(model, record) if isinstance(record, SensorRecord) else spectral_filter(model, record)
     return jnp.where(counted, found[0].log_density, 0).sum()
 
@@ -123,7 +124,10 @@ def log_likelihood(
 
 
 def _with_quiet_walls(noise: Array, errors: Errors, record: SensorRecord) -> tuple[Array, Errors]:
-    """No process noise on the edge nodes, which move only as much as their own readings do."""
+    """The noise and the errors, changed so that the edge nodes move only as much as their own readings do.
+
+    Those nodes get no process noise, and the sd of their rate is set by the rms change of the readings there.
+    """
     mesh = record.mesh
     interior = np.tile(~np.isin(np.arange(mesh.grid.size), mesh.edges), len(record.level))
     on_edge = record.readings[:, :, edge_sensors(mesh)]

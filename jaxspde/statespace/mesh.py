@@ -24,7 +24,9 @@ def _polynomial_weights(offsets: Float[np.ndarray, " nodes"], order: int) -> Flo
 
 
 def _derivative_matrix(nodes: int, dx: float, periodic: bool, order: int) -> Float[np.ndarray, "nodes nodes"]:
-    """Spectral on a periodic axis. Otherwise of fourth order, with stencils that lean inwards near the ends.
+    """The matrix that takes the derivative of this order along one axis.
+
+    It is spectral on a periodic axis. Otherwise it is of fourth order, with stencils that lean inwards near the ends.
 
     A derivative past the second is left out where no central stencil fits, since a one-sided one can be unstable.
     """
@@ -105,7 +107,7 @@ class Mesh(eqx.Module):
 
     @classmethod
     def sharp(cls, grid: Grid, positions: Float[np.ndarray, "sensors axes"], terms: Sequence[Term]) -> "Mesh":
-        """For a continuous field: accurate derivatives, and nothing assumed at any end."""
+        """The mesh for a continuous field, with accurate derivatives and nothing assumed at any end."""
         matrices = tuple(
             np.stack([_derivative_matrix(nodes, dx, wraps, order) for order in range(highest_order(terms) + 1)])
             for nodes, dx, wraps in zip(grid.shape, grid.dx, grid.periodic, strict=True)
@@ -121,9 +123,10 @@ class Mesh(eqx.Module):
         fields: Sequence[str],
         terms: Sequence[Term],
     ) -> "Mesh":
-        """For the solver's own stencils and walls. Without `positions`, a sensor stands on each node."""
+        """The mesh with the solver's own stencils and walls. Without `positions`, a sensor stands on each node."""
 
         def depth(axis: int, side: int) -> int:
+            """How many layers of nodes at this end follow no equation."""
             walls = [grid._of(name).boundary[axis][side] for name in fields]
             if any(isinstance(wall, Open) for wall in walls):
                 return max(halo_of(terms, grid.ndim)[axis], 1)
@@ -134,7 +137,7 @@ class Mesh(eqx.Module):
         return cls(closed(grid), None, reading, *_edge_nodes(grid.shape, depths))  # type: ignore[arg-type]
 
     def evaluate(self, terms: Sequence[Term], values: Mapping[str, Any]) -> list[Array]:
-        """Each term, for values [..., nodes] that broadcast together, and the time under "t"."""
+        """Each term's values on the nodes, from `values` [..., nodes] that broadcast together. "t" holds the time."""
         time, shape = values["t"], jnp.broadcast_shapes(*map(jnp.shape, values.values()))
         named = {name for term in terms for name in term.fields}
         fields = {

@@ -14,7 +14,9 @@ from .drift import Sums
 
 
 class Errors(NamedTuple):
-    """The sizes of what the equation does not speak of. Each holds one number for each field of the state.
+    """The sizes of the errors outside the equation: of the instrument, the edges and the first frame.
+
+    Each holds one number for each field of the state.
 
     Attributes:
         sensor_sd: The sd of the noise that is new in each reading.

@@ -44,7 +44,10 @@ def noise_root(noise: Noise, grid: Grid, dtype: Any) -> Float[Array, "nodes draw
 
 
 def _spectrum_of_sampler(noise: Noise, ring: Grid) -> Float[Array, "*modes"]:
-    """The transform of the first column of the covariance R Rᵀ, where R is the noise's sampler."""
+    """The spectrum of a user's noise: the transform of the first column of R Rᵀ, where R is its sampler.
+
+    The noise must be linear in its draws and the same everywhere, and both are checked.
+    """
     sample = noise.make_sampler(ring)
     zero, transposed = jax.vjp(sample, jnp.zeros(noise.normals_shape(ring)))
 
@@ -76,6 +79,7 @@ def _if_linear(value: Array, noise: Noise, grid: Grid) -> Array:
 
 
 def _probe(shape: tuple[int, ...], dtype: Any) -> Float[Array, "..."]:
+    """A fixed array of standard normals, on which a sampler is tested."""
     return jnp.asarray(np.random.default_rng(0).standard_normal(shape), dtype)
 
 

@@ -24,8 +24,8 @@ _CHANGE_PER_SUBSTEP = 0.25  # of the field's sd
 _MOST_SUBSTEPS = 4
 _LEAST_MARGIN = 8  # nodes
 _MARGIN = 0.2  # of an axis
-_MOST_TRUST = 0.9  # in a sensor's own noise, against the median's
-_PRIOR_DIFFERENCES = 100  # as many as the median counts for
+_MOST_TRUST = 0.9  # the largest weight of a sensor's own variance, when it is shrunk towards the median
+_PRIOR_DIFFERENCES = 100  # how many differences the median counts for in that shrinkage
 _SHELL_RATIO = 1.25  # between the wavenumbers that bound a shell, over which a first frame's power is averaged
 
 
@@ -75,7 +75,7 @@ def few_sensors(data: Ensemble, most: int = MOST_READINGS) -> Float[np.ndarray, 
 
 
 def substeps_for(readings: Sequence[Float[np.ndarray, "runs frames *space"]]) -> int:
-    """Enough steps of the nonlinear terms from frame to frame that the field changes little in each."""
+    """How many steps of the nonlinear terms to take between frames, so that the field changes little in each."""
     changes = [np.sqrt(np.nanmean(np.diff(u, axis=1) ** 2) / np.nanvar(u)) for u in readings if u.shape[1] > 1]
     largest = np.nan_to_num(max(changes, default=0))
     return int(np.clip(np.ceil(largest / _CHANGE_PER_SUBSTEP), 1, _MOST_SUBSTEPS))
@@ -99,7 +99,7 @@ def noisiness_of(readings: Sequence[Float[np.ndarray, "runs frames sensors"]]) -
 
 
 def margins_of(grid: Grid) -> list[int]:
-    """How many nodes join the two ends of each axis."""
+    """The number of nodes in the margin that joins the two ends of each axis. A periodic axis has none."""
     return [
         0 if wraps else next_fast_len(nodes + max(_LEAST_MARGIN, round(_MARGIN * nodes)), real=True) - nodes
         for nodes, wraps in zip(grid.shape, grid.periodic, strict=True)

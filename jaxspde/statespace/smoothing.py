@@ -28,10 +28,12 @@ def dense_smoother(
 
     def backward(later: tuple[Array, Array], turn: Turn) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         (mean, covariance), whitened = turn.forecast, turn.whitened
+        # `kept` is I − K H, for the Kalman gain K. `gradient` is λ, and `curvature` is N.
         kept = jnp.eye(size, dtype=mean.dtype) - (covariance @ whitened.T) @ whitened
         gradient = whitened.T @ turn.innovations.standardized + kept.T @ later[0]
         curvature = whitened.T @ whitened + kept.T @ later[1] @ kept
 
+        # m + P λ and the diagonal of P − P N P, at the output's points.
         rows = output @ covariance[: steps.values].reshape(steps.fields, steps.nodes, size)
         own = rows[..., : steps.values].reshape(*rows.shape[:2], steps.fields, steps.nodes)
         variance = jnp.einsum("fpfn,pn->fp", own, output) - ((rows @ curvature) * rows).sum(-1)
@@ -105,7 +107,7 @@ def dense_path(
 
 
 def _backward(steps: SpectralFilter, forecasts: Modes, updates: Update) -> tuple[Array, Array]:
-    """The smoothed fields [frames, fields, runs, *space], and their variance [frames, fields]."""
+    """The smoother's backward pass: the fields [frames, fields, runs, *space], and their variance [frames, fields]."""
     size, fields = forecasts.mean.shape[1], steps.fields
     identity = jnp.eye(size, dtype=steps.complex).reshape(size, size, *[1] * len(steps.shape))
 
@@ -144,7 +146,7 @@ def _small_root(covariance: Complex[Array, "n n *modes"]) -> Complex[Array, "n n
 
 
 def _forward(steps: SpectralFilter, key: PRNGKeyArray | None) -> tuple[Modes, Modes, Update]:
-    """The last belief, and each frame's forecast and update.
+    """The smoother's forward pass: the last belief, and each frame's forecast and update.
 
     With a key it filters no data, but simulated noise of field and instrument that is seen through the same gaps. The
     means are then a draw of the filter's own error.

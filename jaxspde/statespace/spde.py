@@ -84,6 +84,7 @@ class Recording(NamedTuple):
 
 
 def _gapless(u: Float[Any, "..."]) -> Float[Any, "..."]:
+    """The array with its mean in place of every value that is not finite."""
     xp: Any = np if isinstance(u, np.ndarray) else jnp
     return xp.where(xp.isfinite(u), u, xp.nanmean(u))
 
@@ -125,7 +126,7 @@ def process_noise(model: SPDE, mean: Float[Array, " fields"], record: Record) ->
 
 
 def plain_errors(model: SPDE, recording: Recording, sensor_sd: Mapping[str, Any]) -> Errors:
-    """An instrument with white noise alone, edges that move as fast as the field does, and a rough first frame."""
+    """The `Errors` of a plain instrument: white noise alone, edges as fast as the field, and a rough first frame."""
     data, sources = recording.data, [name.removesuffix(RATE) for name in model._state]
     dt = data.dt if data.frames > 1 else 1.0
     ones = jnp.ones(len(sources))

@@ -25,8 +25,8 @@ from .exponential import Step, adjoint, euler_steps, exact_steps, small_product
 from .mesh import coordinates_of
 from .model import Innovations, StateSpace
 
-_LEAST_START = 0.02  # of a first frame's power is the field's own, however much the instrument could explain
-_LEAST_RELATIVE_VARIANCE = 0.02  # of an innovation where g² is smallest, since errors spread in from elsewhere
+_LEAST_START = 0.02  # the share of a first frame's power that is the field's, whatever the instrument could explain
+_LEAST_RELATIVE_VARIANCE = 0.02  # a floor for innovations where g² is smallest, since errors spread in from elsewhere
 
 
 class Film(eqx.Module):
@@ -35,14 +35,14 @@ class Film(eqx.Module):
     Attributes:
         grid: The nodes, margins included.
         symbols: For each axis, what the derivative of each order multiplies each mode by.
-        readings: Those of each field that is seen, with NaN in gaps.
+        readings: The readings of each recorded field, with NaN in gaps.
         inputs: The known fields.
         window: The weight of each node's innovation, which falls to zero towards an edge.
         overlap: The window's autocorrelation at each lag, or None if it is flat.
         margin: Where the field is held to the readings, since no equation holds there.
         clock: The frames' times and steps.
         level: The usual value of each field of the state.
-        spread: Its sd.
+        spread: The sd of each field of the state.
         start_power: The power of each mode in the first frames.
         substeps: How many steps of the nonlinear terms are taken from frame to frame.
     """
@@ -72,10 +72,10 @@ class Update(NamedTuple):
     """What reading one frame found, with one row for each field that is seen.
 
     Attributes:
-        surprise: The modes of the readings less their forecast, given the fields before this one.
+        surprise: The innovations: the modes of the readings less their forecast, given the fields before this one.
         windowed: The same through the window.
-        variance: Their variance.
-        gain: What a unit surprise adds to the state.
+        variance: The variance of the innovations, without the window.
+        gain: The Kalman gain: what a unit innovation adds to the state.
     """
 
     surprise: Complex[Array, "seen runs *modes"]
@@ -129,6 +129,7 @@ class SpectralFilter:
 
     @property
     def substeps(self) -> int:
+        """The steps from frame to frame. One is enough for a linear drift, or under a solver's time rule."""
         return self.film.substeps if self.nonlinear.terms and self.model.time_rule == "continuous" else 1
 
     def by_field(self, values: Float[Array, " fields"]) -> Array:
@@ -145,6 +146,7 @@ class SpectralFilter:
         return evaluate_by_symbols(terms, values, self.symbols, self.film.grid.dx, self.film.margin)
 
     def _is_linear(self, term: Term) -> bool:
+        """Whether the term is linear in a field of the state, so that it has a Fourier symbol."""
         part = linear_part(term, len(self.shape))
         return part is not None and part[0] in self.model.drift.fields
 
@@ -188,7 +190,10 @@ class SpectralFilter:
         return self.to_modes(responses) / self.to_modes(jnp.asarray(impulse))
 
     def prior(self) -> Modes:
-        """The belief before the first frame, whose power is the field's as far as the instrument leaves any."""
+        """The belief before the first frame.
+
+        A recorded field's power is that of the first frames less the instrument's, but at least `_LEAST_START` of it.
+        """
         film = self.film
         instrument = self.sensor_variance + self.transient_power + self.background_power
         instrument = jnp.pad(instrument, [(0, self.fields - self.seen), *[(0, 0)] * len(self.shape)])
@@ -216,6 +221,7 @@ class SpectralFilter:
         return inputs | coordinates_of(film.grid, time.astype(self.dtype))
 
     def _field_sd(self, covariance: Complex[Array, "state state *modes"]) -> Float[Array, "fields 1 *space"]:
+        """The sd of each field's error at a node, capped at the field's spread."""
         variances = mode_mean(jnp.stack([covariance[f, f].real for f in range(self.fields)]), self.shape)
         spread = self.film.spread
         return self.by_field(jnp.sqrt(variances.clip((1e-6 * spread) ** 2, spread**2)))[:, None]
@@ -231,7 +237,7 @@ class SpectralFilter:
         return growth, noise, jnp.exp(-self.film.clock.lengths[kind].astype(self.dtype) / self.transient_time)
 
     def carried(self, growth: Array, decay: Array, state: Complex[Array, "state columns *modes"]) -> Array:
-        """The linear part of a step, applied to each column."""
+        """The transition matrix times each column: fields grow, short-lived errors decay, and backgrounds stay."""
         fields, transients, backgrounds = jnp.split(state, [self.fields, self.fields + self.seen])
         return jnp.concatenate([small_product(growth, fields), decay[:, None] * transients, backgrounds])
 
@@ -253,7 +259,7 @@ class SpectralFilter:
         return jax.lax.scan(substep, belief.mean[: self.fields], shares_left)[0]
 
     def forecast(self, belief: Modes, frame: Array) -> Modes:
-        """The belief at this frame from that at the one before."""
+        """The prediction step: the belief at this frame from that at the one before."""
         growth, noise, decay = self.transition(frame)
         mean = self.carried(growth, decay, belief.mean)
         if self.nonlinear.terms:
@@ -271,9 +277,9 @@ class SpectralFilter:
     def update(
         self, ahead: Modes, readings: Float[Array, "seen runs *space"], window: Array, growth: Array | None = None
     ) -> tuple[Modes, Update]:
-        """Reads one frame, a field at a time. A missing value counts as just what was forecast.
+        """Kalman's update with one frame, a field at a time. A missing value counts as just what was forecast.
 
-        The hidden fields learn from each surprise as it was before its `_local_growth`, if that is given.
+        If `growth` is given, the hidden fields are updated with each innovation divided by that `_local_growth`.
         """
         (mean, covariance), found = ahead, []
         for field, values in enumerate(readings):
@@ -290,13 +296,17 @@ class SpectralFilter:
             if growth is not None:
                 hidden, excess = slice(self.seen, self.fields), residual * (1 - 1 / growth[field])
                 mean = mean.at[hidden].add(-gain[hidden, None] * self.to_modes(excess))
+            # No equation holds in the margin, so there the field also takes what the gain left of the innovation.
             mean = mean.at[field].add((1 - self.sensed(gain, field)) * in_margin)
             covariance = covariance - gain[:, None] * across.conj()
             found.append(Update(surprise, windowed, variance, gain))
         return Modes(mean, covariance), jax.tree.map(lambda *rows: jnp.stack(rows), *found)
 
     def _relative_variance(self, belief: Modes, frame: Array) -> Float[Array, "seen runs *space"]:
-        """The local variance of the next innovations over its mean, as far as it is the work of a g² that varies."""
+        """The local variance of the next innovations over its mean, for a g² that varies.
+
+        It is 1 + share × (g² / mean g² − 1), where the share is the process noise's part of a step's variance.
+        """
         assert self.model.variance is not None
         fields, sd = self.to_nodes(belief.mean[: self.fields]), self._field_sd(belief.covariance)
         g2 = self.model.variance.averaged(self._evaluate, fields, sd, self._known(frame, 1.0))[: self.seen]
@@ -306,10 +316,13 @@ class SpectralFilter:
         return (1 + share[:, None] * (g2 - 1)).clip(_LEAST_RELATIVE_VARIANCE)
 
     def _local_growth(self, belief: Modes, ahead: Modes, frame: Array) -> Float[Array, "seen runs *space"]:
-        """How much more than at the mean slope a surprise has grown at each node, as far as hidden fields made it.
+        """The factor by which an innovation has grown at each node, beyond its growth at the mean slope.
 
-        Those are read off the surprises, so what they take wrongly from one comes back in the next. That would bias
-        the reactions by a share of about dt / τ, with τ their lifetime. Their push acts for half a step on average.
+        It is exp(share × (local slope − mean slope) × dt / 2). The share is the part of the innovations' variance that
+        the hidden fields made, and their push acts for half a step on average.
+
+        The hidden fields are estimated from the innovations, so an error that they take from one comes back in the
+        next. Uncorrected, that would bias the reactions by a share of about dt / τ, with τ their lifetime.
         """
         fields, known = self.to_nodes(belief.mean[: self.fields]), self._known(frame, 1.0)
         _, response = jax.linearize(lambda u: self.nonlinear(self._evaluate, u, known), fields)
