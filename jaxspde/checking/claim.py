@@ -27,13 +27,13 @@ class Claim(NamedTuple):
     """A model, its uncertainty, and the data that it speaks for.
 
     Attributes:
-        model: At the posterior mean.
+        model: The model at the posterior mean.
         directions: Rows L, with LᵀL the posterior covariance of the model's coefficients.
-        sensor_sd: By field.
+        sensor_sd: The sd of the sensor noise, by field.
         memory: The time within which sensor noise and unresolved detail forget themselves; 0 for lattice data.
         background: Whether a fixed pattern lies under the field.
         spectral: Whether derivatives are sharp, or else central differences.
-        stepper: The one that made the data, or "exponential" for continuous time.
+        stepper: The name of the stepper that made the data, or "exponential" for continuous time.
         step: The length of that stepper's step.
     """
 
@@ -66,7 +66,7 @@ class Claim(NamedTuple):
         return math.ceil(round(self.memory / dt, 2)) or int(self.memory > 0)
 
     def widened(self, grams: Sequence[Float[np.ndarray, "terms terms"]]) -> "Claim":
-        """With the tolerances added to the posterior.
+        """The claim with the tolerances added to its posterior covariance.
 
         `grams` has a matrix for each side of the model: the mean products of its summands on the data, over the
         mean square of their sum.

@@ -42,16 +42,18 @@ class Comparison:
 
     @property
     def named(self) -> bool:
+        """Whether the points are names, such as terms, and not numbers."""
         return self.points.dtype.kind == "U"
 
     @property
     def distance(self) -> Float[np.ndarray, " points"]:
-        """From the model to the data, with the ends of the band at ±1."""
+        """The signed distance from the model to the data at each point, with the ends of the band at ±1."""
         reach = np.where(self.data > self.model, self.high - self.model, self.model - self.low)
         return (self.data - self.model) / reach
 
     @property
     def outside(self) -> Bool[np.ndarray, " points"]:
+        """Which points lie outside the band."""
         return abs(self.distance) > 1
 
     @property
@@ -75,8 +77,11 @@ class Comparison:
 class _Statistic:
     """How to judge one entry of a measurement.
 
-    A `power` is compared by its root, which is closer to normal. A `rate` has an error that falls with the root of
-    the field's power, so its band widens where the replicas have more power than the data.
+    Only the `kept` points count. `slack`, and `relative_slack` times the replicas' mean, are sds that are added to the
+    replicas' own in quadrature.
+
+    A `power` is compared by its root, which is closer to normal. A `rate` has an error that falls with the root of the
+    field's power, so its band widens where the replicas have more power than the data.
     """
 
     title: str
@@ -91,6 +96,7 @@ class _Statistic:
 
 
 def _statistics(gauge: Gauge, claim: Claim, observed: Measured) -> Iterator[tuple[str, _Statistic]]:
+    """Yields the key of each statistic that applies to this field, and how to judge it."""
     scales, sample, name, tolerance = gauge.scales, gauge.sample, gauge.name, claim.size_tolerance
     spread = np.sqrt(observed["variance"].mean())
     blurring = scales.pixel_loss * bool(claim.memory)
@@ -145,6 +151,7 @@ def _statistics(gauge: Gauge, claim: Claim, observed: Measured) -> Iterator[tupl
 
 
 def _root(values: np.ndarray, power: float) -> np.ndarray:
+    """The signed power sign(x) |x| ** power."""
     return np.sign(values) * abs(values) ** power
 
 
@@ -154,7 +161,10 @@ def compare(
     observed: Mapping[str, Measured],
     replicas: Sequence[Mapping[str, Measured]],
 ) -> dict[str, dict[str, Comparison]]:
-    """By field and statistic. The bands are Student's prediction intervals, and hold all at once."""
+    """The comparisons of the data with the replicas, by field and statistic.
+
+    The bands are Student's prediction intervals, with Bonferroni's correction so that they hold all at once.
+    """
     from scipy.special import stdtrit
 
     entries = []

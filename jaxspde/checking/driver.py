@@ -37,7 +37,10 @@ def check(
     key: PRNGKeyArray | None,
     progress: bool = False,
 ) -> Check:
-    """See `Discovery.check`. `score` gives the mean log density of a recording under the claim."""
+    """Compares a recording with the claim's simulations of it. See `Discovery.check`.
+
+    `score` gives the mean log density of a recording under the claim.
+    """
     least = 2 if data.frames < 2 else claim.lag(data.dt) + 2
     least += _FOR_VELOCITY * bool(claim.model._waves)
     if data.frames < least:
@@ -73,6 +76,7 @@ def _check(
     keys: PRNGKeyArray,
     progress: bool,
 ) -> Check:
+    """The work of `check`, in float64, with one of the `keys` for each replica."""
     part = judged_part(data, whole=not all(term.local for term in claim.model._terms))
     sources = tuple(sources_of(claim.model).values())  # where a replica's noise with a memory sets off from
     sample = with_rates(whole_sample(part, claim.model.fields + claim.model.inputs + sources), claim)
@@ -112,7 +116,7 @@ def _check(
 
 
 def _clip(sample: Sample, replica: Fields, name: str) -> Clip:
-    """Of the run with the fewest gaps."""
+    """Evenly spaced frames of the data and of a replica, from the run with the fewest gaps. Gaps are NaN in both."""
     shown = np.unique(np.linspace(0, len(sample.times) - 1, _CLIP_FRAMES).round().astype(int))
     part: Any = (int(sample.known[name].sum((1, *sample.axes)).argmax()), shown, *map(slice, sample.shape))
     data, model = (np.where(sample.known[name][part], u[name][part], np.nan) for u in (sample.fields, replica))
@@ -123,7 +127,10 @@ def _clip(sample: Sample, replica: Fields, name: str) -> Clip:
 def _replicas(
     solver: Solver, gauges: Mapping[str, Gauge], keys: PRNGKeyArray, progress: bool
 ) -> list[dict[str, Measured]]:
-    """The measurements of those that stay bounded, or none if most do not. Each replica is one batch of all runs."""
+    """The measurements of each replica that stays bounded, or an empty list if most do not.
+
+    Each replica is one batch of all runs.
+    """
     measured: list[dict[str, Measured]] = []
     for tried, key in enumerate(tqdm(keys, "Checking", leave=False, disable=not progress, delay=1), start=1):
         fields = solver.replica(key)

@@ -37,7 +37,7 @@ class Track(NamedTuple):
 
 
 class Scheme(NamedTuple):
-    """Each step between two frames is so many `rounds`, of `substeps` of the solver each."""
+    """How the model is stepped: each step between two frames is `rounds` times `substeps` steps of the solver."""
 
     stepper: Stepper
     spectral: bool
@@ -46,7 +46,11 @@ class Scheme(NamedTuple):
 
 
 def scheme_for(claim: Claim, sample: Sample, response: Response) -> Scheme:
-    """The steps that made the data, or else steps that are short against what the solver does not take exactly."""
+    """The scheme that steps the claim's model over the sample. A pause gets no rounds.
+
+    It takes the steps that made the data. For continuous data, it takes steps that are short against the terms that the
+    solver does not integrate exactly, and against the noise's memory.
+    """
     usual, substeps = claim.step, 1
     if claim.is_continuous:
         usual = sample.dt
@@ -69,12 +73,16 @@ def _advance(
 ) -> tuple[Fields, Fields]:
     """The forecasts of the frames after the first, and how each is then corrected towards `guide` by the `gains`.
 
-    Each step starts from `guide` where `follow` is set, and from the last elsewhere.
+    Each step starts from `guide` where `follow` is set, and from the last corrected forecast elsewhere.
     """
     stepper, spectral, substeps, rounds = scheme
 
     def corrections(name: str, forecast: Array, waited: Array, n: Array) -> Fields:
-        """After a gap, a residual is the work of more steps, and says less of the velocity."""
+        """The Kalman corrections to the displacement and the velocity of one field of second order.
+
+        After a gap, a residual is the work of more steps and says less of the velocity, so there it is divided by the
+        steps `waited`.
+        """
         seen = sample.known[name][:, n + 1] & (sample.taper > 0)
         residual = jnp.where(seen, guide[name][:, n + 1] - forecast, 0)
         modes = jnp.fft.rfftn(jnp.stack([residual, residual / waited]), axes=sample.axes)
@@ -121,6 +129,7 @@ class Solver:
         return (self.sample.taper == 0) | self.sample.by_step(np.append(True, ~stepped))
 
     def track(self, fields: Fields) -> Track:
+        """Follows a recording with the model's noise-free forecast of each next frame."""
         given, gains = self._given(self.sample.running), {name: f.gains for name, f in self.filters.items()}
         follow = {name: given[:-1] | (name.removesuffix(RATE) not in gains) for name in self._level}
         steps = _advance(self._quiet, self.sample, fields, follow, gains, self._level, jax.random.key(0), self.scheme)
@@ -138,7 +147,10 @@ class Solver:
         return {name: (r * windows[name]).sum(1) / windows[name].sum(1).clip(1) for name, r in residuals.items()}
 
     def bounded(self, fields: Fields) -> bool:
-        """Values that have run away are often still finite, and would give bands so wide that anything passes."""
+        """Whether each field's range is under `_RUNAWAY` times the data's.
+
+        Values that have run away are often still finite, and would give bands so wide that anything passes.
+        """
         spans = ((np.ptp(u), np.ptp(self.sample.fields[name]) or np.inf) for name, u in fields.items())
         return all(span < _RUNAWAY * usual for span, usual in spans)
 
@@ -152,6 +164,7 @@ class Solver:
         return self._record(key, {name: 2 * steady[name] - own[name] for name in steady})
 
     def _record(self, key: PRNGKeyArray, offsets: dict[str, np.ndarray]) -> Fields:
+        """One simulated recording, with `offsets` added to the state after each step between frames."""
         sample, rng = self.sample, np.random.default_rng(np.asarray(jax.random.key_data(key)))
         model, guide, follow = self.claim.model, dict(sample.fields), self._given(sample.settled)
         for name in model.fields:

@@ -22,6 +22,7 @@ _BAND: dict[str, Any] = {"color": GREY, "alpha": 0.3, "linewidth": 0}
 
 
 def _labels(key: str, comparison: Comparison, name: str, units: Mapping[str, str]) -> tuple[str, str]:
+    """The labels of a panel's horizontal and vertical axes, with their units."""
     across = {
         "wavenumber": with_unit("wavenumber", {"x": -1}, units),
         "time": with_unit("t", {"t": 1}, units),
@@ -40,6 +41,7 @@ def _labels(key: str, comparison: Comparison, name: str, units: Mapping[str, str
 
 
 def _curve(ax: "Axes", c: Comparison, logarithmic: bool) -> None:
+    """Draws a statistic against its points, in its band. If `logarithmic`, a wide range gets a log axis."""
     if len(c.points) > 1:
         ax.fill_between(c.points, c.low, c.high, label="model's band", **_BAND)
     else:
@@ -58,6 +60,7 @@ def _curve(ax: "Axes", c: Comparison, logarithmic: bool) -> None:
 
 
 def _distances(ax: "Axes", c: Comparison) -> None:
+    """Draws how far the data lies from the model at each named point, for the `_MOST_NAMES` furthest."""
     shown = np.sort(np.argsort(-abs(c.distance), kind="stable")[:_MOST_NAMES])
     c = replace(
         c, points=c.points[shown], data=c.data[shown], model=c.model[shown], low=c.low[shown], high=c.high[shown]
@@ -74,6 +77,7 @@ def _distances(ax: "Axes", c: Comparison) -> None:
 def bands(
     panels: Mapping[str, Mapping[str, Comparison]], headline: str, units: Mapping[str, str], figure: "Figure | None"
 ) -> "Figure":
+    """The figure of `Check.plot`, with one panel for each field and statistic."""
     entries = [(name, key, c) for name, comparisons in panels.items() for key, c in comparisons.items()]
     rows = math.ceil(len(entries) / _COLUMNS)
     figure = sized(figure, 11.0, 0.8 + 2.7 * rows)

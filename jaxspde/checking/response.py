@@ -21,13 +21,15 @@ _PROBED_FRAMES = 64
 
 
 class Response(NamedTuple):
-    """Attributes:
-    symbol: By field, the mean rate at which the drift grows and turns each Fourier mode. For second order in time
-        it is the acceleration for a unit displacement, and under "u_t" that for a unit velocity.
-    scatter: The root mean square of the part of each response that its mean leaves out.
-    variance: By field, g² at every value.
-    inexact_rate: Of the terms that the exponential stepper does not take exactly.
-    grams: See `Claim.widened`.
+    """The model linearized about the data: its mean response to each Fourier mode, and what that leaves out.
+
+    Attributes:
+        symbol: By field, the mean rate at which the drift grows and turns each Fourier mode. For second order in
+            time it is the acceleration for a unit displacement, and under "u_t" that for a unit velocity.
+        scatter: The root mean square of the part of each response that its mean leaves out.
+        variance: By field, g² at every value.
+        inexact_rate: The fastest rate of the terms that the exponential stepper does not take exactly.
+        grams: See `Claim.widened`.
     """
 
     symbol: dict[str, Complex[np.ndarray, "*modes"]]
@@ -44,6 +46,8 @@ def as_arrays(model: SPDE) -> SPDE:
 
 @eqx.filter_jit
 def _respond(model: SPDE, sample: Sample, probes: Fields, spectral: bool) -> Any:
+    """The parts of a `Response`, from the derivatives of the drift and of g² along the `probes`."""
+
     def total(pairs: Any, fields: Any, times: Any) -> Array:
         values = evaluate([term for term, _ in pairs], fields, sample.grid, sample.by_step(times), spectral)
         return sum((c * value for (_, c), value in zip(pairs, values, strict=True)), jnp.zeros_like(fields[name]))
@@ -53,11 +57,15 @@ def _respond(model: SPDE, sample: Sample, probes: Fields, spectral: bool) -> Any
     some = {name: u[run, frame] for name, u in sample.fields.items()}
 
     def answer(pairs: Any, nudged: Any) -> Array:
+        """The derivative of a sum of terms along the probes of the `nudged` fields."""
         tangents = {name: probes[name] if name in nudged else jnp.zeros_like(u) for name, u in some.items()}
         return jnp.nan_to_num(jax.jvp(lambda u: total(pairs, u, sample.times[frame]), [some], [tangents])[1], posinf=0)
 
     def gram(pairs: Any) -> Array:
-        """Reactions stand apart from the terms with derivatives, which fine detail would let dwarf them."""
+        """The products of one side's summands, over the square of their sum.
+
+        Reactions are normalized apart from the terms with derivatives, which would dwarf them on fine detail.
+        """
         if not pairs:
             return jnp.zeros((0, 0))
         values = evaluate(
@@ -97,7 +105,10 @@ def _respond(model: SPDE, sample: Sample, probes: Fields, spectral: bool) -> Any
 
 
 def response(claim: Claim, sample: Sample) -> Response:
-    """From the drift's derivative along white noise, at frames of the data. It is exact for linear terms."""
+    """The model's linear response, from the drift's derivative along white noise at frames of the data.
+
+    It is exact for linear terms.
+    """
     rng, shape = np.random.default_rng(0), (_PROBED_FRAMES, *sample.grid.shape)
     probes = {name: (sample.fields[name].std() or 1) * rng.standard_normal(shape) for name in claim.model._state}
     answers = _respond(as_arrays(claim.model), sample, probes, claim.spectral)

@@ -27,16 +27,18 @@ Fields = dict[str, Float[np.ndarray, "runs frames *space"]]
 
 
 class Sample(eqx.Module):
-    """Attributes:
-    fields: Fields and inputs, with no value missing.
-    known: By field, which values were recorded.
-    sources: By field, the flat index of the value that stands in for each one; None if there are no gaps.
-    times: Of the frames.
-    running: Which steps are no pause. Simulations start afresh after one.
-    settled: Which of those are judged: those that start from a known state.
-    taper: 1 in the middle, and 0 on and beyond an edge.
-    grid: Periodic, with the margins after the last nodes.
-    shape: The nodes that are not margin.
+    """The judged part of a recording, with its gaps filled, on a periodic grid.
+
+    Attributes:
+        fields: Fields and inputs, with no value missing.
+        known: By field, which values were recorded.
+        sources: By field, the flat index of the value that stands in for each one; None if there are no gaps.
+        times: The time of each frame.
+        running: Which steps are no pause. Simulations start afresh after one.
+        settled: Which of those are judged: those that start from a known state.
+        taper: 1 in the middle, and 0 on and beyond an edge.
+        grid: Periodic, with the margins after the last nodes.
+        shape: The nodes that are not margin.
     """
 
     fields: Fields
@@ -51,10 +53,12 @@ class Sample(eqx.Module):
 
     @property
     def dt(self) -> float:
+        """The median step between frames."""
         return float(np.median(np.diff(self.times)))
 
     @property
     def axes(self) -> tuple[int, ...]:
+        """The axes of space, counted from the end."""
         return tuple(range(-self.grid.ndim, 0))
 
     def by_step(self, values: Any) -> Any:
@@ -62,14 +66,19 @@ class Sample(eqx.Module):
         return values.reshape(-1, *[1] * self.grid.ndim)
 
     def window(self, name: str) -> Float[np.ndarray, "runs frames *space"]:
+        """The weight of each value of a field: the taper, and zero in gaps."""
         return self.taper * self.known[name]
 
     def step_window(self, name: str) -> Float[np.ndarray, "runs steps *space"]:
+        """The weight of each increment: the taper where both ends were recorded and the step is settled, or else 0."""
         return self.window(name)[:, :-1] * self.known[name][:, 1:] * self.by_step(self.settled)
 
 
 def judged_part(data: Ensemble, whole: bool = False) -> Ensemble:
-    """Whole runs if they fit the budget; or else the first frames of one, and the middle of those.
+    """The part of a recording that a check judges.
+
+    That is whole runs if they fit in `_MOST_VALUES`; or else the first frames of one run, cropped to their middle if
+    need be.
 
     It depends on the data alone, so that rival models are scored on the same values. Frames are kept `whole`
     for a nonlocal term, which needs all of each.
@@ -85,7 +94,7 @@ def judged_part(data: Ensemble, whole: bool = False) -> Ensemble:
 
 
 def whole_sample(part: Ensemble, names: Sequence[str]) -> Sample:
-    """All of a recording that is known to be small."""
+    """The `Sample` of these fields over all of a recording, which must be small enough to read at once."""
     from scipy.fft import next_fast_len
 
     shape = part.grid.shape

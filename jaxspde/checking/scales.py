@@ -14,11 +14,13 @@ _LEAST_SHARE = 1e-5
 
 
 class Scales(NamedTuple):
-    """Attributes:
-    members: Which modes are in each band. The mean is in none.
-    judged: Which bands count.
-    wavenumbers: The root mean square of each band's.
-    pixel_loss: The share of each band's power that averaging over a pixel takes, (k dx)² / 12.
+    """Bands of wavenumbers, half an octave wide, in which the statistics are measured.
+
+    Attributes:
+        members: Which modes are in each band. The mean is in none.
+        judged: Which bands count.
+        wavenumbers: The root mean square wavenumber of each band.
+        pixel_loss: The share of each band's power that averaging over a pixel takes, (k dx)² / 12.
     """
 
     members: Bool[np.ndarray, "bands *modes"]
@@ -28,17 +30,21 @@ class Scales(NamedTuple):
 
     @property
     def modes(self) -> Bool[np.ndarray, "*modes"]:
+        """Which modes are in a judged band."""
         return self.members[self.judged].any(0)
 
 
 def _modes(sample: Sample, name: str, background: bool) -> Complex[np.ndarray, "runs frames *modes"]:
+    """The windowed modes of a field less its mean, which with a `background` is each node's mean over time."""
     u, window = sample.fields[name], sample.window(name)
     level = u.mean(1, keepdims=True) if background else np.average(u, weights=window)
     return np.fft.rfftn(window * (u - level), axes=sample.axes)
 
 
 def lasting_scales(sample: Sample, name: str, lag: int, *, resolved: bool, background: bool) -> Scales:
-    """The bands in which the data keeps 1/e of its pattern for `lag` frames; at least the one that keeps most.
+    """The bands of wavenumbers, with those judged in which the data keeps 1/e of its pattern for `lag` frames.
+
+    The band that keeps most is always judged.
 
     With `resolved`, only wavelengths of four nodes or more are in any band.
     """

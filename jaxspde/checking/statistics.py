@@ -61,6 +61,7 @@ class Gauge(eqx.Module):
 
     @property
     def is_wave(self) -> bool:
+        """Whether the field is of second order in time."""
         return self.name + RATE in self.symbols
 
     @property
@@ -69,6 +70,7 @@ class Gauge(eqx.Module):
         return self.symbols[self.name] * (not self.is_wave)
 
     def __call__(self, fields: Fields, track: Track) -> dict[str, np.ndarray]:
+        """The statistics of one recording, by key, from its fields and the model's track of them."""
         measured = {key: np.asarray(a) for key, a in _measure(self, fields, track).items()}
         values, errors = (a[np.isfinite(a)] for a in (measured.pop("values"), measured.pop("errors")))
         counts = np.histogram(errors, RESIDUAL_EDGES)[0]
@@ -78,10 +80,11 @@ class Gauge(eqx.Module):
         }
 
     def by_band(self, values: Float[Array | np.ndarray, "*modes"]) -> Float[Array, " bands"]:
+        """The sum over the modes of each band."""
         return jnp.tensordot(self.scales.members.astype(float), values, values.ndim)
 
     def back(self, modes: Complex[Array, "runs frames *modes"]) -> Float[Array, "runs frames *space"]:
-        """The judged scales and the mean, in space."""
+        """These modes in real space, with only the judged scales and the mean kept."""
         kept = (self.scales.members & self.sample.by_step(self.scales.judged)).any(0)
         return jnp.fft.irfftn(modes * kept.at[(0,) * kept.ndim].set(True), self.sample.grid.shape, self.sample.axes)
 
@@ -93,12 +96,16 @@ def _paired(later: Array, earlier: Array, lag: int) -> Complex[Array, "*modes"]:
 
 
 def _mean(values: Array, weights: Array | np.ndarray, axis: Any = None) -> Array:
+    """The weighted mean, or zero where there is no weight. An `axis` that is given is kept, with length 1."""
     total = weights.sum(axis, keepdims=axis is not None)
     return (values * weights).sum(axis, keepdims=axis is not None) / jnp.where(total > 0, total, 1)
 
 
 def _of_modes(gauge: Gauge, y: Array, r: Array, z: Array) -> dict[str, Array]:
-    """Spectrum, decay, travel, and the noise's power and memory, from the modes of field and residual."""
+    """The spectrum, decay rate and speed, and the noise's power and memory.
+
+    `y` and `r` are the modes of the field and of the residual, and `z` is the model's rate for each mode times dt.
+    """
     sample, lag, count = gauge.sample, gauge.lag, gauge.by_band(jnp.ones(z.shape))
     durations = sample.by_step(jnp.diff(sample.times))
     turn, growth = jnp.exp(1j * z.imag), jnp.exp(z)
@@ -145,6 +152,7 @@ def _of_waves(gauge: Gauge, track: Any) -> tuple[dict[str, Array], Complex[Array
 
     force = modes(lacking)
     state = [modes(track.states[name][:, :-1] - level) for name, level in zip(names, (gauge.level, 0), strict=True)]
+    # The instrumental-variable equations for the force on displacement and velocity, solved by Cramer's rule below.
     (a, b, e), (c, d, f) = ([gauge.by_band(_paired(x, z, lag).real) for x in (*state, force)] for z in state)
     count = gauge.by_band(jnp.ones(force.shape[2:]))
     spring, friction = (gauge.by_band(gauge.symbols[name].real) / count for name in names)
@@ -173,6 +181,7 @@ def _shared(gauge: Gauge, own: Array, residuals: Any) -> Float[Array, " partners
 
 @eqx.filter_jit
 def _measure(gauge: Gauge, fields: Any, track: Any) -> dict[str, Array]:
+    """All the statistics of one field, by key. "values" and "errors" are samples, which the `Gauge` summarizes."""
     sample, name, lag, residuals = gauge.sample, gauge.name, gauge.lag, track.residuals[gauge.name]
     window, step_window = sample.window(name), sample.step_window(name)
     u = fields[name] - gauge.level

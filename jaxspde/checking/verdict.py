@@ -84,6 +84,7 @@ class Check:
         return figures.diagnostics(field.comparisons, field.residual_density, name, axes)
 
     def _rows(self) -> Iterator[tuple[str, Comparison]]:
+        """Yields each comparison with its label, which names the field if there are several."""
         for name, field in self._fields.items():
             for comparison in field.comparisons.values():
                 yield comparison.title + f" ({name})" * (len(self._fields) > 1), comparison
@@ -96,7 +97,10 @@ class Check:
         return f"Check FAILED: the data differs from the model in {len(self.failures)} of {len([*self._rows()])} ways."
 
     def _advice(self) -> Iterator[str]:
-        """A wrong drift also spoils the residuals, so the noise is blamed only when the drift is not."""
+        """Yields at most one line on what to try next.
+
+        A wrong drift also spoils the residuals, so the noise is blamed only when the drift is not.
+        """
         failed = {
             key.split()[0] for field in self._fields.values() for key, c in field.comparisons.items() if c.outside.any()
         }
@@ -108,6 +112,8 @@ class Check:
             yield "Each step is forecast well, but small errors add up. Fit longer runs, or offer more terms."
 
     def _remarks(self) -> Iterator[str]:
+        """Yields the closing lines: what agreed, the score, and how much data and which wavelengths were judged."""
+
         def size(shape: tuple[int, ...]) -> str:
             return (
                 f"{shape[0]} run{'s' * (shape[0] > 1)} of {shape[1]} frames on {' × '.join(map(str, shape[2:]))} nodes"

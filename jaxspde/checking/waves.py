@@ -36,7 +36,7 @@ class Filter(NamedTuple):
     """The filter's recursion for one field of second order.
 
     Attributes:
-        gains: What a residual adds to the displacement and to the velocity.
+        gains: The Kalman gains: what a unit residual adds to the displacement and to the velocity.
         covariance: The covariance of displacement and velocity at the frame that each step starts from.
     """
 
@@ -45,7 +45,10 @@ class Filter(NamedTuple):
 
 
 def with_rates(sample: Sample, claim: Claim) -> Sample:
-    """With a rough velocity for each wave, and without the steps in which a better one is still being found."""
+    """The sample with a rough velocity, from differences of frames, for each field of second order.
+
+    The steps in which the filter is still finding a better one are marked as not settled.
+    """
     from scipy.ndimage import gaussian_filter1d
 
     if not claim.model._waves:
@@ -61,6 +64,7 @@ def with_rates(sample: Sample, claim: Claim) -> Sample:
 
 
 def _power(sample: Sample, u: Float[np.ndarray, "runs frames *space"]) -> Float[np.ndarray, "*modes"]:
+    """The periodogram of u about its mean, averaged over runs, frames and neighbouring modes."""
     from scipy.ndimage import uniform_filter
 
     return (
@@ -70,11 +74,15 @@ def _power(sample: Sample, u: Float[np.ndarray, "runs frames *space"]) -> Float[
 
 
 def _sensor_variance(claim: Claim, sample: Sample, name: str) -> float:
+    """The variance of a field's sensor noise, with a small floor so that it is never zero."""
     return claim.sensor_sd[name] ** 2 + (1e-7 * sample.fields[name].std()) ** 2 + 1e-100
 
 
 def _noise_and_speed(claim: Claim, sample: Sample, response: Response, name: str) -> Float[np.ndarray, "2 *modes"]:
-    """The power of the forces on a wave that its mean response does not know of, and that of its velocity."""
+    """Two spectra for a wave's filter: the process noise of its velocity, and that velocity's power at the start.
+
+    The noise includes the forces that the model's mean response leaves out.
+    """
     u, dt, grid = sample.fields[name], sample.dt, sample.grid
     power, stiffness = _power(sample, u), abs(response.symbol[name]) + np.ptp(sample.times) ** -2.0
     frequency = np.sqrt(stiffness) + abs(response.symbol[name + RATE])
