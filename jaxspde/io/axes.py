@@ -34,6 +34,7 @@ def resolve_axes(catalog: Catalog, name: str, entries: tuple[Entry, ...], notes:
         # An unlisted axis of length 1, such as a single depth, is no axis at all.
         roles = [None if size == 1 and role != TIME else role for role, size in zip(roles, variable.shape, strict=True)]
         roles = roles if dims else list(variable.usual_axes or _by_length(catalog, variable))
+    # If just one axis has no role and just one role is lacking, they belong together.
     open_axes = [axis for axis, role in enumerate(roles) if role is None and variable.shape[axis] != 1]
     lacking = [TIME] * (TIME not in roles) + ["x"] * (not set(SPACE) & set(roles))
     if len(open_axes) == len(lacking) == 1:
@@ -51,6 +52,7 @@ def resolve_axes(catalog: Catalog, name: str, entries: tuple[Entry, ...], notes:
 
 
 def _collect(variable: Variable, roles: list[str | None], named: dict[int, str]) -> dict[str, Axis]:
+    """The `Axis` of each role, in the order of `ROLES`. Space axes of length 1 are left out."""
     axes = {}
     for role in filter(roles.__contains__, ROLES):
         at = roles.index(role)
@@ -132,7 +134,10 @@ def _by_position(
 
 
 def _by_length(catalog: Catalog, variable: Variable) -> list[str | None]:
-    """Roles from vectors such as x and t, where a length fits one axis and one role only."""
+    """The role of each axis, from the lengths of vectors such as x and t.
+
+    An axis gets None unless its length fits one axis and one role only.
+    """
     vectors = {(role_of(name), v.extents[0]) for name, v in catalog.variables.items() if len(v.extents) == 1}
     roles = []
     for size in variable.shape:
@@ -142,6 +147,7 @@ def _by_length(catalog: Catalog, variable: Variable) -> list[str | None]:
 
 
 def _question(catalog: Catalog, variable: Variable, roles: list[str | None], what: str, was_told: bool) -> str:
+    """The error message for axes that cannot be resolved. Where it can, it suggests a value for `axes`."""
     if len(variable.extents) < 2 or len(variable.extents) > len(ROLES):
         return f"{what}, but a field needs time and one to three space axes. The file holds {catalog.contents()}."
     if None not in roles and TIME not in roles:

@@ -72,10 +72,11 @@ class Catalog:
     unreadable: dict[str, str] = field(default_factory=dict)  # what is wrong, by name
 
     def contents(self) -> str:
+        """A list of the variables with their shapes, and of the unreadable ones, for error messages."""
         described = [f"{name} {variable.shape}" for name, variable in self.variables.items()]
         return listing([*(f"{name} ({problem})" for name, problem in self.unreadable.items()), *described])
 
 
 def sliceable(array: Any) -> LazyArray:
-    """Wrap an array that can be sliced along all of its axes."""
+    """A `LazyArray` over an array that can be sliced along all of its axes."""
     return LazyArray(tuple(array.shape), np.dtype(array.dtype), lambda index: take(array, index))

@@ -69,7 +69,10 @@ def _is_channel(table: Table, name: str) -> bool:
 
 
 def _fields(table: Table, channels: list[str], request: Request) -> list[tuple[str | None, list[str]]]:
-    """The name that the user gave each field, if any, and its columns. Single columns in a list are one field."""
+    """For each field, the name that the user gave it (or None) and its columns.
+
+    Single columns that are listed one after another are the sensors of one field.
+    """
     if not request.variables:
         return [(None, _only_series(table, channels, request))]
     fields: list[tuple[str | None, list[str]]] = []
@@ -93,7 +96,11 @@ def _fields(table: Table, channels: list[str], request: Request) -> list[tuple[s
 
 
 def _only_series(table: Table, channels: list[str], request: Request) -> list[str]:
-    """The sensors when the user names none: the only series, or all channels if there is a position for each."""
+    """The columns of the sensors, when the user names none.
+
+    They are the table's only series, or all its channels if a position was given for each. Any other case is an error
+    that asks for them.
+    """
     table.check_is_long()
     series = series_among(channels)
     if request.positions is not None:
@@ -152,7 +159,11 @@ def _stem(columns: list[str]) -> str:
 
 
 def _unnamed_clock(table: Table, spare: list[str], request: Request) -> list[str]:
-    """The first column, if no name says which is the time and it rises. Given times need no column."""
+    """The first column as the clock, if it is one of the `spare` columns and rises; otherwise an empty list.
+
+    This is the fallback for a table in which no name says which column is the time. If the user gave `dt` or `times`,
+    no column is needed and none is taken.
+    """
     first = table.names[0]
     if request.dt is not None or request.times is not None or first not in spare or not rises(table, first):
         return []
@@ -184,7 +195,11 @@ def _check_one_record(table: Table, clock: list[str], runs: list[str]) -> None:
 
 
 def _nodes(table: Table, lines: list[list[str]], request: Request) -> tuple[Placement | None, dict[str, int]]:
-    """The positions that the names state, if they do and none are given; and each column's number along the line."""
+    """The sensors' sorted positions, and the index of each column along the sensor axis.
+
+    `lines` holds the columns of each field. The positions are read from their names. They are None if the user gave
+    positions, or if the names state none and the user gave `dx`; the columns then keep their order.
+    """
     columns = [name for line in lines for name in line]
     placed = _placement(table, columns) if request.positions is None else None
     for line in lines:
@@ -210,7 +225,7 @@ def _nodes(table: Table, lines: list[list[str]], request: Request) -> tuple[Plac
 
 
 def _placement(table: Table, columns: list[str]) -> Placement | None:
-    """The positions in the names, which may also be bare numbers."""
+    """The positions that the columns' names state, or None. Here a name may also be a bare number."""
     values = [number(name, table.mark) for name in columns]
     if all(map(is_datum, columns)) and None not in values:
         return Placement(np.array(values), None)
@@ -232,6 +247,7 @@ def _no_positions(table: Table, columns: list[str]) -> str:
 
 
 def _check_apart(table: Table, line: list[str], slots: dict[str, int]) -> None:
+    """Refuse two sensors of one field that stand at the same position."""
     first_at: dict[int, str] = {}
     for name in line:
         if (other := first_at.setdefault(slots[name], name)) != name:

@@ -19,7 +19,11 @@ _SERIAL_DAYS = (2e4, 8e4)  # the years 1954 to 2119, as a spreadsheet counts the
 
 
 class Coordinate(NamedTuple):
-    """Increasing `values`, and the `order` that picks them from the stored axis, with -1 for an absent node."""
+    """The times or positions along one axis.
+
+    `values` increase, and `order` picks them from the stored axis, with -1 for an absent node. `stretched` marks a
+    space axis that is uneven, and so must be interpolated.
+    """
 
     values: np.ndarray
     step: float
@@ -32,7 +36,10 @@ class Coordinate(NamedTuple):
 def read_coordinate(
     catalog: Catalog, field: str, role: str, axes: dict[str, Axis], step: float | None, notes: list[str]
 ) -> Coordinate:
-    """The coordinate of one axis. A `step` from the user overrules the file's."""
+    """The coordinate of one axis, read from the file, converted from any dates, sorted and freed of rounding.
+
+    A `step` from the user overrules the file's.
+    """
     axis, flag = axes[role], "dt" if role == TIME else "dx"
     stored = stored_step(catalog, field, role, axis)
     found = find_coordinate(catalog, field, role, axes, step is not None or stored is not None, notes)
@@ -74,6 +81,7 @@ def read_coordinate(
         state = "descending" if isinstance(order, slice) else "unordered"
         notes.append(f"'{name}' was {state}; the data was sorted, which moved {moved:,} of its {len(values):,} points.")
     values, order = values[order], order if len(values) == axis.size else kept[order]
+    # Compare the coordinate's own mean step with the user's step, which replaces it.
     own = (values[-1] - values[0]) / (len(values) - 1) if len(values) > 1 else np.nan
     if step is not None and role == TIME and catalog.ticks is not None and not moved:
         notes.append(f"dt = {step:g} was used in place of '{name}'.")
@@ -120,6 +128,7 @@ def stated_coordinate(role: str, values: np.ndarray, notes: list[str]) -> Coordi
 def _coordinate(
     role: str, values: np.ndarray, order: slice | np.ndarray, unit: str | None, clock: Clock | None
 ) -> Coordinate:
+    """A `Coordinate` whose step is the mean step of the increasing `values`."""
     step = (values[-1] - values[0]) / max(1, len(values) - 1)
     return Coordinate(values, float(step), order, unit, clock, stretched=role != TIME and not is_even(values))
 
@@ -127,7 +136,7 @@ def _coordinate(
 def _counted(
     catalog: Catalog, role: str, axis: Axis, step: float | None, stored: tuple[Step, str] | None, notes: list[str]
 ) -> Coordinate:
-    """Multiples of a step, for an axis with no coordinate."""
+    """The coordinate of an axis that has no vector: multiples of the user's step, or else of the file's."""
     if step is None:
         if stored is None:
             meaning = "time between frames" if role == TIME else "distance between nodes"
@@ -167,6 +176,10 @@ def _unwrapped(degrees: np.ndarray, name: str, notes: list[str]) -> np.ndarray:
 
 
 def _evened(values: np.ndarray, role: str, name: str, notes: list[str]) -> np.ndarray:
+    """The values with exact steps restored, if rounding explains their unevenness; otherwise as they are.
+
+    In space, a jitter of up to `JITTER` of a step is removed too. In time, a few frames may be absent.
+    """
     if len(values) < 3:
         return values
     even = unround(values, allow_gaps=role == TIME)
@@ -185,7 +198,9 @@ def _evened(values: np.ndarray, role: str, name: str, notes: list[str]) -> np.nd
 def _uneven(
     values: np.ndarray, order: slice | np.ndarray, name: str, what: str | None, notes: list[str]
 ) -> tuple[np.ndarray, slice | np.ndarray]:
-    """The nodes and their order: an even grid gets its absent nodes back, and a stretched one stays as it is.
+    """The nodes of an uneven space axis, and the order that picks them from the stored axis.
+
+    An even grid with gaps gets its absent nodes back, and a stretched one stays as it is.
 
     A coordinate that looks damaged is refused under the name `what`. One with no such name is known to be right.
     """
@@ -208,6 +223,10 @@ def _uneven(
 
 
 def _order(values: np.ndarray, what: str, flag: str, overruled: bool) -> slice | np.ndarray:
+    """The index that sorts `values`: a slice if they rise or fall throughout, and otherwise an array.
+
+    Missing values are refused. So are repeated ones, unless the user has `overruled` the coordinate.
+    """
     if not np.isfinite(values).all():
         raise ValueError(f"{what} has missing values. Fill them in, or remove it and pass {option(flag, 'STEP')}.")
     steps = np.diff(values)

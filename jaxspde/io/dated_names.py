@@ -75,7 +75,7 @@ def _pattern(form: str, is_padded: bool) -> re.Pattern[str]:
 
 
 def _stamps(name: str, form: str, is_padded: bool) -> dict[int, _Stamp]:
-    """Each date in the name, by how many numbers come before it."""
+    """Each date in the name, keyed by how many numbers come before it."""
     stamps = {}
     for match in _pattern(form, is_padded).finditer(name):
         before, after = name[: match.start(1)], name[match.end(1) :]
@@ -85,7 +85,7 @@ def _stamps(name: str, form: str, is_padded: bool) -> dict[int, _Stamp]:
 
 
 def _parsed(text: str, form: str) -> datetime | None:
-    """The date, in UTC if it names a zone. One without a year is put in a common year."""
+    """The date that `text` spells, in UTC if it names a zone, or None. One without a year is put in a common year."""
     if not re.search("%[Yy]", form):
         text, form = f"2001 {text}", f"%Y {form}"
     try:

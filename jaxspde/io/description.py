@@ -52,12 +52,14 @@ def _catalog_lines(catalog: Catalog) -> list[str]:
 
 
 def _layout(variable: Variable) -> str:
+    """A variable's shape as text, with the names of its dimensions if it has any."""
     if not variable.dims:
         return str(variable.shape)
     return f"({', '.join(f'{dim}: {size}' for dim, size in zip(variable.dims, variable.shape, strict=True))})"
 
 
 def _content(variable: Variable) -> str:
+    """A variable's unit as text, after its first and last value if it is a vector of modest size."""
     unit = str(variable.attrs.get("units", ""))
     if len(variable.extents) > 1 or not 0 < variable.array.size <= _MOST_VALUES:
         return unit
@@ -70,6 +72,7 @@ def _content(variable: Variable) -> str:
 
 
 def _table_lines(table: Table) -> list[str]:
+    """A heading, then a line for each column with its kind, its number of distinct values and their range."""
     rows = []
     for name, cells in table.cells.items():
         try:
@@ -84,6 +87,7 @@ def _table_lines(table: Table) -> list[str]:
 
 
 def _aligned(rows: list[list[str]]) -> list[str]:
+    """The first `_MOST_ROWS` rows as lines with aligned columns, and a count of the rest."""
     shown = rows[:_MOST_ROWS]
     widths = [max(map(len, column)) for column in zip(*shown, strict=True)]
     lines = [("  " + "  ".join(map(str.ljust, row, widths))).rstrip() for row in shown]
@@ -91,6 +95,7 @@ def _aligned(rows: list[list[str]]) -> list[str]:
 
 
 def _plan(recording: Recording) -> list[str]:
+    """The lines that say how a recording would be loaded: its fields, shape, steps and notes."""
     shape = " × ".join(map(str, next(iter(recording.fields.values())).shape))
     steps = ", ".join(f"d{a} = {c.step:.6g}" for a, c in zip("txyz", (recording.time, *recording.space), strict=False))
     head = f"Loads as {', '.join(recording.fields)}: realizations × frames × nodes = {shape}, {steps}"

@@ -19,7 +19,7 @@ Found = tuple[str, Variable, np.ndarray]
 
 
 def values_of(variable: Variable) -> np.ndarray | None:
-    """A vector's numbers or dates."""
+    """A vector's decoded numbers or its dates, as a flat array. None if it holds neither, or only NaN."""
     if variable.array.dtype.kind in "fiu":
         values = np.asarray(decoded(variable)).ravel()
         return None if np.isnan(values).all() else values
@@ -78,6 +78,7 @@ def find_coordinate(
 
 
 def _agreed(catalog: Catalog, names: list[str], role: str) -> Found | None:
+    """The first of these candidate coordinates that has values, or None. Candidates that differ are refused."""
     found = [
         (n, catalog.variables[n], values) for n in names if (values := values_of(catalog.variables[n])) is not None
     ]
@@ -90,6 +91,10 @@ def _agreed(catalog: Catalog, names: list[str], role: str) -> Found | None:
 
 
 def _is_named_for(role: str, name: str, vector: Variable) -> bool:
+    """Whether a vector's name or attributes make it the coordinate of `role`.
+
+    Under a doubtful name, its values must look like a coordinate too.
+    """
     if role_of_variable(name, vector) != role:
         return False
     # An undeclared T may be a temperature, and a height(z) or a step(time) a measurement.
@@ -120,10 +125,12 @@ def _nearest(names: list[str], field: str) -> list[str]:
 
 
 def _group(name: str) -> str:
+    """The prefix of a name that gives its group or struct, such as "run/" in "run/u"."""
     return name[: name.rfind(bare(name))]
 
 
 def _check_order(catalog: Catalog, field: str, role: str, axes: dict[str, Axis]) -> None:
+    """Refuse the axes if a vector that is named for `role` has the length of another axis."""
     others = {axis.size: other for other, axis in axes.items() if other != role}
     for name, variable in catalog.variables.items():
         if role_of(name) == role and len(variable.extents) == 1 and variable.extents[0] in others:
@@ -145,7 +152,10 @@ def _from_mesh(variables: dict[str, Variable], shape: tuple[int, ...], role: str
 
 
 def stored_step(catalog: Catalog, field: str, role: str, axis: Axis) -> tuple[Step, str] | None:
-    """The format's calibration, or a single number called dt or dx as a variable or an attribute; with a note."""
+    """The step that the file states for an axis, and a note that says so; or None.
+
+    It is the format's calibration, or else a single number called dt or dx, held as a variable or an attribute.
+    """
     variable = catalog.variables[field]
     if step := catalog.interval if role == TIME else variable.spacings.get(axis.position):
         return step, f"The step in {role} is the file's calibration, {step.size:g} {step.unit or ''}".rstrip() + "."

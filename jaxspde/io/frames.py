@@ -18,7 +18,7 @@ Opener = Callable[[Path], Catalog]
 
 
 def timed_request(request: Request) -> Request:
-    """The request for a stack of frames, whose first axis is time wherever the user has put it."""
+    """The request restated for a stack of frames: time is its first axis, wherever the user has put it."""
     if not request.axes:
         return request
     others = [entry for entry in request.axes if (entry.key or role_of(entry.name)) != TIME]
@@ -27,7 +27,7 @@ def timed_request(request: Request) -> Request:
 
 
 def with_time_axis(frame: Catalog, count: int) -> Catalog:
-    """The catalog that `count` files like this one make, with every frame the same."""
+    """The catalog of `count` copies of this frame, stacked along a new first axis of time."""
     variables = {name: v for name, v in frame.variables.items() if role_of_variable(name, v) != TIME or v.extents}
     for name in _changing(frame):
         one = _untimed(frame, name)
@@ -43,7 +43,10 @@ def with_time_axis(frame: Catalog, count: int) -> Catalog:
 
 
 def stack_frames(paths: list[Path], first: Catalog, open_frame: Opener) -> Catalog:
-    """The frames one after another, with their own times if they have any."""
+    """The catalog of these files stacked along time, with their own times if they state any.
+
+    `first` is the first file, already opened. The data stays on disk.
+    """
     grid = _grid(first)
 
     def checked(path: Path) -> Catalog:
@@ -110,6 +113,7 @@ def _stacked(layout: Variable, last: Variable, name: str, paths: list[Path], ope
 
 
 def _grid(frame: Catalog) -> dict[str, np.ndarray]:
+    """The values of a frame's coordinate vectors, by name."""
     changing = _changing(frame)
     vectors = {n: v for n, v in frame.variables.items() if len(v.extents) == 1 and n not in changing}
     vectors = {n: v for n, v in vectors.items() if v.is_numeric and (v.is_coordinate or role_of(n) in SPACE)}
@@ -117,6 +121,8 @@ def _grid(frame: Catalog) -> dict[str, np.ndarray]:
 
 
 def _check_alike(first: Catalog, grid: dict[str, np.ndarray], frame: Catalog) -> None:
+    """Refuse a frame whose shapes, bit depth, pixel size or coordinates differ from those of the first."""
+
     def pixels(variable: Variable) -> tuple[object, ...]:
         depth = variable.array.dtype.itemsize if variable.array.dtype.kind == "u" else None
         return variable.extents, depth, variable.spacings
@@ -140,13 +146,17 @@ def _check_alike(first: Catalog, grid: dict[str, np.ndarray], frame: Catalog) ->
 
 
 def clock_of(frame: Catalog) -> str | None:
-    """The name of the single number or date that is the frame's time. A count of steps is none, nor is T."""
+    """The name of the single number or date that is the frame's time, or None.
+
+    A count of steps or frames is not taken for a time. Nor is T, which may be a temperature.
+    """
     names = [n for n, v in frame.variables.items() if not v.extents and role_of_variable(n, v) == TIME]
     names = [n for n in names if bare(n) != "T" and bare(n).lower().rstrip("s") not in ("step", "frame")]
     return next((name for name in names if values_of(frame.variables[name]) is not None), None)
 
 
 def _stamp(frame: Catalog, clock: str | None) -> np.ndarray:
+    """The frame's time as an array of one value, or an empty array if there is no `clock`."""
     if clock is None:
         return np.empty(0)
     if clock not in frame.variables or (value := values_of(frame.variables[clock])) is None:

@@ -139,6 +139,8 @@ def _split_complex(fields: dict[str, Any], notes: list[str]) -> dict[str, dict[s
 
 
 def _part(array: Any, take: Callable[[np.ndarray], np.ndarray]) -> Any:
+    """The real or imaginary part of a complex array, as `take` picks it. It is NaN where either part is."""
+
     def part(block: np.ndarray) -> np.ndarray:
         return np.where(np.isnan(block), np.nan, take(block))
 
@@ -169,6 +171,11 @@ def _regridded(
 def _to_ensemble(
     recording: Recording, losses: Losses, boundary: Any, endpoint: bool | Sequence[bool] | None, find_fills: bool
 ) -> Ensemble:
+    """The `Ensemble` of a recording.
+
+    Small fields are read into memory, undeclared fill values are blanked if `find_fills`, complex fields are split in
+    two, and uneven nodes are interpolated onto an even grid.
+    """
     notes = list(recording.notes)
     fields = {}
     for name, view in recording.fields.items():

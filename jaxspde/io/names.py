@@ -41,12 +41,15 @@ def bare(name: str) -> str:
 
 
 def role_of(name: str) -> str | None:
-    """The axis that a name such as 'Position' or 'time_s' stands for."""
+    """The axis that a name such as 'Position' or 'time_s' stands for, or None."""
     return _ROLE_OF.get(_key(bare(name)))
 
 
 def find(wanted: str, names: Iterable[str]) -> list[str]:
-    """The names that `wanted` may mean: exactly, or else give or take unit, group, case and punctuation."""
+    """The names that `wanted` may mean: exact matches, or else those that match but for unit, group or spelling.
+
+    Spelling here means case, spaces, underscores and hyphens.
+    """
     names = list(names)
     for same in (
         lambda name: name == wanted.removeprefix("/"),
@@ -59,7 +62,7 @@ def find(wanted: str, names: Iterable[str]) -> list[str]:
 
 
 def replicate_stem(name: str) -> str | None:
-    """'dens' for 'Dens2' or 'dens_b'; None for a name with no counter."""
+    """A name without its final counter, such as 'dens' for 'Dens2' or 'dens_b'. None if it has no counter."""
     match = _REPLICATE.fullmatch(split_unit(name)[0])
     return _key(match[1]) if match else None
 
@@ -70,4 +73,5 @@ def natural_order(name: str) -> list[str | int]:
 
 
 def _key(name: str) -> str:
+    """The form in which names are compared: normalised, in lower case, without spaces, underscores or hyphens."""
     return re.sub(r"[\s_-]+", "", unicodedata.normalize("NFKC", name)).casefold()

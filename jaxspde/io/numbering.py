@@ -55,7 +55,10 @@ def number_frames(paths: list[Path], in_given_order: bool, notes: list[str]) -> 
 
 
 def _check_one_counter(counters: np.ndarray, between: str, names: list[str]) -> None:
-    """Refuse names whose numbers count two things, as c0_t0, c0_t1, c1_t0, c1_t1 do. A date's count only one."""
+    """Refuse names whose numbers count two things, as c0_t0, c0_t1, c1_t0, c1_t1 do.
+
+    `between` is the text that separates the numbers. The parts of a date or a clock time count as one counter.
+    """
     outer, inner = len(np.unique(counters[:, 0])), len(np.unique(counters[:, 1:], axis=0))
     if outer * inner == len(counters) and re.search(r"(?![Thm]\b)[^\W\d_]|_t", between):
         raise ValueError(
@@ -65,6 +68,7 @@ def _check_one_counter(counters: np.ndarray, between: str, names: list[str]) -> 
 
 
 def _ticks(counter: np.ndarray, notes: list[str]) -> np.ndarray | None:
+    """Each frame's time in steps from the first, if the sorted `counter` skips a few frames; otherwise None."""
     steps = np.diff(counter)
     multiples = steps / (steps.min() or np.nan)
     if np.allclose(multiples, 1, rtol=0.1):

@@ -69,7 +69,10 @@ def _with_usual_fields(table: Table, request: Request) -> Request:
 def _scattered(
     space: list[str], labels: dict[str, np.ndarray], codes: dict[str, np.ndarray], request: Request
 ) -> np.ndarray | None:
-    """The sensor of each row, if the positions form no grid: neither an even one with gaps nor a stretched one."""
+    """The number of each row's sensor, or None if the positions form a grid.
+
+    The grid may be an even one with gaps, or a stretched one.
+    """
     if len(space) < 2:
         return None
     shape = [len(labels[name]) for name in space]
@@ -126,6 +129,7 @@ def _with_frame_numbers(table: Table, request: Request) -> Table:
 
 
 def _value_columns(table: Table, variables: tuple[Entry, ...], request: Request) -> list[str]:
+    """The columns that hold the requested fields and inputs."""
     fields = {entry.key for entry in variables}
     wanted = [*variables, *(entry for entry in request.inputs if entry.name not in fields)]
     return [name for entry in wanted for name in _columns(table, entry.name)]
@@ -134,7 +138,11 @@ def _value_columns(table: Table, variables: tuple[Entry, ...], request: Request)
 def _index(
     table: Table, offered: dict[str, str], request: Request
 ) -> tuple[dict[str, str], dict[str, np.ndarray], dict[str, np.ndarray]]:
-    """The columns that are axes, by role; and by column, their distinct values and which of them each row has."""
+    """The table's axes, as three dicts: the column of each role, and each such column's labels and codes.
+
+    The labels are a column's distinct values in order, and the codes say which of them each row has. Of the `offered`
+    columns, y and z are kept only if they prove to be coordinates.
+    """
     import pandas as pd
 
     found = {role: _levels(table, name, role) for role, name in offered.items() if role in (RUN, "x")}
@@ -165,6 +173,7 @@ def _columns(table: Table, wanted: str) -> list[str]:
 
 
 def _are_replicates(names: list[str]) -> bool:
+    """Whether the names differ only by a final counter, as Dens1 and Dens2 do."""
     stems = {replicate_stem(name) for name in names}
     return len(stems) == 1 and None not in stems
 
@@ -188,7 +197,10 @@ def _group_replicates(table: Table, entries: tuple[Entry, ...], notes: list[str]
 
 
 def _axis_columns(table: Table, entries: tuple[Entry, ...], values: list[str], timed: bool) -> dict[str, str]:
-    """The column of each axis: as requested, and else by its name."""
+    """The column of each axis, by role: the one requested, or else the one whose name says so.
+
+    The columns in `values` hold fields, and cannot be axes.
+    """
     columns = [name for name in table.names if name not in values]
     axes: dict[str, str] = {}
     unknown = []
@@ -219,6 +231,7 @@ def _axis_columns(table: Table, entries: tuple[Entry, ...], values: list[str], t
         if role == TIME:
             found = found or ([] if unknown else [name for name in free if table.holds_times(name)])
             found = [name for name in found if timed or table.cells[name].nunique() == 1]
+        # Among several candidates, prefer the axis's own name or "time", and then any but t, frame and step.
         found = [name for name in found if split_unit(name)[0] in (role, "time")] or found
         found = [name for name in found if split_unit(name)[0].lower() not in ("t", "frame", "step")] or found
         if role not in axes and len(found) == 1 and not (role in SPACE and unknown and not axes.keys() & set(SPACE)):
@@ -237,6 +250,7 @@ def _axis_columns(table: Table, entries: tuple[Entry, ...], values: list[str], t
 
 
 def _only_values(table: Table, taken: list[str]) -> tuple[Entry, ...]:
+    """The field to read when the user names none: the only column of values not `taken`, or its replicates."""
     names = [name for name in table.names if name not in taken and table.holds_values(name)]
     if len(names) == 1 or _are_replicates(names):
         return (Entry(None, "+".join(sorted(names, key=natural_order))),)
@@ -263,7 +277,7 @@ def _levels(table: Table, name: str, role: str) -> tuple[np.ndarray, np.ndarray]
 
 
 def _first_repeat(codes: list[np.ndarray]) -> tuple[int, int] | None:
-    """Two rows with the same place on every axis."""
+    """The indices of the first two rows that have the same code on every axis, or None."""
     import pandas as pd
 
     places = pd.DataFrame(dict(enumerate(codes)))
@@ -273,6 +287,7 @@ def _first_repeat(codes: list[np.ndarray]) -> tuple[int, int] | None:
 
 
 def _check_repeats(table: Table, codes: dict[str, np.ndarray]) -> None:
+    """Refuse a table in which two rows have the same coordinates."""
     if repeat := _first_repeat(list(codes.values())):
         place = " and ".join(f"{name} = {table.cells[name].iloc[repeat[0]]}" for name in codes)
         first, second = table.cells.index[list(repeat)]
@@ -284,6 +299,7 @@ def _check_repeats(table: Table, codes: dict[str, np.ndarray]) -> None:
 
 
 def _check_filled(table: Table, names: list[str], shape: tuple[int, ...], notes: list[str]) -> None:
+    """Refuse rows that fill less than `_LEAST_FILLED` of their grid, and note any points that have no row."""
     rows, cells = len(table.cells), math.prod(shape)
     if rows < _LEAST_FILLED * cells:
         counts = " and ".join(f"{size} values of {name}" for name, size in zip(names, shape, strict=True))

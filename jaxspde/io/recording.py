@@ -160,7 +160,7 @@ def _saved_readings(
 
 
 def _joined_readings(recordings: list[Recording], notes: list[str]) -> Readings | None:
-    """The saved readings of all the runs, if every file has them from the same sensors."""
+    """The saved readings of all the runs, or None unless every file has them from the same sensors."""
     parts = [recording.readings for recording in recordings if recording.readings]
     if not parts:
         return None
@@ -172,6 +172,8 @@ def _joined_readings(recordings: list[Recording], notes: list[str]) -> Readings 
 
 
 def _check_alike(first: Recording, other: Recording) -> None:
+    """Refuse a run whose fields, sensors, grid, times or units differ from those of `first`, the longest run."""
+
     def same(a: np.ndarray, b: np.ndarray, step: float) -> bool:
         return len(a) == len(b) and np.allclose(a, b, rtol=0, atol=0.01 * step)
 
@@ -206,6 +208,7 @@ def _join(parts: list[lazy.LazyArray]) -> lazy.LazyArray:
 
 
 def _steps(value: Any, flag: str, count: int) -> list[float | None]:
+    """The user's `dt` or `dx` as a positive step for each of `count` axes, or None for each if it was not given."""
     if value is None:
         return [None] * count
     try:
@@ -221,7 +224,11 @@ def _steps(value: Any, flag: str, count: int) -> list[float | None]:
 def _order(
     name: str, variable: Variable, leader_name: str, leader: Variable, axes: dict[str, Axis], is_input: bool
 ) -> list[int | None]:
-    """Where each of our axes is in `variable`. An input may lack some."""
+    """The position in `variable` of each axis of [realization, time, *space], or None where it lacks one.
+
+    `leader` is the variable from which `axes` were resolved. Axes are matched by name, else by position, else by
+    length. Only an input may lack any of the leader's axes.
+    """
     wanted = [axes.get(RUN), *(axis for role, axis in axes.items() if role != RUN)]
     order: list[int | None]
     if variable.dims and leader.dims:
@@ -245,6 +252,7 @@ def _order(
 
 
 def _sorted(array: lazy.LazyArray, coordinates: list[Coordinate]) -> lazy.LazyArray:
+    """A view of `array` in the order of its `coordinates`, with NaN at absent nodes. Time is the first of them."""
     for axis, coordinate in enumerate(coordinates, 1):
         if array.shape[axis] == 1:
             continue
@@ -259,6 +267,8 @@ def _sorted(array: lazy.LazyArray, coordinates: list[Coordinate]) -> lazy.LazyAr
 
 
 def _blanked(array: lazy.LazyArray, absent: np.ndarray, axis: int) -> lazy.LazyArray:
+    """A view of `array` with NaN at the `absent` indices along `axis`."""
+
     def read(index: lazy.Index) -> np.ndarray:
         return np.where(absent[index[axis]].reshape(-1, *[1] * (array.ndim - axis - 1)), np.nan, array.read(index))
 
@@ -266,7 +276,7 @@ def _blanked(array: lazy.LazyArray, absent: np.ndarray, axis: int) -> lazy.LazyA
 
 
 def _dims(axes: dict[str, Axis], space: list[str], fields: list[str]) -> tuple[str, ...]:
-    """The file's names for the axes, for `to_xarray` to give back."""
+    """The file's names for the axes, for `to_xarray` to give back. Empty if it has none, or if they clash."""
     dims = tuple(
         split_unit(axes[role].dim or role)[0].split("/")[-1] if role in axes else role for role in (RUN, TIME, *space)
     )

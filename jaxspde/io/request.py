@@ -130,7 +130,7 @@ def parse_positions(value: Any) -> Float[np.ndarray, "sensors axes"] | None:
 
 
 def lookup(wanted: str, names: Sequence[str], source: str, contents: str) -> str:
-    """The one name that `wanted` means."""
+    """The one of `names` that `wanted` means. If there is none, the error lists the `contents` of `source`."""
     found = find(wanted, names)
     if not found:
         raise ValueError(f"There is no '{wanted}' in {source}. It holds {contents}.")
@@ -177,6 +177,7 @@ def name_fields(
 
 
 def _field_name(variables: list[str], notes: list[str]) -> str:
+    """A valid field name, made from that of its variable or from the stem of its replicates."""
     plain = bare(variables[0])
     name = re.sub(r"[\W_²³¹]", "", (replicate_stem(plain) or plain) if len(variables) > 1 else plain)
     try:

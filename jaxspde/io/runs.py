@@ -57,12 +57,17 @@ def _resolved(item: Any) -> Path | None:
 
 
 def _as_arrays(opened: Catalog | Table, request: Request, timed: bool = True) -> tuple[Catalog, Request]:
+    """A source as a catalog of arrays, and the request restated for it. A table is converted by its kind."""
     if isinstance(opened, Table):
         return read_channels(opened, request) if opened.is_logger else pivot(opened, request, timed)
     return with_index(opened) if request.index else opened, request
 
 
 def _as_frame(opened: Catalog | Table, request: Request, as_picture: bool) -> tuple[Catalog, Request]:
+    """One frame's catalog, and the request restated for a stack of such frames.
+
+    With `as_picture`, a bare matrix has y along its rows and x along its columns.
+    """
     catalog, request = _as_arrays(opened, request, timed=False)
     matrix = catalog.variables.get("matrix")
     if as_picture and matrix and not matrix.dims and len(matrix.extents) == 2:

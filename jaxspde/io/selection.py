@@ -44,6 +44,7 @@ def candidates(catalog: Catalog) -> list[str]:
 
 
 def _only_candidate(catalog: Catalog, inputs: list[str]) -> str:
+    """The only variable besides the `inputs` that could be a field. None or several are an error."""
     found = [name for name in candidates(catalog) if name not in inputs]
     if len(found) == 1:
         return found[0]

@@ -146,11 +146,15 @@ def _label(name: str) -> _Label | None:
 
 
 def _masked(text: str) -> str:
+    """The text with each number replaced by #, so that the names of one series compare equal."""
     return _COUNTER.sub("#", text)
 
 
 def _profiles(group: list[str]) -> list[list[str]]:
-    """A group that has a position twice, such as A1_5cm and A2_5cm, split by the rest of its names."""
+    """A group of names as one or more series.
+
+    A group that has a position twice, such as A1_5cm and A2_5cm, is split by the rest of its names.
+    """
     placed = placement(group)
     if placed is None or len(set(placed.positions)) == len(group):
         return [group]

@@ -42,6 +42,7 @@ def expand_sources(source: Any) -> Sources:
 
 
 def _collect(source: Any, sources: Sources) -> None:
+    """Add the files or xarray objects that `source` stands for to `sources`. Globs are in natural order."""
     if is_xarray(source):
         sources.items.append(source)
     elif isinstance(source, str | os.PathLike):

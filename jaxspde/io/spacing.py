@@ -59,6 +59,10 @@ def unround(values: Vector, allow_gaps: bool = False) -> Vector | None:
 
 
 def _fit(values: Vector, counts: Vector, quantum: Vector) -> Vector | None:
+    """The line `start + step * counts` that matches `values` to within their rounding, or None.
+
+    `quantum` is the size of each value's last digit.
+    """
     offsets = values - values[0]
     step, start = np.polyfit(counts, offsets, 1, w=1 / np.maximum(quantum, 1e-3 * quantum.max()))
     # Instruments run at round steps or round rates, so one of those is preferred if it explains every value.
@@ -72,7 +76,10 @@ def _fit(values: Vector, counts: Vector, quantum: Vector) -> Vector | None:
 
 
 def last_digits(values: Vector) -> Vector:
-    """The last digit of each value, had all been kept to fixed decimals, to fixed figures or in float32."""
+    """The size of each value's last digit, such as 0.001 for 0.033.
+
+    It is the coarsest that fits if all the values were kept to fixed decimals, to fixed figures or in float32.
+    """
     size = np.abs(values)
     decade = 10 ** np.floor(np.log10(np.where(size > 0, size, size[size > 0].min())))
     single = np.array_equal(values.astype(np.float32), values)

@@ -63,6 +63,7 @@ def read_dates(cells: "pd.Series", how: str | None, place: Place, notes: list[st
 
 
 def _orders(cells: "pd.Series", how: str | None) -> list[str]:
+    """The orders of day, month and year in which the cells might be written. The user's `how` settles it."""
     numeric = [match for cell in cells if (match := _NUMERIC_DATE.fullmatch(cell)) and len(match[1]) <= 2]
     if how or not numeric:
         return [how or "ymd"]
@@ -72,6 +73,7 @@ def _orders(cells: "pd.Series", how: str | None) -> list[str]:
 
 
 def _reading(cells: "pd.Series", order: str) -> "pd.Series":
+    """The cells as dates in UTC if they are read in this `order`, with NaT for those that cannot be."""
     import pandas as pd
 
     def year_first(cell: str) -> str | None:
@@ -88,10 +90,12 @@ def _reading(cells: "pd.Series", order: str) -> "pd.Series":
 
 
 def _is_yearly(dates: "pd.Series") -> bool:
+    """Whether the dates span several years, and all fall on the same day of the year, give or take one."""
     return dates.dt.year.nunique() > 1 and np.ptp(dates.dt.day_of_year.to_numpy()) <= 1
 
 
 def _checked(dates: "pd.Series", cells: "pd.Series", place: Place, problem: str) -> np.ndarray:
+    """The dates as datetime64 with no zone. If one failed to parse, the error names its cell and the `problem`."""
     if dates.isna().any():
         raise ValueError(
             f"{place(cells[dates.isna()].iloc[0])}, which {problem}. Correct it, or give the format of all, as in "
@@ -120,6 +124,7 @@ def read_clocks(cells: "pd.Series", how: str | None, place: Place) -> np.ndarray
 
 
 def _starts_with_minutes(parts: np.ndarray, how: str | None, place: str) -> bool:
+    """Whether times such as 09:30 are minutes and seconds, and not hours and minutes. Doubt is an error."""
     if how and "%" in how:
         return "%H" not in how and "%I" not in how
     if parts[:, 3].any():  # only seconds have a fraction
@@ -148,9 +153,11 @@ def past_midnight(clocks: np.ndarray, sensors: np.ndarray, notes: list[str]) -> 
                 times.groupby(owners).transform("first")
                 < times[owners == np.bincount(owners).argmax()].iloc[0] - _DAY / 2
             )
+            # Each row's day is the number of times that its sensor's clock has turned over.
             days = (falls.groupby(owners).cumsum() + late).to_numpy()[::direction]
             break
     else:
+        # The rows are in no order, so the record begins after its widest gap, if that is over half a day.
         distinct = np.unique(clocks)
         gaps = np.diff(distinct)
         days = (clocks <= distinct[gaps.argmax()]) * int(gaps.max() > _DAY / 2)

@@ -28,7 +28,11 @@ def with_gaps(values: Vector) -> tuple[Vector, Int[np.ndarray, " n"]] | None:
 
 
 def misplaced(values: Vector, order: slice | np.ndarray) -> str | None:
-    """What is wrong if the file has only a few of the increasing `values` out of `order`. Sensors may come in any."""
+    """A phrase that says where the stored coordinate is out of order, if only a few values are; otherwise None.
+
+    `values` increase, and `order` picks them from the stored axis. A few misplaced values suggest a wrong number. Many
+    are no fault, since sensors may be listed in any order.
+    """
     if isinstance(order, slice):
         return None
     stored = values[np.argsort(order)]

@@ -60,7 +60,10 @@ def decoded(variable: Variable, missing: tuple[float, ...] = (), lost: Counter[s
 
 
 def _valid_range(attrs: Mapping[str, Any], stored: np.dtype, unsigned: bool) -> tuple[float, float, bool]:
-    """The ends of the valid range, and whether they are unpacked values, as many files give them."""
+    """The lower and upper end of the valid range, and whether they refer to unpacked values.
+
+    Many files give them so. That is assumed where the ends are floats and the stored numbers are not.
+    """
     bounds = _numbers(attrs, "valid_range")
     ends = [
         max([-np.inf, *bounds[:1], *_numbers(attrs, "valid_min")]),
@@ -73,7 +76,7 @@ def _valid_range(attrs: Mapping[str, Any], stored: np.dtype, unsigned: bool) -> 
 
 
 def loss_notes(name: str, lost: Counter[str], is_whole: bool) -> list[str]:
-    """What `decoded` has counted, on reading the whole of a field or a few of its frames."""
+    """Notes on the values that `decoded` counted as missing, in the whole of a field or in a few of its frames."""
     if is_whole:
         return [f"In '{name}', {count:,} values {why} and count as missing." for why, count in lost.items() if count]
     return [
@@ -117,10 +120,12 @@ def without_usual_fills(array: Any, name: str, notes: list[str]) -> Any:
 
 
 def _may_hold(block: np.ndarray, fills: np.ndarray) -> bool:
+    """Whether any of `fills` lies within the range of `block`. This quick test spares most blocks a search."""
     return bool(np.any((fills >= np.fmin.reduce(block, None)) & (fills <= np.fmax.reduce(block, None))))
 
 
 def _numbers(attrs: Mapping[str, Any], key: str) -> np.ndarray:
+    """The attribute `key` as a flat array of floats, which is empty if there is no such attribute."""
     try:
         return np.asarray(attrs.get(key, ()), np.float64).ravel()
     except (TypeError, ValueError):

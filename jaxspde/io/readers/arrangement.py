@@ -14,7 +14,10 @@ from .velocimetry import as_vectors
 
 
 def arranged(table: Table, labels: list[str], request: Request, length_unit: str | None = None) -> Catalog | Table:
-    """A matrix as a catalog, and any other kind as a table. `labels` are the header's cells, empty ones included."""
+    """The table as the kind that it proves to be: a catalog for a matrix, and a `Table` for any other.
+
+    `labels` are the header's cells, empty ones included.
+    """
     views = [table, series_last(table, request)]
     headers = [[labels[table.names.index(name)] for name in view.names] for view in views]
     for view in views:

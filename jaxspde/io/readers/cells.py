@@ -25,7 +25,7 @@ _FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)} | {0x3000: 0x2
 
 
 def cleaned(cell: str) -> str:
-    """Without padding, and with the full-width signs of East Asian keyboards made plain."""
+    """The cell without padding, and with the full-width signs of East Asian keyboards made plain."""
     return (cell if cell.isascii() else cell.translate(_FULL_WIDTH)).strip(_INVISIBLE)
 
 
@@ -44,6 +44,7 @@ def number(cell: str, mark: str) -> float | None:
 
 
 def is_time(cell: str) -> bool:
+    """Whether `cell` is a single date or clock time."""
     is_several = ";" in cell or cell.count(",") > 2  # a line that was cut at the space within its date
     return bool(DATE.fullmatch(cell) or CLOCK.match(cell)) and not is_several
 
@@ -56,7 +57,10 @@ def is_datum(cell: str) -> bool:
 
 
 def evident_mark(cells: Iterable[str]) -> str | None:
-    """The decimal mark of most of the first cells that only one mark explains."""
+    """The decimal mark that the cells show, or None if none of them settles it.
+
+    Each cell that is a number under only one mark has a vote, and the first `_VOTES` of those decide.
+    """
     marked = (cell for cell in cells if "," in cell or "." in cell)
     fitting = ([mark for mark in ".," if number(cell, mark) is not None] for cell in marked)
     votes = Counter(islice((marks[0] for marks in fitting if len(marks) == 1), _VOTES))
@@ -64,7 +68,7 @@ def evident_mark(cells: Iterable[str]) -> str | None:
 
 
 def usual_mark(columns: Iterable[Sequence[str]], delimiter: str, source: str) -> str:
-    """The mark of a table whose only marks stand before three digits, as in 1.250, where they may part thousands.
+    """The decimal mark to assume where no cell settles it, as when all marks stand before three digits (1.250).
 
     Semicolons go with a decimal comma, and commas with a point. Otherwise a column such as 950, 1.050 leaves doubt.
     """
@@ -80,7 +84,10 @@ def usual_mark(columns: Iterable[Sequence[str]], delimiter: str, source: str) ->
 
 
 def check_thousands(cells: np.ndarray, values: np.ndarray, mark: str, source: str) -> None:
-    """Refuse a column such as 900, 950, 1.050, whatever the mark of the others: its fractions are far too small."""
+    """Refuse a column such as 900, 950, 1.050, in which the decimal mark seems to separate thousands.
+
+    Its fractions are far too small beside its whole numbers. This holds whatever the mark of the other columns.
+    """
     sizes = np.abs(values[known := np.isfinite(values)])
     is_whole = sizes % 1 == 0
     if is_whole.all() or not is_whole.any() or not 100 <= sizes[is_whole].max() < 1000:

@@ -24,7 +24,10 @@ def channels(variable: Variable, axis: int) -> list[Variable]:
 
 
 def grey(colours: LazyArray, axis: int) -> LazyArray:
-    """The luma of ITU-R BT.601. It is written about green, so that equal channels give their value exactly."""
+    """The grey 0.299 R + 0.587 G + 0.114 B (the luma of ITU-R BT.601), with the colours along `axis`.
+
+    It is computed from differences to green, so that equal channels give their value exactly.
+    """
     dtype = real_dtype(colours.dtype)
 
     def read(index: Index) -> np.ndarray:

@@ -19,7 +19,10 @@ _REFERENCES = ("coordinates", "bounds", "climatology", "grid_mapping", "cell_mea
 
 
 def labelled_catalog(source: str, kind: str, variables: dict[str, Variable], attrs: dict[str, object]) -> Catalog:
-    """Variables by path, whose dimensions have their paths too, with coordinates marked and dates decoded."""
+    """The catalog of these variables, with coordinates marked and dates decoded by the CF conventions.
+
+    Variables and dimensions are both named by their full paths.
+    """
     holders = [attrs, *(variable.attrs for variable in variables.values())]
     named = {name.split("/")[-1] for a in holders for key in _REFERENCES for name in str(a.get(key, "")).split()}
     marked = {}
@@ -32,13 +35,16 @@ def labelled_catalog(source: str, kind: str, variables: dict[str, Variable], att
 
 
 def named_dims(dims: Iterable[object]) -> tuple[str, ...] | None:
-    """The names of the dimensions, unless a library made them all up."""
+    """The names of the dimensions, or None if a library made them all up, as it does dim_0 and phony_dim_0."""
     names = tuple(map(str, dims))
     return None if all(re.fullmatch(r"(.*/)?(phony_)?dim_\d+", name) for name in names) else names
 
 
 def default_fill(dtype: np.dtype) -> float | None:
-    """What NetCDF leaves wherever nothing was written. Any byte may be data."""
+    """The value that NetCDF leaves wherever nothing was written, for this type.
+
+    It is None for a type that is no number, and for single bytes, of which any may be data.
+    """
     fills = require("netCDF4", "Reading NetCDF").default_fillvals
     return fills.get(dtype.str[1:]) if dtype.kind in "fiu" and dtype.itemsize > 1 else None
 

@@ -36,12 +36,13 @@ def read_fits(path: Path) -> Catalog:
 
 
 def _open(path: Path) -> Any:
-    """The file with its values as stored, for `decoded` to unpack."""
+    """Open the file with its values left as stored, for `decoded` to unpack."""
     fits = require("astropy.io.fits", "Reading FITS", "astropy")
     return fits.open(path, do_not_scale_image_data=True, memmap=False)
 
 
 def _variable(path: Path, number: int, unit: Any) -> Variable:
+    """The image in header-data unit `number` as a lazy variable, with its packing and its steps."""
     header, ndim = unit.header, len(unit.shape)
 
     def read(index: Index) -> np.ndarray:
@@ -66,5 +67,6 @@ def _runs_in_time(header: Any) -> bool:
 
 
 def _step(header: Any, axis: int) -> Step | None:
+    """The size of the step CDELT along a FITS axis, counted from 1, or None if the header states none."""
     size = abs(float(header.get(f"CDELT{axis}", 0)))
     return Step(size, header.get(f"CUNIT{axis}") or None) if size else None

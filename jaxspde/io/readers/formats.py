@@ -94,6 +94,7 @@ def open_source(source: Any, request: Request) -> Opened:
 
 
 def _reader(path: Path) -> Reader:
+    """The reader for a path, chosen by its first bytes and its suffix. A folder is taken to be Zarr."""
     if path.is_dir():
         return read_zarr
     with path.open("rb") as file:
@@ -139,6 +140,8 @@ def _as_complex(array: LazyArray) -> LazyArray:
 
 
 def _guarded(array: LazyArray, source: str) -> LazyArray:
+    """A view of `array` whose failed reads raise a ValueError that names `source` and the cause."""
+
     def read(index: Index) -> np.ndarray:
         with reading(source):
             return np.asarray(array.read(index))

@@ -30,6 +30,7 @@ _CONVENTIONS = (
 
 
 def read_hdf5(path: Path) -> Catalog:
+    """The catalog of an HDF5 file. One that the NetCDF library wrote is read as NetCDF."""
     h5py = require("h5py", "Reading HDF5")
     with h5py.File(path, "r") as file:
         if "_NCProperties" not in file.attrs:
@@ -38,6 +39,7 @@ def read_hdf5(path: Path) -> Catalog:
 
 
 def _catalog(path: Path, file: Any) -> Catalog:
+    """The catalog of an open file. Broken links, and virtual datasets that lack a source, are marked unreadable."""
     catalog = Catalog(f"'{path.name}'", "HDF5", {}, _attributes(file))
     datasets = datasets_of(file, catalog.unreadable)
     first_names: dict[Any, str] = {}
@@ -105,6 +107,7 @@ def _holders(dataset: Any) -> Iterator[tuple[Path, str]]:
 
 
 def _holds(path: Path, name: str) -> bool:
+    """Whether the HDF5 file at `path` exists and holds `name`."""
     if not path.is_file():
         return False
     with require("h5py", "Reading HDF5").File(path, "r") as file:
@@ -137,6 +140,10 @@ def _without_gaps(array: LazyArray, dataset: Any, what: str, notes: list[str]) -
 
 
 def _variable(path: Path, name: str, dataset: Any, first_names: dict[Any, str], notes: list[str]) -> Variable:
+    """A dataset as a lazy variable, with its fill value and the names of its dimensions.
+
+    It inherits steps such as dt and dx from the attributes of its group.
+    """
     steps = {key: value for key, value in _attributes(dataset.parent).items() if key in _STEPS}
     attrs, array = steps | _attributes(dataset), dataset_array(path, name, dataset)
     if dataset.dtype.kind in "fiu":
@@ -165,5 +172,6 @@ def _unwritten(name: str, dataset: Any) -> list[str]:
 
 
 def _attributes(node: Any) -> dict[str, Any]:
+    """The attributes of a group or dataset that state steps or follow the CF conventions, with bytes as text."""
     attrs = {key: node.attrs[key] for key in _STEPS + _CONVENTIONS if key in node.attrs}
     return {key: value.decode(errors="replace") if isinstance(value, bytes) else value for key, value in attrs.items()}

@@ -19,6 +19,7 @@ _BYTES_PER_PIXEL = 24  # while colour is turned to grey
 
 
 def read_image(path: Path) -> Catalog:
+    """The catalog of a picture or an animation. Colour gives a grey `image`, and a variable for each channel."""
     with _open(path) as image:
         check_memory(_BYTES_PER_PIXEL * image.width * image.height, f"A frame of '{path.name}'", "Crop or bin it.")
         kind, size = image.format, (image.height, image.width)
@@ -63,6 +64,7 @@ def read_image(path: Path) -> Catalog:
 
 
 def _open(path: Path) -> Any:
+    """Open a picture with Pillow, in one of `_FORMATS` only. One past Pillow's limit on pixels is refused."""
     pillow = require("PIL.Image", "Reading pictures")
     try:
         return pillow.open(path, formats=_FORMATS)

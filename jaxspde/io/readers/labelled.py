@@ -19,11 +19,13 @@ _MOST_INVALID, _MOST_FLAGS = 0.1, 16
 
 
 def is_xarray(source: Any) -> bool:
+    """Whether `source` is an xarray Dataset or DataArray. It does not import xarray."""
     xarray = sys.modules.get("xarray")
     return xarray is not None and isinstance(source, xarray.Dataset | xarray.DataArray)
 
 
 def read_xarray(source: Any, name: str) -> Catalog:
+    """The catalog of a Dataset or DataArray, which messages call `name`. Its arrays stay lazy."""
     dataset = source if hasattr(source, "data_vars") else source.to_dataset(name=_array_name(source))
     bounds = {v.attrs.get("bounds") or v.encoding.get("bounds") for v in dataset.variables.values()}
     variables, notes = {}, []
@@ -107,7 +109,7 @@ def _attributes(variable: Any) -> dict[str, Any]:
 
 
 def _unpacked(stored: np.ndarray, encoding: dict[str, Any]) -> np.ndarray:
-    """Stored numbers, through the same arithmetic that xarray gave the values."""
+    """Stored numbers unpacked by xarray itself, so that they are rounded exactly as the values were."""
     packing = {key: encoding[key] for key in (*PACKING_KEYS, "_Unsigned") if key in encoding}
     if not packing or stored.dtype.kind not in "fiu":
         return stored

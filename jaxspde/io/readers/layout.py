@@ -27,15 +27,19 @@ _UNIT = re.compile(
 
 
 class Row(NamedTuple):
+    """The cells of one row, and its line in the file."""
+
     line: int
     cells: list[str]
 
     @property
     def labels(self) -> set[int]:
+        """The indices of the cells that are text: no number, date or mark for a missing value."""
         return {at for at, cell in enumerate(self.cells) if not is_datum(cell)}
 
     @property
     def filled(self) -> int:
+        """The number of cells that are not empty."""
         return sum(map(bool, self.cells))
 
     @property
@@ -48,6 +52,7 @@ class Row(NamedTuple):
 
     @property
     def is_summary(self) -> bool:
+        """Whether the row begins with a word such as "Mean" or "Total"."""
         return next(filter(None, self.cells)).lower().rstrip(":.") in _SUMMARIES
 
 
@@ -59,13 +64,14 @@ def usual_rows(rows: list[Row]) -> list[Row]:
 
 
 def usual_width(tail: list[Row]) -> int:
+    """The commonest number of cells in these rows."""
     return Counter(len(row.cells) for row in tail).most_common(1)[0][0]
 
 
 def read_rows(
     rows: list[Row], source: str, request: Request, notes: list[str], delimiter: str, length_unit: str | None = None
 ) -> Catalog | Table:
-    """A matrix as a catalog, or a long table."""
+    """The table in these rows of cells: a catalog if it is a matrix, and otherwise a `Table`."""
     import pandas as pd
 
     header, body = _layout(rows, source, notes)
@@ -97,6 +103,7 @@ def _layout(rows: list[Row], source: str, notes: list[str]) -> tuple[list[str] |
     needed = min(width, max(row.filled for row in tail))
 
     def is_names(row: Row) -> bool:
+        """Whether a row is all text, and full enough to be the header."""
         return len(row.labels) == row.filled >= max(2, needed - 1)
 
     def starts_data(at: int) -> bool:
@@ -106,7 +113,7 @@ def _layout(rows: list[Row], source: str, notes: list[str]) -> tuple[list[str] |
         return row.labels <= text_columns or (at > 0 and is_names(rows[at - 1]) and row.has_numbers)
 
     def is_damaged(at: int) -> bool:
-        """A row under a full one, whose odd cells hold digits, is no header."""
+        """Whether a row is data with damaged cells, and no header: it follows a full row, and its text has digits."""
         row, is_under = rows[at], at > 0 and rows[at - 1].filled >= needed
         odd = [row.cells[column] for column in row.labels - text_columns]
         is_full = row.has_numbers and row.filled >= needed and not row.is_comment
@@ -125,6 +132,7 @@ def _layout(rows: list[Row], source: str, notes: list[str]) -> tuple[list[str] |
     if start and is_names(rows[start - 1]) and "-" in rows[start].cells and not rows[start].has_numbers:
         start += 1  # a row of units, with a dash for each column that has none
     header = _header(rows[:start], width, needed, source)
+    # The data ends at the last usual row, or at the next if that is partly data and no comment or summary.
     end = rows.index(tail[-1], max(start, len(rows) - 2 * SAMPLE_ROWS)) + 1
     end += sum(len(row.labels) < row.filled and not (row.is_comment or row.is_summary) for row in rows[end : end + 1])
     body = [row for row in rows[start:end] if not row.is_comment and row.cells != header]
@@ -192,11 +200,15 @@ def _are_all_units(cells: list[str]) -> bool:
 
 
 def _with_unit(name: str, unit: str) -> str:
-    """The name with its unit in brackets. A bare coordinate gets none, since the unit is that of the values."""
+    """The name with its unit in brackets.
+
+    A name that is only a coordinate, such as 0.5 or x=0.5, gets none, since the unit is that of the values.
+    """
     unit = unit.strip("()[]-")
     is_coordinate = is_datum(name) or re.fullmatch(r".*=[-+ \d.,]+", name)
     return name if not unit or is_coordinate or name_and_unit(name)[1] else f"{name} ({unit})"
 
 
 def _trimmed(cells: list[str]) -> list[str]:
+    """The cells up to the last that is not empty."""
     return cells[: max(at for at, cell in enumerate(cells) if cell) + 1]

@@ -65,7 +65,11 @@ def clock_columns(table: Table, request: Request) -> list[str]:
 
 
 def run_columns(table: Table, request: Request, clock: list[str]) -> list[str]:
-    """The column that tells runs apart, if one is named or the times need one. A count of samples is none."""
+    """The column that tells runs apart, as a list that is empty if there is none.
+
+    It is the one that the user named. Otherwise, if times repeat, it is one whose name means a run and whose values
+    recur, so that a count of samples is not taken for it.
+    """
     if named := [_named(table, wanted) for key, wanted in request.axes if key == RUN]:
         return named
     if not clock or not table.cells.duplicated(clock).any():
@@ -91,12 +95,16 @@ def rises(table: Table, name: str) -> bool:
 
 
 def _named(table: Table, wanted: str) -> str:
+    """The column that `wanted` means, with or without its unit."""
     stems = [name for name in table.names if name_and_unit(name)[0] == wanted]
     return stems[0] if len(stems) == 1 else lookup(wanted, table.names, table.source, table.contents())
 
 
 def _is_clock(table: Table, name: str) -> bool:
-    """A name that only hints at time, such as T, "delay (ms)" or "run time", must be borne out by rising values."""
+    """Whether a column holds the time, by its cells or by its name.
+
+    A name that only hints at time, such as T, "delay (ms)" or "run time", must be borne out by rising values.
+    """
     stem = name_and_unit(name)[0]
     if table.holds_times(name):
         return True

@@ -23,6 +23,7 @@ _NUMERIC_CLASSES = (
 
 
 def read_matlab(path: Path) -> Catalog:
+    """The catalog of a MATLAB file. Version 7.3 stays on disk, and earlier versions are read whole."""
     import scipy.io
 
     with path.open("rb") as file:
@@ -58,6 +59,7 @@ def _read_whole(path: Path, version: int) -> dict[str, Variable]:
 
 
 def _listed(part: IO[bytes]) -> list[tuple[str, tuple[int, ...], str]]:
+    """The name, shape and class of each variable in a part of a file. Empty for an object with no shape."""
     import scipy.io
 
     try:
@@ -67,6 +69,7 @@ def _listed(part: IO[bytes]) -> list[tuple[str, tuple[int, ...], str]]:
 
 
 def _flatten(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
+    """Each plain array in `value`, with its name: `s.u` for a struct's field, and `c{1}` for a cell's entry."""
     if type(value) is not np.ndarray:  # SciPy has subclasses for objects and functions
         return
     if value.dtype.names and value.size == 1:
@@ -80,6 +83,7 @@ def _flatten(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
 
 
 def _read_v73(path: Path) -> dict[str, Variable]:
+    """The dense numeric arrays of a version 7.3 file, which is HDF5, as lazy variables."""
     h5py = require("h5py", "Reading MATLAB v7.3")
     variables = {}
     with h5py.File(path, "r") as file:

@@ -29,6 +29,10 @@ def check_elements(path: Path) -> int:
 
 
 def _types_until(file: IO[bytes], end: int, order: str, inflated: list[int]) -> list[int]:
+    """Check each element from the file's position up to `end`, and return their type codes.
+
+    `order` is the byte order. The inflated size of each compressed element is appended to `inflated`.
+    """
     types = []
     while file.tell() < end:
         kind, size = struct.unpack(order + "II", file.read(8))
@@ -49,6 +53,7 @@ def _types_until(file: IO[bytes], end: int, order: str, inflated: list[int]) -> 
 
 
 def _check_matrix(file: IO[bytes], end: int, order: str, inflated: list[int]) -> None:
+    """Check the elements inside an array, and raise if one of numbers or characters lacks any of its parts."""
     flags, shape_kind, shape_bytes = struct.unpack(order + "8xI4xII", file.read(24))
     file.seek(-8, os.SEEK_CUR)
     types = _types_until(file, end, order, inflated)
@@ -60,6 +65,7 @@ def _check_matrix(file: IO[bytes], end: int, order: str, inflated: list[int]) ->
 
 
 def _inflated_bytes(file: IO[bytes], end: int) -> int:
+    """The inflated size of the compressed element that ends at `end`, which is unpacked a piece at a time."""
     stream = zlib.decompressobj()
     pieces = (file.read(min(_PIECE_BYTES, end - start)) for start in range(file.tell(), end, _PIECE_BYTES))
     size = sum(len(stream.decompress(piece)) for piece in pieces)

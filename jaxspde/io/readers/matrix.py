@@ -24,7 +24,10 @@ def is_wide(table: Table, labels: list[str]) -> bool:
 
 
 def read_matrix(table: Table, labels: list[str] | None, index: bool | None) -> Catalog:
-    """The matrix and its coordinates. `index` is the user's word on whether the first column is one."""
+    """The catalog of a matrix and its coordinates.
+
+    `labels` is its header, if it has one. `index` is the user's word on whether the first column is a coordinate.
+    """
     first_row = list(table.cells.iloc[0])
     has_corner = not first_row[0] or all(map(is_time, first_row))
     if labels is None and has_corner and len(table.cells) > 1 and is_sorted(_across(table, first_row[1:])[2]):
@@ -88,7 +91,7 @@ def _is_coordinate(label: str) -> bool:
 
 
 def _shared(labels: list[str]) -> tuple[str, list[str], str] | None:
-    """The prefix and suffix that all labels share, and the number that each has between them."""
+    """The prefix that all labels share, the number in each, and their shared suffix. None if they are no series."""
     matches = [match for label in labels if (match := _LABEL.fullmatch(label))]
     if len(matches) < len(labels) or len({(match[1], match[3]) for match in matches}) != 1:
         return None
@@ -96,7 +99,10 @@ def _shared(labels: list[str]) -> tuple[str, list[str], str] | None:
 
 
 def _across(table: Table, labels: list[str]) -> tuple[str, str, np.ndarray | None]:
-    """The name, unit and values of the columns' coordinate. Labels such as x7 only count, and give none."""
+    """The name, unit and values of the columns' coordinate.
+
+    The values are None if the labels give none, as when they only count: x7.
+    """
     import pandas as pd
 
     if labels and all(map(_is_coordinate, labels)):
@@ -130,6 +136,10 @@ def _by_counter(table: Table, values: np.ndarray, labels: list[str]) -> np.ndarr
 
 
 def _check_header(table: Table, labels: list[str], across: np.ndarray, down: str | None) -> None:
+    """Refuse a header whose coordinates `across` are in doubt. `down` is the role of the rows, if it is known.
+
+    Times such as 1/12 may be fractions or days. Numbers that are out of order may be a row of values.
+    """
     if across.dtype != float:
         return
     fractions = [match for label in labels[-len(across) :] if (match := _FRACTION.fullmatch(label))]

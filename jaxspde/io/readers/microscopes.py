@@ -18,7 +18,7 @@ _MICRONS_IN_A_METRE = 1e6
 
 
 def read_nd2(path: Path) -> Catalog:
-    """Nikon's ND2, with the times at which its frames were taken."""
+    """The catalog of a Nikon ND2 file, with the times at which its frames were taken."""
     nd2 = require("nd2", "Reading Nikon's ND2 format", "nd2")
     with nd2.ND2File(path) as file:
         sizes, dtype, voxel, places = dict(file.sizes), file.dtype, file.voxel_size(), file.loop_indices
@@ -43,7 +43,7 @@ def read_nd2(path: Path) -> Catalog:
 
 
 def read_czi(path: Path) -> Catalog:
-    """Zeiss's CZI. Each scene is a variable, and its tiles are joined by the library."""
+    """The catalog of a Zeiss CZI file. Each scene is a variable, and its tiles are joined by the library."""
     czi = require("pylibCZIrw.czi", "Reading Zeiss's CZI format", "pylibCZIrw")
     catalog = Catalog(f"'{path.name}'", "CZI", {})
     with czi.open_czi(str(path)) as file:
@@ -78,7 +78,7 @@ def read_czi(path: Path) -> Catalog:
 
 
 def read_lif(path: Path, request: Request) -> Catalog:
-    """One of the images of Leica's LIF, which `sheet` chooses if there are several with a time axis."""
+    """The catalog of one image of a Leica LIF file. If several have a time axis, `sheet` chooses."""
     liffile = require("liffile", "Reading Leica's LIF format", "liffile")
     with liffile.LifFile(path) as file:
         images = list(file.images)
@@ -100,6 +100,7 @@ def read_lif(path: Path, request: Request) -> Catalog:
 
 
 def _chosen_image(images: list[Any], path: Path, wanted: str | int | None) -> int:
+    """The index of the image that `wanted` names or numbers: by default the only film, or else the only image."""
     names = [image.name for image in images]
     if wanted is None:
         films = [number for number, image in enumerate(images) if "T" in image.sizes] or list(range(len(images)))

@@ -13,6 +13,7 @@ from .conventions import default_fill, labelled_catalog, named_dims
 
 
 def read_netcdf(path: Path) -> Catalog:
+    """The catalog of the variables in all the groups of a NetCDF file."""
     netcdf4 = require("netCDF4", "Reading NetCDF")
     with LIBRARY_LOCK, netcdf4.Dataset(path) as file:
         variables = {_path_of(variable): _variable(path, variable) for variable in _variables_in(file)}
@@ -38,6 +39,7 @@ def _attributes(node: Any) -> dict[str, Any]:
 
 
 def _variable(path: Path, stored: Any) -> Variable:
+    """A NetCDF variable as a lazy one, with NetCDF's default fill value if it declares none and is not _Unsigned."""
     netcdf4, name = require("netCDF4", "Reading NetCDF"), _path_of(stored)
     dtype = np.dtype(object if isinstance(stored.datatype, netcdf4.VLType) else stored.dtype)
     attrs = _attributes(stored)
@@ -61,7 +63,10 @@ def _check_complete(path: Path, variables: dict[str, Variable]) -> None:
     import scipy.io
 
     class Mapped(scipy.io.netcdf_file):
-        """SciPy makes each of the file's attributes its own, where one called mode or fp would replace its state."""
+        """SciPy's NetCDF reader, made to discard the file's attributes.
+
+        SciPy makes each of them an attribute of its own, where one called mode or fp would replace its state.
+        """
 
         def _read_att_array(self) -> dict[str, Any]:
             super()._read_att_array()

@@ -41,7 +41,10 @@ def with_ome_axes(catalog: Catalog, groups: Mapping[str, Mapping[str, Any]]) -> 
 
 
 def _steps(axes: list[dict[str, str]], letters: str, holders: list[Mapping[str, Any]]) -> dict[str, Step]:
-    """The product of a level's scale and its pyramid's. A scale of 1 with no unit stands for one that is unknown."""
+    """The step of each axis, by letter: the product of a level's scale and its pyramid's.
+
+    A scale of 1 with no unit stands for one that is unknown, and is left out.
+    """
     transforms = [each for holder in holders for each in holder.get("coordinateTransformations", ())]
     scales = [each["scale"] for each in transforms if "scale" in each]
     if not scales:

@@ -29,7 +29,11 @@ def series_last(table: Table, request: Request) -> Table:
 
 
 def _is_aside(table: Table, name: str, has_coordinate: bool) -> bool:
-    """Whether a column with no name is mostly empty, or only numbers the rows, as pandas and R do."""
+    """Whether a column with no name is to be left out.
+
+    The first column is, if it only numbers the rows, as pandas and R do, and another holds their coordinate. Any later
+    one is, if it is mostly empty.
+    """
     cells = table.cells[name].tolist()
     counts = any(cells == list(map(str, range(start, start + len(cells)))) for start in (0, 1))
     return counts and has_coordinate if name == table.names[0] else 2 * cells.count("") > len(cells)

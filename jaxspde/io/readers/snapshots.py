@@ -13,7 +13,10 @@ _SNAPSHOT = re.compile(
 
 
 def melted(table: Table, length_unit: str | None) -> Table | None:
-    """The same values as a long table, if they are in this layout. Positions are given the file's unit of length."""
+    """A table with a column for each time as a long table, or None if it is not laid out so.
+
+    Positions that state no unit are given `length_unit`, the file's unit of length.
+    """
     import pandas as pd
 
     names = table.names

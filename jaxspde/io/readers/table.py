@@ -65,6 +65,7 @@ class Table:
             )
 
     def holds_times(self, name: str) -> bool:
+        """Whether a column holds dates or clock times, judged by its first cell."""
         first = self.cells[name].iloc[0]
         return is_time(first) and number(first, self.mark) is None
 
@@ -76,6 +77,7 @@ class Table:
         return values
 
     def _numbers(self, name: str) -> np.ndarray:
+        """The column as float64, under the table's decimal mark or else its own. A cell of text is an error."""
         cells, other = self.cells[name], "," if self.mark == "." else "."
         if self.mark == "." and "_" not in "".join(cells.to_numpy()):
             try:
@@ -104,7 +106,10 @@ class Table:
         return values
 
     def times_in(self, name: str, sensors: np.ndarray | None = None, runs: np.ndarray | None = None) -> np.ndarray:
-        """The column as numbers, dates or durations. `sensors` and `runs` number the series that each row is of."""
+        """The column as numbers, dates or durations. A column of dates and one of clock times are read together.
+
+        `sensors` and `runs` give the number of each row's sensor and run. A clock may pass midnight for each sensor.
+        """
         whole = np.zeros(len(self.cells), int)
         how = self.dates
         if (pair := self.date_and_clock()) and name in pair:
@@ -118,7 +123,7 @@ class Table:
         return values
 
     def date_and_clock(self) -> tuple[str, str] | None:
-        """A column of days and one of times of day, which together give the time."""
+        """The names of a column of days and one of times of day, which together give the time; or None."""
         first = self.cells.iloc[0]
         clocks = [name for name, cell in first.items() if CLOCK.fullmatch(cell)]
         if len(clocks) != 1:
@@ -127,11 +132,13 @@ class Table:
         return (days[0], clocks[0]) if len(days) == 1 else None
 
     def _days(self, name: str) -> np.ndarray:
+        """A column of days as datetime64. They may be dates, numbers YYYYMMDD or a spreadsheet's count of days."""
         if _is_day_number(name, self.cells[name].iloc[0]):
             return _DAY_ZERO + np.rint(86400 * self.positions_in(name)).astype("timedelta64[s]")
         return self._times(name, self.dates or (None if self.holds_times(name) else "%Y%m%d"))
 
     def _times(self, name: str, how: str | None) -> np.ndarray:
+        """One column as numbers, durations or dates, with no regard to midnight. `how` is an order or a format."""
         import pandas as pd
 
         if not self.holds_times(name) and "%" not in (how or ""):
@@ -143,16 +150,18 @@ class Table:
         return read_dates(cells, how, place, self.notes)[codes]
 
     def _place(self, name: str, cell: str) -> str:
+        """The start of an error message, which gives the line where `cell` first stands in this column."""
         line = self.cells.index[self.cells[name].to_numpy() == cell][0]
         return f"Line {line} of {self.source} has {cell[:40]!r} under '{name}'"
 
 
 def _is_day_number(name: str, cell: str) -> bool:
-    """A date that a spreadsheet saved without its format."""
+    """Whether a cell is a date that a spreadsheet saved without its format: five digits under "date"."""
     return name.lower() == "date" and len(cell) == 5 and cell.isdecimal()
 
 
 def _is_day(cell: str) -> bool:
+    """Whether a cell is a date with no time of day."""
     if len(cell) == 8 and cell.isdecimal():
         return integer_dates(np.array([int(cell)])) is not None
     return bool(DATE.fullmatch(cell)) and ":" not in cell

@@ -28,13 +28,16 @@ _LENGTH_UNIT = re.compile(r"(?m)^% ?Length unit\W+(\w+)")
 
 
 def is_text(start: bytes) -> bool:
-    """Whether the first bytes of a file are text, in any encoding. One control code in a hundred is damage."""
+    """Whether the first bytes of a file are text, in any encoding.
+
+    Up to one control code in a hundred is allowed, since that is damaged text and no binary format.
+    """
     text = start.decode(_encoding(start), errors="ignore")
     return 100 * len(_CONTROL.findall(text)) <= len(text)
 
 
 def read_text(path: Path, request: Request) -> Catalog | Table:
-    """A matrix as a catalog, or a long table."""
+    """The contents of a text file: a catalog for a matrix or a single column, and otherwise a `Table`."""
     source = f"'{path.name}'"
     if (size := path.stat().st_size) > MAX_TEXT_BYTES:
         raise ValueError(
@@ -77,6 +80,7 @@ def _all_rows(text: str, delimiter: str, source: str) -> list[Row]:
 
 
 def _encoding(start: bytes) -> str:
+    """The Unicode encoding that the first bytes suggest, by their byte order mark or their zeros; else UTF-8."""
     if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return "utf-32"
     if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -88,6 +92,7 @@ def _encoding(start: bytes) -> str:
 
 
 def _decode(raw: bytes, source: str, notes: list[str]) -> str:
+    """The file's text, with its line ends made uniform. What is not Unicode is read as Windows-1252."""
     try:
         text = raw.decode(_encoding(raw[:400]))
     except UnicodeDecodeError:
@@ -101,7 +106,10 @@ def _decode(raw: bytes, source: str, notes: list[str]) -> str:
 
 
 def _single_column(text: str, source: str, decimal: str | None) -> np.ndarray | None:
-    """One number a line, under at most one name, as a frame of a field along a line is saved."""
+    """The values of a text with one number a line, under at most one name; or None for any other text.
+
+    A frame of a field along a line is saved so.
+    """
     if re.search(rf"[\d.][ \t;|{'' if decimal == ',' else ','}]+\S", text.rstrip()[-200:].rpartition("\n")[2]):
         return None
     cells = [cell for line in text.split("\n") if (cell := cleaned(line)) and not cell.startswith(("#", "%"))]
@@ -112,6 +120,7 @@ def _single_column(text: str, source: str, decimal: str | None) -> np.ndarray | 
 
 
 def _rows(text: str, delimiter: str) -> Iterator[Row]:
+    """The rows of `text` that are not empty, cut at `delimiter`. A space stands for any run of spaces and tabs."""
     if delimiter == " ":
         text = re.sub(r"(?m)^ +| +$", "", text.replace("\t", " "))
     # The mark is set against its line's first word, so that "# t x u" has as many cells as the rows below it.

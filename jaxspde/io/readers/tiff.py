@@ -32,6 +32,7 @@ _COLOUR = (2, 6)  # the photometric codes of RGB and YCbCr
 
 
 def read_tiff(path: Path, request: Request) -> Catalog:
+    """The catalog of a TIFF: a variable for each series and channel, with the calibration that the file states."""
     tifffile = require("tifffile", "Reading TIFF")
     catalog = Catalog(f"'{path.name}'", "TIFF", {})
     with _complaints_raised(), tifffile.TiffFile(path) as file:
@@ -110,6 +111,7 @@ def _complaints_raised() -> Iterator[None]:
 
 
 def _array(path: Path, stack: Any) -> LazyArray:
+    """A series as a lazy array: mapped in place if it is stored in one raw piece, and else decoded page by page."""
     if stack.is_multifile or stack.dataoffset is None:
         return _paged(list(stack), stack.shape)
     if stack.dataoffset + stack.nbytes > path.stat().st_size:
@@ -126,6 +128,7 @@ def _paged(
         raise EOFError("some of its pages are absent")
     if pages[0].compression not in _BUILT_IN_COMPRESSIONS:
         require("imagecodecs", "Reading a TIFF with this compression")
+    # The first `outer` axes count the pages, and the rest lie within a page.
     outer = next(axes for axes in range(len(shape) + 1) if math.prod(shape[:axes]) == len(pages))
     numbers = np.arange(len(pages)).reshape(shape[:outer])
     dtype, lock = pages[0].dtype, threading.Lock()
@@ -150,7 +153,11 @@ def _paged(
 def _fields(
     name: str, variable: Variable, letters: str, is_colour: bool, request: Request, notes: list[str]
 ) -> dict[str, Variable]:
-    """One variable for each channel, and for colour its grey as well."""
+    """A stack's variables by name: one for each channel, and for colour its grey as well.
+
+    The stack stays whole if it has no channels or over `_MOST_CHANNELS`, or if they may be frames and the user asked
+    for no channel.
+    """
     at = letters.find("C") if "C" in letters else letters.find("S")
     is_colour = is_colour and at == letters.find("S")
     # Programs store a short stack of frames as the planes or channels of one picture, unless they are told otherwise.

@@ -41,6 +41,7 @@ class Calibration:
 
 
 def calibration_of(file: Any, page: Any, series: int, notes: list[str]) -> Calibration:
+    """The calibration of one series: from OME's metadata or else ImageJ's, with GDAL's no-data value and scales."""
     known = _ome(file.ome_metadata, series) if file.is_ome else _imagej(file.imagej_metadata or {}, page, notes)
     if (no_data := page.tags.valueof(_GDAL_NODATA)) not in (None, ""):
         known.attrs["_FillValue"] = str(no_data).replace(",", ".")
@@ -67,13 +68,14 @@ def _gdal_bands(description: str, count: int) -> list[dict[str, Any]]:
 
 
 def _step(size: Any, unit: Any) -> Step | None:
+    """A `Step` of this size and unit, or None unless the size is positive and finite."""
     if size is None or not 0 < float(size) < np.inf:
         return None
     return Step(float(size), _unescaped(unit))
 
 
 def _unescaped(text: Any) -> str:
-    r"""ImageJ writes µ as \u00B5."""
+    r"""The text with its escapes decoded, since ImageJ writes µ as \u00B5."""
     return re.sub(r"\\u([0-9A-Fa-f]{4})", lambda match: chr(int(match[1], 16)), str(text))
 
 
@@ -107,6 +109,7 @@ def _imagej(metadata: dict[str, Any], page: Any, notes: list[str]) -> Calibratio
 
 
 def _ome(description: str, series: int) -> Calibration:
+    """The pixel sizes, frame interval and measured times that OME's XML gives for one series."""
     images = ElementTree.fromstring(description).findall("{*}Image/{*}Pixels")
     if series >= len(images):
         return Calibration()

@@ -35,7 +35,10 @@ def inversion(file: Any, page: Any, notes: list[str]) -> Callable[[np.ndarray], 
 
 
 def _only_for_display(file: Any, notes: list[str]) -> bool:
-    """Whether a microscope's program wrote the file. It stores the measurement, and colours it only for the screen."""
+    """Whether the file's colour table is only for display, as it is if a microscope's program wrote the file.
+
+    Such a program stores the measurement, and colours it only for the screen.
+    """
     if is_measured := bool(file.is_imagej or file.is_ome or file.is_lsm or file.is_stk):
         notes.append("The file's colour table is only for display, so the values are the stored counts.")
     return is_measured

@@ -10,11 +10,16 @@ _LEAST_TO_JUDGE = 5
 
 
 def is_sorted(values: np.ndarray | None) -> bool:
+    """Whether the values rise strictly or fall strictly throughout. False for None."""
     return values is not None and bool(np.all(values[1:] > values[:-1]) or np.all(values[1:] < values[:-1]))
 
 
 def checked_values(table: Table, values: np.ndarray, index: bool | None) -> np.ndarray:
-    """The values, unless they look as if unlabelled coordinates were among them."""
+    """The values of a bare matrix, without a first row that only numbers the columns.
+
+    A matrix is refused if its first row or column looks like an unlabelled coordinate, or if it looks like a long table
+    with no header. `index=False` skips all of this.
+    """
     if min(values.shape) < 2 or index is False:
         return values
     start = int(bool(index))
@@ -28,6 +33,7 @@ def checked_values(table: Table, values: np.ndarray, index: bool | None) -> np.n
         table.notes.append(f"The first row of {table.source} only numbers the columns, and was skipped.")
         values = values[1:]
     if not index:
+        # In a long table, the first two columns hold every pairing of their distinct values.
         counts = [len(np.unique(column)) for column in values.T[:2]]
         if values.shape[1] <= 8 and min(counts) > 1 and counts[0] * counts[1] == len(np.unique(values[:, :2], axis=0)):
             raise ValueError(
@@ -58,6 +64,7 @@ def _stands_apart(columns: np.ndarray) -> bool:
 
 
 def _is_ramp(values: np.ndarray) -> bool:
+    """Whether there are enough values to judge, and they run along a line to within a quarter of a step."""
     return (
         len(values) >= _LEAST_TO_JUDGE
         and np.isfinite(values).all()
@@ -67,6 +74,7 @@ def _is_ramp(values: np.ndarray) -> bool:
 
 
 def _is_exact_ramp(values: np.ndarray) -> bool:
+    """Whether the values are a ramp whose steps are even but for rounding."""
     return _is_ramp(values) and (is_even(np.sort(values), 1e-6) or unround(np.sort(values)) is not None)
 
 

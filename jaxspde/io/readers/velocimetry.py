@@ -44,7 +44,10 @@ def stated_columns(text: str, source: str) -> tuple[list[str], int] | None:
 
 
 def _davis_columns(line: str, source: str) -> list[str]:
-    """DaVis 10 names each column. Earlier versions give a quantity and a unit for x, for y and for the vectors."""
+    """The names of the columns, with their units, from the first line of a DaVis text file.
+
+    DaVis 10 names each column. Earlier versions give a quantity and a unit for x, for y and for the vectors.
+    """
     quoted = _QUOTED.findall(line)
     if quoted and all(split_unit(name)[1] for name in quoted):
         return quoted
@@ -58,7 +61,10 @@ def _davis_columns(line: str, source: str) -> list[str]:
 
 
 def as_vectors(table: Table, request: Request) -> Table | None:
-    """The table with its velocity components as its fields and its flagged vectors missing, if it holds vectors."""
+    """The table with its velocity components as its fields and its flagged vectors missing.
+
+    It is None unless the table has the columns x, y, u and v, in one of their spellings.
+    """
     plain = {bare(name).lower(): name for name in table.names}
     components = {
         field: plain[spelling]
@@ -92,6 +98,7 @@ def without_zero_vectors(table: Table) -> Table:
 
 
 def _blanked(table: Table, rejected: Bool[np.ndarray, " rows"]) -> Table:
+    """The table with NaN for its fields in the `rejected` rows."""
     cells = table.cells.copy()
     cells.loc[rejected, [name for _, name in table.fields]] = "nan"
     return replace(table, cells=cells)

@@ -29,6 +29,7 @@ class _Timeline(NamedTuple):
 
 
 def read_video(path: Path) -> Catalog:
+    """The catalog of a file's first video stream: its grey, any colour channels, and the times of playback."""
     with _stream(path) as stream:
         codec = stream.codec_context
         if codec.format is None or not codec.width:
@@ -61,6 +62,7 @@ def read_video(path: Path) -> Catalog:
 
 @contextmanager
 def _stream(path: Path) -> Iterator[Any]:
+    """Open the file, and yield its first video stream."""
     av = require("av", "Reading video")
     with av.open(f"file:{path}", container_options=_OPTIONS) as container:
         if not container.streams.video:
@@ -71,6 +73,7 @@ def _stream(path: Path) -> Iterator[Any]:
 
 
 def _timeline(stream: Any) -> _Timeline:
+    """The stream's `_Timeline`, from its packets alone. Nothing is decoded, and a truncated film is an error."""
     is_avi = stream.container.format.name == "avi"
     stamps, keys, stored = [], [], 0
     for packet in stream.container.demux(stream):
@@ -95,6 +98,7 @@ def _frames(path: Path, timeline: _Timeline, numbers: range, form: str, size: tu
         stream = files.enter_context(_stream(path))
         decoder, position = stream.container.decode(stream), 0
         for number in numbers:
+            # Seek only if a key frame lies between the decoder's position and the wanted frame.
             if timeline.starts[np.searchsorted(timeline.starts, number, side="right") - 1] > position:
                 sought = _decoder_at(stream, timeline, number)
                 if sought is None:

@@ -23,6 +23,7 @@ _COPIES = 4  # of the file, of VTK's arrays and of ours
 
 
 def read_vtk(path: Path) -> Catalog:
+    """The catalog of a VTK file, which is read whole: its arrays on points and on cells, and its single numbers."""
     source = f"'{path.name}'"
     check_memory(_COPIES * path.stat().st_size, source, "Convert it to HDF5 or NetCDF, which can be streamed.")
     contents = vtk_arrays(_checked_kind(path.read_bytes(), source), path)
@@ -92,7 +93,10 @@ def _checked_kind(raw: bytes, source: str) -> str:
 
 
 def _grid(contents: dict[str, np.ndarray], owner: str) -> tuple[list[np.ndarray], np.ndarray | None]:
-    """The coordinates along x, y and z, and each value's place on that grid unless x simply runs fastest."""
+    """The coordinates along x, y and z of the points or cells, and each value's flat index on that grid.
+
+    In that index x runs fastest. It is None where the file's kind of grid already stores its values so.
+    """
     if f"{owner} positions" not in contents:
         return [contents[f"{owner} {role}"] for role in SPACE], None
     axes, codes = zip(*map(levels, contents[f"{owner} positions"].T), strict=True)

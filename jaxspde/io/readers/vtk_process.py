@@ -23,7 +23,7 @@ _workers: dict[int, subprocess.Popen[bytes]] = {}  # by our own process, so that
 
 
 def vtk_arrays(kind: str, path: Path) -> dict[str, np.ndarray]:
-    """What `vtk_worker` finds in the file."""
+    """The arrays that `vtk_worker` reads from the file with VTK's reader of this `kind`. Its errors are raised."""
     require("vtkmodules", "Reading VTK")
     with _lock:
         answer = b""
@@ -46,6 +46,7 @@ def vtk_arrays(kind: str, path: Path) -> dict[str, np.ndarray]:
 
 
 def _worker() -> subprocess.Popen[bytes]:
+    """This process's worker, which is started if none is running."""
     if os.getpid() not in _workers or _workers[os.getpid()].poll() is not None:
         _stop()
         worker = _workers[os.getpid()] = subprocess.Popen(
@@ -62,6 +63,7 @@ def _worker() -> subprocess.Popen[bytes]:
 
 @atexit.register
 def _stop() -> None:
+    """Kill this process's worker, if it has one."""
     if worker := _workers.pop(os.getpid(), None):
         with suppress(OSError), worker:
             worker.kill()

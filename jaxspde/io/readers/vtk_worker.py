@@ -18,6 +18,7 @@ import numpy as np
 
 
 def serve() -> None:
+    """Answer each request on stdin until it closes. A failed read is answered with an array called "error"."""
     with os.fdopen(os.dup(1), "wb") as answers:
         os.dup2(2, 1)  # whatever VTK prints must stay out of the answers
         answers.write(b"ready\n")
@@ -43,6 +44,7 @@ def _to_numpy(array: Any) -> np.ndarray:
 
 
 def _dataset(kind: str, path: str) -> Any:
+    """The dataset that VTK's reader of this `kind` reads from `path`. Any complaint of VTK's is an EOFError."""
     reader = _legacy_reader(Path(path)) if kind == "legacy" else getattr(_vtk("vtkIOXML"), f"vtkXML{kind}Reader")()
     # VTK only prints that a file ended early, and leaves the rest of the array as it found it.
     core = _vtk("vtkCommonCore")
@@ -57,6 +59,7 @@ def _dataset(kind: str, path: str) -> Any:
 
 
 def _legacy_reader(path: Path) -> Any:
+    """A reader for the legacy format, set to read all of a file's scalars, vectors and fields."""
     reader, raw = _vtk("vtkIOLegacy").vtkDataSetReader(), path.read_bytes()
     for kind in ("Scalars", "Vectors", "Fields"):
         getattr(reader, f"ReadAll{kind}On")()

@@ -32,12 +32,14 @@ _LONGEST_CLOCK = timedelta(60)
 
 
 def is_workbook(path: Path, start: bytes) -> bool:
+    """Whether a file is an Excel workbook, by its first bytes and its suffix."""
     if start.startswith(b"PK\x03\x04"):
         return path.suffix.lower() in (".xlsx", ".xlsm", ".xls") or b"[Content_Types].xml" in start
     return start.startswith(_OLE) and path.suffix.lower().startswith(".xls")
 
 
 def read_workbook(path: Path, request: Request) -> Catalog | Table:
+    """The table in the sheet that the request names, or else in the only sheet that holds one."""
     with path.open("rb") as file, warnings.catch_warnings():
         warnings.simplefilter("ignore")  # openpyxl warns of each style and extension that it skips
         sheets = _xls_sheets(path) if file.read(4) == _OLE else _xlsx_sheets(path, file)
@@ -60,12 +62,14 @@ def read_workbook(path: Path, request: Request) -> Catalog | Table:
 
 
 def _chosen(sheet: str | int, names: list[str], path: Path) -> str:
+    """The name of the sheet that the user gave by name, or by number from 0."""
     if sheet not in names and str(sheet).isdecimal() and int(sheet) < len(names):
         return names[int(sheet)]
     return lookup(str(sheet), names, f"'{path.name}'", f"the sheets {listing(names)}")
 
 
 def _xlsx_sheets(path: Path, file: Any) -> dict[str, Sheet]:
+    """For each sheet of an .xlsx workbook, a function that reads its rows. Formulas give their saved results."""
     openpyxl = require("openpyxl", "Reading Excel workbooks")
     with zipfile.ZipFile(file) as archive:
         size = sum(member.file_size for member in archive.infolist() if member.filename.endswith(".xml"))
@@ -109,6 +113,7 @@ def _is_formula(cell: Any) -> bool:
 
 
 def _xls_sheets(path: Path) -> dict[str, Sheet]:
+    """For each sheet of an .xls workbook, a function that reads its rows."""
     xlrd = require("xlrd", "Reading .xls workbooks")
     check_memory(_BYTES_PER_CELL * path.stat().st_size // 6, f"Reading '{path.name}'", "Convert it to .npy or HDF5.")
     try:
@@ -131,7 +136,10 @@ def _xls_sheets(path: Path) -> dict[str, Sheet]:
 
 
 def _cells(sheet: Sheet, path: Path) -> list[list[Any]]:
-    """The rows without their empty ends. One stray cell far away makes a sheet huge."""
+    """A sheet's rows without their empty ends.
+
+    Its size is checked as it is read, since one stray cell far away makes a sheet huge.
+    """
     rows: list[list[Any]] = []
     width = filled = 0
     for cells in sheet():
@@ -146,6 +154,7 @@ def _cells(sheet: Sheet, path: Path) -> list[list[Any]]:
 
 
 def _rows(cells: list[list[Any]], mark: str) -> list[Row]:
+    """The rows that are not empty, as text and padded to one width."""
     width = max(map(len, cells), default=0)
     rows = (
         Row(line, [_text(cell, mark) for cell in row] + [""] * (width - len(row)))
@@ -156,6 +165,7 @@ def _rows(cells: list[list[Any]], mark: str) -> list[Row]:
 
 
 def _text(cell: Any, mark: str) -> str:
+    """A cell as a text file would spell it, with `mark` as the decimal mark."""
     if isinstance(cell, timedelta):
         minutes, seconds = divmod(round(cell.total_seconds(), 3), 60)
         return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:06.3f}"

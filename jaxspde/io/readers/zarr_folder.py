@@ -17,6 +17,7 @@ def is_zarr(path: Path) -> bool:
 
 
 def read_zarr(path: Path) -> Catalog:
+    """The catalog of all the arrays in a Zarr folder, by the conventions of CF and of OME-Zarr."""
     zarr = require("zarr", "Reading Zarr")
     root = zarr.open(store=path, mode="r")
     members = [("array", root)] if isinstance(root, zarr.Array) else sorted(root.members(max_depth=None))
@@ -49,6 +50,7 @@ def _dims(name: str, arrays: dict[str, Any]) -> tuple[str, ...] | None:
 
 
 def _attributes(array: Any) -> dict[str, Any]:
+    """An array's attributes, with both its declared fill value and Zarr's own under `_FillValue`."""
     attrs = dict(array.attrs)
     declared = attrs.pop("_FillValue", None)
     if array.dtype.kind not in "fiu":
