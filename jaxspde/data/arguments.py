@@ -11,6 +11,7 @@ from .fields import is_traced
 
 
 def even_times(dt: Any, frames: int) -> Any:
+    """The times 0, dt, 2 dt, … of this many frames. `dt` may be a number, a duration or a traced scalar."""
     if dt is None:
         raise ValueError("The time step is missing. Pass dt= (1 to count in frames), or times= if steps are uneven.")
     if np.ndim(dt):
@@ -26,6 +27,10 @@ def even_times(dt: Any, frames: int) -> Any:
 
 
 def checked_times(times: Any, frames: int) -> tuple[Any, Clock | None]:
+    """The times as increasing float64, and their `Clock` if they were dates or durations.
+
+    Traced times are checked only for their shape.
+    """
     times = jnp.asarray(times) if is_traced(times) else np.asarray(times)
     if times.shape != (frames,):
         raise ValueError(
@@ -50,6 +55,7 @@ def checked_times(times: Any, frames: int) -> tuple[Any, Clock | None]:
 
 
 def check_spacing(dx: Any, space: tuple[int, ...]) -> None:
+    """Refuse a `dx` that is missing, or that has more values than the data has space axes."""
     if dx is None:
         raise ValueError("The distance between nodes is missing. Pass dx= (1 to count in nodes or pixels).")
     count = len(dx) if isinstance(dx, list | tuple) else np.size(dx)
@@ -66,6 +72,7 @@ def check_spacing(dx: Any, space: tuple[int, ...]) -> None:
 
 
 def checked_units(units: Mapping[str, str] | None, known: list[str]) -> dict[str, str]:
+    """The units as a dict of text, all of whose keys must be among the `known` axes and fields."""
     units = {} if units is None else units
     if not isinstance(units, Mapping) or not all(isinstance(unit, str) for unit in units.values()):
         raise TypeError(f'units= must be a dict of text, such as {{"t": "s", "x": "mm"}}, not {units!r}.')

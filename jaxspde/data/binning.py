@@ -16,7 +16,7 @@ from .limits import CHUNK_BYTES
 
 
 def checked_factor(axis: str, factor: Any, size: int, fewest: int, notes: list[str]) -> int:
-    """The length of a block along an axis of `size` points, if it leaves at least `fewest` blocks."""
+    """The block length `factor` as an int. It must leave at least `fewest` blocks of an axis of `size` points."""
     noun = "frames" if axis == "t" else "nodes"
     if not isinstance(factor, numbers.Integral) or isinstance(factor, bool):
         raise TypeError(f"A bin along {axis} is a whole number of {noun}, such as 2, not {factor!r}.")
@@ -38,6 +38,7 @@ def block_means(values: Float[Any, "*axes"], factors: Sequence[int]) -> Float[An
     xp = jnp if is_traced(values) else np
     counts = [size // factor for size, factor in zip(values.shape, factors, strict=True)]
     whole = values[tuple(slice(count * factor) for count, factor in zip(counts, factors, strict=True))]
+    # Split each axis into (block, place in the block), and average over every second axis.
     blocks = whole.reshape([length for pair in zip(counts, factors, strict=True) for length in pair])
     within = tuple(range(1, blocks.ndim, 2))
     is_known = ~xp.isnan(blocks)

@@ -35,6 +35,7 @@ def checked_bounds(axis: str, given: Range | None, clock: Clock | None = None) -
 
 
 def _coordinate(axis: str, end: Any, clock: Clock | None) -> float:
+    """One end of a range as a number. A date becomes the time since the clock's epoch, in the clock's unit."""
     is_date = isinstance(end, str | date | np.datetime64)
     if is_date and clock and clock.epoch and clock.calendar in ("proleptic_gregorian", "standard"):
         seconds = (np.datetime64(end) - np.datetime64(clock.epoch)) / np.timedelta64(1, "s")
@@ -45,7 +46,10 @@ def _coordinate(axis: str, end: Any, clock: Clock | None) -> float:
 
 
 def indices_within(axis: str, coordinates: Float[np.ndarray, " points"], bounds: Bounds, fewest: int) -> slice:
-    """Which of the increasing `coordinates` lie within `bounds`, both ends included. There must be `fewest`."""
+    """The slice of the increasing `coordinates` that lie within `bounds`, both ends included.
+
+    Fewer than `fewest` points are an error.
+    """
     slack = _ROUNDING * np.diff(coordinates).min() if len(coordinates) > 1 else 0.0
     start = int(np.searchsorted(coordinates, bounds[0] - slack, side="left"))
     stop = int(np.searchsorted(coordinates, bounds[1] + slack, side="right"))

@@ -25,7 +25,10 @@ def is_temporal(values: np.ndarray) -> bool:
 
 
 def elapsed(values: np.ndarray, unit: str = "seconds") -> tuple[np.ndarray, Clock]:
-    """Durations as numbers, and dates as the time since the earliest."""
+    """Dates or durations as numbers of `unit`, and the `Clock` that turns them back.
+
+    Dates count from the earliest. A unit that is not in `SECONDS_IN` is replaced by seconds.
+    """
     unit = unit if unit in SECONDS_IN else "seconds"
     if hasattr(values.flat[0], "calendar"):
         start = values.min()

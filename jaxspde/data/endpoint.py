@@ -32,6 +32,7 @@ def repeated_axes(
 
 
 def _chosen_axes(endpoint: bool | Sequence[bool], periodic: tuple[bool, ...]) -> list[int]:
+    """The periodic axes for which the user's `endpoint` is true."""
     flags = np.asarray(endpoint)
     if flags.dtype != bool or flags.shape not in ((), (len(periodic),)):
         raise ValueError(f"endpoint= must be True, False or one of them for each space axis, not {endpoint!r}.")
@@ -47,7 +48,7 @@ def _repeats(frames: list[np.ndarray], axis: int) -> bool:
 
 
 def _verdict(lines: np.ndarray) -> bool | None:
-    """Judge lines [node, line] across the domain. None when they cannot tell."""
+    """Whether the last node of these lines [node, line] repeats the first, or None if they cannot tell."""
     if len(lines) < 6:
         return None
     seam = lines[[-3, -2, -1, 0, 1, 2]]
@@ -66,6 +67,7 @@ def _verdict(lines: np.ndarray) -> bool | None:
     if np.unique(first).size >= 4 and _rms(left1 - right1) > 0.1 * step:
         return True
     # A mirror-symmetric field on cell centres has equal ends too; only a true repeat makes a kink at the seam.
+    # Compare the fourth differences across the seam, with the last node kept and with it dropped.
     kept = _rms(np.diff(seam, 4, axis=0))
     dropped = _rms(left2 - 4 * left1 + 6 * first - 4 * right1 + right2)
     return True if 3 * dropped < kept else None

@@ -170,6 +170,7 @@ class Ensemble:
         units: Mapping[str, str] | None,
         notes: list[str],
     ) -> None:
+        """Check the fields against the grid, the times and the units, and set the attributes of a new ensemble."""
         self._arrays, self._grid = tuple(fields.values()), grid
         shape = tuple(self._arrays[0].shape)
         if shape[2:] != grid.shape:
@@ -425,6 +426,7 @@ class Ensemble:
         return "\n  ".join([*lines, *self.notes])
 
     def _extent(self, name: str, values: np.ndarray, label: str, step: float) -> str:
+        """The line of the `repr` that gives one axis's range, unit and step."""
         unit = f" {self.units[name]}" if name in self.units else ""
         return f"{name}: {values[0]:.6g} to {values[-1]:.6g}{unit}, {label} {step:.6g}"
 

@@ -38,6 +38,7 @@ def option(name: str, value: str) -> str:
 
 
 def listing(names: Iterable[str], most: int = 20) -> str:
+    """The first `most` names joined by commas, with a count of the rest; "nothing" if there are none."""
     names = list(names)
     more = f" and {len(names) - most} more" if len(names) > most else ""
     return (", ".join(names[:most]) or "nothing") + more
@@ -83,6 +84,7 @@ def writing(path: str | os.PathLike[str], draft: str | os.PathLike[str] | None =
 
 
 def _cause(error: Exception) -> str:
+    """Why a read failed and what to do about it, as the end of an error message."""
     detail = " ".join(str(error).split())[:200] or type(error).__name__
     code = error.errno if isinstance(error, OSError) else None
     if isinstance(error, MemoryError) or code == errno.ENOMEM or _OUT_OF_MEMORY.search(detail):
@@ -98,6 +100,7 @@ def _cause(error: Exception) -> str:
 
 
 def _raised_here(error: BaseException) -> bool:
+    """Whether a `raise` statement in jaxspde raised the error, so that its message is already meant for the user."""
     trace = error.__traceback__
     while trace and trace.tb_next:
         trace = trace.tb_next

@@ -57,6 +57,7 @@ def write_archive(
 
 
 def build_dataset(fields: dict[str, Any], grid: Grid, times: np.ndarray, header: Header) -> Any:
+    """An `xarray.Dataset` of these fields, with the header as JSON in an attribute so that `load` can restore it."""
     xarray = require("xarray", "to_xarray()")
     units = {key: {"units": unit} for key, unit in header.units}
     roles = "txyz"[: 1 + grid.ndim]
@@ -75,6 +76,7 @@ def build_dataset(fields: dict[str, Any], grid: Grid, times: np.ndarray, header:
 
 
 def _for_xarray(array: Any) -> Any:
+    """A field as xarray should hold it. One on disk becomes a dask array, or is read whole if dask is absent."""
     if lazy.in_memory(array):
         return lazy.take(array, ())
     source = lazy.as_lazy(array)

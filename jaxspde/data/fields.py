@@ -16,11 +16,16 @@ IMAGINARY_TOLERANCE = 1e-5
 
 
 def is_traced(value: Any) -> bool:
+    """Whether any leaf of the pytree `value` is a JAX tracer."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
 def prepare_fields(u: Any, inputs: tuple[str, ...], mask: Any, notes: list[str]) -> dict[str, Any]:
-    """Fields of one shape. An array that needs no change is passed through as it is."""
+    """The user's array or dict of arrays as real fields of one shape [realization, time, *space], by name.
+
+    Inputs are broadcast to that shape, and masked values become NaN. An array that needs no change is passed through as
+    it is.
+    """
     given = dict(u) if isinstance(u, Mapping) else {"u": u}
     _check_names(list(given), inputs)
     fields = {name: _as_array(value, name, name in inputs, notes) for name, value in given.items()}
@@ -88,6 +93,7 @@ def cropped_array(array: Any, window: lazy.Index) -> Any:
 
 
 def _largest(values: np.ndarray) -> float:
+    """The largest absolute value, with NaN ignored; 0 if there is none."""
     return float(max(np.fmax.reduce(values, None, initial=0), -np.fmin.reduce(values, None, initial=0)))
 
 
@@ -113,6 +119,10 @@ def _check_rank(name: str, shape: tuple[int, ...]) -> None:
 
 
 def _as_array(value: Any, name: str, is_input: bool, notes: list[str]) -> Any:
+    """One field as an array of numbers, which may be lazy or traced.
+
+    A list of runs is joined, and masked values become NaN.
+    """
     if isinstance(value, list | tuple) and value and not is_traced(value):
         runs = [_as_array(run if hasattr(run, "shape") else _stacked(run), name, is_input, notes) for run in value]
         if len(runs[0].shape) > 1:
@@ -148,6 +158,7 @@ def _holds_masks(nested: Any) -> bool:
 
 
 def _join_runs(runs: list[Any], name: str, notes: list[str]) -> Any:
+    """Runs [time, *space] as one array [realization, time, *space], with the shorter ones padded with NaN."""
     for number, run in enumerate(runs):
         if run.shape[1:] != runs[0].shape[1:]:
             raise ValueError(
@@ -180,6 +191,7 @@ def _broadcast(array: Any, shape: tuple[int, ...]) -> Any:
 
 
 def _apply_mask(array: Any, mask: Any) -> Any:
+    """The array with NaN where the boolean `mask`, which must broadcast to it, is true."""
     mask, shape = mask if is_traced(mask) else np.asarray(mask), tuple(array.shape)
     if mask.dtype != bool:
         raise TypeError(f"mask= must be boolean, True where a value is missing, not {mask.dtype}. Try mask == 1.")

@@ -15,7 +15,10 @@ _KIND = "jaxspde ensemble"
 
 @dataclass(frozen=True)
 class Header:
-    """Hashable, since it is the static part of the pytree. `dims` are the source's own names for the axes."""
+    """The names, inputs, units, notes and clock of an ensemble. `dims` are the source's own names for the axes.
+
+    It is hashable, since it is the static part of the pytree.
+    """
 
     names: tuple[str, ...]
     inputs: tuple[str, ...] = ()
@@ -49,6 +52,7 @@ def count_sensor_groups(text: str | bytes) -> int:
 
 
 def decode_header(text: str | bytes, source: str) -> tuple[Header, Grid]:
+    """The header and the grid in the JSON that `encode_header` wrote. Damage or a newer format is a ValueError."""
     damaged = f"The description of the ensemble in {source} is damaged. Save or copy it again."
     try:
         record = json.loads(text)

@@ -34,13 +34,14 @@ class Kernel(NamedTuple):
     variance: float = 1.0
 
     def between(self, a: Places, b: Places) -> Float[np.ndarray, "a b"]:
-        """The covariance over `variance`, plus 1 for an unknown level."""
+        """The covariance between the places `a` and `b`, divided by `variance`, plus 1 for an unknown level."""
         from scipy.spatial.distance import cdist
 
         r = cdist(a / self.lengths, b / self.lengths)
         if (p := self.order) is None:
             return 1 + np.exp(-np.minimum(r * r / 2, 100))
         s = np.minimum(math.sqrt(2 * p + 1) * r, 200)
+        # The Matérn kernel of smoothness p + 1/2 is exp(-s) times a polynomial of degree p in s.
         series = [2**k * math.comb(p, k) / math.perm(2 * p, k) for k in range(p, -1, -1)]
         return 1 + np.exp(-s) * np.polyval(series, s)
 
@@ -53,7 +54,7 @@ class Kernel(NamedTuple):
 
 
 def centred(rows: Rows) -> tuple[Rows, Float[np.ndarray, "rows 1"], Bool[np.ndarray, "rows sensors"]]:
-    """Each row less its mean, with 0 for a dropout; the means; and the dropouts."""
+    """Each row less its mean, with 0 for a dropout; the rows' means; and a mask of the dropouts."""
     missing = ~np.isfinite(rows)
     level = np.sum(rows, 1, np.float64, keepdims=True, where=~missing) / (~missing).sum(1, keepdims=True).clip(1)
     return np.where(missing, 0, rows - level), level, missing
@@ -69,8 +70,12 @@ def _by_count(missing: Bool[np.ndarray, "rows sensors"]) -> Iterator[tuple[np.nd
 
 
 def _filled(precision: np.ndarray, rows: Rows, missing: Bool[np.ndarray, "rows sensors"]) -> tuple[Rows, Rows, float]:
-    """Centred rows with each dropout at its mean given the rest of its row; the variances of those values; and the sum
-    of the log determinants of their precisions."""
+    """Centred rows with each dropout at its conditional mean, given the rest of its row.
+
+    It also returns the conditional variances of those values, and the sum of the log determinants of their precisions.
+    With P the precision, the dropouts m of a row y have the covariance inv(P_mm) and the mean -inv(P_mm) (P y)_m, where
+    y is 0 at the dropouts.
+    """
     rows, variances, log_det = rows.copy(), np.zeros(rows.shape), 0.0
     for batch, at in _by_count(missing):
         block = precision[at[:, :, None], at[:, None, :]]
@@ -83,7 +88,7 @@ def _filled(precision: np.ndarray, rows: Rows, missing: Bool[np.ndarray, "rows s
 
 
 def _blocks(sensors: Places, members: Int[np.ndarray, " members"]) -> list[np.ndarray]:
-    """Neighbourhoods of a bounded size, by halving along the longest side."""
+    """The indices `members`, split into neighbourhoods of at most `_BLOCK` sensors by halving the longest side."""
     if len(members) <= _BLOCK:
         return [members]
     along = sensors[members, np.ptp(sensors[members], axis=0).argmax()]
@@ -112,6 +117,10 @@ def fit_kernel(sensors: Places, rows: Rows) -> Kernel:
     count = sum(np.count_nonzero(~missing) for *_, missing in parts)
 
     def scored(logs: np.ndarray, order: int | None) -> tuple[float, Kernel]:
+        """The score, -2 log likelihood per reading up to a constant, and the kernel with its best variance.
+
+        `logs` holds the log of the noise's relative standard deviation, then the logs of the lengths in spacings.
+        """
         kernel, squares, log_det = Kernel(order, spacing * np.exp(logs[1:]), math.exp(2 * logs[0])), 0.0, 0.0
         for places, values, missing in parts:
             whitener = kernel.whitener(places)
@@ -153,6 +162,7 @@ class Kriging:
             self.weights[:, part], variances[part] = whitener.T @ white, 2 - np.sum(white**2, 0)
         values, _, missing = centred(sample)
         self.field_variance = float(np.mean(values[~missing] ** 2))
+        # The kriging variance above which a place is unsupported, in units of the kernel's variance.
         share = UNSUPPORTED_SHARE * self.field_variance / kernel.variance if kernel.variance else np.inf
         self.limit = max(share, UNSUPPORTED_RATIO * (np.median(1 / self.precision.diagonal()) - kernel.nugget))
         self.unsupported = variances > self.limit

@@ -54,6 +54,7 @@ class LazyArray:
         if len(before) + len(after) > self.ndim:
             raise IndexError(f"Too many indices for an array of shape {self.shape}.")
         key = before + (slice(None),) * (self.ndim - len(before) - len(after)) + after
+        # Read every axis as an ascending slice, then flip those that descend and drop those indexed by an integer.
         picked = [range(size)[k] for size, k in zip(self.shape, key, strict=True)]
         ranges = [p if isinstance(p, range) else range(p, p + 1) for p in picked]
         shape = tuple(map(len, ranges))
@@ -74,7 +75,7 @@ def as_slice(indices: range) -> slice:
 
 
 def lengths(index: Index) -> tuple[int, ...]:
-    """The shape of the block that a `LazyArray.read` is asked for."""
+    """The shape of the block that `index` picks. Its slices must be explicit, as those of `LazyArray.read` are."""
     return tuple(len(range(s.start, s.stop, s.step)) for s in index)
 
 
@@ -91,6 +92,7 @@ def nbytes(array: Any) -> int:
 
 
 def in_memory(array: Any) -> bool:
+    """Whether `array` is a NumPy or JAX array, and no view of a shared memory map."""
     return isinstance(array, np.ndarray | jax.Array) and shared_mapping(array) is None
 
 
@@ -110,7 +112,7 @@ def take(array: Any, index: Index) -> np.ndarray:
 
 
 def as_lazy(array: Any) -> LazyArray:
-    """Wrap anything that has a shape and a dtype, and can be sliced along its first two axes."""
+    """A `LazyArray` over anything that has a shape and a dtype, and can be sliced along its first two axes."""
     if isinstance(array, LazyArray):
         return array
     return LazyArray(
@@ -155,7 +157,7 @@ def sample(array: Any) -> np.ndarray:
 
 
 def transformed(array: LazyArray, function: Callable[[np.ndarray], np.ndarray], dtype: Any) -> LazyArray:
-    """A pointwise function of `array`."""
+    """A lazy view of `function(array)`, of this `dtype`. The function must act on each value alone."""
     return LazyArray(array.shape, np.dtype(dtype), lambda index: np.asarray(function(array.read(index)), dtype))
 
 
@@ -170,7 +172,7 @@ def windowed(array: LazyArray, window: Index) -> LazyArray:
 
 
 def reordered(array: LazyArray, order: np.ndarray, axis: int) -> LazyArray:
-    """`np.take(array, order, axis)` of [realization, time, *space]."""
+    """A lazy view of `np.take(array, order, axis)`, for an array [realization, time, *space]."""
 
     def read(index: Index) -> np.ndarray:
         wanted = order[index[axis]]
@@ -198,7 +200,10 @@ def by_frame(shape: tuple[int, ...], dtype: Any, frames: Callable[[range], Itera
 
 
 def rearranged(array: LazyArray, order: Sequence[int | None]) -> LazyArray:
-    """Axis k of the result is axis `order[k]` of `array`, or new if None. Axes left out must have length 1."""
+    """A lazy view with its axes transposed, added or dropped.
+
+    Axis k of the result is axis `order[k]` of `array`, or a new one if that is None. Axes left out must have length 1.
+    """
     used = [axis for axis in order if axis is not None]
     dropped = [axis for axis in range(array.ndim) if axis not in used]
 
@@ -211,7 +216,7 @@ def rearranged(array: LazyArray, order: Sequence[int | None]) -> LazyArray:
 
 
 def broadcast(array: LazyArray, shape: tuple[int, ...]) -> LazyArray:
-    """`np.broadcast_to(array, shape)`."""
+    """A lazy view of `np.broadcast_to(array, shape)`."""
     padded = rearranged(array, [None] * (len(shape) - array.ndim) + list(range(array.ndim)))
 
     def read(index: Index) -> np.ndarray:

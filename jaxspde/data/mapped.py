@@ -11,7 +11,10 @@ from .limits import CHUNK_BYTES
 
 
 def shared_mapping(array: Any) -> mmap.mmap | None:
-    """The mapping behind a view of a memmap, unless it is copy-on-write: dropping those pages would lose edits."""
+    """The memory map behind a view of a memmap, or None if there is none.
+
+    It is also None for a map that is copy-on-write, since dropping its pages would lose edits.
+    """
     while isinstance(array, np.ndarray):
         if isinstance(array, np.memmap) and isinstance(array.base, mmap.mmap):
             return None if array.mode == "c" else array.base
@@ -44,7 +47,10 @@ def copy_out(view: np.ndarray, mapping: mmap.mmap) -> np.ndarray:
 def mapped_reader(
     path: Path, offset: int, shape: tuple[int, ...], dtype: np.dtype, fortran_order: bool = False
 ) -> Callable[[tuple[slice, ...]], np.ndarray]:
-    """Read parts of a raw array in a file. Each read maps the file anew, so a thousand files hold no descriptor."""
+    """A function that reads parts of a raw array, which starts at `offset` in a file.
+
+    Each read maps the file anew, so a thousand files hold no descriptor.
+    """
 
     def read(index: tuple[slice, ...]) -> np.ndarray:
         array = np.memmap(path, dtype, "r", offset, shape, "F" if fortran_order else "C")

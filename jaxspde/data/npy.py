@@ -16,11 +16,13 @@ from .mapped import mapped_reader
 
 
 def write_header(file: IO[bytes], shape: tuple[int, ...], dtype: np.dtype) -> None:
+    """Write the .npy header of an array in C order, for its data to follow."""
     header = {"descr": npy_format.dtype_to_descr(dtype), "fortran_order": False, "shape": tuple(map(int, shape))}
     npy_format.write_array_header_1_0(file, header)
 
 
 def open_npy(path: Path) -> LazyArray:
+    """An .npy file as a lazy array, which is mapped on each read. Pickled objects are refused."""
     with path.open("rb") as file:
         shape, fortran_order, dtype = _read_header(file, path.stat().st_size, f"'{path.name}'")
         offset = file.tell()
@@ -33,7 +35,10 @@ def open_npy(path: Path) -> LazyArray:
 
 
 def open_member(path: Path, archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> LazyArray:
-    """A large uncompressed member is mapped in place. Any other is read whole, once, which checks its CRC."""
+    """A member of an .npz archive as a lazy array.
+
+    A large uncompressed member is mapped in place. Any other is read whole, once, which checks its CRC.
+    """
     what = f"'{member.filename}' in '{path.name}'"
     check_claim(member.file_size, path.stat().st_size, what)
     with archive.open(member) as file:
@@ -56,6 +61,7 @@ def open_member(path: Path, archive: zipfile.ZipFile, member: zipfile.ZipInfo) -
 
 
 def _read_header(file: IO[bytes], stored: int, what: str) -> tuple[tuple[int, ...], bool, np.dtype]:
+    """The shape, Fortran order and dtype in an .npy header. It must promise no more than the `stored` bytes hold."""
     version = npy_format.read_magic(file)
     read = npy_format.read_array_header_1_0 if version == (1, 0) else npy_format.read_array_header_2_0
     shape, fortran_order, dtype = read(file)

@@ -69,7 +69,7 @@ class Readings:
 
     @classmethod
     def of(cls, fields: Mapping[str, Any], groups: Sequence[Places]) -> Self:
-        """From fields [run, frame, ...] whose further axes run over the sensors, in the order of `Layout`."""
+        """The readings in fields [run, frame, ...], whose further axes run over the sensors in `Layout`'s order."""
         return cls({name: _by_sensor(array) for name, array in fields.items()}, Layout.of(groups))
 
     @property

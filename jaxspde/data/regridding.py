@@ -40,7 +40,10 @@ class Regridded(NamedTuple):
 
 
 def from_sensors(values: Any, positions: Any, inputs: tuple[str, ...], dx: Any) -> Regridded:
-    """For values [realization, time, sensor]. Sensors that form a grid are interpolated axis by axis."""
+    """Readings [realization, time, sensor] at these `positions`, interpolated onto an even grid.
+
+    Sensors that form a tensor grid are interpolated axis by axis. `dx` is the grid's step, or None for the default.
+    """
     if is_traced((values, positions)):
         raise TypeError("Sensors are interpolated on the host. Build the ensemble outside jit, and pass it in.")
     for name, array in values.items() if isinstance(values, Mapping) else [("values", values)]:
@@ -66,11 +69,15 @@ def from_sensors(values: Any, positions: Any, inputs: tuple[str, ...], dx: Any) 
 
 
 def from_lines(fields: Mapping[str, Any], lines: Sequence[Line], steps: Sequence[float | None]) -> Regridded:
-    """For fields on a tensor grid with these increasing coordinates. An even axis is left as it is."""
+    """Fields on a tensor grid with the increasing coordinates `lines`, interpolated onto an even grid.
+
+    An even axis is left as it is, unless `steps` asks for another step.
+    """
     return _regridded(fields, [line[:, None] for line in lines], steps)
 
 
 def _is_kept(places: Places, step: float | None) -> bool:
+    """Whether these positions need no interpolation: they lie evenly on one axis, at `step` if one is given."""
     if places.shape[1] > 1:
         return False
     line, own = np.linspace(places[0, 0], places[-1, 0], len(places), retstep=True)
@@ -79,7 +86,10 @@ def _is_kept(places: Places, step: float | None) -> bool:
 
 
 def _regridded(fields: Mapping[str, Any], groups: list[Places], steps: Sequence[float | None]) -> Regridded:
-    """Each space axis of the fields has its group of positions, and becomes as many axes as those have coordinates."""
+    """The fields interpolated onto an even grid by kriging, one group of positions at a time.
+
+    Each space axis of the fields has its group, and becomes as many axes as those positions have coordinates.
+    """
     views, notes = {name: lazy.as_lazy(array) for name, array in fields.items()}, []
     lines: list[Line] = []
     is_interpolated = False
@@ -115,7 +125,10 @@ def _gathered(array: Any, sensors: Int[np.ndarray, "*grid"]) -> lazy.LazyArray:
 
 
 def _sample(view: lazy.LazyArray, axis: int, fewest: int, name: str) -> Pairs:
-    """Rows along `axis` from all over the recording, with enough readings, and the same rows one frame later."""
+    """A sample of rows along `axis`, each paired with the same row one frame later: [2, row, sensor].
+
+    The rows come from all over the recording, and the first of each pair has at least `fewest` readings.
+    """
     runs, frames, *space = view.shape
     most = int(np.clip(8 * CHUNK_BYTES // (16 * math.prod(space)), 4, _SAMPLED_FRAMES))
     rng, parts, starts = np.random.default_rng(0), [], max(frames - 1, 1)

@@ -17,8 +17,12 @@ Pairs = Float[np.ndarray, "2 rows sensors"]
 
 
 class Resolution(NamedTuple):
-    """The shortest wavelength that is recovered along each axis; and the error at a sensor that is left out, whole and
-    in the part that lasts from one frame to the next, as shares of the field's sd."""
+    """How well a set of sensors resolves a field.
+
+    `wavelengths` holds the shortest that is recovered along each axis. `error` is the error at a sensor that is left
+    out, and `lasting` is the part of it that lasts from one frame to the next. Both are shares of the field's standard
+    deviation.
+    """
 
     wavelengths: tuple[float, ...]
     error: float
@@ -26,11 +30,16 @@ class Resolution(NamedTuple):
 
 
 def _cross_validated(kriging: Kriging, pairs: Pairs) -> tuple[float, float]:
-    """Sensor noise is new in each frame, so the covariance of successive errors is that of the field's own detail."""
+    """The RMS error at sensors that are left out, and its lasting part, as shares of the field's standard deviation.
+
+    The lasting part is the root of the covariance of successive errors. Sensor noise is new in each frame, so that
+    covariance is the field's own detail.
+    """
     rng, (_, rows, sensors) = np.random.default_rng(0), pairs.shape
     errors = []
     for _ in range(_FOLDS):
         draws = np.where(np.isfinite(pairs[0]), rng.random((rows, sensors)), np.inf)
+        # Hide a random `_HIDDEN_SHARE` of each row's readings, and at least one, in both frames of the pair.
         hidden = draws.argsort(1).argsort(1) < np.maximum(_HIDDEN_SHARE * np.isfinite(draws).sum(1, keepdims=True), 1)
         values, level, _ = kriging.completed(np.where(hidden, np.nan, pairs).reshape(-1, sensors))
         errors.append(((values + level).reshape(pairs.shape) - pairs)[:, hidden])
@@ -41,7 +50,10 @@ def _cross_validated(kriging: Kriging, pairs: Pairs) -> tuple[float, float]:
 
 
 def _shortest_wave(kriging: Kriging, axis: int, dropouts: np.ndarray) -> float:
-    """Plane waves are read by the sensors, with the recording's dropouts, and compared at the nodes."""
+    """The shortest wavelength along `axis` that kriging recovers to within `WAVE_ERROR`, or infinity if none is.
+
+    Ever shorter plane waves are read by the sensors, with the recording's dropouts, and compared at the nodes.
+    """
     at_sensors, at_nodes = kriging.sensors[:, axis], kriging.nodes[:, axis]
     phases, shortest = np.pi * np.arange(_PHASES)[:, None] / _PHASES, np.inf
     gaps = np.where(dropouts[np.arange(_PHASES) * len(dropouts) // _PHASES], np.nan, 0)
@@ -55,13 +67,16 @@ def _shortest_wave(kriging: Kriging, axis: int, dropouts: np.ndarray) -> float:
 
 
 def resolution_of(kriging: Kriging, pairs: Pairs) -> Resolution:
-    """From readings in `pairs` of successive frames."""
+    """The `Resolution` of the sensors, from their readings in `pairs` of successive frames."""
     waves = (_shortest_wave(kriging, axis, centred(pairs[0])[2]) for axis in range(kriging.nodes.shape[1]))
     return Resolution(tuple(waves), *_cross_validated(kriging, pairs))
 
 
 def resolution_notes(name: str, axes: str, kriging: Kriging, pairs: Pairs) -> list[str]:
-    """What was done to the field `name` along these `axes`, what it supports, and whether that is enough."""
+    """The notes on how the field `name` was interpolated along these `axes`, and what its sensors resolve.
+
+    A second note warns if the lasting error is over `MOST_LASTING_ERROR`.
+    """
     found, count = resolution_of(kriging, pairs), len(kriging.sensors)
     waves = [f"{w:.3g} in {axis}" for w, axis in zip(found.wavelengths, axes, strict=True) if np.isfinite(w)]
     notes = [

@@ -21,7 +21,10 @@ PROGRESS_FILE = "progress.json"
 
 
 def field_files(folder: Path, names: Sequence[str]) -> dict[str, Path]:
-    """Numbered, so that the fields u and U do not collide on a disk that ignores case."""
+    """The path of each field's .npy file in a store's folder.
+
+    The files are numbered, so that the fields u and U do not collide on a disk that ignores case.
+    """
     return {name: folder / f"{number}_{name}.npy" for number, name in enumerate(names)}
 
 
@@ -64,6 +67,7 @@ def _belong_together(readings: Readings, ensemble: Ensemble) -> bool:
 
 
 def open_folder(path: Path) -> Ensemble:
+    """The ensemble in a folder that a `Store` wrote, with its fields left on disk. An unfinished one is refused."""
     with reading(f"'{path.name}'"):
         header, grid = decode_header((path / HEADER_FILE).read_bytes(), f"'{path.name}'")
         progress = json.loads((path / PROGRESS_FILE).read_bytes())
@@ -77,6 +81,7 @@ def open_folder(path: Path) -> Ensemble:
 
 
 def _restore(arrays: list[Any], grid: Grid, times: lazy.LazyArray, header: Header) -> Ensemble:
+    """The ensemble of these saved arrays, with the notes, names of axes and clock of its header."""
     fields = dict(zip(header.names, arrays, strict=True))
     ensemble = Ensemble.on_grid(fields, grid, np.asarray(times), inputs=header.inputs, units=dict(header.units))
     return ensemble._annotated(notes=header.notes, dims=header.dims, clock=header.clock)

@@ -20,12 +20,15 @@ _FLAT = 1e-3
 
 
 def fewest_sensors(ndim: int) -> int:
-    """As many as fix a cubic."""
+    """The fewest sensors that are accepted in `ndim` dimensions: as many as a cubic has coefficients."""
     return math.comb(ndim + 3, 3)
 
 
 def checked_positions(positions: Any, count: int) -> Places:
-    """`positions` as [sensor, axis], for `count` sensors that span their space."""
+    """The positions of `count` sensors as float64 [sensor, axis].
+
+    They must be finite, distinct and enough in number, and must span their space.
+    """
     from scipy.spatial import KDTree
 
     try:
@@ -65,6 +68,7 @@ def checked_positions(positions: Any, count: int) -> Places:
 
 
 def check_count(count: int, ndim: int) -> None:
+    """Refuse fewer sensors than derivatives need in `ndim` dimensions."""
     if count < fewest_sensors(ndim):
         raise ValueError(
             f"{count} sensors are too few to give derivatives in {ndim}D. That takes at least {fewest_sensors(ndim)}, "
@@ -73,7 +77,10 @@ def check_count(count: int, ndim: int) -> None:
 
 
 def as_grid(places: Places) -> tuple[list[Line], Int[np.ndarray, "*grid"]] | None:
-    """The coordinates of the tensor grid that the sensors form, and the sensor at each crossing, or -1 if none."""
+    """The coordinates of the tensor grid that the sensors form, and the sensor at each crossing, or -1 if none.
+
+    The result is None if they fill less than `LEAST_FILLED` of the crossings, or if an axis has too few coordinates.
+    """
     lines, codes = [], []
     for along in places.T:
         distinct, code = np.unique(along, return_inverse=True)
@@ -89,6 +96,7 @@ def as_grid(places: Places) -> tuple[list[Line], Int[np.ndarray, "*grid"]] | Non
 
 
 def checked_steps(dx: Any, ndim: int) -> list[float | None]:
+    """The user's `dx` as a positive step for each axis, or None for each if it was not given."""
     if dx is None:
         return [None] * ndim
     try:
@@ -101,8 +109,11 @@ def checked_steps(dx: Any, ndim: int) -> list[float | None]:
 
 
 def even_lines(places: Places, steps: list[float | None]) -> list[Line]:
-    """The coordinates of an even grid within the sensors' bounds: by default from end to end, at a step that follows
-    their median spacing."""
+    """The coordinates of an even grid within the sensors' bounds, one array for each axis.
+
+    By default an axis runs from end to end, at a step that follows the sensors' median spacing. With a given step, its
+    nodes are centred between the ends.
+    """
     from scipy.spatial import KDTree
 
     count, ndim = places.shape
@@ -114,6 +125,7 @@ def even_lines(places: Places, steps: list[float | None]) -> list[Line]:
         )
     low, extent, rank = places.min(0), np.ptp(places, axis=0), min(_NEIGHBOURS * ndim, count - 1)
     radius = np.median(KDTree(places).query(places, [rank + 1])[0])
+    # A ball of this radius holds `rank` neighbours, and the spacing is the side of a cube with 1/rank of its volume.
     spacing = radius * (np.pi ** (ndim / 2) / math.gamma(ndim / 2 + 1) / rank) ** (1 / ndim)
     step = max(spacing / NODES_PER_SPACING, (extent.prod() / (_MOST_NODES_PER_SENSOR * count)) ** (1 / ndim))
     lines = []

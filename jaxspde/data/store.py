@@ -89,11 +89,13 @@ class Store:
             frame_bytes = math.prod(array.shape[2:]) * array.dtype.itemsize
             # Plain writes, because a full disk ends a process that writes through a memory map.
             with writing(self._files[name]), self._files[name].open("r+b") as file:
+                # Whole runs go in one write, and partial ones in a write each. Offsets count back from the file's end.
                 for row, stretch in enumerate([piece] if piece.shape[1] == frames else piece, run):
                     file.seek(((row - runs) * frames + frame) * frame_bytes, os.SEEK_END)
                     file.write(stretch.data)
 
     def read(self, runs: slice, frames: slice) -> dict[str, Float[np.ndarray, "runs frames *space"]]:
+        """A copy of what the folder holds for these runs and frames, by field."""
         return {name: array[runs, frames] for name, array in self._arrays.items()}
 
     def commit(self, run: int, frame: int) -> None:
@@ -106,6 +108,7 @@ class Store:
         return open_folder(self._path)
 
     def _record(self, **changes: Any) -> None:
+        """Flush the fields to disk, and only then write these changes to the record of progress, atomically."""
         for file in self._files.values():
             _flush(file)
         with atomic_write(self._path / PROGRESS_FILE) as temporary:
@@ -114,7 +117,9 @@ class Store:
 
 
 def _claim(path: Path, layout: Ensemble, state: dict[str, Any]) -> None:
-    """The record of progress comes first, so that whatever a kill leaves behind can be resumed.
+    """Take a new or empty folder for a store, by writing its record of progress there.
+
+    That record comes first, so that whatever a kill leaves behind can be resumed.
 
     A folder that exists is filled, never replaced: it may be the working folder, a link or a mount point.
     """
@@ -128,6 +133,7 @@ def _claim(path: Path, layout: Ensemble, state: dict[str, Any]) -> None:
 
 
 def _lay_out(path: Path, layout: Ensemble) -> None:
+    """Write the store's times and header, and a file of zeros at its full size for each field."""
     for name, target in field_files(path, list(layout.fields)).items():
         array = layout.fields[name]
         with writing(target), target.open("wb") as file:

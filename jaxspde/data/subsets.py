@@ -32,6 +32,7 @@ def picked(key: Any, runs: int, frames: int) -> tuple[slice | list[int], slice]:
 
 
 def _as_slice(key: Any, size: int, noun: str) -> slice:
+    """A slice or an integer as an explicit slice, which picks at least one of `size` runs or frames."""
     if isinstance(key, slice):
         if not range(size)[key]:
             raise ValueError(f"{key} picks none of the {size} {noun}s. Choose at least one.")
