@@ -48,7 +48,10 @@ def _usual_folder() -> Path:
 
 
 def exposed_folder(folder: Path) -> Path | None:
-    """The folder itself if another user can write to it, or one above it in which anyone can replace it, or None."""
+    """The folder through which another user could change the cache, or None if there is none.
+
+    It is `folder` itself if another user owns it or can write to it, or else a parent in which anyone can replace it.
+    """
     if not hasattr(os, "getuid"):  # Windows keeps a user's folders private by access lists
         return None
     folder = folder.resolve()
@@ -91,7 +94,7 @@ def remove_damaged(folder: Path) -> None:
 
 
 def _entries(folder: Path) -> dict[Path, os.stat_result]:
-    """The cache's files, but for any that another run deletes meanwhile."""
+    """The status of each of the cache's files, but for any that another run deletes meanwhile."""
     entries = {}
     for path in folder.glob(_ENTRIES):
         with contextlib.suppress(FileNotFoundError):

@@ -26,6 +26,7 @@ _READING += ("index", "sheet", "decimal", "dates", "times", "positions")
 
 
 def _reading(args: Namespace) -> dict[str, Any]:
+    """The keyword arguments of `load` that the flags give."""
     return {name: value for name in _READING if (value := getattr(args, name)) is not None}
 
 
@@ -40,6 +41,7 @@ def _loaded(args: Namespace) -> Ensemble:
 
 
 def inspect(args: Namespace) -> None:
+    """Print what the files hold; or, if any flag says how to read, crop or bin them, the ensemble that results."""
     show(_loaded(args) if _reading(args) or args.crop or args.bin else describe(args.files))
 
 
@@ -87,16 +89,19 @@ def _settings(args: Namespace) -> dict[str, Any]:
 
 
 def _result(args: Namespace) -> Discovery:
+    """The saved result that RESULT names: a file, or the folder that --out wrote."""
     return Discovery.load(args.result / outputs.RESULT if args.result.is_dir() else args.result)
 
 
 def discover(args: Namespace) -> None:
+    """Discover the equation behind the files, and print and write the result."""
     settings = _settings(args)
     data = _recording(args)
     _estimate(args, data, partial(recorded(discovery.discover), **_knowledge(args, data), **settings))
 
 
 def fit(args: Namespace) -> None:
+    """Fit the constants of the equation in --drift to the files, and print and write the result."""
     options: dict[str, Any] = {}
     if args.parameters:
         options["parameters"] = values.ranges(args.parameters)
@@ -150,6 +155,7 @@ def _estimate(args: Namespace, data: Ensemble, estimator: Callable[..., Discover
 
 
 def check(args: Namespace) -> int:
+    """Check a saved result on the files. Returns the exit status: 0 if it passes, and `_FAILED_CHECK` if not."""
     outputs.check_exports(args)
     found = _result(args)
     verdict = found.check(_loaded(args), key=jax.random.key(args.seed), progress=True)
@@ -159,6 +165,7 @@ def check(args: Namespace) -> int:
 
 
 def export(args: Namespace) -> None:
+    """Write a saved result in the formats that the flags ask for, or print it if they ask for none."""
     outputs.check_exports(args)
     found = _result(args)
     outputs.write_exports(args, found)
@@ -167,6 +174,7 @@ def export(args: Namespace) -> None:
 
 
 def simulate(args: Namespace) -> None:
+    """Simulate an example or the flags' equation into --out: an .npz file, or a folder that is filled in pieces."""
     in_pieces = not args.out.suffix or args.out.is_dir()
     if in_pieces:
         outputs.check_folder(args.out)
@@ -187,6 +195,7 @@ def simulate(args: Namespace) -> None:
 
 
 def predict(args: Namespace) -> None:
+    """Simulate a saved result from --start or from the end of --continue, and write the runs to --out."""
     outputs.check_archive(args.out, args.start or args.recording)
     found, layout = _result(args), Namespace(**vars(args))
     layout.dt = found.dt

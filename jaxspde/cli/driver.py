@@ -53,6 +53,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(argv: Sequence[str]) -> int:
+    """Parse the arguments, run their command, and return its exit status."""
     try:
         args = parse(argv)
     except SystemExit as stop:  # argparse has printed the help, the version or its complaint
@@ -71,6 +72,7 @@ def _one_line(message: object) -> str:
 
 
 def _explain(error: Exception) -> str:
+    """The message to print for an error. One of an unexpected type is reported as a fault in jaxspde."""
     if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
         return f"Out of memory. Use fewer realizations, frames, nodes or terms. {_one_line(error)}".strip()
     if isinstance(error, OSError) and error.strerror:

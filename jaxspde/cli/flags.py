@@ -33,6 +33,8 @@ _SIGNED = (
 
 
 class _Parser(argparse.ArgumentParser):
+    """An argument parser that takes no abbreviated flags, and reports an error in one line."""
+
     def __init__(self, **options: Any) -> None:
         # An abbreviation would stop working whenever a flag is added.
         super().__init__(allow_abbrev=False, **options)
@@ -45,6 +47,11 @@ class _Parser(argparse.ArgumentParser):
 
 
 def _add(group: Any, flag: str, metavar: str, about: str, read: Callable[[str], Any] = str, **options: Any) -> None:
+    """Add a flag with the help `about`, whose text is converted by `read`.
+
+    A flag that is read by `items`, `crop` or `bins` may be repeated, and its items add up.
+    """
+
     def convert(text: str) -> Any:
         try:
             return read(text)
@@ -80,6 +87,7 @@ def _add_boundary(group: Any, remark: str) -> None:
 
 
 def _add_reading(parser: argparse.ArgumentParser) -> None:
+    """Add the files, and the flags that say how to read, crop and bin them."""
     parser.add_argument("files", metavar="FILE", nargs="+", help="a recording, or files or folders of frames or runs")
     group = parser.add_argument_group("reading (needed only where the file leaves doubt)")
     _add_layout(group)
@@ -199,6 +207,7 @@ def _add_export(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_start(parser: argparse.ArgumentParser, continues: bool) -> None:
+    """Add the flags for the start of a simulation. With `continues`, one of --start and --continue is required."""
     group = parser.add_argument_group("the start")
     either = group.add_mutually_exclusive_group(required=True) if continues else group
     _add(either, "--start", "START", "an expression such as 'sin(x)' or 'u: sin(x), v: 0', or a file")
@@ -259,6 +268,7 @@ def _version() -> str:
 
 
 def build_parser() -> argparse.ArgumentParser:
+    """The parser of the `jaxspde` command, with a subparser for each of its commands."""
     parser = _Parser(prog="jaxspde", description="Discover the stochastic PDE behind recordings of a noisy field.")
     parser.add_argument("--version", action="version", version=f"jaxspde {_version()}")
     commands = parser.add_subparsers(dest="command", required=True)
@@ -276,6 +286,10 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def parse(argv: Sequence[str]) -> argparse.Namespace:
+    """The parsed arguments, with the whole command line as `line`. With no arguments, the help is printed.
+
+    A value that begins with a minus sign is first joined to its flag, if that is one of `_SIGNED`.
+    """
     words: list[str] = []
     for word in argv or ["--help"]:
         if words and words[-1] in _SIGNED and word.startswith("-") and not word.startswith("--") and word != "-h":

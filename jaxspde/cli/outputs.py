@@ -31,7 +31,7 @@ _SUFFIXES = {
 
 
 def check_folder(folder: Path, flag: str = "--out") -> None:
-    """Refuses a folder that could not be made or written to. It creates nothing, since the work may yet fail."""
+    """Refuse a folder that could not be made or written to. Nothing is created, since the work may yet fail."""
     nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
     if not nearest.is_dir():
         raise ValueError(f"Cannot write in '{folder}': '{nearest}' is not a folder. Give another {flag}.")
@@ -42,6 +42,7 @@ def check_folder(folder: Path, flag: str = "--out") -> None:
 
 
 def check_file(file: Path, flag: str = "--out") -> None:
+    """Refuse a path that is a folder or a device, or whose folder cannot be written to."""
     if file.exists() and not file.is_file():
         raise ValueError(f"Cannot write '{file}': it is a folder or a device. Give another {flag}.")
     check_folder(file.parent, flag)
@@ -57,6 +58,7 @@ def check_exports(args: Namespace) -> None:
 
 
 def check_results(folder: Path) -> None:
+    """Refuse an --out that cannot be the folder for a result and its figures."""
     if folder.suffix.lower() == ".json" and not folder.is_dir():
         raise ValueError(
             f"--out takes a folder, for {RESULT} and the figures. Give --out {folder.with_suffix('')}, "
@@ -66,6 +68,7 @@ def check_results(folder: Path) -> None:
 
 
 def check_archive(file: Path, start: str | None) -> None:
+    """Refuse an --out that is no .npz file, cannot be written, or would replace the file `start`."""
     if file.suffix.lower() != ".npz":
         raise ValueError(f"Runs are saved as a NumPy archive, so --out must end in .npz, which '{file}' does not.")
     if start and file.exists() and os.path.exists(start) and file.samefile(start):
@@ -85,7 +88,10 @@ def _has_sensors(found: Discovery) -> bool:
 
 
 def _remove_earlier_sensors(folder: Path) -> None:
-    """Remove the figure of an earlier result's sensors, which would pass for one of the next. Keep any other."""
+    """Remove the figure of an earlier result's sensors, which would pass for one of the next result.
+
+    A file of that name is kept unless the folder's saved result has sensors.
+    """
     with contextlib.suppress(OSError, ValueError):
         if (folder / _SENSORS).is_file() and _has_sensors(Discovery.load(folder / RESULT)):
             (folder / _SENSORS).unlink()
@@ -134,12 +140,13 @@ def _save_text(text: str, file: Path) -> None:
 
 
 def _sympy_text(found: Discovery) -> str:
+    """The drift and g² of each field as SymPy prints them, one a line."""
     sides = found.to_sympy()
     return "".join(f"{side}_{name} = {value}\n" for name in sides for side, value in sides[name]._asdict().items())
 
 
 def write_exports(args: Namespace, found: Discovery, check: Check | None = None, checked_on: str = "") -> None:
-    """Each file that a flag asks for. The figure is the check's if there is one."""
+    """Write each file that a flag asks for. The figure is that of `check` if there is one, and else the summary."""
     record = {**found.provenance, "command": args.line, **({"checked on": checked_on} if checked_on else {})}
     writers: dict[str, Callable[[Path], None]] = {
         "table": lambda file: _save_text(found.to_pandas().to_csv(index=False, lineterminator="\n"), file),

@@ -12,7 +12,10 @@ _NEEDED = ("drift", "nodes", "length", "start", "dt", "steps")
 
 
 class Setup(NamedTuple):
-    """`args` are the flags with their defaults filled in, and `u0` is the example's start, if there is one."""
+    """What `simulate` is to run: the flags with their defaults filled in, the model and the grid.
+
+    `u0` is the example's start, or None if no example was named.
+    """
 
     args: Namespace
     model: SPDE
@@ -21,6 +24,7 @@ class Setup(NamedTuple):
 
 
 def _on_grids() -> list[gallery.Example]:
+    """The examples of the gallery that are recorded on a grid, and not by sensors."""
     return [example for example in gallery.examples(wider=True) if example.sensors is None]
 
 
@@ -36,6 +40,11 @@ def _example(name: str) -> gallery.Example:
 
 
 def _model(args: Namespace, base: SPDE | None) -> SPDE:
+    """The SPDE that the flags describe.
+
+    What they leave out is taken from `base`, the example's model if there is one. The noise's memory is the exception:
+    only --noise-time sets it.
+    """
     drift = base.drift if base and not args.drift else one_by_field(args.drift, None, "--drift")
     diffusion = one_by_field(args.diffusion or [], list(drift), "--diffusion")
     noise = {name: args.noise or (base.noise.get(name) if base else None) or NodeNoise() for name in drift}
@@ -52,6 +61,7 @@ def _model(args: Namespace, base: SPDE | None) -> SPDE:
 
 
 def resolve_setup(args: Namespace) -> Setup:
+    """The `Setup` of `simulate`. A flag overrules the example's value, and that overrules the default."""
     usual: dict[str, Any] = {"boundary": "periodic", "stepper": "semi-implicit", "save_every": 1}
     example = None if args.example is None else _example(args.example)
     if example:

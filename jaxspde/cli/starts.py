@@ -24,7 +24,7 @@ from .values import items, one_by_field
 
 
 class Start(NamedTuple):
-    """Arguments of the same names in `simulate`."""
+    """The first state, its time and the known inputs, as the arguments of the same names in `simulate`."""
 
     u0: Any
     t0: float
@@ -32,7 +32,7 @@ class Start(NamedTuple):
 
 
 def resolve_start(args: Namespace, model: SPDE, grid: Grid, usual: Start) -> Start:
-    """What --start and --inputs say, over what is `usual` without them."""
+    """The `Start` that --start and --inputs give, with `usual` for whatever they leave out."""
     check_memory(8 * grid.size, f"One frame of {grid.shape} nodes", "Use a coarser grid.")
     inputs = _formulas(args, model, grid)
     if args.start is not None and _is_file(args.start):
@@ -53,6 +53,7 @@ def resolve_start(args: Namespace, model: SPDE, grid: Grid, usual: Start) -> Sta
 
 
 def _formulas(args: Namespace, model: SPDE, grid: Grid) -> dict[str, Any]:
+    """The expressions of --inputs by name, each as a function from a time to its values on the grid."""
     formulas = one_by_field(args.inputs or [], model.inputs, "--inputs")
     return {name: partial(_values, _expression(text, grid, "--inputs"), grid) for name, text in formulas.items()}
 
@@ -65,13 +66,17 @@ def resolve_continuation(args: Namespace, model: SPDE, grid: Grid) -> Start:
 
 
 def _frame(frame: int, data: Ensemble, source: str) -> int:
+    """The index of --frame counted from 0. A negative one counts from the end."""
     if not -data.frames <= frame < data.frames:
         raise ValueError(f"--frame is {frame}, but '{source}' has frames 0 to {data.frames - 1}; -1 is the last.")
     return frame % data.frames
 
 
 def _is_file(text: str) -> bool:
-    """An expression in the coordinates wins over a file of that name, so the folder's contents cannot change it."""
+    """Whether the text of --start names a file, and is no expression.
+
+    An expression in the coordinates wins over a file of that name, so the folder's contents cannot change it.
+    """
     try:
         if not parse_term(text).fields:
             return False
@@ -81,6 +86,7 @@ def _is_file(text: str) -> bool:
 
 
 def _expression(text: str, grid: Grid, flag: str) -> Term:
+    """The text of a flag as a term in the coordinates and time. One that names a field is refused."""
     term = parse_term(text)
     if term.fields:
         file = ", or a file that exists" if flag == "--start" else ""
@@ -93,11 +99,13 @@ def _expression(text: str, grid: Grid, flag: str) -> Term:
 
 
 def _values(term: Term, grid: Grid, t: ArrayLike) -> Float[Array, "*space"]:
+    """The values on the grid, at time `t`, of a term that names no field."""
     # The field lends the result only its shape and dtype.
     return evaluate([term], {"u": jnp.zeros(grid.shape)}, grid, t)[0]
 
 
 def _from_text(text: str, model: SPDE, grid: Grid, t0: float) -> dict[str, Float[np.ndarray, "*space"]]:
+    """The start that the expressions of --start give at time `t0`, by field, in float64."""
     named = text if ":" in items(text)[0] or len(model.fields) > 1 else f"{model.fields[0]}: {text}"
     formulas = one_by_field(items(named), model._state, "--start")
     if lacking := [name for name in model.fields if name not in formulas]:
@@ -107,6 +115,10 @@ def _from_text(text: str, model: SPDE, grid: Grid, t0: float) -> dict[str, Float
 
 
 def _from_file(args: Namespace, model: SPDE, grid: Grid, inputs: Sequence[str], t0: float) -> Start:
+    """The start in the file of --start: one frame of each run, its time, and those of `inputs` that the file holds.
+
+    An .npy array of the grid's own shape is a single frame, at time `t0`.
+    """
     path = os.path.expanduser(args.start)
     if path.lower().endswith(".npy") and os.path.isfile(path) and args.axes is None and args.frame is None:
         with reading(f"'{args.start}'"):
@@ -139,6 +151,7 @@ def _from_file(args: Namespace, model: SPDE, grid: Grid, inputs: Sequence[str], 
 
 
 def _recording(source: str, args: Namespace, grid: Grid) -> Ensemble:
+    """The ensemble in `source`, which must have the shape of `grid`. Another spacing only gives a warning."""
     read = partial(load, source, variable=args.variable, axes=args.axes, boundary=grid.boundary)
     # A file without coordinates is taken to be on the equation's own grid and clock.
     try:
@@ -159,6 +172,7 @@ def _recording(source: str, args: Namespace, grid: Grid) -> Ensemble:
 
 
 def _recorded_inputs(data: Ensemble, runs: slice, frame: int, dt: float, steps: int) -> dict[str, np.ndarray]:
+    """Every field from `frame` on for `steps` steps. The file must hold all those frames, `dt` apart."""
     frames = slice(frame, frame + steps + 1)
     gaps = np.diff(data.times[frames])
     if len(gaps) < steps or not np.allclose(gaps, dt, rtol=1e-3, atol=0):

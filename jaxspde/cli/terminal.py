@@ -52,6 +52,7 @@ def tell(text: object) -> None:
 
 
 def _print(text: str, stream: TextIO) -> None:
+    """Print text, with what the stream cannot encode spelt in ASCII, and with control codes replaced by "?"."""
     encoding = getattr(stream, "encoding", None) or "utf-8"
 
     def legible(character: str) -> str:

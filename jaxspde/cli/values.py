@@ -58,6 +58,7 @@ def whole(text: str) -> int:
 
 
 def count(text: str) -> int:
+    """A whole number of 1 or more."""
     if whole(text) < 1:
         raise ValueError(f"It must be 1 or more, not {text}.")
     return int(text)
@@ -68,6 +69,7 @@ def counts(text: str) -> list[int]:
 
 
 def seed(text: str) -> int:
+    """A whole number from 0 to 2³² - 1."""
     # JAX keeps only 32 bits of a seed unless float64 is on, so larger ones would repeat smaller ones.
     if not 0 <= whole(text) < 2**32:
         raise ValueError(f"It must be from 0 to {2**32 - 1}, not {text}.")
@@ -75,12 +77,14 @@ def seed(text: str) -> int:
 
 
 def switch(text: str) -> bool:
+    """True for yes, true, on or 1, and False for no, false, off or 0."""
     if text.lower() not in _SWITCHES:
         raise ValueError(f"Give yes or no, not {text!r}.")
     return _SWITCHES[text.lower()]
 
 
 def endpoint(text: str) -> bool | list[bool]:
+    """One yes or no for all axes, or one for each."""
     switches = [switch(item) for item in items(text)]
     return switches if len(switches) > 1 else switches[0]
 
@@ -92,6 +96,7 @@ def spacing(text: str) -> float | list[float]:
 
 
 def missing(text: str) -> list[float]:
+    """The stored values that mean no data. "none" gives an empty list, which turns off the search for fill values."""
     return [] if text.strip().lower() == "none" else numbers(text)
 
 
@@ -127,6 +132,7 @@ def bins(text: str) -> list[tuple[str, int]]:
 
 
 def _by_axis(text: str, example: str) -> list[tuple[str, str]]:
+    """The pairs (axis, text) in items such as "t=2". `example` is for the error message."""
     pairs = [(axis.strip(), value) for axis, _, value in (item.partition("=") for item in items(text))]
     for axis, value in pairs:
         if axis not in ("t", *AXES) or not value:
@@ -135,7 +141,7 @@ def _by_axis(text: str, example: str) -> list[tuple[str, str]]:
 
 
 def _call(text: str, read: Callable[[str], Any] = number) -> tuple[str, list[Any]]:
-    """'robin(2, 1)' as its name and its numbers. A bare name has none."""
+    """The name and the arguments of text such as 'robin(2, 1)', each converted by `read`. A bare name has none."""
     match = re.fullmatch(r"\s*(\w+)\s*\((.*)\)\s*", text)
     return (match[1].lower(), [*map(read, items(match[2]))]) if match else (text.strip().lower(), [])
 
@@ -148,6 +154,7 @@ def _number_or_text(text: str) -> float | str:
 
 
 def _wall(text: str) -> BoundaryLike:
+    """One boundary condition, from text such as "neumann" or "dirichlet(1)"."""
     name, parameters = _call(text, _number_or_text)
     if not parameters and name in _KINDS:
         return name
@@ -160,12 +167,15 @@ def _wall(text: str) -> BoundaryLike:
 
 
 def _axes(given: Sequence[str]) -> BoundaryLike:
+    """A field's boundary: one condition for all axes, or for each axis a condition or a pair "low:high"."""
     axes = [[_wall(end) for end in axis.split(":")] if ":" in axis else _wall(axis) for axis in given]
     return axes[0] if len(axes) == 1 and ":" not in given[0] else axes
 
 
 def boundary(text: str) -> BoundaryLike:
-    """Commas separate the axes, and a colon the low and the high end of one. "field=" holds until the next.
+    """The boundary that the text of --boundary describes, in a form that `Grid` takes.
+
+    Commas separate the axes, and a colon the low and the high end of one. "field=" holds until the next.
 
     >>> boundary("periodic, neumann:dirichlet(1)")
     ['periodic', ['neumann', Dirichlet(value=1.0)]]
@@ -185,14 +195,14 @@ def boundary(text: str) -> BoundaryLike:
 
 
 def time_order(text: str) -> int | dict[str, int]:
-    """One for all fields, or items such as "u=2"."""
+    """The order in time: one number for all fields, or a dict by field from items such as "u=2"."""
     if "=" not in text:
         return whole(text)
     return {name: whole(order) for name, order in (_pair(item, "u=2,v=1") for item in items(text))}
 
 
 def noise_correlation(text: str) -> dict[str, dict[str, float]]:
-    """From items such as "u:v=0.6".
+    """The correlations between the noises of fields, as nested dicts, from items such as "u:v=0.6".
 
     >>> noise_correlation("u:v=0.6, u:w=-0.2")
     {'u': {'v': 0.6, 'w': -0.2}}
@@ -207,6 +217,7 @@ def noise_correlation(text: str) -> dict[str, dict[str, float]]:
 
 
 def noise(text: str) -> Noise:
+    """The `Noise` that text such as "white" or "gaussian(0.5)" names."""
     name, parameters = _call(text)
     if name in _NOISES and not parameters:
         return _NOISES[name]()
@@ -216,6 +227,7 @@ def noise(text: str) -> Noise:
 
 
 def _pair(item: str, example: str) -> tuple[str, str]:
+    """The name and the value of an item "name=value". `example` is for the error message."""
     name, _, value = (part.strip() for part in item.partition("="))
     if not name or not value:
         raise ValueError(f"{item!r} needs a name and a value, as in {example}.")
@@ -223,13 +235,17 @@ def _pair(item: str, example: str) -> tuple[str, str]:
 
 
 def by_term(given: Sequence[str], flag: str) -> dict[str, float]:
+    """The number given for each term, from items such as "u_xx=0.5"."""
     pairs = [_pair(item, f"{flag} u_xx=0.5") for item in given]
     Library(term for term, _ in pairs)  # refuses a term that is given twice
     return {term: number(value) for term, value in pairs}
 
 
 def prior(given: Sequence[str], slab_variance: float) -> SpikeSlab:
-    """From items such as "inclusion_probability=0.3". The slab's usual variance depends on the kind of moments."""
+    """The spike-and-slab prior that items such as "inclusion_probability=0.3" describe.
+
+    `slab_variance` is the default for that setting. The caller passes it, since it depends on the kind of moments.
+    """
     names, chosen = [field.name for field in dataclasses.fields(SpikeSlab)], {"slab_variance": slab_variance}
     for typed, value in (_pair(item, "--prior slab_variance=1") for item in given):
         if (name := typed.lower().replace("-", "_")) not in names:
@@ -239,7 +255,9 @@ def prior(given: Sequence[str], slab_variance: float) -> SpikeSlab:
 
 
 def units(given: Sequence[str], fields: Sequence[str], ndim: int) -> dict[str, str]:
-    """The unit of x holds for the other axes too, unless they have their own.
+    """The unit of each axis or field, from items such as "t=s".
+
+    The unit of x holds for the other space axes too, unless they have their own.
 
     >>> units(["t=s", "x=mm"], ["u"], 2)
     {'x': 'mm', 'y': 'mm', 't': 's'}
@@ -251,7 +269,7 @@ def units(given: Sequence[str], fields: Sequence[str], ndim: int) -> dict[str, s
 
 
 def assumptions(given: Sequence[str]) -> Assumptions:
-    """From items such as "blur=2" and "sensor-noise=yes"."""
+    """The `Assumptions` that items such as "blur=2" and "sensor-noise=yes" describe."""
     readers: dict[str, Any] = {"lag": whole, "blur": number, "discrepancy": number, "noise": noise, "time_rule": str}
     names = [field.name for field in dataclasses.fields(Assumptions)]
     chosen = {}
@@ -268,7 +286,7 @@ def assumptions(given: Sequence[str]) -> Assumptions:
 
 
 def library(given: Sequence[str], fields: Sequence[str], ndim: int) -> Library:
-    """Terms, among which polynomial(degree, derivatives) stands for `Library.polynomial` in these fields.
+    """The `Library` of these terms. polynomial(degree, derivatives) stands for `Library.polynomial` in these fields.
 
     >>> library(["polynomial(1, 1)", "sin(u)"], ["u"], 1)
     Library(['1', 'u', 'u_x', 'u*u_x', 'sin(u)'])
@@ -285,7 +303,7 @@ def library(given: Sequence[str], fields: Sequence[str], ndim: int) -> Library:
 
 
 def libraries(given: Sequence[str], fields: Sequence[str], ndim: int, flag: str) -> Library | dict[str, Library]:
-    """One for all fields, or one for each if they are named.
+    """One `Library` for all fields, or a dict of one for each if the items name their fields.
 
     >>> libraries(["u: u", "u_xx", "v: u"], ["u", "v"], 1, "--terms")
     {'u': Library(['u', 'u_xx']), 'v': Library(['u'])}
@@ -296,7 +314,7 @@ def libraries(given: Sequence[str], fields: Sequence[str], ndim: int, flag: str)
 
 
 def ranges(given: Sequence[str]) -> dict[str, tuple[float, ...]]:
-    """From items such as "K=0.1:10"."""
+    """The bounds of each parameter, from items such as "K=0.1:10"."""
     pairs = (_pair(item, "--parameters K=0.1:10") for item in given)
     return {name: tuple(map(number, bounds.split(":"))) for name, bounds in pairs}
 
