@@ -59,7 +59,8 @@ def _respond(model: SPDE, sample: Sample, probes: Fields, spectral: bool) -> Any
     def answer(pairs: Any, nudged: Any) -> Array:
         """The derivative of a sum of terms along the probes of the `nudged` fields."""
         tangents = {name: probes[name] if name in nudged else jnp.zeros_like(u) for name, u in some.items()}
-        return jnp.nan_to_num(jax.jvp(lambda u: total(pairs, u, sample.times[frame]), [some], [tangents])[1], posinf=0)
+        _, slopes = jax.jvp(lambda u: total(pairs, u, sample.times[frame]), [some], [tangents])
+        return jnp.nan_to_num(slopes, posinf=0, neginf=0)
 
     def gram(pairs: Any) -> Array:
         """The products of one side's summands, over the square of their sum.

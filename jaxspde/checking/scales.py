@@ -28,11 +28,6 @@ class Scales(NamedTuple):
     wavenumbers: Float[np.ndarray, " bands"]
     pixel_loss: Float[np.ndarray, " bands"]
 
-    @property
-    def modes(self) -> Bool[np.ndarray, "*modes"]:
-        """Which modes are in a judged band."""
-        return self.members[self.judged].any(0)
-
 
 def _modes(sample: Sample, name: str, background: bool) -> Complex[np.ndarray, "runs frames *modes"]:
     """The windowed modes of a field less its mean, which with a `background` is each node's mean over time."""

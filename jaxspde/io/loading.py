@@ -76,7 +76,7 @@ def load(
         index: Whether the first column of a bare matrix is the coordinate of its rows. By default it holds values,
             and is refused if it looks like a coordinate.
         sheet: The sheet of a workbook, by name or counted from 0. By default the only one with a table.
-            It also chooses among the images of a LIF file, or the data frames of an R file.
+            It also chooses among the images of a LIF file, or by name among the data frames of an R file.
         decimal: The decimal mark of a table, "." or ",", where numbers such as 1.250 leave it open.
         dates: How a table's times are written, where they leave it open: "dmy", "mdy", "ymd", or a format of
             `datetime.strptime`, such as "%M:%S". For files of one frame each, the format of the time in their names.

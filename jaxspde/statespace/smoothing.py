@@ -88,6 +88,7 @@ def dense_path(
 ) -> Float[Array, "frames fields nodes"]:
     """The fields at the record's frames, going on from a state at its first, with nothing read.
 
+    The frames must be evenly spaced, and g² is held at its mean.
     The edges wander as the model has them. Without a key there is no noise, and they come to rest.
     """
     steps = DenseFilter(model, record)
