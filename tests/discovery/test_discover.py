@@ -17,6 +17,7 @@ from recordings import (
     discover,
     ensemble,
     record,
+    second,
     white,
 )
 

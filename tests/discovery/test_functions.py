@@ -72,7 +72,7 @@ def test_through_sensor_noise(u):
     seen = u + 0.02 * np.random.default_rng(1).standard_normal(u.shape)
     found = discover(seen, ["1", "u^2", *TRUTH], functions=FUNCTIONS)
     assert found.assumptions.sensor_noise
-    assert_recovers(found.equations["u"].drift, TRUTH)
+    assert found.equations["u"].drift.coefficients == pytest.approx(TRUTH, rel=0.1)
 
 
 def test_fit_takes_them(u):
