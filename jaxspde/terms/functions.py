@@ -21,7 +21,7 @@ from .term import Term, with_operators
 class Multiplier(eqx.Module):
     """A linear operator on a periodic grid, given by its Fourier symbol. Name it in `functions=`.
 
-    Args:
+    Attributes:
         symbol: What the operator multiplies the wave exp(i k·x) by. It is a JAX function or an equinox module that
             gets one angular wavenumber for each axis, and returns one real or complex number, also at k = 0. The
             operator is taken to be real, so the symbol at −k must be the conjugate of that at k.
