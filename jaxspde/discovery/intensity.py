@@ -8,6 +8,7 @@ import numpy as np
 
 from ..moments import EXPLICIT, Conditions, Misfit, Model, continuum_factor, covariance_of
 from ..moments.constants import CONTRAST_SDS, DISCREPANCY, LONGEST_NOISE_LAG, NOISE_TOLERANCE, SDS
+from ..moments.correlation import with_intensity
 from ..moments.noise import Power, Shape, fit_shape, local_power, measure_power, noise_of
 from ..results import NoiseSpectrum
 from ..simulation import ConservedNoise, NodeNoise, Noise
@@ -183,7 +184,7 @@ def fit_noise(estimator: LaggedEstimator, fit: LagFit) -> NoiseFit:
     shape = fit_shape(power, spread := _window_spread(estimator), conserved, estimator.field in task.lattice.offsets)
     if not shape.intensity > 0:
         return quiet
-    noise = task.noise or noise_of(power, shape, estimator.spectra.modes, spread)
+    noise = task.noise or with_intensity(noise_of(power, shape, estimator.spectra.modes, spread), grid)
     to_node = grid.cell_volume / continuum_factor(noise, grid)
     found, missing = _dependence(estimator, fit, power, shape.intensity * to_node)
     diffusion = _with_level(estimator, found, shape.intensity * to_node, shape.variance * to_node**2)

@@ -94,3 +94,13 @@ def continuum_factor(noise: Noise, grid: Grid) -> float:
             correlation = -correlation * squares / (2 * grid.ndim)
         return grid.cell_volume * max(float(correlation.sum()), 0.0)
     return math.prod(grid.dx)
+
+
+def with_intensity(noise: Noise, grid: Grid) -> Noise:
+    """The noise itself, or the plain kind nearest to it if it has no `continuum_factor` on this grid.
+
+    A short grid cuts a table of correlations off while it is still strong, which can leave the longest waves no power.
+    """
+    if continuum_factor(noise, grid) > 0:
+        return noise
+    return ConservedNoise() if isinstance(noise, CorrelatedNoise) and noise._is_conserved else NodeNoise()

@@ -10,7 +10,7 @@ from scipy.special import expit, logit
 
 from ...moments import continuum_factor
 from ...moments.constants import NOISE_TOLERANCE
-from ...moments.correlation import noise_with_spectrum
+from ...moments.correlation import noise_with_spectrum, with_intensity
 from ...results import Equation, Fit, Instrument, Rival
 from ...simulation import CorrelatedNoise, NodeNoise, Noise
 from ...space import Grid
@@ -81,7 +81,8 @@ def process_noise(likelihood: Likelihood, fit: Optimum, field: int, grid: Grid) 
     longest = 2 * np.pi / max(family.grid.length)
     conserved = bool(own["noise_sd"][0] < longest * own["flux_sd"][0] / 2 and longest * own["noise_length"][0] < 1)
     power = np.asarray(noise_power(own | {"noise_sd": own["noise_sd"] * (not conserved)}, ring))[0]
-    kind, variance = noise_with_spectrum(power, ring, conserved), float(mode_mean(power, ring.shape))
+    kind = with_intensity(noise_with_spectrum(power, ring, conserved), grid)
+    variance = float(mode_mean(power, ring.shape))
     if conserved:
         return ProcessNoise(kind, variance, error, float(own["flux_sd"][0]) ** 2 * grid.cell_volume / variance)
     return ProcessNoise(kind, variance, error, continuum_factor(kind, grid))
