@@ -10,7 +10,6 @@ from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from ..data import Ensemble
-from ..simulation.memory import sources_of
 from ..terms import RATE
 from .claim import REPLICAS, Claim
 from .comparison import Measured, compare
@@ -60,7 +59,7 @@ def check(
 def last_state(claim: Claim, data: Ensemble) -> dict[str, Float[np.ndarray, "runs *space"]]:
     """The displacement and the velocity of each field of second order at the last frame, less the sensor noise."""
     with jax.enable_x64(True), np.errstate(all="ignore"):
-        sample = with_rates(whole_sample(data, claim.model.fields + claim.model.inputs), claim)
+        sample = with_rates(whole_sample(data, claim.model), claim)
         linear = response(claim, sample)
         filters = filters_for(claim, sample, linear)
         states = Solver(claim, sample, scheme_for(claim, sample, linear), filters).observed.states
@@ -77,9 +76,10 @@ def _check(
     progress: bool,
 ) -> Check:
     """The work of `check`, in float64, with one of the `keys` for each replica."""
-    part = judged_part(data, whole=not all(term.local for term in claim.model._terms))
-    sources = tuple(sources_of(claim.model).values())  # where a replica's noise with a memory sets off from
-    sample = with_rates(whole_sample(part, claim.model.fields + claim.model.inputs + sources), claim)
+    part = judged_part(
+        data, whole=bool(claim.model.incompressible) or not all(term.local for term in claim.model._terms)
+    )
+    sample = with_rates(whole_sample(part, claim.model), claim)
     names, lag = claim.model.fields, min(claim.lag(sample.dt), len(sample.times) - 2)
     linear = response(claim, sample)
     claim = claim.widened(linear.grams)

@@ -10,8 +10,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int, PRNGKeyArray
 
 from ..simulation import SPDE, Stepper, integrate
+from ..simulation.history import RecordedHistory
 from ..simulation.memory import with_white_noise
-from ..terms import RATE
+from ..terms import RATE, past_values
 from .claim import Claim
 from .response import Response, as_arrays
 from .sample import Fields, Sample
@@ -73,7 +74,8 @@ def _advance(
 ) -> tuple[Fields, Fields]:
     """The forecasts of the frames after the first, and how each is then corrected towards `guide` by the `gains`.
 
-    Each step starts from `guide` where `follow` is set, and from the last corrected forecast elsewhere.
+    Each step starts from `guide` where `follow` is set, and from the last corrected forecast elsewhere. A delay
+    reads those starts.
     """
     stepper, spectral, substeps, rounds = scheme
 
@@ -90,7 +92,7 @@ def _advance(
         return {name: both[0], name + RATE: both[1]}
 
     def frame(carry: Any, n: Array) -> tuple[Any, Any]:
-        state, waited = carry
+        state, waited, past = carry
         duration = sample.times[n + 1] - sample.times[n]
 
         def one_round(i: Array, state: Any) -> Any:
@@ -100,17 +102,23 @@ def _advance(
                 model, sample.grid, state, dt=duration / (rounds[n] * substeps), steps=substeps,
                 key=jax.random.fold_in(jax.random.fold_in(key, n), i), stepper=stepper, save_every=substeps,
                 t0=sample.times[n] + duration * i / rounds[n], inputs=inputs, spectral=spectral,
+                history={name: RecordedHistory(sample.times, u) for name, u in past.items()},
             )  # fmt: skip
             return {name: paths.fields[name][:, 1] for name in state}
 
         start = {name: jnp.where(follow[name][n], guide[name][:, n], u) for name, u in state.items()}
+        past = {name: u.at[:, n].set(start[name]) if name in start else u for name, u in past.items()}
         state = {name: u + offsets[name] for name, u in jax.lax.fori_loop(0, rounds[n], one_round, start).items()}
         added = {of: a for name in gains for of, a in corrections(name, state[name], waited[name], n).items()}
         waited = {name: jnp.where(sample.known[name][:, n + 1], 1, steps + 1) for name, steps in waited.items()}
-        return ({name: u + added.get(name, 0) for name, u in state.items()}, waited), (state, added)
+        return ({name: u + added.get(name, 0) for name, u in state.items()}, waited, past), (state, added)
 
     first = {name: guide[name][:, 0] for name in model._state}
-    carry = (first, {name: jnp.ones_like(first[name]) for name in gains})
+    carry = (
+        first,
+        {name: jnp.ones_like(first[name]) for name in gains},
+        {past.field: guide[past.field] for past in model._pasts},
+    )
     return jax.tree.map(lambda u: u.swapaxes(0, 1), jax.lax.scan(frame, carry, jnp.arange(len(rounds)))[1])
 
 
@@ -183,7 +191,7 @@ class Solver:
                 seen += sd * rng.standard_normal(seen.shape)
             seen = np.where(follow, sample.fields[name], seen)
             fields[name] = seen if (source := sample.sources[name]) is None else seen.ravel()[source]
-        return fields
+        return fields | past_values(model._pasts, fields, sample.times)
 
     def _with_true_start(self, name: str, rng: np.random.Generator) -> Float[np.ndarray, "runs frames *space"]:
         """The data, with a draw of what lay under the sensor noise where a replica sets off (Wiener's filter)."""

@@ -5,7 +5,6 @@ follow the data on it, and a taper keeps it out of the statistics.
 """
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -14,14 +13,17 @@ from jaxtyping import Bool, Float, Int
 
 from ..data import Ensemble
 from ..moments.rules import pauses
-from ..simulation import Camera
-from ..space import Grid
+from ..simulation import SPDE, Camera
+from ..simulation.memory import sources_of
+from ..space import Grid, continued
 from ..statespace.gaps import filled, nearest_known
 from ..statespace.records import joined, window_of
+from ..terms import Between, past_values
 
 _MOST_VALUES = 2**19
 _LEAST_FRAMES = 64
 _LEAST_MARGIN = 8
+_LEAST_SETTLED = 8  # steps
 
 Fields = dict[str, Float[np.ndarray, "runs frames *space"]]
 
@@ -93,11 +95,14 @@ def judged_part(data: Ensemble, whole: bool = False) -> Ensemble:
     return Camera(window=window).view(data[: runs * every : every, :frames])
 
 
-def whole_sample(part: Ensemble, names: Sequence[str]) -> Sample:
-    """The `Sample` of these fields over all of a recording, which must be small enough to read at once."""
+def whole_sample(part: Ensemble, model: SPDE) -> Sample:
+    """The `Sample` of what this model reads over all of a recording, which must be small enough to read at once.
+
+    The margins of an incompressible velocity have no divergence. Steps are settled once the longest delay has passed.
+    """
     from scipy.fft import next_fast_len
 
-    shape = part.grid.shape
+    shape, names = part.grid.shape, (*model.fields, *model.inputs, *sources_of(model).values())
     margins = [
         0 if wraps else next_fast_len(n + _LEAST_MARGIN, real=True) - n
         for n, wraps in zip(shape, part.grid.periodic, strict=True)
@@ -120,5 +125,16 @@ def whole_sample(part: Ensemble, names: Sequence[str]) -> Sample:
         fields[name] = joined(filled(u.astype(float)), margins)
         own = np.arange(known[name].size).reshape(known[name].shape)
         sources[name] = None if np.isfinite(u).all() else np.where(window > 0, nearest_known(known[name]), own)
+    if model.incompressible and any(margins):
+        outside = np.pad(np.zeros(shape, bool), [(0, margin) for margin in margins], constant_values=True)
+        velocity = continued(np.stack([fields[name] for name in model.incompressible]), outside, grid.dx)
+        fields |= dict(zip(model.incompressible, np.asarray(velocity), strict=True))
+    fields |= past_values(model._pasts, fields, part.times)
     running = ~pauses(np.diff(part.times))
-    return Sample(fields, known, sources, part.times, running, running, window, grid, shape)
+    settled = running & Between.of(part.times, part.times[:-1] - model._longest_delay).inside
+    if model._pasts and settled.sum() < _LEAST_SETTLED:
+        raise ValueError(
+            f"The delay of {model._longest_delay:g} leaves too little of the {part.frames} frames that are read to "
+            "judge. Use a longer recording, or fewer nodes."
+        )
+    return Sample(fields, known, sources, part.times, running, settled, window, grid, shape)

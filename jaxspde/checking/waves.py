@@ -118,7 +118,8 @@ def filters_for(claim: Claim, sample: Sample, response: Response) -> dict[str, F
     model, state = claim.model, claim.model._state
     if not model._waves:
         return {}
-    readings, inputs = ({name: sample.fields[name][:1] for name in names} for names in (model.fields, model.inputs))
+    known = (*model.inputs, *(past.name for past in model._pasts))
+    readings, inputs = ({name: sample.fields[name][:1] for name in names} for names in (model.fields, known))
     speeds = [sample.fields[name + RATE].std() or 1.0 for name in model._waves]
     clock = clock_of(sample.times[None])
     film = film_of(sample.grid, list(readings.values()), inputs, clock, model._terms, claim.spectral, 1, speeds)

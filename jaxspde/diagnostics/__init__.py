@@ -10,6 +10,7 @@ from .concerns import (
     no_dynamics,
     not_converged,
     of_data,
+    of_divergence,
     of_emptiness,
     of_frame_means,
     of_memory,
@@ -23,7 +24,7 @@ from .concerns import (
 )
 from .doubts import of_constants, of_disagreement, of_innovations, of_resolution
 from .innovations import of_tails, profile
-from .variation import of_runs, of_swings, of_variation
+from .variation import of_ensembles, of_runs, of_swings, of_variation
 
 __all__ = [
     "dependent_terms",
@@ -35,7 +36,9 @@ __all__ = [
     "of_constants",
     "of_data",
     "of_disagreement",
+    "of_divergence",
     "of_emptiness",
+    "of_ensembles",
     "of_frame_means",
     "of_innovations",
     "of_memory",

@@ -8,6 +8,7 @@ from jaxtyping import ArrayLike, Float
 
 from ..data import Ensemble
 from ..data.resolution import UNRESOLVED
+from ..moments.constants import SDS
 from ..results import Concern, Equation, Fit
 from ..simulation import is_implicit
 from ..terms import halo_of, linear_part, parse_term
@@ -21,6 +22,7 @@ _MOST_CORRELATION = 0.08  # of the residuals, beyond the lag of the fit
 _MOST_SPREAD = 0.2  # the share by which the coefficients may move between lags
 _MOST_MISFIT = 0.5  # of the drift, in a field without process noise
 _MOST_MISFIT_WITH_NOISE = 0.1
+_MOST_DIVERGENCE = 0.25  # of the summands' mean square; a plane through isotropic turbulence has 0.5
 _PINNED = 0.01  # of the change that independent nodes would give the mean
 
 
@@ -61,8 +63,12 @@ def of_frame_means(
     """Warn if each frame's mean seems to have been subtracted.
 
     Independent noise at N nodes gives the change in a frame's sum the variance N (g² dt + 2 σ²), with σ the sensor's
-    sd. The test is whether the sum changes far less.
+    sd. The test is whether the sum changes far less. A conservation law keeps the sum by itself, and a pressure may
+    hold a flow's.
     """
+    has_reaction = any(equation.drift._term(term).pointwise for term in equation.drift.coefficients)
+    if equation.incompressible or (equation.noise._is_conserved and not has_reaction):
+        return
     g2 = 0.0 if equation.noise._is_conserved else equation.diffusion.coefficients.get("1", 0.0)
     changes = np.diff(frames, axis=0).reshape(len(frames) - 1, -1)
     changes = changes[np.isfinite(changes).all(1)]
@@ -73,6 +79,29 @@ def of_frame_means(
             f"Every frame of {name} has the same mean, though its noise should move that. If the mean was subtracted "
             "or divided out, a linear equation still holds, but nonlinear terms are distorted or lost. Use the "
             "values as they were recorded.",
+        )
+
+
+def of_divergence(
+    velocity: Sequence[str], frames: Float[np.ndarray, "axes frames *space"], dx: Sequence[float]
+) -> Iterator[Concern]:
+    """Warn if a velocity that was taken as incompressible is far from it.
+
+    The mean square of the divergence is set against that of its summands. Both are taken between successive frames,
+    in which sensor noise is independent.
+    """
+    summands = np.array([np.gradient(own, dx[axis], axis=1 + axis) for axis, own in enumerate(frames)])
+    summands = np.where(np.isnan(summands).any(0), 0, summands)
+    divergence = summands.sum(0)
+    products, whole = divergence[1:] * divergence[:-1], np.sum(summands[:, 1:] * summands[:, :-1])
+    if products.sum() > max(_MOST_DIVERGENCE * whole, SDS * np.sqrt(np.sum(products**2))):
+        share = np.sqrt(products.sum() / abs(whole))
+        yield Concern(
+            "compressible",
+            f"The velocity ({', '.join(velocity)}) has a divergence as large as {share:.0%} "
+            "of its summands, so it is no incompressible flow as it stands. Check that the components are in the "
+            "order of the axes, and that none points against its axis, as v does in an image whose y runs down. A "
+            "plane through a flow in space has a divergence too, and lacks terms.",
         )
 
 

@@ -9,7 +9,7 @@ from scipy.special import chdtri, ndtri, stdtr, stdtrit
 from ..moments.constants import DISCREPANCY, LEVEL
 from ..moments.instruments import ratio
 from ..moments.trends import RunScores, Trend
-from ..results import Concern, Suspicion
+from ..results import Concern, Fit, Suspicion
 
 # To matter, a variation must be these shares of its coefficient, and of the whole sum of terms.
 _OF_THE_COEFFICIENT = 0.1
@@ -127,6 +127,19 @@ def of_runs(
             "coefficients_vary",
             f"The runs disagree on the drift of {field}, most clearly on the term {names[q.argmax()]}, whose "
             f"coefficient differs between them with an sd of about {between_sd[q.argmax()]:.2g}. The result is an "
-            "average that may describe none of them. A coefficient for each run fits better: fit like runs together, "
-            "as in discover(data[:3]).",
+            "average that may describe none of them. A coefficient for each run fits better. Pass "
+            'vary="run" (--vary run) to get those, or fit like runs together, as in discover(data[:3]).',
+        )
+
+
+def of_ensembles(what: str, fit: Fit, scatter: Float[np.ndarray, " free"]) -> Iterator[Concern]:
+    """Warn if a coefficient differs between the ensembles, with the sd `scatter`, by enough to matter."""
+    excess = scatter - _OF_THE_COEFFICIENT * abs(fit.mean[: len(scatter)])
+    if excess.max(initial=0) > 0:
+        yield Concern(
+            "coefficients_vary",
+            f"The ensembles disagree on the {what}: the coefficient of {fit.names[excess.argmax()]} differs between "
+            f"them with an sd of about {scatter[excess.argmax()]:.2g}. The result is an average that may describe none "
+            'of them. A coefficient for each fits better. Pass vary="run" to get those, or give what was set '
+            "differently as an input.",
         )

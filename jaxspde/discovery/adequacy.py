@@ -39,8 +39,8 @@ class Forecasts(NamedTuple):
     window: Float[np.ndarray, "*space"]
 
     @classmethod
-    def of(cls, record: Record, innovations: Innovations, field: int) -> "Forecasts":
-        """One field's forecasts, from the innovations of the dense or the spectral filter."""
+    def of(cls, record: Record, innovations: Innovations, field: int, delay: float = 0.0) -> "Forecasts":
+        """One field's forecasts, from the innovations of either filter, once a `delay` has passed."""
         if isinstance(record, SensorRecord):
             shape = (int(record.first.sum()), -1, record.readings.shape[-1])
             readings, errors, standardized = (
@@ -58,8 +58,9 @@ class Forecasts(NamedTuple):
             readings, errors = (np.asarray(a)[:, field].swapaxes(0, 1) for a in (record.readings, innovations.error))
 
         # A step does not count at a gap, across a pause, or while the filter is still settling.
-        is_pause = pauses(np.diff(np.reshape(record.clock.times, (-1, readings.shape[1]))))
-        counts = np.isfinite(np.diff(readings, axis=1)) & ~is_pause.reshape(*is_pause.shape, *[1] * window.ndim)
+        times = np.reshape(record.clock.times, (-1, readings.shape[1]))
+        is_step = ~pauses(np.diff(times)) & (times[:, :-1] >= times[:, :1] + delay)
+        counts = np.isfinite(np.diff(readings, axis=1)) & is_step.reshape(*is_step.shape, *[1] * window.ndim)
         counts[:, : min(_SETTLING_FRAMES, counts.shape[1] // 4)] = False
         errors = np.nan_to_num(errors, nan=np.inf, posinf=np.inf, neginf=np.inf)  # the filter has run away
         return cls(readings, np.where(counts, errors, np.nan), np.where(counts, standardized, np.nan), window)
@@ -78,10 +79,14 @@ class Forecasts(NamedTuple):
 
 
 class Followed(NamedTuple):
-    """A film, and the innovations of the spectral filter when it runs on that film with an answer's equations."""
+    """A film, and the innovations of the spectral filter when it runs on that film with an answer's equations.
+
+    `delay` is the longest in those equations.
+    """
 
     record: Record
     innovations: Innovations
+    delay: float
 
     @classmethod
     def of(cls, findings: Findings, sample: Sample, inputs: tuple[str, ...]) -> "Followed":
@@ -97,10 +102,10 @@ class Followed(NamedTuple):
             loose = {
                 name: dataclasses.replace(e, discrepancy=max(e.discrepancy, share)) for name, e in equations.items()
             }
-            model, film = Tracker(model_of(equations), loose, assumed, likeliest_rule(equations, assumed)).on(
-                data, None
-            )
-            return cls(film, kernels.spectral_filter(dataclasses.replace(model, variance=None), film)[0])
+            tracker = Tracker(model_of(equations), loose, assumed, likeliest_rule(equations, assumed))
+            model, film = tracker.on(data, None)
+            innovations, _ = kernels.spectral_filter(dataclasses.replace(model, variance=None), film)
+            return cls(film, innovations, tracker.model._longest_delay)
 
         def skill(followed: Followed) -> float:
             return sum(followed.forecasts(field).share or 0.0 for field in range(len(equations)))
@@ -110,7 +115,7 @@ class Followed(NamedTuple):
 
     def forecasts(self, field: int) -> Forecasts:
         """The forecasts of the field with this index."""
-        return Forecasts.of(self.record, self.innovations, field)
+        return Forecasts.of(self.record, self.innovations, field, self.delay)
 
 
 def _concerns(name: str, forecasts: Forecasts) -> Iterator[Concern]:

@@ -5,7 +5,8 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from ..data import Ensemble
 from ..space import AXES
-from ..terms import Library, Term, degrees, halo_of, parse_term
+from ..terms import Library, Term, degrees, frame_mean, halo_of, parse_term
+from .flow import vector_terms
 
 _MOST_PROBES = 60
 
@@ -81,4 +82,35 @@ def probes_for(data: Ensemble, present: Sequence[Term], time_order: int) -> list
     more += [f"{name}_{a}{b}" for name in evolving for a, b in itertools.combinations_with_replacement(axes, 2)]
     names = [*axes, "t", *_usual_terms(data, time_order), *more]
     probes = [term for term in _fitting(names, data) if term not in present][:_MOST_PROBES]
+    probes += [frame_mean(name) for name in evolving if parse_term(f"mean({name})") not in present]
     return sorted(probes, key=lambda term: not term.pointwise)
+
+
+def flow_libraries(data: Ensemble, velocity: Sequence[str]) -> dict[str, list[str]]:
+    """By field, the usual terms beside an incompressible velocity.
+
+    The velocity gets whole vector terms: drag, cubic drag, advection, viscosity and hyperviscosity. Each other field
+    may push it along any axis. Those fields react, are carried by the flow and diffuse.
+    """
+    others = [name for name in data.fields if name not in velocity]
+    scalars = [name for name in others if name not in data.inputs]
+    speed = " + ".join(f"{name}^2" for name in velocity)
+
+    def advection(name: str) -> str:
+        return " + ".join(f"{component}*{name}_{axis}" for component, axis in zip(velocity, AXES, strict=False))
+
+    def terms(name: str) -> list[str]:
+        transport = [advection(name), f"lap({name})", f"lap(lap({name}))"]
+        if name in velocity:
+            return [name, f"({speed})*{name}", *transport, *others]
+        return [*Library.polynomial(3, 0, fields=scalars), *data.inputs, *velocity, *transport]
+
+    evolving = (name for name in data.fields if name not in data.inputs)
+    return {name: [term.name for term in _fitting(terms(name), data)] for name in evolving}
+
+
+def flow_probes(data: Ensemble, velocity: tuple[str, ...]) -> list[Term]:
+    """The usual terms beside an incompressible velocity, with its own as vectors."""
+    libraries = {name: list(map(parse_term, names)) for name, names in flow_libraries(data, velocity).items()}
+    scalars = (term for name, own in libraries.items() if name not in velocity for term in own)
+    return [*dict.fromkeys(scalars), *vector_terms([libraries[name] for name in velocity], velocity)]

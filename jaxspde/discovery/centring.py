@@ -11,7 +11,7 @@ from jaxtyping import Float
 from ..diagnostics import dependent_terms
 from ..moments import Basis, Lattice
 from ..moments.constants import FAR_FROM_ZERO
-from ..terms import Term, expansion
+from ..terms import Term, VectorTerm, expansion
 from .request import Request, Side
 
 
@@ -101,7 +101,8 @@ def centrings(side: Side, basis: Basis, offsets: Mapping[str, float]) -> list[Ce
 
 
 def widened(side: Side, probes: Iterable[Term], lattice: Lattice) -> Side:
-    """The side with those probes added that its own terms cannot reproduce on the sample."""
+    """The side with those probes added that are of its kind, and that its own terms cannot reproduce on the sample."""
+    probes = (term for term in probes if isinstance(term, VectorTerm) == isinstance(side.terms[0], VectorTerm))
     terms: Sequence[Term] = [*side.terms, *(term for term in probes if term not in side.terms)]
     columns = lattice.basis.columns(terms)
     dependent = dependent_terms(lattice.gram[np.ix_(columns, columns)])

@@ -1,6 +1,6 @@
 """The way from a request to its answer: start from the moments, refine by the likelihood, and test the result."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -10,7 +10,8 @@ from .. import diagnostics
 from ..data import Ensemble
 from ..moments import Assumptions
 from ..results import Concern, Findings, Parameter
-from . import memory
+from ..terms import pasts_of
+from . import flow, memory, several
 from .candidates import resolvable_terms
 from .likelihood import refinement
 from .likelihood.sizes import tested_by_filter
@@ -19,7 +20,7 @@ from .pooled import discover_pooled
 from .profiles import axes_of, sparing, with_profiles
 from .remedies import with_remedies
 from .request import Request
-from .scan import Range
+from .scan import Estimator, Range
 from .selection import Selector
 from .setting import Setting
 
@@ -37,6 +38,7 @@ class Call:
         time_order: 1, or 2 for waves.
         mesh: The devices that share each pass.
         progress: Whether to show a bar.
+        velocity: The fields that are an incompressible velocity.
     """
 
     request_for: Callable[[int], Request]
@@ -47,6 +49,14 @@ class Call:
     time_order: int = 1
     mesh: Mesh | None = None
     progress: bool = False
+    velocity: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        if self.velocity and (self.vary or self.ranges or self.time_order == 2):
+            raise ValueError(
+                "An incompressible flow has constant coefficients, no constants inside its terms, and is of first "
+                "order in time. Leave out vary= along an axis, parameters= and time_order=."
+            )
 
     @property
     def request(self) -> Request:
@@ -55,33 +65,69 @@ class Call:
     @property
     def suits_the_likelihood(self) -> bool:
         """Whether the likelihood can fit what is asked for."""
-        return not (self.vary or self.ranges) and self.time_order == 1 and self.selector.method == "vb"
+        is_wider = self.vary or self.ranges or self.velocity or pasts_of(self.request.terms)
+        return not is_wider and self.time_order == 1 and self.selector.method == "vb"
 
     def setting(self, data: Ensemble) -> Setting:
         """The data, mended and ready for the moments."""
         assume = sparing(self.assume, axes_of(self.vary, data) if self.vary else ())
-        return Setting.of(data, self.request, self.selector, assume, self.time_order, self.mesh, self.progress)
+        return Setting.of(
+            data, self.request, self.selector, assume, self.time_order, self.mesh, self.progress, self.velocity
+        )
+
+    def _plain(self, setting: Setting, request: Request, constants: Mapping[str, float]) -> Findings:
+        """One fit by the moments, with the constants inside terms held at these values."""
+        if waves := setting.velocities:
+            return waves.answered(discover_pooled(setting, waves.asked(request), constants))
+        if self.velocity:
+            found = discover_pooled(setting, flow.asked(request, self.velocity), constants)
+            return flow.answered(found, request, self.velocity)
+        return discover_pooled(setting, request, constants)
+
+    def _with_constants(self, estimate: Estimator, setting: Setting) -> tuple[Findings, dict[str, Parameter]]:
+        """The estimator's answer to the request, and the constants inside its terms."""
+        if not self.ranges:
+            return estimate(self.request, {}), {}
+        return with_parameters(estimate, setting.mended.data, self.request, self.ranges, setting.selector)
 
     def by_moments(self, setting: Setting) -> tuple[Findings, dict[str, Parameter]]:
         """The moments' answer, with the constants inside its terms.
 
         Profiles and constants are more columns for the one estimator, so each is a short loop around it.
         """
-        data, velocities = setting.mended.data, setting.velocities
 
-        def plain(request: Request, constants: Mapping[str, float]) -> Findings:
-            if velocities is None:
-                return discover_pooled(setting, request, constants)
-            return velocities.answered(discover_pooled(setting, velocities.asked(request), constants))
+        def estimate(request: Request, constants: Mapping[str, float]) -> Findings:
+            if not self.vary:
+                return self._plain(setting, request, constants)
+            data, axes = setting.mended.data, axes_of(self.vary, setting.recording)
+            rows = data.realizations * (data.frames - 1) * data.grid.size
+            return with_profiles(lambda wider: self._plain(setting, wider, constants), request, axes, rows)
 
-        def varied(request: Request, constants: Mapping[str, float]) -> Findings:
-            axes, rows = axes_of(self.vary, setting.recording), data.realizations * (data.frames - 1) * data.grid.size
-            return with_profiles(lambda wider: plain(wider, constants), request, axes, rows)
+        return self._with_constants(estimate, setting)
 
-        estimate = varied if self.vary else plain
-        if not self.ranges:
-            return estimate(self.request, {}), {}
-        return with_parameters(estimate, data, self.request, self.ranges, setting.selector)
+    def one_law(self, settings: Sequence[Setting], by_run: bool) -> tuple[Findings, dict[str, Parameter]]:
+        """The answer that several ensembles or runs share, each fitted by the estimator that suits it."""
+
+        def estimate(request: Request, constants: Mapping[str, float]) -> Findings:
+            def of_part(setting: Setting, request: Request) -> Findings:
+                moments = self._plain(setting, request, constants)
+                return self.by_likelihood(setting, moments, request) or moments
+
+            return several.one_law(of_part, settings, request, by_run, self.progress)
+
+        return self._with_constants(estimate, settings[0])
+
+    def in_each(self, settings: Sequence[Setting], law: Findings) -> Iterator[Findings]:
+        """The shared law for each ensemble, tested on it. If its runs were fitted apart, it is tested on the first."""
+        for index, setting in enumerate(settings):
+            own, by_run = several.of_ensemble(law, index), len(law.parts[index]) > 1
+            if all(equation.estimator == "moments" for equation in own.equations.values()):
+                one = (setting.of_run(0), several.of_ensemble(law, index, 0)) if by_run else (setting, own)
+                tested = self.tested(*one, may_refit=False)
+                shares = {name: equation.forecast_share for name, equation in tested.equations.items()}
+                equations = {name: replace(e, forecast_share=shares[name]) for name, e in own.equations.items()}
+                own = tested._replace(equations=equations)
+            yield own._replace(concerns=[*law.concerns, *own.concerns], notes=[*own.notes, *law.notes])
 
     def by_likelihood(self, setting: Setting, moments: Findings, request: Request) -> Findings | None:
         """The likelihood's choice among the terms of this request, or None if it has no better answer."""
@@ -120,12 +166,12 @@ class Call:
         found = memory.with_memory(data, request, assume, answer, self.selector.pip_threshold)
         return found._replace(notes=[*setting.mended.notes, *found.notes]) if found else answer
 
-    def tested(self, setting: Setting, moments: Findings) -> Findings:
+    def tested(self, setting: Setting, moments: Findings, may_refit: bool = True) -> Findings:
         """The moments' answer, after its forecasts have been tested and any remedy for it has been tried."""
         data = setting.recording
         if refinement.shows_no_dynamics(moments):
             return moments
-        refit = self.suits_the_likelihood and not refinement.is_on_lattice(data, moments)
+        refit = may_refit and self.suits_the_likelihood and not refinement.is_on_lattice(data, moments)
         found = tested_by_filter(data, self.request, setting.assume, moments, refit)
         found = found._replace(concerns=[*found.concerns, *self._substitutes(found)])
         return with_remedies(found, data, self._attempt)

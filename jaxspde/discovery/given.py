@@ -14,7 +14,7 @@ from ..data import Ensemble
 from ..moments import Assumptions
 from ..moments.constants import SDS
 from ..regression import SpikeSlab
-from ..results import GIVEN, Concern, Discovery, Findings, Fit, Parameter, precisely
+from ..results import GIVEN, Discovery, Findings, Fit, Parameter, precisely
 from ..terms import (
     RATE,
     Library,
@@ -25,12 +25,15 @@ from ..terms import (
     multiplied_out,
     operators_of,
     parse_term,
+    pasts_of,
     slope_of,
+    velocity_names,
     with_numbers,
 )
+from . import flow
 from .candidates import resolvable_terms
 from .constants import Constraint
-from .driver import checked_assumptions, result_of
+from .driver import checked_assumptions, joint_result, result_of
 from .estimation import Call
 from .likelihood import refinement
 from .likelihood.equations import Outcome, findings_of
@@ -40,7 +43,7 @@ from .likelihood.search import Evidence, evidence_near
 from .likelihood.starts import best_of, starts_of
 from .parameters import ranges_of
 from .request import build_request
-from .screening import check_against, check_shape
+from .screening import check_against, ensembles_of
 from .selection import Selector
 from .setting import Setting
 
@@ -137,16 +140,24 @@ def _drifts(terms: Terms, constraint: Constraint, estimate: Estimate) -> dict[st
     return drifts
 
 
-def _from_moments(moments: Findings, terms: Terms, constraint: Constraint) -> tuple[Findings, Estimate]:
+def _from_moments(
+    moments: Findings, terms: Terms, constraint: Constraint, inside: Sequence[Parameter] = ()
+) -> tuple[Findings, Estimate]:
     """The findings with their drifts constrained to the equation, and the constants.
 
-    The constants come from the moments' coefficients, which were fitted as if each were free.
+    The constants come from the moments' coefficients, which were fitted as if each were free, and from their estimates
+    of the constants `inside` terms. The components of a velocity repeat one estimate, which counts once.
     """
-    fits = [equation.drift for equation in moments.equations.values()]
-    covariance = block_diag(*(fit.covariance for fit in fits))
-    estimate = _estimate(
-        constraint, solve(covariance, np.eye(len(covariance))), np.concatenate([fit.mean for fit in fits])
-    )
+    means, covariances = [], []
+    for name, own in terms.items():
+        equation = moments.equations[name]
+        assert equation.drift.covariance is not None
+        order = [list(map(equation.drift._term, equation.drift.names)).index(term) for term in own]
+        means.append(equation.drift.mean[order])
+        covariances.append(equation.drift.covariance[np.ix_(order, order)] * max(len(equation.incompressible), 1))
+    covariance = block_diag(*covariances, *(constant.sd**2 for constant in inside))
+    target = np.concatenate([*means, [constant.mean for constant in inside]])
+    estimate = _estimate(constraint, solve(covariance, np.eye(len(covariance))), target)
     drifts = _drifts(terms, constraint, estimate)
     equations = {name: dataclasses.replace(e, drift=drifts[name], lags=None) for name, e in moments.equations.items()}
     return moments._replace(equations=equations), estimate
@@ -251,6 +262,29 @@ def _fitted(
     return findings._replace(notes=[*setting.mended.notes, *findings.notes]), estimate
 
 
+def _without_likelihood(
+    call: Call, settings: Sequence[Setting], terms: Terms, constraint: Constraint
+) -> tuple[Findings, list[Findings], Estimate]:
+    """The law, the findings for each ensemble, and the constants, from coefficients that were fitted as if free.
+
+    That is the way for a delay, a flow and several ensembles, which no one likelihood covers.
+    """
+    free, inside = call.by_moments(settings[0]) if len(settings) == 1 else call.one_law(settings, by_run=False)
+    law, estimate = _from_moments(free, terms, constraint, [inside[name] for name in sorted(call.ranges)])
+    return law, list(call.in_each(settings, law)) if law.parts else [call.tested(settings[0], law)], estimate
+
+
+def _check_vectors(terms: Terms, velocity: tuple[str, ...]) -> None:
+    """Refuses components of one vector term that were given different coefficients."""
+    for vector in flow.vector_terms([list(terms[name]) for name in velocity], velocity):
+        own = {terms[name][term]: term for name, term in zip(velocity, vector.components, strict=True) if term}
+        if len(own) > 1:
+            raise ValueError(
+                f"{' and '.join(term.name for term in own.values())} are one vector term, with one coefficient. Write "
+                "the same in front of each."
+            )
+
+
 def _improves(efficient: Estimate, robust: Estimate) -> bool:
     """Whether the likelihood's estimate is the tighter, and agrees with the moments', as in Hausman's test."""
     apart = abs(efficient.values - robust.values) / np.hypot(efficient.sds, robust.sds)
@@ -259,7 +293,7 @@ def _improves(efficient: Estimate, robust: Estimate) -> bool:
 
 
 def fit(
-    data: Ensemble,
+    data: Ensemble | Sequence[Ensemble],
     drift: str | Mapping[str, str],
     *,
     parameters: Mapping[str, tuple[float, float]] | None = None,
@@ -267,6 +301,7 @@ def fit(
     assume: Assumptions | None = None,
     progress: bool = False,
     functions: Mapping[str, Any] | None = None,
+    incompressible: str | Sequence[str] | None = None,
 ) -> Discovery:
     """Fit the constants of an equation that you know. No term of the drift is selected.
 
@@ -274,14 +309,16 @@ def fit(
     that the equation lacks.
 
     Args:
-        data: The recordings.
+        data: The recordings, or a list of ensembles that share the equation.
         drift: f as text, such as "D*u_xx + r*u*(1 - u/K)", or a dict of such by field. Every name that is no field of
             the data is a constant, and may stand in several equations.
-        parameters: Bounds for any of the constants, as `{"K": (0.1, 10)}`.
+        parameters: Bounds for any of the constants, as `{"K": (0.1, 10)}`. One inside a term needs them if the
+            equation has a delay, or if there are several ensembles.
         diffusion_library: The candidate terms of g². By default 1, each field and its square.
         assume: Decisions to make by hand instead of from the data.
         progress: Show a bar on stderr during long passes.
         functions: Your own functions that the equation calls, by name, as in `discover`.
+        incompressible: The fields that are a velocity without divergence, as in `discover`.
 
     Returns:
         The equations, multiplied out, with the `mean` and `sd` of each constant in `parameters`.
@@ -294,7 +331,8 @@ def fit(
     >>> {name: round(constant.mean, 1) for name, constant in found.parameters.items()}
     {'D': 1.0, 'tau': 0.5}
     """
-    check_shape(data)
+    ensembles = ensembles_of(data)
+    data = ensembles[0]
     assume = checked_assumptions(assume)
     operators = operators_of(functions)
     terms, names = _parsed(data, drift, operators)
@@ -307,23 +345,39 @@ def fit(
     formulas = (*(formula for own in terms.values() for formula in own.values()), *map(parse_term, inside))
     constraint = Constraint(formulas, names, ranges)
 
+    velocity = velocity_names(incompressible, list(terms), data.grid.ndim)
+    _check_vectors(terms, velocity)
+
     library = {name: [term.name for term in own] for name, own in terms.items()}
     if diffusion_library is None:
-        diffusion_library = {name: ["1", name, f"{name}^2"] for name in terms}
+        diffusion_library = {name: ["1"] if name in velocity else ["1", name, f"{name}^2"] for name in terms}
     request = build_request(list(terms), library, diffusion_library, SpikeSlab(1.0), False, library, None, None)
     request = request.calling(operators)
     check_terms([term for side in request.diffusions.values() for term in side.terms], data.fields, data.grid.ndim)
-    check_against(data, request.terms, {name: bounds.at(0.5) for name, bounds in ranges.items()})
+    has_likelihood = not (len(ensembles) > 1 or velocity or pasts_of(request.terms))
+    if not has_likelihood and (unbounded := [name for name in inside if name not in ranges]):
+        raise ValueError(
+            f"The constant {unbounded[0]!r} stands inside a term, and is found by a scan. Give its range, as in "
+            f"parameters={{{unbounded[0]!r}: (0.1, 10)}}."
+        )
+    for own in ensembles:
+        check_against(own, request.terms, ranges)
+
     with precisely():
         constraint.require_distinct()
-        call = Call(lambda _: request, Selector(), assume, progress=progress)
-        findings, estimate = _fitted(call, call.setting(data), terms, constraint, inside)
+        scanned = {} if has_likelihood else {name: ranges[name] for name in inside}
+        call = Call(lambda _: request, Selector(), assume, scanned, progress=progress, velocity=velocity)
+        settings = list(map(call.setting, ensembles))
+        if has_likelihood:
+            law, estimate = _fitted(call, settings[0], terms, constraint, inside)
+            each = [law]
+        else:
+            law, each, estimate = _without_likelihood(call, settings, terms, constraint)
 
-    constants = {
-        name: Parameter(*pair)
-        for name, *pair in zip(names, estimate.values.tolist(), estimate.sds.tolist(), strict=True)
-    }
-    concerns: list[Concern] = list(
-        diagnostics.of_constants(constants, ranges, estimate.chi_square, len(formulas) - len(names))
-    )
-    return result_of(data, findings._replace(concerns=[*findings.concerns, *concerns]), GIVEN, "pooled", constants)
+    constants = dict(zip(names, map(Parameter, estimate.values.tolist(), estimate.sds.tolist()), strict=True))
+    doubts = list(diagnostics.of_constants(constants, ranges, estimate.chi_square, len(formulas) - len(names)))
+    results = [
+        result_of(own, findings._replace(concerns=[*findings.concerns, *doubts]), GIVEN, "pooled", constants)
+        for own, findings in zip(ensembles, each, strict=True)
+    ]
+    return joint_result(law, results)

@@ -15,9 +15,11 @@ from ..data import Ensemble
 from ..moments import SHARP, Basis, Lattice
 from ..moments.rates import displacement_of
 from ..results import Findings, LagProfile
+from ..terms import scalars_in
 from . import variation
 from .centring import centred
 from .conclusion import conclude
+from .delays import with_pasts
 from .discrepancy import missing_terms
 from .intensity import fit_noise
 from .lag_fit import LagFit
@@ -39,7 +41,8 @@ def discover_pooled(setting: Setting, request: Request, constants: Mapping[str, 
     """The findings of one fit of these terms, with the constants inside them held at these values."""
     task = _task(setting, request, constants)
     # First the lattice, which is accepted at once if it passes its tests and no lag could overturn it.
-    could_be_lattice = not (task.nuggets or any(getattr(task.assume, name) for name in _ON_A_LATTICE))
+    needs_modes = task.nuggets or task.lattice.basis.velocity  # for a second difference, or to remove a pressure
+    could_be_lattice = not (needs_modes or any(getattr(task.assume, name) for name in _ON_A_LATTICE))
     lattice = _lattice_fits(task) if could_be_lattice else {}
     is_valid = could_be_lattice and all(fit.is_valid for fit in lattice.values())
     if is_valid and all(fit.needs_no_lag for fit in lattice.values()):
@@ -64,7 +67,7 @@ def discover_pooled(setting: Setting, request: Request, constants: Mapping[str, 
 
 def _task(setting: Setting, request: Request, constants: Mapping[str, float]) -> Task:
     """The `Task` for a request: its terms with the probes, and a sample of the data that passed the quick checks."""
-    data = with_constants(setting.mended.data, constants)
+    data = with_pasts(with_constants(setting.mended.data, constants), scalars_in(request.terms), constants)
     probes = [term for term in setting.probes if term not in request.terms]
     fields = (*request.drifts, *(raw for name in request.drifts if (raw := displacement_of(name)) in data.fields))
     basis = Basis((*request.terms, *probes), len(request.terms), fields)

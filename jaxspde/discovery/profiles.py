@@ -71,14 +71,19 @@ class Axis(NamedTuple):
         return f"cos({inside})".replace("+ -", "- ").replace("- -", "+ ")
 
 
+def axis_names(vary: Any) -> list[Any]:
+    """The names that `vary=` gives, as "x", "t,x" or a list. There are none if it is neither."""
+    names = re.split(r"[\s,]+", vary.strip()) if isinstance(vary, str) else vary
+    return list(names) if isinstance(names, Iterable) else []
+
+
 def axes_of(vary: Any, data: Ensemble) -> tuple[Axis, ...]:
     """The axes that `vary=` names, in the data's order."""
     every = [Axis("t", data.times, False), *map(Axis, AXES, data.grid.coordinates, data.grid.periodic)]
-    names = re.split(r"[\s,]+", vary.strip()) if isinstance(vary, str) else vary
-    if not isinstance(names, Iterable) or not (names := list(names)) or not {*names} <= {axis.name for axis in every}:
+    if not (names := axis_names(vary)) or not {*names} <= {axis.name for axis in every}:
         raise ValueError(
-            f"vary= takes some of the data's axes, {', '.join(axis.name for axis in every)}, as in 'x' or 't,x'. "
-            f"Got {vary!r}."
+            f"vary= takes some of the data's axes, {', '.join(axis.name for axis in every)}, as in 'x' or 't,x', "
+            f"or else 'run'. Got {vary!r}."
         )
     axes = tuple(axis for axis in every if axis.name in names)
     for axis in axes:

@@ -16,7 +16,7 @@ from ..moments.rates import RateSpectra, displacement_of
 from ..moments.sensor import Nugget, nugget, steady_modes, variance_law
 from ..moments.series import Series
 from ..streaming import Piece, Pieces, in_background, in_parallel
-from ..terms import reach_of
+from ..terms import reach_of, scalars_in
 from .task import Task
 
 _OVERVIEW_VALUES = 2**21
@@ -47,7 +47,7 @@ def _within_reach(basis: Basis, modes: Modes) -> Basis:
     """The basis without the probes that would cost rows at an open edge."""
 
     def reach(terms: Any) -> np.ndarray:
-        return np.multiply(reach_of(terms, len(modes.shape), modes.widths), np.logical_not(modes.periodic))
+        return np.multiply(reach_of(scalars_in(terms), len(modes.shape), modes.widths), np.logical_not(modes.periodic))
 
     own = basis.terms[: basis.required]
     most = reach(own).clip(modes.widths)
@@ -200,6 +200,8 @@ class Sampling:
         noisy = [name for name, found in overview.nuggets.items() if found.variance and name not in sensors]
         sensors |= {name: _sensor(task, overview, name) for name in noisy}
         laws = {name: sensor.law for name, sensor in sensors.items() if sensor.law.any()}
+        if basis.velocity and basis.velocity[0] in laws:  # one sensor reads all the components
+            laws |= dict.fromkeys(basis.velocity, np.array([overview.nuggets[basis.velocity[0]].variance, 0, 0]))
         transform = Transform(pieces, basis, modes, lattice.offsets, laws, stencils, np.where(sizes > 0, sizes, 1))
 
         # The transfer function of the assumed Gaussian blur.

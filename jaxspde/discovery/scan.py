@@ -5,6 +5,7 @@ of those, and so are its moment conditions.
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
@@ -61,6 +62,22 @@ def owners_of(side: Side, ranges: Mapping[str, Range]) -> dict[int, list[str]]:
 def _shares(constants: int, count: int) -> Float[np.ndarray, "points constants"]:
     """The midpoints of a regular grid on the unit cube, with `count` cells along each constant."""
     return (np.array(list(np.ndindex(*[count] * constants))) + 0.5) / count
+
+
+def _interpolation(
+    points: Float[np.ndarray, "points constants"], count: int
+) -> Float[np.ndarray, "points fitted 1+constants"]:
+    """The weights of multilinear interpolation from `_shares` of this `count`, and their slopes along each share."""
+    place = points * count - 0.5
+    lower = np.floor(place).clip(0, count - 2).astype(int)
+    slopes = np.eye(count)[lower + 1] - np.eye(count)[lower]
+    weights = np.eye(count)[lower] + (place - lower)[..., None] * slopes
+
+    def product(along: int | None) -> Float[np.ndarray, "points fitted"]:
+        factors = (count * slopes[:, k] if k == along else weights[:, k] for k in range(points.shape[1]))
+        return functools.reduce(lambda a, b: (a[:, :, None] * b[:, None]).reshape(len(points), -1), factors)
+
+    return np.stack([product(along) for along in (None, *range(points.shape[1]))], -1)
 
 
 def _patches(data: Ensemble, halo: tuple[int, ...]) -> dict[str, Float[np.ndarray, "rows *patch"]]:
@@ -137,7 +154,12 @@ class _Scan(NamedTuple):
         return [parse_term(name, self.term.functions) for name in names]
 
     def _combinations(self, data: Ensemble, points: np.ndarray) -> Float[np.ndarray, "points fitted 1+constants"]:
-        """The term and its slopes at each of these points, as least-squares combinations of the stand-ins."""
+        """The term and its slopes at each of these points, as least-squares combinations of the stand-ins.
+
+        A noisy field is rough in time, so between two delays it is known no better than by interpolation.
+        """
+        if self.term.supplied:
+            return _interpolation(points, _FITTED[len(self.ranges) - 1])
         halo = halo_of([self.term], data.grid.ndim)
         patches = _patches(data, halo) if self.term.local else _whole_frames(data, self.term, halo)
         given = patches, data.grid.dx, self.term, self.ranges, halo

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -9,6 +10,8 @@ import numpy as np
 from ..data import Ensemble
 from ..moments import Lattice
 from ..terms import Term, check_edges, check_functions
+from .delays import check_delays
+from .scan import Range
 
 LEAST_FRAMES = 3
 _ROWS_PER_TERM = 2
@@ -33,16 +36,44 @@ def check_shape(data: Ensemble) -> None:
         )
 
 
-def check_against(data: Ensemble, terms: Sequence[Term], constants: Mapping[str, float]) -> None:
-    """Refuses terms that read beyond the data's edges, or a user's function that fails on a sample of the data."""
+def ensembles_of(data: Any) -> list[Ensemble]:
+    """The one ensemble or the list of them that was given. They must hold the same fields in the same units."""
+    ensembles = list(data) if isinstance(data, list | tuple) and len(data) else [data]
+    for own in ensembles:
+        check_shape(own)
+    first, units = ensembles[0], dict(ensembles[0].units)
+    for number, own in enumerate(ensembles[1:], start=2):
+        if _contents(own) != _contents(first):
+            raise ValueError(
+                f"One law needs the same fields in each ensemble, but the first has {_contents(first)}, and number "
+                f"{number} has {_contents(own)}. Give them the same names and inputs."
+            )
+        for name, unit in own.units.items():
+            if units.setdefault(name, unit) != unit:
+                raise ValueError(
+                    f"Ensemble {number} has {name} in {unit}, and an earlier one in {units[name]}. Convert the data, "
+                    "since jaxspde converts nothing."
+                )
+    return ensembles
+
+
+def _contents(data: Ensemble) -> str:
+    """The names of the fields and inputs, and the dimension."""
+    names = (f"{name} (input)" if name in data.inputs else name for name in sorted(data.fields))
+    return f"{', '.join(names)} in {data.grid.ndim}D"
+
+
+def check_against(data: Ensemble, terms: Sequence[Term], ranges: Mapping[str, Range]) -> None:
+    """Refuses terms that read beyond the data's edges or its start, or a user's function that fails on a sample."""
     check_edges(terms, data.grid)
+    check_delays(data, terms, ranges)
     if not any(term.functions for term in terms):
         return
     most_frames = max(_TRIED_VALUES // data.grid.size, 1)
     runs = slice(None, None, math.ceil(data.realizations / most_frames))
     frames = slice(None, None, math.ceil(len(range(data.realizations)[runs]) * data.frames / most_frames))
     fields = {name: np.asarray(u, float) for name, u in data.read(runs, frames).items()}
-    fields |= {name: np.full(data.grid.shape, value) for name, value in constants.items()}
+    fields |= {name: np.full(data.grid.shape, bounds.at(0.5)) for name, bounds in ranges.items()}
     with jax.enable_x64(True):
         check_functions(terms, fields, data.grid, data.times[frames].reshape(-1, *[1] * data.grid.ndim))  # type: ignore[arg-type]
 

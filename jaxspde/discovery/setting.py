@@ -8,11 +8,12 @@ import numpy as np
 from jax.sharding import Mesh
 
 from ..data import Ensemble
+from ..data.derived import with_inputs
 from ..mending import FAULTS, Mended, mend
 from ..moments import Assumptions
 from ..moments.sensor import Nugget
 from ..terms import Term
-from .candidates import probes_for
+from .candidates import flow_probes, probes_for
 from .request import Request
 from .selection import Selector
 from .waves import Velocities, check_second_order
@@ -46,11 +47,12 @@ class Setting(NamedTuple):
         time_order: int,
         mesh: Mesh | None,
         progress: bool,
+        velocity: tuple[str, ...] = (),
     ) -> "Setting":
         """The setting for this request: lists the probes, mends the data, and for a second order makes velocities."""
         if time_order == 2:
             check_second_order(data, assume)
-        probes = probes_for(data, request.terms, time_order)
+        probes = flow_probes(data, velocity) if velocity else probes_for(data, request.terms, time_order)
         selector = dataclasses.replace(selector, width=len(request.terms) + len(probes))
         selector.prepare(request.sides[-1])
         mended = mend(data, {fault: getattr(assume, fault) for fault in FAULTS})
@@ -61,6 +63,11 @@ class Setting(NamedTuple):
         velocities, assume = Velocities.of(mended, assume), dataclasses.replace(assume, time_rule="continuous")
         return cls(mended.data, velocities.mended, probes, selector, assume, mesh, progress, velocities)
 
+    def of_run(self, run: int) -> "Setting":
+        """The same setting for one run alone, which was mended together with the others."""
+        mended = dataclasses.replace(self.mended, data=self.mended.data[run])
+        return self._replace(recording=self.recording[run], mended=mended, progress=False)
+
     @property
     def nuggets(self) -> Mapping[str, Nugget]:
         """The sensor noise that is known before the fit, by name. Only velocities have any."""
@@ -69,7 +76,5 @@ class Setting(NamedTuple):
 
 def with_constants(data: Ensemble, constants: Mapping[str, float]) -> Ensemble:
     """The data with each constant as one more input field, so that a new value needs no compilation."""
-    (arrays, grid, times), header = data.tree_flatten()
-    header = dataclasses.replace(header, names=(*header.names, *constants), inputs=(*header.inputs, *constants))
-    more = (np.broadcast_to(np.float64(value), arrays[0].shape) for value in constants.values())
-    return data.tree_unflatten(header, ((*arrays, *more), grid, times))
+    shape = (data.realizations, data.frames, *data.grid.shape)
+    return with_inputs(data, {name: np.broadcast_to(np.float64(value), shape) for name, value in constants.items()})

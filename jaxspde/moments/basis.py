@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Int
 
-from ..terms import Term, about
+from ..terms import Term, VectorTerm, about, is_mean, scalars_in, source_of
 from ..terms.expression import Field
 
 _COLUMNS = 8  # the terms in play are padded to a multiple, so that few kernels are compiled
@@ -85,7 +85,13 @@ class Basis:
     @functools.cached_property
     def names(self) -> tuple[str, ...]:
         """The fields and coordinates to read: the fields with an equation, and whatever some term names."""
-        return tuple(sorted({*self.fields, *(name for term in self.terms for name in term.fields | term.coordinates)}))
+        named = (name for term in scalars_in(self.terms) for name in term.fields | term.coordinates | term.supplied)
+        return tuple(sorted({*self.fields, *self.velocity, *named}))
+
+    @functools.cached_property
+    def velocity(self) -> tuple[str, ...]:
+        """The components of an incompressible velocity, if there is one. The first stands for all among `fields`."""
+        return next((term.velocity for term in self.terms if isinstance(term, VectorTerm)), ())
 
     def columns(self, terms: Sequence[Term]) -> Int[np.ndarray, " columns"]:
         """The position of each of these terms in the basis."""
@@ -104,5 +110,10 @@ def padded_columns(columns: Int[np.ndarray, " columns"]) -> Int[np.ndarray, " pa
 
 
 def with_offsets(values: Mapping[str, Any], offsets: Mapping[str, Any]) -> dict[str, Any]:
-    """The values, plus each shifted field u less its expansion point under the name u°, which centred terms read."""
-    return {**values, **{f"{name}°": values[name] - offset for name, offset in offsets.items() if name in values}}
+    """The values, plus each shifted field u less its expansion point under the name u°, which centred terms read.
+
+    A frame's mean, which only a probe reads, is taken about the same point.
+    """
+    centred = {f"{name}°": values[name] - offset for name, offset in offsets.items() if name in values}
+    means = {name: values[name] - offsets.get(source_of(name), 0) for name in filter(is_mean, values)}
+    return {**values, **centred, **means}

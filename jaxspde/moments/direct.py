@@ -21,6 +21,7 @@ from ..terms import (
     check_terms,
     halo_of,
     parse_term,
+    pasts_of,
 )
 from .conditions import Statistics
 from .rules import RULES, steps_between
@@ -153,6 +154,11 @@ def statistics_of(
         margin=int(margin),
     )
     check_terms(candidates + subtracted, data.fields, data.grid.ndim, constants)
+    if pasts_of(candidates + subtracted):
+        raise ValueError(
+            "from_data takes no term with a delay. Give the delayed field as an input, or use discover or "
+            "log_likelihood."
+        )
     _check_data(data, candidates + subtracted, question)
 
     fields = {name: u if isinstance(u, jax.Array) else lazy.take(u, ()) for name, u in data.fields.items()}

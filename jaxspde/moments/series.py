@@ -13,11 +13,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 
 from ..streaming import Piece, Pieces, batch_rows, in_parallel
-from ..terms import Term, evaluate_by_symbols, evaluate_padded, parse_term, reach_of
+from ..terms import Term, VectorTerm, evaluate_by_symbols, evaluate_padded, parse_term, reach_of, scalars_in
 from .basis import Basis, with_offsets
 from .constants import DISCREPANCY, MEMORIES, SDS
 from .modes import Modes
 from .rules import steps_between
+from .transverse import Transverse
 from .window import Windowed, windowed
 from .xla import apart, kernel
 
@@ -89,10 +90,18 @@ def _rounded_up(frames: int) -> int:
     return unit * math.ceil(frames / unit)
 
 
-def _windowed_modes(columns: Float[Array, "columns frames *tile"], window: Array, index: Array) -> Array:
-    """The modes at `index` of each column times the window, by the orthonormal transform."""
-    modes = jnp.fft.rfftn(columns * window, axes=range(2, columns.ndim))
+def _modes_at(index: Int[Array, " modes"], columns: Float[Array, "columns frames *tile"]) -> Array:
+    """The modes at `index` of each column, by the orthonormal transform."""
+    modes = jnp.fft.rfftn(columns, axes=range(2, columns.ndim))
     return modes.reshape(*columns.shape[:2], -1)[..., index] / math.sqrt(math.prod(columns.shape[2:]))
+
+
+def _vector_columns(terms: Sequence[Any], *given: Any) -> Float[Array, "axes terms frames *tile"]:
+    """The `_columns` of each component of these vector terms."""
+    scalars = [*scalars_in(terms), None]
+    columns = _columns(scalars[:-1], *given)  # type: ignore[arg-type]
+    places = np.array([[scalars.index(part) for part in term.components] for term in terms])
+    return jnp.concatenate([columns, jnp.zeros_like(columns[:1])])[places.T]
 
 
 def _columns(
@@ -127,16 +136,19 @@ def transform(
     sensors: Mapping[str, Float[Array, " 3"]],
     index: Int[Array, " modes"],
     sizes: Float[Array, " terms"],
+    transverse: Transverse | None,
     terms: tuple[Term, ...],
 ) -> tuple[list[Float[Array, "all 2 modes terms"]], Bool[Array, " all"]]:
     """For each stencil, the windowed modes of each term on some frames; and where all have a value.
 
-    `place` holds each frame's number in the piece, and its run.
+    `place` holds each frame's number in the piece, and its run. Vector terms are tested by the `transverse` functions.
     `sensors` gives the sensor noise's variance σ² as a quadratic in a field. If y = u + σ·noise and ξ = ±1 at
     random, then Re f(y + iσξ) has the mean f(u) up to fourth order in σ, so no noise stays inside a nonlinear term.
     """
-    kinds = [[term for term in terms if term.pointwise == shared] for shared in (True, False)]
-    order = np.array([[*kinds[0], *kinds[1]].index(term) for term in terms])
+    vectors = [term for term in terms if isinstance(term, VectorTerm)]
+    kinds = [[term for term in terms if term.pointwise == shared and term not in vectors] for shared in (True, False)]
+    order = np.array([[*kinds[0], *kinds[1], *vectors].index(term) for term in terms])
+    modes_of = functools.partial(_modes_at, index)
 
     def work(group: tuple[Mapping[str, Array], Array]) -> tuple[list[Array], Array]:
         here, (at, run) = group
@@ -150,7 +162,9 @@ def transform(
         def under(stencil: Sequence[Array]) -> Array:
             """The terms' planes under one stencil. Under `vmap`, what holds no derivative is computed only once."""
             given = here, with_offsets(noisy, offsets), stencil, dx, at[0] >= 0
-            parts = [_windowed_modes(_columns(kind, *given), windows[run], index) for kind in kinds if kind]
+            parts = [modes_of(_columns(kind, *given) * windows[run]) for kind in kinds if kind]
+            if vectors and transverse:
+                parts.append(transverse.modes_of(_vector_columns(vectors, *given), windows, run, modes_of))
             modes = jnp.concatenate(parts)[order]
             return jnp.moveaxis(jnp.stack([modes.real, modes.imag], 2), 0, -1) / sizes
 
@@ -188,7 +202,7 @@ class Transform:
     @functools.cached_property
     def halo(self) -> tuple[int, ...]:
         """How many nodes the sharp stencils reach along each axis."""
-        return reach_of(self.basis.terms, len(self.modes.shape), self.modes.widths)
+        return reach_of(scalars_in(self.basis.terms), len(self.modes.shape), self.modes.widths)
 
     @functools.cached_property
     def _steps(self) -> tuple[Float[np.ndarray, " frames"], float]:
@@ -238,7 +252,16 @@ class Transform:
         numbers = np.arange(calls * group * math.ceil(seen.size / calls / group)).clip(max=seen.size - 1)
         symbols = tuple(map(np.stack, zip(*(self.modes.symbols(s, holes) for s in self.stencils), strict=True)))
         sensors, index = dict(self.sensors), self.modes.index
-        given = symbols, self.modes.dx, dict(self.offsets), sensors, index, self.sizes, self.basis.evaluated
+        velocity = self.basis.velocity
+        transverse = Transverse.of(self.modes, window) if velocity else None
+        given = symbols, self.modes.dx, dict(self.offsets), sensors, index, self.sizes, transverse, self.basis.evaluated
+
+        def field_modes(name: str, here: Mapping[str, np.ndarray], run: np.ndarray) -> np.ndarray:
+            """The windowed modes of one field, or the transverse ones of the velocity that it stands for."""
+            if transverse and name in velocity:
+                vector = [here[component] - self.offsets.get(component, 0) for component in velocity]
+                return transverse.modes_of(vector, window, run, self.modes.from_grid)
+            return self.modes.from_grid((here[name] - self.offsets.get(name, 0)) * window[run])
 
         def work(at: Int[np.ndarray, "groups frames"]) -> tuple[list[Array], Any, list[np.ndarray]]:
             run, frame = np.divmod(at, seen.shape[1])
@@ -246,8 +269,7 @@ class Transform:
             terms, finite = (
                 transform(here, np.stack([at, run], 1), window, *given) if symbols else ([], at.ravel() >= 0)
             )
-            fields = ((here[name] - self.offsets.get(name, 0)) * window[run] for name in self.basis.fields)
-            return terms, finite, [self.modes.from_grid(a).reshape(at.size, -1) for a in fields]
+            return terms, finite, [field_modes(name, here, run).reshape(at.size, -1) for name in self.basis.fields]
 
         shape = numbers.size, 2, len(self.modes), len(self.sizes)
         terms = [jnp.zeros(shape, jnp.float32) for _ in self.stencils if calls > 1]

@@ -8,6 +8,7 @@ from .result import Discovery
 from .summary import (
     GIVEN,
     METHODS,
+    RUN,
     Concern,
     Equation,
     Findings,
@@ -21,12 +22,14 @@ from .summary import (
     Rival,
     Summand,
     Suspicion,
+    velocity_of,
 )
 from .tracking import Tracker, precisely
 
 __all__ = [
     "GIVEN",
     "METHODS",
+    "RUN",
     "Concern",
     "Discovery",
     "Equation",
@@ -48,4 +51,5 @@ __all__ = [
     "model_of",
     "precisely",
     "recorded",
+    "velocity_of",
 ]

@@ -18,6 +18,7 @@ _BLOCKS = 20  # of runs or frames, whose scatter gives the standard error
 
 def _scored(found: Discovery, data: Ensemble) -> Float[np.ndarray, "density_or_count frames"]:
     """The log densities of all runs' frames, end to end. A large recording is sampled, alike for any model."""
+    found, data = found._applied_to(data)
     data = found._mended(data)
     pieces = pieces_of(data, None, len(recorded_fields(found.equations)))
     parts = []

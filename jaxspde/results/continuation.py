@@ -9,11 +9,13 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ..data import Ensemble
+from ..simulation import SPDE
+from ..simulation.history import RecordedHistory
 from ..space import AXES, Grid
 from ..statespace.gaps import filled
-from ..terms import RATE, evaluate
+from ..terms import RATE, evaluate, past_values
 from .models import fits_of
-from .summary import recorded_fields
+from .summary import RUN, recorded_fields
 
 if TYPE_CHECKING:
     from .result import Discovery
@@ -51,6 +53,8 @@ def warn_beyond_profiles(found: "Discovery", grid: Grid, first: float, last: flo
     fits = fits_of(found.equations)
     for term, profile in (pair for fit in fits for pair in fit.profiles.items()):
         for axis, positions in zip(profile.varies, profile.positions, strict=True):
+            if axis == RUN:
+                continue
             (low, high), step = positions[[0, -1]], np.ptp(positions) / (len(positions) - 1)
             if not wraps.get(axis) and not low - step <= wanted[axis][0] <= wanted[axis][1] <= high + step:
                 beyond = "keeps its end value" if axis == "t" else "is a guess"
@@ -113,10 +117,27 @@ def ending_of(found: "Discovery", data: Ensemble, grid: Grid, realizations: int)
     return Ending(start, masked, steady, forcing, frames)
 
 
+def history_of(model: SPDE, data: Ensemble, realizations: int, t0: float) -> dict[str, RecordedHistory]:
+    """The last frames of each field that the model reads with a delay, on a clock on which they end at `t0`."""
+    if not model._pasts:
+        return {}
+    ago, delay = data.times[-1] - data.times, model._longest_delay
+    if ago[0] < delay:
+        raise ValueError(
+            f"The equations look back by {delay:g}, and the recording lasts {ago[0]:g}. Continue a longer one, or give "
+            "a bare start, which is taken to have stood still."
+        )
+    first = int(np.flatnonzero(ago >= delay)[-1])
+    recent = data.read(slice(realizations), slice(first, None))
+    rows, names = np.arange(realizations) % data.realizations, {past.field for past in model._pasts}
+    return {name: RecordedHistory(t0 - ago[first:], filled(u)[rows]) for name, u in recent.items() if name in names}
+
+
 def _forcing(found: "Discovery", fields: Mapping[str, Any], times: np.ndarray, grid: Grid) -> dict[str, np.ndarray]:
     """The mean rate of change, or acceleration, that the drift leaves unexplained."""
     spectral, forcing = bool(found.assumptions.spectral) and all(grid.periodic), {}
     fields = {**fields, **{name + RATE: np.gradient(fields[name], times, axis=1) for name in found.model._waves}}
+    fields |= past_values(found.model._pasts, fields, times)
     for name, drift in found.model.drift.items():
         with jax.enable_x64(True):
             terms = list(map(found.equations[name].drift._term, drift))

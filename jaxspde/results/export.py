@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 
 from ..space import AXES
 from ..terms import expression as ex
+from ..terms.operators import DELAY
 from . import table
-from .summary import Equation, Fit
+from .summary import RUN, Equation, Fit
 
 
 class Sides(NamedTuple):
@@ -58,6 +59,8 @@ def to_sympy(equations: Mapping[str, Equation], ndim: int) -> dict[str, Sides]:
                 return sympy.Mul(*(convert(factor) ** exact(power) for factor, power in factors))
             case ex.Sum(parts):
                 return sympy.Add(*(exact(c) * convert(part) for part, c in parts))
+            case ex.Call(operator, (of, time)) if operator == DELAY:
+                return convert(of).subs(t, t - convert(time))
             case ex.Call():
                 return called(expr)
             case ex.Derivative(of, orders):
@@ -69,11 +72,25 @@ def to_sympy(equations: Mapping[str, Equation], ndim: int) -> dict[str, Sides]:
             case ex.Dot(left, right):
                 return sympy.Add(*(convert(left).diff(x) * convert(right).diff(x) for x in axes))
 
+    def coefficient(fit: Fit, term: str, value: float) -> Any:
+        """The number, or if it differs between runs, a choice by the symbol `run`."""
+        if term not in fit.profiles or fit.profiles[term].varies != (RUN,):
+            return sympy.Float(value)
+        _, values, _, (runs,) = fit.profiles[term]
+        pairs = zip(values.tolist(), runs.tolist(), strict=True)
+        return sympy.Piecewise(*((own, sympy.Eq(sympy.Symbol(RUN), int(run))) for own, run in pairs))
+
     def side(fit: Fit) -> Any:
         terms = fit._expanded.coefficients.items()
-        return sympy.Add(*(sympy.Float(c) * convert(fit._term(term).expr) for term, c in terms if c))
+        return sympy.Add(*(coefficient(fit, term, c) * convert(fit._term(term).expr) for term, c in terms if c))
 
-    return {name: Sides(side(e.drift), side(e.diffusion)) for name, e in equations.items()}
+    def drift(name: str, equation: Equation) -> Any:
+        if not equation.incompressible:
+            return side(equation.drift)
+        pressure = sympy.Function("pressure")(*axes, t)
+        return side(equation.drift) - sympy.Derivative(pressure, axes[equation.incompressible.index(name)])
+
+    return {name: Sides(drift(name, e), side(e.diffusion)) for name, e in equations.items()}
 
 
 def to_pandas(equations: Mapping[str, Equation], units: Mapping[str, str], given: bool = False) -> Any:

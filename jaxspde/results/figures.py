@@ -14,7 +14,7 @@ from ..plot.canvas import BLUE, GREY, NORMAL_95, VERMILION, literal, log_axis, s
 from ..space import Grid
 from ..statespace.noise import noise_spectrum
 from . import formulas, printing, table
-from .summary import GIVEN, Equation, LagProfile, Profile
+from .summary import GIVEN, RUN, Equation, LagProfile, Profile
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -309,10 +309,14 @@ def _profile_panels(found: "Discovery", name: str) -> Iterator[Panel]:
 
 
 def _profile(ax: "Axes", profile: Profile, title: str, units: Mapping[str, str]) -> None:
-    """A curve with its 95% band, or a picture of the last two axes, averaged over any others."""
+    """A point for each run, a curve with its 95% band, or a picture of the last two axes, averaged over any others."""
     varies, mean, sd, positions = profile
     labels = [with_unit(axis, {axis: 1}, units) for axis in varies]
-    if len(varies) == 1:
+    if varies == (RUN,):
+        ax.errorbar(positions[0], mean, NORMAL_95 * sd, fmt="o", color=BLUE)
+        ax.set(xlabel="run", ylabel="mean and 95% interval")
+        ax.locator_params(axis="x", integer=True)
+    elif len(varies) == 1:
         ax.fill_between(positions[0], mean - NORMAL_95 * sd, mean + NORMAL_95 * sd, color=BLUE, alpha=0.25, lw=0)
         ax.plot(*positions, mean, color=BLUE)
         ax.set(xlabel=labels[0], ylabel="mean and 95% band")

@@ -16,14 +16,16 @@ from ..data import Ensemble
 from ..simulation import SPDE, BlowUpError, Stepper, simulate
 from ..simulation.arguments import prepare
 from ..simulation.coefficients import model_of_run
+from ..simulation.history import RecordedHistory
 from ..simulation.steppers import as_stepper
 from ..simulation.stiffness import fastest_rate
 from ..space import AXES, BoundaryLike, Grid
 from ..statespace.mesh import closed
 from ..statespace.spde import sums_of
 from ..terms import degrees, linear_part
-from .continuation import Ending, ending_of, require_match, warn_beyond_profiles
+from .continuation import Ending, ending_of, history_of, require_match, warn_beyond_profiles
 from .models import claim_of, fits_of, functions_of, model_of, time_rule_of
+from .runs import as_fields, run_inputs
 from .starting import Surroundings, driven_forecast, filtered_start
 from .tracking import precisely
 
@@ -74,7 +76,11 @@ def _with_forcing(found: "Discovery", model: SPDE, forcing: Mapping[str, Any]) -
     unused = (name for n in itertools.count() if (name := f"steady{n}") not in model.fields + model.inputs)
     names = dict(zip(forcing, unused, strict=False))
     drift = {field: terms | ({names[field]: 1.0} if field in names else {}) for field, terms in model.drift.items()}
-    options = {"time_order": model.time_order, "noise_correlation": model.noise_correlation}
+    options = {
+        "time_order": model.time_order,
+        "noise_correlation": model.noise_correlation,
+        "incompressible": model.incompressible,
+    }
     forced = SPDE(drift, model.diffusion, model.noise, functions=functions_of(found.equations), **options)  # type: ignore[arg-type]
     return forced, {names[field]: push for field, push in forcing.items()}
 
@@ -154,6 +160,7 @@ class _Job(NamedTuple):
         forcing: Mapping[str, Any],
         steps: int,
         key: PRNGKeyArray | None,
+        history: Mapping[str, RecordedHistory] | None = None,
     ) -> dict[str, Any]:
         """The fields and inputs for `steps` frames, from a start on the whole grid. The others are given in view."""
         found, grid, inputs = self.found, around.grid, around.each(inputs)
@@ -165,10 +172,11 @@ class _Job(NamedTuple):
         )
         model, pushes = _with_forcing(found, self.model, around.each(forcing, "constant"))
         needed = {name: _between_frames(values, grid, substeps) for name, values in inputs.items()}
+        past = {name: RecordedHistory(own.times, around.widened(own.frames)) for name, own in (history or {}).items()}
         try:
             runs = simulate(
                 model, grid, u0, dt=self.dt / substeps, steps=steps * substeps, key=key, save_every=substeps,
-                inputs=needed | pushes or None, progress=self.progress, **shared,  # type: ignore[arg-type]
+                inputs=needed | pushes or None, progress=self.progress, history=past, **shared,  # type: ignore[arg-type]
             )  # fmt: skip
         except BlowUpError as error:
             raise BlowUpError(
@@ -210,8 +218,11 @@ def _travel(found: "Discovery", duration: float) -> list[float]:
     """How far the drift carries the fields along each axis. It is infinite if the model gives no bound.
 
     That is so for a speed that varies, and for an equation without noise, which forgets nothing that leaves the view.
+    An incompressible flow counts as still, since its margins must meet for the solver to find its pressure.
     """
     ndim = found.grid.ndim
+    if found.model.incompressible:
+        return [0.0] * ndim
     speeds = np.zeros(ndim) if any(found.model.diffusion.values()) else np.full(ndim, np.inf)
     for drift in found.model._drift:
         for term, coefficient in drift.pairs:
@@ -230,6 +241,7 @@ def _continued(
     """The solver's forecast of a recording. Beyond an open edge, the field starts as a draw from the model."""
     found = job.found
     start = _start(found, data, ending, _stream(key, _START_STREAM))
+    history = history_of(job.model, data, job.realizations, job.t0)
     around = Surroundings.of(job.grid, None if found.model._waves else _travel(found, steps * job.dt))
     whole = around.each(start)
     if np.any(around.margins) and any(found.model.diffusion.values()):
@@ -238,7 +250,9 @@ def _continued(
         earlier = job._replace(t0=job.t0 - frames * job.dt)
         settled = earlier.run(around, mirrored, at_first, ending.forcing, frames, _stream(key, _MARGIN_STREAM))
         whole = {name: around.joined(u, np.asarray(settled[name][:, -1])) for name, u in start.items()}
-    return {name: around.inside(u) for name, u in job.run(around, whole, inputs, ending.forcing, steps, key).items()}
+    whole = around.without_divergence(whole, found.model.incompressible)
+    runs = job.run(around, whole, inputs, ending.forcing, steps, key, history)
+    return {name: around.inside(u) for name, u in runs.items()}
 
 
 def _at_first(values: Any, job: _Job) -> Any:
@@ -302,10 +316,13 @@ def predict(
         u0, inputs, t0 = ending.start, ending.steady | inputs, float(data.times[-1]) if t0 is None else t0
     elif grid._is_open(found.equations):
         raise ValueError("The data has open edges, where a forecast needs a rule. Give a boundary, such as 'neumann'.")
-    _check_needs(found, key, sample, inputs, steps, grid.ndim)
+    by_run = run_inputs(found.equations)
     if realizations is None:
         starts = u0.values() if isinstance(u0, Mapping) else [u0]
-        realizations = max(np.shape(u)[0] if np.ndim(u) > grid.ndim else 1 for u in starts)
+        counts = [np.shape(u)[0] for u in starts if np.ndim(u) > grid.ndim] or map(len, by_run.values())
+        realizations = max(counts, default=1)
+    inputs |= as_fields(by_run, realizations, grid.ndim)
+    _check_needs(found, key, sample, inputs, steps, grid.ndim)
 
     t0 = found.t0 if t0 is None else t0
     warn_beyond_profiles(found, grid, t0, t0 + steps * dt)

@@ -5,9 +5,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..simulation.model import pressure_latex, pressure_sentence
 from ..terms import RATE, Term, as_factor, parse_term
 from . import table
-from .summary import GIVEN, Equation, Parameter, Summand
+from .summary import GIVEN, RUN, Equation, Parameter, Summand, velocity_of
 
 if TYPE_CHECKING:
     from .result import Discovery
@@ -37,7 +38,8 @@ def profile_names(equation: Equation, side: str, typeset: bool = False) -> dict[
     names = {}
     for number, (term, profile) in enumerate(getattr(equation, side).profiles.items(), first):
         symbol = f"c_{{{number}}}" if typeset else f"c{number}"
-        names[term] = f"{symbol}({', '.join(profile.varies)})"
+        axes = (r"\mathrm{run}" if typeset and axis == RUN else axis for axis in profile.varies)
+        names[term] = f"{symbol}({', '.join(axes)})"
     return names
 
 
@@ -116,6 +118,8 @@ def conventions(found: "Discovery") -> str:
 def text_lines(found: "Discovery") -> list[str]:
     """Each field's equation, noise and constants as plain text. The first line ends with the conventions."""
     lines = [line for name in found.equations for line in _field_lines(found, name)]
+    if velocity := velocity_of(found.equations):
+        lines.append(pressure_sentence(velocity))
     lines[0] = f"{lines[0]}    {conventions(found)}".rstrip()
     return lines
 
@@ -148,8 +152,16 @@ def _field_lines(found: "Discovery", name: str) -> list[str]:
 def latex_lines(found: "Discovery", name: str, breakable: bool = False) -> list[list[str]]:
     """One field's equation in LaTeX and, if it has noise, the noise's intensity.
 
-    Each is a list of summands. If `breakable`, the brackets do not stretch, so a line may end after any summand.
+    Each is a list of summands. If `breakable`, the brackets do not stretch, so a line may end after any summand. After
+    the last component of an incompressible velocity comes a line that says so.
     """
+    equation = found.equations[name]
+    if equation.incompressible[-1:] == (name,):
+        return [*_latex_lines(found, name, breakable), [pressure_latex(equation.incompressible)]]
+    return _latex_lines(found, name, breakable)
+
+
+def _latex_lines(found: "Discovery", name: str, breakable: bool) -> list[list[str]]:
     equation = found.equations[name]
     drift = _summands(equation, "drift", typeset=True)
     opening, closing = ("[", r"]\,") if breakable else (r"\left[", r"\right]")

@@ -16,7 +16,7 @@ from ..moments.constants import SURE
 from ..simulation import SPDE
 from ..simulation.sharing import can_share, matrix_of
 from ..terms import Operator, function_of
-from .summary import Equation, Fit, recorded_fields
+from .summary import RUN, Equation, Fit, recorded_fields, velocity_of
 
 if TYPE_CHECKING:
     from .result import Discovery
@@ -54,6 +54,7 @@ def _model(equations: Mapping[str, Equation], sides: Sequence[Mapping[str, Any]]
         noise_correlation=_correlations({name: e for name, e in equations.items() if diffusion[name]}),
         noise_time={name: e.noise_time.mean for name, e in equations.items() if e.noise_time},
         functions={name: function_of(own) if traced else own for name, own in functions_of(equations).items()},
+        incompressible=velocity_of(equations),
     )
 
 
@@ -74,15 +75,27 @@ def _correlations(noisy: Mapping[str, Equation]) -> dict[str, dict[str, float]]:
 
 def model_of(equations: Mapping[str, Equation], key: PRNGKeyArray | None = None, runs: int = 1) -> SPDE:
     """The mean equations, or with a key, one draw from the posterior for each run."""
-    if key is not None:
-        draws = [_draw(_uncertain(fit), jax.random.fold_in(key, i), runs) for i, fit in enumerate(fits_of(equations))]
-        return _model(equations, draws)
-    # The terms that carry the uncertainty of a constant add nothing to the mean.
-    means = [
-        {term: c for term, c in fit._expanded.coefficients.items() if c or fit._expanded is fit}
+    if key is None:
+        return _model(equations, list(map(_mean, fits_of(equations))))
+    # The components of a velocity share their coefficients, and so draw from the same streams.
+    owners = [list(equations).index((e.incompressible or (name,))[0]) for name, e in equations.items()]
+    streams = [2 * owner + side for owner in owners for side in (0, 1)]
+    pairs = zip(fits_of(equations), streams, strict=True)
+    return _model(equations, [_draw(_uncertain(fit), jax.random.fold_in(key, stream), runs) for fit, stream in pairs])
+
+
+def _mean(fit: Fit) -> dict[str, float]:
+    """The coefficients that the solver takes, less the terms that only carry the uncertainty of a constant."""
+    return {term: c for term, c in fit._expanded.coefficients.items() if c or fit._expanded is fit}
+
+
+def model_by_run(equations: Mapping[str, Equation]) -> SPDE:
+    """The mean equations, in which a coefficient that differs between runs has one value for each realization."""
+    sides = [
+        _mean(fit) | {term: profile.mean for term, profile in fit.profiles.items() if profile.varies == (RUN,)}
         for fit in fits_of(equations)
     ]
-    return _model(equations, means)
+    return _model(equations, sides)
 
 
 def principal_directions(covariance: Float[np.ndarray, "terms terms"]) -> Float[np.ndarray, "directions terms"]:

@@ -63,7 +63,11 @@ def recorded(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
         found: Any = function(*call.args, **call.kwargs)
         given = "".join(f", {name}={_source(v)}" for name, v in call.arguments.items() if name not in _INCIDENTAL)
         data = call.arguments["data"]
-        size = f"{data.realizations} × {data.frames} × {' × '.join(map(str, data.grid.shape))} (runs, frames, nodes)"
+        shapes = (
+            (own.realizations, own.frames, *own.grid.shape)
+            for own in (data if isinstance(data, list | tuple) else [data])
+        )
+        size = " and ".join(" × ".join(map(str, shape)) for shape in shapes) + " (runs, frames, nodes)"
         record = {"call": f"jaxspde.{function.__name__}(data{given})", "data": size, "versions": versions()}
         return dataclasses.replace(found, provenance=record)
 

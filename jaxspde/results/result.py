@@ -3,11 +3,13 @@
 import dataclasses
 import functools
 import json
+import math
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
+import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from .. import checking, plot
@@ -18,7 +20,7 @@ from ..regression import Regression
 from ..simulation import SPDE, Stepper
 from ..space import BoundaryLike, Grid
 from ..terms import operators_of
-from . import densities, export, figures, forecast, models, printing, report, saving, smoothing
+from . import densities, export, figures, forecast, models, printing, report, runs, saving, smoothing
 from .continuation import require_match, warn_beyond_profiles
 from .summary import GIVEN, Concern, Equation, Fit, Parameter
 from .tracking import Tracker
@@ -42,6 +44,8 @@ class Discovery:
         units: Its units, where known.
         provenance: The `call`, the size of the `data` and the `versions` that made it, as text.
         parameters: The `mean` and `sd` of each constant inside a selected term, or of each that `fit` was given.
+        experiments: If a list of ensembles was fitted, the same law for each of them, with its own grid, times and
+            instrument. This result itself has those of the first. Its methods take any of the recordings.
 
     >>> import jax, jaxspde, numpy as np
     >>> grid = jaxspde.Grid(32, length=10.0)
@@ -67,6 +71,7 @@ class Discovery:
     units: Mapping[str, str]
     provenance: Mapping[str, str] = dataclasses.field(default_factory=dict)
     parameters: Mapping[str, Parameter] = dataclasses.field(default_factory=dict)
+    experiments: tuple["Discovery", ...] = ()
 
     def _field(self, field: str | None) -> str:
         if field is None:
@@ -82,10 +87,14 @@ class Discovery:
 
     @property
     def model(self) -> SPDE:
-        """The equations at their posterior mean, ready for `simulate`. Its g² is per node of this grid."""
-        return models.model_of(self.equations)
+        """The equations at their posterior mean, ready for `simulate`. Its g² is per node of this grid.
 
-    @property
+        A coefficient that differs between runs has a value for each realization.
+        """
+        is_expanded = any(fit._expansion for fit in models.fits_of(self.equations))
+        return models.model_of(self.equations) if is_expanded else models.model_by_run(self.equations)
+
+    @functools.cached_property
     def _white(self) -> Self:
         """The same result with white noise alone, as the filters need: a hidden field holds any noise with a memory."""
         equations = {
@@ -97,9 +106,38 @@ class Discovery:
     def _tracker(self) -> Tracker:
         return Tracker(self._white.model, self._white.equations, self.assumptions)
 
-    def _without_sources(self, data: Ensemble) -> Ensemble:
-        """What `_white` gave, less the fields that hold noise."""
-        return data._without(self._white.equations.keys() - self.equations.keys())
+    def _without_helpers(self, data: Ensemble) -> Ensemble:
+        """What the solver or a filter gave, less the fields that hold noise or the runs' own coefficients."""
+        sources = self._white.equations.keys() - self.equations.keys()
+        return data._without(sources | runs.run_inputs(self.equations).keys())
+
+    def _experiment_for(self, data: Ensemble) -> "Discovery":
+        """The experiment that a recording is most like: in its spacing, then its frame rate, then its nodes."""
+
+        def likeness(own: Discovery) -> tuple[bool, ...]:
+            has_spacing = own.grid.ndim == data.grid.ndim and np.allclose(own.grid.dx, data.grid.dx, 1e-3, 0)
+            return has_spacing, math.isclose(own.dt, data.dt, rel_tol=1e-3), own.grid.shape == data.grid.shape
+
+        best = max(map(likeness, self.experiments))
+        alike = [number for number, own in enumerate(self.experiments) if likeness(own) == best]
+        if len(alike) > 1 and runs.run_inputs(self.equations):
+            raise ValueError(
+                "Several of the fitted ensembles have this grid, and their runs have coefficients of their own. Say "
+                f"which the data is from, as in found.experiments[{alike[-1]}]."
+            )
+        return self.experiments[alike[0]]
+
+    def _applied_to(self, data: Any) -> tuple["Discovery", Any]:
+        """The result that speaks for a recording or a bare start, and that with the inputs which the result needs.
+
+        The result is that of the recording's own experiment, with each run's own coefficients as inputs.
+        """
+        is_recording = isinstance(data, Ensemble)
+        found = self._experiment_for(data) if self.experiments and is_recording else self
+        if not (inputs := runs.run_inputs(found.equations)):
+            return found, data
+        found = dataclasses.replace(found, equations=runs.with_run_inputs(found.equations))
+        return found, runs.attached(data, inputs) if is_recording else data
 
     def _mended(self, data: Ensemble) -> Ensemble:
         """A recording that the equations describe, with the faults mended that were mended for the fit."""
@@ -146,6 +184,8 @@ class Discovery:
         from its mean. Clean data goes on from its last frame exactly. What comes in through an open edge is drawn from
         the model, unless `boundary` puts a wall there. A field of second order in time goes on from the filter's mean
         displacement and velocity, between closed edges. From a bare start it is at rest, unless given "u_t".
+        A delay reads the recording, and takes a bare start to have stood still. Where each run has its own
+        coefficients, the realizations take them in turn.
 
         Args:
             u0: An `Ensemble` to continue. Or one start [*space], or one for each realization; a dict of them for
@@ -165,15 +205,16 @@ class Discovery:
         Returns:
             An `Ensemble` of `steps + 1` frames, of the field itself and without sensor noise.
         """
-        white = self._white
-        if white is not self and not isinstance(u0, Ensemble):
-            starts = u0 if isinstance(u0, Mapping) else {next(iter(self.equations)): u0}
-            u0 = dict.fromkeys(white.equations.keys() - self.equations.keys(), 0.0) | dict(starts)
-        runs = forecast.predict(
+        found, u0 = self._applied_to(u0)
+        white = found._white
+        if white is not found and not isinstance(u0, Ensemble):
+            starts = u0 if isinstance(u0, Mapping) else {next(iter(found.equations)): u0}
+            u0 = dict.fromkeys(white.equations.keys() - found.equations.keys(), 0.0) | dict(starts)
+        paths = forecast.predict(
             white, u0, steps=steps, realizations=realizations, key=key, sample=sample, boundary=boundary,
             substeps=substeps, stepper=stepper, t0=t0, inputs=inputs, progress=progress,
         )  # fmt: skip
-        return self._without_sources(runs)
+        return found._without_helpers(paths)
 
     def smooth(self, data: Ensemble) -> smoothing.Smoothed:
         """Estimate the fields themselves from a whole recording, by Kalman's smoother.
@@ -187,7 +228,8 @@ class Discovery:
         Returns:
             A named pair `(mean, sd)` of `Ensemble`s, on the data's grid and at its times.
         """
-        return smoothing.Smoothed(*map(self._without_sources, smoothing.smooth(self._tracker, self._mended(data))))
+        found, data = self._applied_to(data)
+        return smoothing.Smoothed(*map(found._without_helpers, smoothing.smooth(found._tracker, found._mended(data))))
 
     def check(self, data: Ensemble, *, key: PRNGKeyArray | None = None, progress: bool = False) -> checking.Check:
         """Test the equations on a recording, at its own frame rate and without refitting.
@@ -205,12 +247,13 @@ class Discovery:
         Returns:
             An object with `passed`, `failures`, `score` and `plot()`, which prints what differs.
         """
-        data = self._mended(data)
-        warn_beyond_profiles(self, data.grid, data.times[0], data.times[-1])
-        score = functools.partial(densities.mean_log_density, self)
-        if any(equation.hidden for equation in self._white.equations.values()):
-            data = smoothing.with_hidden_fields(self._tracker, checking.judged_part(data, whole=True))
-        return checking.check(models.claim_of(self), data, {**self.units, **data.units}, score, key, progress)
+        found, data = self._applied_to(data)
+        data = found._mended(data)
+        warn_beyond_profiles(found, data.grid, data.times[0], data.times[-1])
+        score = functools.partial(densities.mean_log_density, found)
+        if any(equation.hidden for equation in found._white.equations.values()):
+            data = smoothing.with_hidden_fields(found._tracker, checking.judged_part(data, whole=True))
+        return checking.check(models.claim_of(found), data, {**found.units, **data.units}, score, key, progress)
 
     def plot(self, axes: Any = None) -> Any:
         """Draw the PIPs of drift and g², a row each, for each field; for e-SINDy, the coefficients.
@@ -244,7 +287,8 @@ class Discovery:
             The matplotlib axes.
         """
         name = self._field(field)
-        found = smoothing.sensor_forecast(self._tracker, self._mended(data)[run], name)
+        own, data = self._applied_to(data)
+        found = smoothing.sensor_forecast(own._tracker, own._mended(data)[run], name)
         units = {**self.units, **data.units}
         return plot.sensors(data.times, *found[:3], driving=found.driving, label=name, units=units, axes=axes)
 
@@ -309,7 +353,9 @@ class Discovery:
         Returns:
             The result, ready to print, check and predict.
         """
-        return cls(**saving.from_dict(saved, operators_of(functions)))
+        attributes = saving.from_dict(saved, operators_of(functions))
+        experiments = tuple(cls.from_dict(own, functions=functions) for own in saved.get("experiments", ()))
+        return cls(**attributes, experiments=experiments)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write `to_dict()` as JSON, atomically."""

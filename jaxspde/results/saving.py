@@ -14,12 +14,14 @@ from ..moments import Assumptions
 from ..regression import Regression
 from ..simulation import noise_from_dict, noise_to_dict
 from ..space import AXES, grid_from_dict, grid_to_dict, needs_format
-from ..terms import Library, Operator, check_field_name, format_needed, parse_term
+from ..terms import Library, Operator, check_field_name, format_needed, parse_term, velocity_names
 from .models import fits_of, functions_of
+from .runs import run_inputs
 from .summary import (
     ESTIMATORS,
     GIVEN,
     METHODS,
+    RUN,
     Concern,
     Equation,
     Fit,
@@ -31,6 +33,7 @@ from .summary import (
     ResidualProfile,
     Rival,
     Summand,
+    velocity_of,
 )
 
 FORMAT = 3  # the newest; a result is written in the oldest format that can hold it
@@ -102,6 +105,7 @@ def _equation_to_dict(equation: Equation) -> dict[str, Any]:
             if (own := equation._expansion)
             else {}
         ),
+        **({"incompressible": list(equation.incompressible)} if equation.incompressible else {}),
         **({"hidden": {"size": equation._hidden_size}} if equation.hidden else {}),
         **({"forecast_share": float(equation.forecast_share)} if equation.forecast_share is not None else {}),
     }
@@ -110,7 +114,8 @@ def _equation_to_dict(equation: Equation) -> dict[str, Any]:
 def _format(equations: Mapping[str, Equation], method: str) -> int:
     """The oldest format that holds these equations.
 
-    It is 3 for the likelihood's parts, 2 for a wider equation, and at least what the names of the terms need.
+    It is 3 for the likelihood's parts, a flow or a coefficient for each run, 2 for a wider equation, and at least what
+    the names of the terms need.
     """
 
     def is_wider(e: Equation) -> bool:
@@ -119,6 +124,8 @@ def _format(equations: Mapping[str, Equation], method: str) -> int:
         )
 
     if method == GIVEN or any(e.instrument or e.estimator != "moments" for e in equations.values()):
+        return 3
+    if velocity_of(equations) or run_inputs(equations):
         return 3
     names = (name for fit in fits_of(equations) for name in (*fit.names, *fit._expanded.names))
     return max(2 if any(map(is_wider, equations.values())) else 1, *map(format_needed, names))
@@ -132,8 +139,11 @@ def to_dict(parts: Mapping[str, Any]) -> dict[str, Any]:
     """From the attributes of a `Discovery`."""
     assumed = {k: v for k, v in vars(parts["assumptions"]).items() if v is not None or k not in _OPTIONAL_ASSUMPTIONS}
     functions = {name: _kind(function) for name, function in functions_of(parts["equations"]).items()}
+    experiments = [to_dict(vars(own)) for own in parts["experiments"]]
     return {
-        "format": max(_format(parts["equations"], parts["method"]), needs_format(parts["grid"])),
+        "format": FORMAT
+        if experiments
+        else max(_format(parts["equations"], parts["method"]), needs_format(parts["grid"])),
         "equations": {name: _equation_to_dict(equation) for name, equation in parts["equations"].items()},
         "warnings": [concern._asdict() for concern in parts["warnings"]],
         "notes": list(parts["notes"]),
@@ -147,6 +157,7 @@ def to_dict(parts: Mapping[str, Any]) -> dict[str, Any]:
         "dt": float(parts["dt"]),
         "t0": float(parts["t0"]),
         "units": dict(parts["units"]),
+        **({"experiments": experiments} if experiments else {}),
         **({"functions": functions} if functions else {}),
         **({"provenance": dict(parts["provenance"])} if parts["provenance"] else {}),
         **(
@@ -194,7 +205,7 @@ def _profile_from_dict(term: Mapping[str, Any]) -> Profile:
     varies, saved = tuple(term["varies"]), term["profile"]
     mean, sd, *positions = map(_numbers, [saved["mean"], saved["sd"], *saved["positions"]])
     if (
-        not {*varies} <= {"t", *AXES}
+        not {*varies} <= {"t", RUN, *AXES}
         or len(varies) != mean.ndim
         or not mean.shape == sd.shape == (*map(len, positions),)
     ):
@@ -248,6 +259,7 @@ def _equation_from_dict(name: str, saved: Mapping[str, Any], ndim: int, function
         else None,
         _expansion={own: _equation_from_dict(own, e, ndim, functions) for own, e in saved.get("expansion", {}).items()}
         or None,
+        incompressible=tuple(map(str, saved.get("incompressible", ()))),
         _hidden_size=float(_numbers(saved["hidden"]["size"])) if "hidden" in saved else 0.0,
     )
 
@@ -268,7 +280,7 @@ def _require_functions(needed: Any, functions: Sequence[Operator]) -> None:
 
 
 def from_dict(saved: Any, functions: Sequence[Operator]) -> dict[str, Any]:
-    """The attributes of a `Discovery`, whose terms may call these functions of the user's."""
+    """The attributes of a `Discovery` but its `experiments`, whose terms may call these functions of the user's."""
     if not isinstance(saved, Mapping) or type(saved.get("format")) is not int or "equations" not in saved:
         raise ValueError("This is not a jaxspde result: it has no 'format' and 'equations'. Use a file from save().")
     if saved["format"] > FORMAT:
@@ -281,6 +293,9 @@ def from_dict(saved: Any, functions: Sequence[Operator]) -> dict[str, Any]:
         if saved["method"] not in (*METHODS, GIVEN) or not saved["equations"]:
             raise ValueError("it has no equation or no known method")
         equations = {name: _equation_from_dict(name, e, grid.ndim, functions) for name, e in saved["equations"].items()}
+        velocity_names(velocity_of(equations), equations, grid.ndim)
+        if any("experiments" in own for own in saved.get("experiments", ())):
+            raise ValueError("an experiment holds further experiments")
         if undefined := [name for name, function in functions_of(equations).items() if function.rule is None]:
             raise ValueError(f"it calls the unknown function {undefined[0]!r}")
         return {

@@ -11,7 +11,7 @@ from scipy.fft import next_fast_len
 
 from ..data import Ensemble
 from ..moments.xla import kernel
-from ..space import Grid, Open, Periodic
+from ..space import Grid, Open, Periodic, continued
 from ..statespace.clock import clock_of
 from ..statespace.dense import Belief, SensorRecord
 from ..statespace.drift import Sums
@@ -29,11 +29,12 @@ _MARGIN = 1 / 3  # of the view, beyond each open edge
 _LEAST_MARGIN = 8
 
 
-def _recent(data: Ensemble, realizations: int, most: int) -> Ensemble:
-    """The last frames of the runs that are continued."""
+def _recent(data: Ensemble, realizations: int, most: int, tracker: Tracker) -> Ensemble:
+    """The last frames of the runs that are continued, and those before them that the model's delays read."""
     runs = min(realizations, data.realizations)
     frames = min(data.frames, most, int(np.clip(_FILTERED_VALUES // (runs * data.grid.size), *_FILTERED_FRAMES)))
-    return data[:runs, data.frames - frames :]
+    since = data.times[data.frames - frames] - tracker.model._longest_delay
+    return data[:runs, int(np.searchsorted(data.times, since)) :]
 
 
 @kernel()
@@ -49,7 +50,7 @@ def _dense_states(
     tracker: Tracker, data: Ensemble, mesh: Mesh, realizations: int, key: PRNGKeyArray | None
 ) -> np.ndarray:
     """The dense filter's last state for each realization, which go through the data's runs in turn."""
-    recent = _recent(data, realizations, _FILTERED_FRAMES[1])
+    recent = _recent(data, realizations, _FILTERED_FRAMES[1], tracker)
     model, record = tracker.on(recent, mesh)
     assert isinstance(record, SensorRecord)
     beliefs = [kernels.dense_filter(model, record.run(run, recent.frames))[1] for run in range(recent.realizations)]
@@ -70,7 +71,7 @@ def filtered_start(
         fields = states.reshape(realizations, len(names), -1) @ interpolation(mesh.grid, nodes_of(data.grid)).T
         return dict(zip(names, fields.swapaxes(0, 1).reshape(len(names), realizations, *shape), strict=True))
 
-    recent = _recent(data, realizations, _SPECTRAL_FRAMES)
+    recent = _recent(data, realizations, _SPECTRAL_FRAMES, tracker)
     model, film = tracker.on(recent, None)
     states = np.asarray(kernels.spectral_state(model, film))[:, np.arange(realizations) % recent.realizations]
     if key is not None:
@@ -105,7 +106,7 @@ def driven_forecast(
     assert mesh is not None
     start_key, path_key = (None, None) if key is None else jax.random.split(key)
     starts = _dense_states(tracker, data, mesh, realizations, start_key)
-    model, record = tracker.on(_recent(data, realizations, _FILTERED_FRAMES[1]), mesh)
+    model, record = tracker.on(_recent(data, realizations, _FILTERED_FRAMES[1], tracker), mesh)
     assert isinstance(record, SensorRecord)
     model = StateSpace(drifts[0], model.noise, model.errors)
     keys = None if path_key is None else jax.random.split(path_key, realizations)
@@ -181,6 +182,15 @@ class Surroundings(NamedTuple):
             fading = np.minimum.accumulate(products / (products[0] or 1)).clip(0)
             weight = np.multiply.outer(weight, np.concatenate([fading[low:0:-1], np.ones(nodes), fading[1 : high + 1]]))
         return (draw + weight * self.widened(start - self.inside(draw))).astype(start.dtype)
+
+    def without_divergence(self, start: Mapping[str, Any], velocity: Sequence[str]) -> dict[str, Any]:
+        """A start on the whole grid, whose velocity is changed in the margins until it has no divergence."""
+        if not velocity or not np.any(self.margins):
+            return dict(start)
+        vector = np.stack([start[name] for name in velocity])
+        outside = self.widened(np.ones(self.view.shape), "constant") == 0
+        changed = np.asarray(continued(vector, outside, self.view.dx), vector.dtype)
+        return {**start, **dict(zip(velocity, changed, strict=True))}
 
     def each(self, fields: Mapping[str, Any], mode: str = "edge") -> dict[str, Any]:
         """Every one of these, `widened`."""

@@ -14,6 +14,7 @@ from ..terms import Operator, Term, parse_term
 
 METHODS = ("vb", "gibbs", "sindy")
 GIVEN = "given"  # the method of a result whose equation the user gave, so that no terms were selected
+RUN = "run"  # what a profile varies along, if it has a value for each run
 ESTIMATORS = ("moments", "likelihood")
 
 
@@ -58,7 +59,7 @@ class Summand(NamedTuple):
 class Profile(NamedTuple):
     """A coefficient and its sd at each frame or node along the axes that it `varies` along, in that order.
 
-    `positions` are those of the frames or nodes along each.
+    `positions` are those of the frames or nodes along each. Along "run" they are the runs' numbers.
     """
 
     varies: tuple[str, ...]
@@ -129,6 +130,26 @@ class Fit:
             self, names=names, mean=self.mean[kept], covariance=covariance, pip=pip, selected=self.selected[kept],
             rivals=rivals,
         )  # fmt: skip
+
+    def _scaled(self, factor: float) -> "Fit":
+        """The fit with every coefficient times this factor."""
+        regression = self._regression and replace(
+            self._regression,
+            gram=self._regression.gram / factor**2,
+            projection=self._regression.projection / factor,
+            scale=np.asarray(self._regression.scale) * factor,  # type: ignore[arg-type]
+        )
+        return replace(
+            self,
+            mean=factor * self.mean,
+            covariance=None if self.covariance is None else factor**2 * self.covariance,
+            shifted=tuple(Summand(term, factor * mean, sd and factor * sd) for term, mean, sd in self.shifted),
+            profiles={
+                name: own._replace(mean=factor * own.mean, sd=factor * own.sd) for name, own in self.profiles.items()
+            },
+            _regression=regression,
+            _expansion=self._expansion and self._expansion._scaled(factor),
+        )
 
     @property
     def sd(self) -> Float[np.ndarray, " terms"] | None:
@@ -226,6 +247,8 @@ class Equation:
             the equation. None if it was not measured.
         noise_time: The `mean` and `sd` of the time for which the noise remembers, or None if it is white. g² is then
             that of the white noise which acts alike over longer times.
+        incompressible: If the field is a component of an incompressible velocity, the names of them all. Its equation
+            then holds up to the gradient of a pressure.
     """
 
     drift: Fit
@@ -244,6 +267,7 @@ class Equation:
     estimator: str = "moments"
     forecast_share: float | None = None
     noise_time: Parameter | None = None
+    incompressible: tuple[str, ...] = ()
     # For noise with a memory: the same law with white noise, in which a hidden field after this one holds the noise.
     _expansion: "Mapping[str, Equation] | None" = field(default=None, repr=False)
     # The rough size that the filter expects of a field which was not recorded, and zero for any other.
@@ -260,14 +284,23 @@ def recorded_fields(equations: Mapping[str, Equation]) -> list[str]:
     return [name for name, equation in equations.items() if not equation.hidden]
 
 
+def velocity_of(equations: Mapping[str, Equation]) -> tuple[str, ...]:
+    """The fields that are an incompressible velocity, if any are."""
+    return max(equation.incompressible for equation in equations.values())
+
+
 class Findings(NamedTuple):
-    """What an estimator hands back to `discover`."""
+    """What an estimator hands back to `discover`.
+
+    If several parts of the data were fitted apart, `parts` has their own findings, by ensemble.
+    """
 
     equations: dict[str, Equation]
     concerns: list[Concern]
     notes: list[str]
     assumptions: Assumptions
     suspicions: tuple[Suspicion, ...] = ()
+    parts: tuple[tuple["Findings", ...], ...] = ()
 
     @property
     def fits(self) -> list[Fit]:

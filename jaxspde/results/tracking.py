@@ -71,7 +71,9 @@ class Tracker(NamedTuple):
     def mesh_for(self, data: Ensemble, dense: bool | None = None) -> Mesh | None:
         """The dense filter's nodes, or None for the spectral filter. By default that is the filter of the fit."""
         positions = few_sensors(data)
-        if positions is None or not ((self.has_edges or not self.nuisances) if dense is None else dense):
+        if positions is None or self.model.incompressible:
+            return None
+        if not ((self.has_edges or not self.nuisances) if dense is None else dense):
             return None
         if self.has_edges:
             return Mesh.sharp(grid_between(positions, data.grid), positions, self.model._terms)
@@ -103,7 +105,8 @@ class Tracker(NamedTuple):
             noise = independent(noise_power(nuisances, record.grid))
         else:
             noise = process_noise(model, mean, record) + self._misfit(recording, record)
-        return StateSpace(sums_of(model), noise, self._errors(recording, record), variance, self.time_rule), record
+        errors = self._errors(recording, record)
+        return StateSpace(sums_of(model), noise, errors, variance, self.time_rule, model.incompressible), record
 
     def _misfit(self, recording: Recording, record: Record) -> jax.Array:
         """White process noise for the share of each step that the equations may get wrong.

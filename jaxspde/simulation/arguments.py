@@ -15,8 +15,9 @@ from jax.sharding import Mesh
 
 from ..data.limits import check_memory
 from ..space import AXES, Grid, Open
-from ..terms import check_edges, check_functions, check_terms, halo_of, wall_terms
+from ..terms import check_edges, check_functions, check_terms, halo_of, velocity_names, wall_terms
 from .coefficients import map_coefficients
+from .history import History, steps_to_keep
 from .model import SPDE
 from .problem import Problem
 from .steppers import Stepper, as_stepper
@@ -96,6 +97,7 @@ def prepare(
     inputs: Mapping[str, Any] | None,
     spectral: bool | None,
     mesh: Mesh | None,
+    history: History | None = None,
     pure: bool = False,
 ) -> Job:
     """The job for these arguments. `pure` treats it as if it were inside a transform."""
@@ -114,7 +116,9 @@ def prepare(
     starts, dtype = _starts(u0, model, grid)
     given = _inputs(inputs, model, grid, steps)
     realizations = _realizations(realizations, model, starts, given)
-    working = WORKING_FRAMES * len(starts) * grid.size * dtype.itemsize
+    history = _history(history, model, grid, t0, realizations)
+    remembered = steps_to_keep(model._longest_delay, None if is_traced(dt) else dt, steps) if model._pasts else 0
+    working = (WORKING_FRAMES + remembered) * len(starts) * grid.size * dtype.itemsize
     check_memory(working, f"One step on a grid of {grid.shape}", "Use a coarser grid.")
     for noise in model._noise:
         noise._check(grid)
@@ -123,7 +127,7 @@ def prepare(
 
     # Under jit even an operation on constants is traced, and a function of t may close over a tracer.
     probes = [jax.lax.neg(np.float32(0)), *(_probe(name, f, t0, grid) for name, f in given.items() if callable(f))]
-    traced = pure or is_traced((model, grid, starts, dt, t0, key, given, probes, stepper))
+    traced = pure or is_traced((model, grid, starts, dt, t0, key, given, probes, stepper, history))
     if traced:
         dtype = jax.dtypes.canonicalize_dtype(dtype)
     x64 = dtype == np.float64 or jax.dtypes.canonicalize_dtype(float) == np.float64
@@ -149,6 +153,8 @@ def prepare(
         cast_floats(stepper),
         spectral,
         save_every,
+        cast_floats(history),
+        remembered,
     )
     starts = {name: xp.broadcast_to(cast(u), (len(u), *grid.shape)) for name, u in starts.items()}
     frames = steps // save_every + 1
@@ -199,6 +205,8 @@ def _check_scheme(model: SPDE, grid: Grid, stepper: Stepper, spectral: bool | No
         raise ValueError("Spectral derivatives need a periodic boundary on every axis. Use spectral=False.")
     check_terms(model._terms, model._state + model.inputs, grid.ndim)
     check_edges(model._terms, grid)
+    if velocity_names(model.incompressible, model.fields, grid.ndim) and not all(grid.periodic):
+        raise ValueError("An incompressible flow is simulated in a periodic box. Give the grid boundary='periodic'.")
     for axis, n, reach in zip(AXES, grid.shape, halo_of(model._terms, grid.ndim), strict=False):
         if n <= 2 * reach:
             raise ValueError(
@@ -304,6 +312,28 @@ def _probe(name: str, function: Any, t0: Any, grid: Grid) -> Any:
     if value.ndim and not _fits(value.shape, grid):
         raise ValueError(f"The input {name!r} returns shape {value.shape}. Return one number, or {grid.shape}.")
     return value
+
+
+def _history(history: History | None, model: SPDE, grid: Grid, t0: Any, realizations: int) -> dict[str, Any]:
+    """The argument `history=`, checked: a traceable function of t for some of the fields that are read with a delay."""
+    history = {} if history is None else history
+    if not isinstance(history, Mapping) or not all(map(callable, history.values())):
+        raise TypeError("history= gives a function of t for each field, as in {'u': lambda t: jnp.cos(t)}.")
+    delayed = sorted({past.field for past in model._pasts})
+    for name, function in history.items():
+        if name not in delayed:
+            raise ValueError(f"history has {name!r}, but no term reads that with a delay. Remove it.")
+        try:
+            shape = jax.eval_shape(lambda t: jnp.asarray(function(t)), t0).shape  # noqa: B023
+        except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+            raise TypeError(f"The history of {name!r} cannot be traced. Write it with jax.numpy.") from error
+        is_by_run = len(shape) > grid.ndim and shape[0] in (1, realizations)
+        if shape and not _fits(shape[is_by_run:], grid):
+            raise ValueError(
+                f"The history of {name!r} returns shape {shape}. Return one number, {grid.shape}, or that for each of "
+                f"the {realizations} realizations."
+            )
+    return dict(history)
 
 
 def _realizations(asked: int | None, model: SPDE, starts: dict[str, Any], inputs: dict[str, Any]) -> int:

@@ -10,6 +10,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .dynamics import Dynamics, State
+from .history import Memory
 from .problem import Problem
 from .steppers import Stepper
 
@@ -44,12 +45,16 @@ def _checked(stepper: Stepper, new: Any, old: State) -> State:
 def _realization(
     problem: Problem, state: State, index: Int[Array, ""], first_frame: Int[Array, ""], frames: int
 ) -> tuple[State, Paths]:
-    """One run's frame `first_frame`, with its walls set and its inputs added, and its next `frames` frames."""
+    """One run's frame `first_frame`, with its walls set and its inputs added, and its next `frames` frames.
+
+    A run with a delay must set off from frame 0, since its memory is not kept between calls.
+    """
     dynamics = Dynamics(problem, index)
     take_step = problem.stepper.make_step(dynamics)
 
     def step(carry: Any, _: None) -> tuple[Any, None]:
-        state, n, bad, negative = carry
+        state, n, bad, negative, memory = carry
+        dynamics.memory = memory = memory.written(state | dynamics.inputs(n), n)
         below_zero = dynamics.is_negative(state, n)
         state = dynamics.pinned(_checked(problem.stepper, take_step(state, n), state), n + 1)
         # All pieces of a run have one length, so that they share one compilation, and the last may overshoot.
@@ -57,7 +62,7 @@ def _realization(
         finite = jnp.stack([jnp.isfinite(u).all() for u in state.values()]).all()
         bad = jnp.where((bad < 0) & ~finite & wanted, n + 1, bad)
         negative = {name: seen | (below_zero[name] & wanted) for name, seen in negative.items()}
-        return (state, n + 1, bad, negative), None
+        return (state, n + 1, bad, negative, memory), None
 
     def frame(carry: Any, _: None) -> tuple[Any, State]:
         carry, _ = jax.lax.scan(step, carry, length=problem.save_every) if problem.save_every > 1 else step(carry, None)
@@ -66,10 +71,12 @@ def _realization(
     n = first_frame * problem.save_every
     state = dynamics.pinned(state, n)
     start = state | dynamics.inputs(n)
-    carry = (state, n, jnp.full((), -1, jnp.int32), {name: jnp.zeros((), bool) for name in dynamics.diffusion_terms})
+    negative = {name: jnp.zeros((), bool) for name in dynamics.diffusion_terms}
+    memory = Memory.of({past.field: start[past.field] for past in problem.model._pasts}, problem.remembered)
+    carry = (state, n, jnp.full((), -1, jnp.int32), negative, memory)
     # A gradient then keeps only the saved frames, and repeats the steps between them.
     body = jax.checkpoint(frame, prevent_cse=False) if problem.save_every > 1 else frame
-    (_, _, bad, negative), later = jax.lax.scan(body, carry, length=frames)
+    (_, _, bad, negative, _), later = jax.lax.scan(body, carry, length=frames)
     return start, Paths(later, bad, negative)
 
 

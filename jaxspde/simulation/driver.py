@@ -16,6 +16,7 @@ from .arguments import WORKING_FRAMES, Job, check_start, prepare
 from .collect import collect
 from .core import Paths, run_whole
 from .failures import Monitor
+from .history import History
 from .memory import sources_of, with_sources
 from .model import SPDE
 from .replay import replayed_fields
@@ -46,6 +47,7 @@ def simulate(
     lazy: bool = False,
     mesh: Mesh | None = None,
     progress: bool = False,
+    history: History | None = None,
 ) -> Ensemble:
     """Realizations of du = f dt + g dW, as an `Ensemble` of `steps // save_every + 1` frames in the dtype of `u0`.
 
@@ -80,6 +82,8 @@ def simulate(
         mesh: Devices to share the realizations between. If they belong to several processes, each makes the same
             call and gets all the runs; with `lazy`, each simulates only what it reads.
         progress: Show a bar on stderr during long work.
+        history: For terms such as `delay(u, 1)`, each field before `t0`, as a function of t that gives [*space] or
+            [realization, *space]. By default a field has always been as it starts.
 
     Returns:
         The fields and inputs. Of a field of second order in time it holds the displacement alone.
@@ -108,7 +112,7 @@ def simulate(
         mesh = mesh.local_mesh  # processes read different chunks at different times, so each replays its own
     job = prepare(
         *with_sources(model, grid, u0), dt=dt, steps=steps, realizations=realizations, key=key, stepper=stepper,
-        save_every=save_every, t0=t0, inputs=inputs, spectral=spectral, mesh=mesh,
+        save_every=save_every, t0=t0, inputs=inputs, spectral=spectral, mesh=mesh, history=history,
     )  # fmt: skip
     if out is not None and sources_of(model):
         raise ValueError(
@@ -161,6 +165,7 @@ def integrate(
     inputs: Inputs | None = None,
     spectral: bool | None = None,
     mesh: Mesh | None = None,
+    history: History | None = None,
 ) -> Paths:
     """The pure core of `simulate`, for `jit`, `grad` and `vmap`: it returns failures as arrays, and raises none.
 
@@ -179,7 +184,7 @@ def integrate(
     """
     job = prepare(
         *with_sources(model, grid, u0), dt=dt, steps=steps, realizations=realizations, key=key, stepper=stepper,
-        save_every=save_every, t0=t0, inputs=inputs, spectral=spectral, mesh=mesh, pure=True,
+        save_every=save_every, t0=t0, inputs=inputs, spectral=spectral, mesh=mesh, history=history, pure=True,
     )  # fmt: skip
     paths, owners = _run_whole(job), {source: name for name, source in sources_of(model).items()}
     return paths._replace(

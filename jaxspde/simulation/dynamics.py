@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..space import Dirichlet, Grid, fields_of, own_walls, resolve_boundaries
-from ..terms import RATE, Term, evaluate, wall_terms, walls_at
+from ..space import Dirichlet, Grid, fields_of, own_walls, projected, resolve_boundaries
+from ..terms import RATE, Past, Term, evaluate, pasts_of, wall_terms, walls_at
 from .coefficients import model_of_run
+from .history import Memory
 from .model import ONE, SPDE
 from .normals import normals, threefry
 from .profiles import gathered
@@ -56,12 +57,14 @@ class Dynamics:
         diffusion_terms: Those of g², for each field that has noise.
         kicked: For each field that has noise, the part of the state that the noise enters: the field or its rate.
         shared_drift: Whether all realizations have the same coefficients in f.
+        memory: The run's last steps, for terms with a delay. The loop sets it before each step.
     """
 
     def __init__(self, problem: "Problem", index: Int[Array, ""]) -> None:
         self.problem, self.index = problem, index
         self.grid, self.dt, self.spectral = _with_inputs(problem), problem.dt, problem.spectral
         self.dtype = problem.dt.dtype
+        self.memory: Memory | None = None
         self.shared_drift = not any(c.ndim for c in jax.tree.leaves(problem.model._drift))
         self.moving_walls = any("t" in term.coordinates for term in wall_terms(self.grid))
 
@@ -103,7 +106,10 @@ class Dynamics:
         return self._completed(self.unit_kicks(self.normals(n)))
 
     def pinned(self, state: State, n: Int[Array, ""]) -> State:
-        """The state with its Dirichlet end nodes set to their values at step n."""
+        """The state with its Dirichlet end nodes set to their values at step n, and no divergence in its velocity."""
+        if velocity := self.model.incompressible:
+            solenoidal = projected(jnp.stack([state[name] for name in velocity]), self.grid.dx)
+            state = state | dict(zip(velocity, solenoidal, strict=True))
         return {name: self.pin(name, u, n) for name, u in state.items()}
 
     def _completed(self, parts: State) -> State:
@@ -130,12 +136,27 @@ class Dynamics:
 
         return {name: jnp.broadcast_to(value(given), self.grid.shape) for name, given in self.problem.inputs.items()}
 
+    def _past(self, past: Past, now: State, n: Int[Array, ""]) -> Float[Array, "*space"]:
+        """A field as it was at step n less its delay. Outside the loop, which has the memory, it is as it is `now`."""
+        if self.memory is None:
+            return now[past.field]
+        back = past.delay() / self.dt
+        own = self.memory.at(past.field, n, back)
+        if past.field not in self.problem.history:
+            return own
+        given = jnp.asarray(self.problem.history[past.field](self.time(n) - past.delay()), self.dtype)
+        if given.ndim > self.grid.ndim:
+            given = given[self.index if len(given) > 1 else 0]
+        return jnp.where(n < back, given, own)
+
     def parts(self, sides: Mapping[str, Pairs], state: State, n: Int[Array, ""]) -> dict[str, list[Array]]:
         """coefficient × term for each pair. A constant stays a scalar."""
         functions = self.model._functions
         sides = {name: gathered(pairs, self.grid, self.time(n), functions) for name, pairs in sides.items()}
         terms = list(dict.fromkeys(term for pairs in sides.values() for term, _ in pairs if term != ONE))
-        arrays = evaluate(functions.bound(terms), state | self.inputs(n), self.grid, self.time(n), self.spectral)
+        fields = state | self.inputs(n)
+        fields |= {past.name: self._past(past, fields, n) for past in pasts_of(terms)}
+        arrays = evaluate(functions.bound(terms), fields, self.grid, self.time(n), self.spectral)
         values = dict(zip(terms, arrays, strict=True))
         return {name: [c if term == ONE else c * values[term] for term, c in pairs] for name, pairs in sides.items()}
 

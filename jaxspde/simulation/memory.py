@@ -39,7 +39,13 @@ def with_white_noise(model: SPDE) -> SPDE:
         for name, row in model.noise_correlation.items()
     }
     return SPDE(
-        drift, diffusion, noise, time_order=model.time_order, noise_correlation=shared, functions=model.functions
+        drift,
+        diffusion,
+        noise,
+        time_order=model.time_order,
+        noise_correlation=shared,
+        functions=model.functions,
+        incompressible=model.incompressible,
     )
 
 

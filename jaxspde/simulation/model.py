@@ -1,6 +1,6 @@
 """A system of stochastic PDEs, as terms and their coefficients."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from numbers import Integral
 from typing import Any, TypeAlias
 
@@ -9,7 +9,19 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
-from ..terms import RATE, Functions, Operator, Term, check_calls, check_field_name, parse_sum, parse_term
+from ..terms import (
+    RATE,
+    Functions,
+    Operator,
+    Past,
+    Term,
+    check_calls,
+    check_field_name,
+    parse_sum,
+    parse_term,
+    pasts_of,
+    velocity_names,
+)
 from .noise import NodeNoise, Noise
 from .sharing import Links, checked_links
 
@@ -47,6 +59,8 @@ class SPDE(eqx.Module):
             g dW then becomes η dt, where dη = (−η dt + g dW) / τ and η starts at zero. Steps must be well under τ.
         functions: Your own functions that terms call, by name. With `{"net": module}` a term may be `net(u, u_x)`. Each
             is a JAX function or an equinox module of one scalar for each argument, or a `Multiplier`.
+        incompressible: The fields that are a velocity without divergence, in the order of the axes, as "u,v". A
+            pressure then takes the gradient part out of their drift and their noise. It needs a periodic grid.
 
     A coefficient is a number, or an array with one entry for each realization. The coefficients and the functions'
     arrays are the leaves of the pytree, so `jax.grad` with respect to a model gives a model of gradients. A name that
@@ -65,6 +79,7 @@ class SPDE(eqx.Module):
     """
 
     fields: tuple[str, ...] = eqx.field(static=True)
+    incompressible: tuple[str, ...] = eqx.field(static=True)
     _drift: tuple[Combination, ...]
     _diffusion: tuple[Combination, ...]
     _noise: tuple[Noise, ...]
@@ -83,6 +98,7 @@ class SPDE(eqx.Module):
         noise_correlation: Mapping[str, Mapping[str, float]] | None = None,
         functions: Mapping[str, Any] | None = None,
         noise_time: ArrayLike | Mapping[str, ArrayLike] | None = None,
+        incompressible: str | Sequence[str] | None = None,
     ) -> None:
         self._functions = Functions.of(functions)
         own = self._functions.operators
@@ -124,6 +140,9 @@ class SPDE(eqx.Module):
         self._links = checked_links(noise_correlation, noisy)
         times = noise_time if isinstance(noise_time, Mapping) else dict.fromkeys(drifts, noise_time)
         self._times = tuple(map(_noise_time, self._for_each(times, "noise_time")))
+        self.incompressible = velocity_names(incompressible, self.fields)
+        if waves := [name for name in self.incompressible if name in self._waves]:
+            raise ValueError(f"An incompressible velocity is of first order in time. Give {waves[0]} time_order=1.")
         check_calls(self._terms)
         for term in self._terms:
             if rates := sorted(name for name in term.fields if name.endswith(RATE) and name not in self._state):
@@ -203,6 +222,15 @@ class SPDE(eqx.Module):
     def _terms(self) -> list[Term]:
         return [term for side in self._drift + self._diffusion for term, _ in side.pairs]
 
+    @property
+    def _pasts(self) -> tuple[Past, ...]:
+        """What its terms with a delay read."""
+        return pasts_of(self._terms)
+
+    @property
+    def _longest_delay(self) -> float:
+        return max((past.delay() for past in self._pasts), default=0.0)
+
     def __repr__(self) -> str:
         lines = []
         for name, f, g2, noise in zip(self.fields, self._drift, self._diffusion, self._noise, strict=True):
@@ -211,14 +239,14 @@ class SPDE(eqx.Module):
             if g2.names:
                 line += f" + sqrt({_write(g2, lambda term: term.name, '{:.6g}'.format, '*')}) dW"
                 time = self.noise_time.get(name)
-                memory = (
-                    f", with a memory of {time:.6g}"
-                    if isinstance(time, float)
-                    else ", with a memory" * (time is not None)
-                )
+                memory = "" if time is None else ", with a memory"
+                if isinstance(time, float):
+                    memory += f" of {time:.6g}"
                 line += f"    [{noise._describe()}{memory}]"
             lines.append(line)
         lines += [f"The noises of {a} and {b} have the correlation {value:.6g}." for a, b, value in self._links]
+        if self.incompressible:
+            lines.append(pressure_sentence(self.incompressible))
         return "\n".join(lines)
 
     def _latex_lines(self) -> list[str]:
@@ -235,6 +263,8 @@ class SPDE(eqx.Module):
         for *pair, value in self._links:
             product = r"\,".join(rf"\mathrm{{d}}W_{{{parse_term(str(name)).latex}}}" for name in pair)
             lines.append(rf"{product} = {_latex_number(value)}\,\mathrm{{d}}t")
+        if self.incompressible:
+            lines.append(pressure_latex(self.incompressible))
         return lines
 
     def to_latex(self) -> str:
@@ -254,6 +284,17 @@ class SPDE(eqx.Module):
 
     def _repr_latex_(self) -> str:
         return f"$${self.to_latex()}$$"
+
+
+def pressure_sentence(velocity: Sequence[str]) -> str:
+    """The line that says of printed equations that this velocity is incompressible."""
+    return f"The velocity ({', '.join(velocity)}) has no divergence, and its equations hold up to a pressure gradient."
+
+
+def pressure_latex(velocity: Sequence[str]) -> str:
+    """The same in LaTeX."""
+    components = ", ".join(parse_term(name).latex for name in velocity)
+    return rf"\nabla\cdot({components}) = 0\quad\text{{(its equations hold up to a pressure gradient)}}"
 
 
 def _is_by_field(side: Any) -> bool:

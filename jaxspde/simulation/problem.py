@@ -14,6 +14,7 @@ class Problem(eqx.Module):
     """Arrays are traced and the rest is static, so new coefficients, times or seeds need no new compilation.
 
     An input is a function of t or an array [realization, step, *space], with length 1 along axes where it is constant.
+    `history` gives fields before the start, and `remembered` is how many steps a run keeps for its delays.
     """
 
     model: SPDE
@@ -26,3 +27,5 @@ class Problem(eqx.Module):
     stepper: Stepper
     spectral: bool = eqx.field(static=True)
     save_every: int = eqx.field(static=True)
+    history: dict[str, Any]
+    remembered: int = eqx.field(static=True)

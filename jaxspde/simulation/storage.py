@@ -51,6 +51,8 @@ def _signature(tiling: Tiling) -> str:
     settings = [problem.stepper._name, problem.spectral, problem.save_every, job.dt, job.t0, batch]
     if model._waves or model._links:
         settings += [model._orders, model._links]
+    if model.incompressible:
+        settings += [model.incompressible]
     digest = hashlib.sha256(json.dumps([terms, noises, grid_to_dict(grid), settings]).encode())
 
     arrays = list(filter(eqx.is_array_like, jax.tree.leaves((model, problem.stepper, problem.seed, job.starts))))
@@ -62,6 +64,8 @@ def _signature(tiling: Tiling) -> str:
         for name in model.inputs:
             given = problem.inputs[name]
             arrays += [given(jnp.asarray(t, job.dtype)) for t in times] if callable(given) else [given]
+        before = job.t0 - model._longest_delay * np.sqrt(np.linspace(0, 1, _SAMPLES))
+        arrays += [given(jnp.asarray(t, job.dtype)) for given in problem.history.values() for t in before]
     if model.functions or problem.stepper not in STEPPERS.values() or not all(map(is_built_in, model._noise)):
         arrays += _trial_steps(job)
     for array in arrays:

@@ -84,12 +84,15 @@ class Tiling:
         values = job.frame_bytes // job.dtype.itemsize
         frames = _TILE_BYTES // job.frame_bytes if memory is None else memory // _TILES_IN_MEMORY // job.frame_bytes
         most = min(_CACHED_VALUES // values, frames) if memory is None else frames // 8
-        if whole_runs:
+        has_delays = bool(job.problem.remembered)
+        if whole_runs or has_delays:
             most = min(most, frames // job.frames)
         if memory is None:
             frames = min(frames, _TILE_WORK // (values * job.problem.save_every))
         each = _even(-(-job.realizations // devices), most)
         self.batch, self.length = each * devices, _even(job.frames - 1, frames // each)
+        if has_delays:  # a tile does not hand its memory on
+            self.length = job.frames - 1
         if job.mesh is not None:
             self.threads = 1
         else:

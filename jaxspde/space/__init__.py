@@ -26,6 +26,7 @@ from .derivatives import (
     wide_symbol,
 )
 from .grid import AXES, Grid, grid_from_dict, grid_to_dict, needs_format
+from .solenoidal import continued, gradient_wavenumbers, leray_symbol, projected
 from .window import taper
 
 __all__ = [
@@ -39,15 +40,19 @@ __all__ = [
     "Open",
     "Periodic",
     "Robin",
+    "continued",
     "difference",
     "extend",
     "fields_of",
+    "gradient_wavenumbers",
     "grid_from_dict",
     "grid_to_dict",
+    "leray_symbol",
     "map_walls",
     "needs_format",
     "own_walls",
     "pad",
+    "projected",
     "reach",
     "resolve_boundaries",
     "spectral_symbol",

@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from ..data import Ensemble
 from ..simulation import SPDE
 from ..simulation.memory import sources_of, with_white_noise
-from ..terms import check_edges, check_functions, check_terms
+from ..terms import check_edges, check_functions, check_terms, velocity_names
 from .dense import SensorRecord, dense_filter
 from .family import Record
 from .mesh import Mesh
@@ -53,6 +53,9 @@ def _checked_sds(model: SPDE, data: Ensemble, sensor_sd: Any) -> dict[str, Any]:
                 f"With no noise in the model or in the sensor, {name} has no density. "
                 "Give the model a diffusion, or pass sensor_sd=."
             )
+    for name in velocity_names(model.incompressible, model.fields, data.grid.ndim):
+        if not isinstance(sds[name], jax.core.Tracer) and sds[name] == 0:
+            raise ValueError("A velocity with no divergence at all has no density at the nodes. Pass sensor_sd=.")
     return sds
 
 
@@ -71,7 +74,8 @@ def log_likelihood(
     The model is taken as continuous in time, with the stencils and walls that `simulate` uses. The value is exact for
     a linear equation with additive noise on a periodic grid without gaps, or on any other grid of up to 256 values.
     There it is conditional on the readings at open and Dirichlet edges. On a larger grid with edges it is the density
-    of what a tapered window sees. Nonlinear terms enter the mean in full, and the covariance by their slope.
+    of what a tapered window sees. Nonlinear terms enter the mean in full, and the covariance by their slope. A delay is
+    read from the recording, which is taken to have stood still before its first frame.
 
     It is a pure function: `jit`, `vmap` and `grad` work by the model, its functions' arrays, the data and the sensor.
     It computes in float32 unless JAX's float64 is on.
@@ -98,7 +102,7 @@ def log_likelihood(
         raise ValueError(f"substeps must be a whole number, 1 or more, got {substeps!r}.")
     grid, mesh, recorded = data.grid, None, model.fields
     sources, model = sources_of(model), with_white_noise(model)
-    if not all(grid.periodic) and grid.size * len(model._state) <= _MOST_DENSE_VALUES:
+    if not (all(grid.periodic) or model.incompressible) and grid.size * len(model._state) <= _MOST_DENSE_VALUES:
         positions = None if data._readings is None else data._readings.positions
         mesh = Mesh.lattice(grid, positions, recorded, model._terms)
     for noise in model.noise.values():
@@ -117,9 +121,11 @@ def log_likelihood(
             noise, errors = _with_quiet_walls(noise, errors, record)
             record, inner = edges_first(record, on_edge)
             counted = ~np.asarray(record.first)[:, None] & inner
-        times = data.times.reshape(-1, *[1] * grid.ndim)
-        is_defined = check_functions(model._functions.bound(model._terms), recording.fields, grid, times)  # type: ignore[arg-type]
-        value = _summed(StateSpace(sums_of(model), noise, errors, variance), record, counted)
+        times, fields = data.times.reshape(-1, *[1] * grid.ndim), recording.fields | recording.pasts(model)
+        is_defined = check_functions(model._functions.bound(model._terms), fields, grid, times)  # type: ignore[arg-type]
+        value = _summed(
+            StateSpace(sums_of(model), noise, errors, variance, velocity=model.incompressible), record, counted
+        )
     return jnp.where(is_defined, value, jnp.nan)
 
 

@@ -139,7 +139,7 @@ class Mesh(eqx.Module):
     def evaluate(self, terms: Sequence[Term], values: Mapping[str, Any]) -> list[Array]:
         """Each term's values on the nodes, from `values` [..., nodes] that broadcast together. "t" holds the time."""
         time, shape = values["t"], jnp.broadcast_shapes(*map(jnp.shape, values.values()))
-        named = {name for term in terms for name in term.fields}
+        named = {name for term in terms for name in term.fields | term.supplied}
         fields = {
             name: jnp.broadcast_to(value, shape).reshape(*shape[:-1], *self.grid.shape)
             for name, value in values.items()

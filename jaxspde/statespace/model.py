@@ -69,6 +69,7 @@ class StateSpace(eqx.Module):
         variance: g² over its mean, if it follows the fields.
         time_rule: "continuous"; or "explicit" or "semi-implicit" if each frame is one step of such a solver. The dense
             filter takes every model as continuous.
+        velocity: The fields that are an incompressible velocity. Spectral filter only.
     """
 
     drift: Sums
@@ -76,6 +77,7 @@ class StateSpace(eqx.Module):
     errors: Errors
     variance: Sums | None = None
     time_rule: str = eqx.field(default="continuous", static=True)
+    velocity: tuple[str, ...] = eqx.field(default=(), static=True)
 
 
 class Innovations(NamedTuple):

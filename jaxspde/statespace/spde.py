@@ -14,7 +14,7 @@ from ..simulation import SPDE
 from ..simulation.noise import safe_sqrt
 from ..simulation.noise.roots import symmetric_root
 from ..simulation.sharing import matrix_of
-from ..terms import RATE, evaluate, parse_term
+from ..terms import RATE, evaluate, parse_term, past_values
 from .clock import clock_of
 from .dense import SensorRecord
 from .drift import Sums
@@ -68,8 +68,15 @@ class Recording(NamedTuple):
         return cls(data, fields, {name: u.reshape(*u.shape[:2], -1) for name, u in at_sensors.items()}, hidden or {})
 
     def inputs(self, model: SPDE) -> dict[str, Float[Any, "runs frames *space"]]:
-        """The model's inputs on the grid, with their mean in any gap."""
-        return {name: _gapless(self.fields[name]) for name in model.inputs}
+        """The model's inputs on the grid, and the pasts that its delays read, with their mean in any gap."""
+        return {name: _gapless(self.fields[name]) for name in model.inputs} | self.pasts(model)
+
+    def pasts(self, model: SPDE) -> dict[str, Float[Any, "runs frames *space"]]:
+        """What the model's delays read, from the readings. A filter takes those as known, like an input."""
+        fields = {past.field: _gapless(self.fields[past.field]) for past in model._pasts if past.field in self.fields}
+        if unread := [past.field for past in model._pasts if past.field not in fields]:
+            raise ValueError(f"The filter reads a delay from the recording, which does not hold {unread[0]}.")
+        return past_values(model._pasts, fields, self.data.times)
 
     def change(self, name: str) -> Float[Any, ""]:
         """The root mean square of a field's rate of change, as differences of frames show it."""
@@ -95,7 +102,7 @@ def mean_variance(model: SPDE, recording: Recording) -> tuple[Float[Array, " fie
     rows = np.equal.outer(np.arange(len(g2.fields)), np.array(g2.rows, int))
     if not any(term.fields or term.coordinates for term in g2.terms):
         return (rows @ g2.coefficients).clip(0), None
-    fields = {name: _gapless(u) for name, u in recording.fields.items()}
+    fields = {name: _gapless(u) for name, u in recording.fields.items()} | recording.pasts(model)
     fields |= {name + RATE: jnp.zeros_like(fields[name]) for name in model._waves}
     times = jnp.asarray(recording.data.times).reshape(-1, *[1] * grid.ndim)
     means = jnp.stack([jnp.nanmean(values) for values in evaluate(g2.functions.bound(g2.terms), fields, grid, times)])

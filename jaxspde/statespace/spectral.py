@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
 from ..simulation import is_implicit
-from ..space import Grid, wavenumbers
+from ..space import Grid, leray_symbol, wavenumbers
 from ..terms import Term, evaluate_by_symbols, linear_part
 from .clock import Clock
 from .drift import Sums, sigma_points
@@ -116,7 +116,7 @@ class SpectralFilter:
 
         drift = model.drift
         self.linear, self.nonlinear = drift.only(self._is_linear), drift.only(lambda term: not self._is_linear(term))
-        self.slope = self._mean_slope()
+        self.slope = self._solenoidal(self._mean_slope())
         self.steps = self._steps(film.clock.lengths.astype(self.dtype) / self.substeps)
 
         errors = jax.tree.map(lambda sizes: self.by_field(sizes[: self.seen]), model.errors)
@@ -145,6 +145,24 @@ class SpectralFilter:
     def _evaluate(self, terms: Sequence[Term], values: Mapping[str, Any]) -> list[Array]:
         return evaluate_by_symbols(terms, values, self.symbols, self.film.grid.dx, self.film.margin)
 
+    def _solenoidal(self, values: Complex[Array, "fields columns *modes"]) -> Complex[Array, "fields columns *modes"]:
+        """Each column with the gradient part of its velocity taken out, as the pressure does."""
+        if not self.model.velocity:
+            return values
+        rows = np.array([self.model.drift.fields.index(name) for name in self.model.velocity])
+        leray = leray_symbol(self.shape, self.film.grid.dx).astype(values.dtype)
+        return values.at[rows].set(small_product(leray, values[rows]))
+
+    def _solenoidal_covariance(self, covariance: Complex[Array, "fields fields *modes"]) -> Array:
+        """The covariance of a velocity without its gradient part.
+
+        A view with edges keeps that part, since the flow beyond the edges drives one inside them.
+        """
+        if not self.model.velocity or self.film.overlap is not None:
+            return covariance
+        whole = jnp.broadcast_to(covariance, (*covariance.shape[:2], *multiplicity(self.shape).shape))
+        return self._solenoidal(adjoint(self._solenoidal(whole)))
+
     def _is_linear(self, term: Term) -> bool:
         """Whether the term is linear in a field of the state, so that it has a Fourier symbol."""
         part = linear_part(term, len(self.shape))
@@ -152,7 +170,8 @@ class SpectralFilter:
 
     def _steps(self, lengths: Float[Array, " lengths"]) -> Step:
         """The linear part of a step of each length, under the model's time rule."""
-        operator, noise = self._symbol(self.linear) + self.slope, self.model.noise
+        operator = self._symbol(self.linear) + self.slope
+        noise = self._solenoidal_covariance(self.model.noise)
         if self.model.time_rule == "continuous":
             return exact_steps(operator, noise, lengths, small_product)
         drift, ndim = self.linear, len(self.shape)
@@ -173,7 +192,7 @@ class SpectralFilter:
                 factors = (along[order] for along, order in zip(self.symbols, orders, strict=False))
                 symbol = weight * linear.coefficients[k] * functools.reduce(jnp.multiply, factors)
                 entries[row][linear.fields.index(name)] += symbol
-        return jnp.array(entries)
+        return self._solenoidal(jnp.array(entries))
 
     def _mean_slope(self) -> Complex[Array, "fields fields *modes"]:
         """The nonlinear terms' response to each mode, averaged over uniform fields with the film's level and spread."""
@@ -204,7 +223,7 @@ class SpectralFilter:
         identity = np.eye(len(variances), dtype=self.complex).reshape(*[len(variances)] * 2, *[1] * len(self.shape))
         levels = jnp.pad(film.level, (0, 2 * self.seen))
         uniform = jnp.broadcast_to(self.by_field(levels)[:, None], (len(levels), *film.readings.shape[2:]))
-        return Modes(self.to_modes(uniform), identity * variances)
+        return Modes(self.to_modes(uniform), self._solenoidal_covariance(identity * variances))
 
     def _hidden_start_power(self, expected: Float[Array, "hidden *modes"]) -> Float[Array, "hidden *modes"]:
         """The hidden fields' power in the first frame: Matérn's if the model gives an sd, or else as `expected`."""
@@ -248,7 +267,7 @@ class SpectralFilter:
 
         def remainder(modes: Array, left: Array) -> Array:
             rates = self.nonlinear.averaged(self._evaluate, self.to_nodes(modes), sd, self._known(frame, left))
-            return self.to_modes(rates) - small_product(self.slope, modes)
+            return self._solenoidal(self.to_modes(rates)) - small_product(self.slope, modes)
 
         def substep(modes: Array, left: Array) -> tuple[Array, None]:
             push = remainder(modes, left)

@@ -11,6 +11,8 @@ from jaxtyping import Float
 
 from ..data import Ensemble, lazy
 from ..space import AXES
+from ..terms import is_mean
+from .windows import frame_means
 
 _TILE_NODES = 2**16  # larger frames are cut into tiles
 _LONGEST = 2**10  # frames in a piece
@@ -103,6 +105,7 @@ class Pieces:
         tile = tuple(slice(start, start + n) for start, n in zip(piece.corner, self.tile, strict=True))
         dtypes = {name: lazy.real_dtype(data.fields[name].dtype) for name in names if name in data.fields}
         values = {name: np.full((self.runs, self.length, *self.tile), np.nan, dtype) for name, dtype in dtypes.items()}
+        means = {name: np.zeros((self.runs, self.length, *[1] * ndim)) for name in filter(is_mean, names)}
 
         frames_per_read = max(_READ_VALUES // (self.runs * data.grid.size), 1)
         for at in range(0, len(piece.frames), frames_per_read):
@@ -110,6 +113,8 @@ class Pieces:
             stored = data.read(slice(piece.runs.start, piece.runs.stop), slice(frames.start, frames.stop))
             for name, u in values.items():
                 u[: len(piece.runs), at : at + len(frames)] = stored[name][:, :, *tile]
+            for name, mean in frame_means(stored, names).items():
+                means[name][: len(piece.runs), at : at + len(frames)] = mean
 
         for axis, x in enumerate(data.grid.coordinates):
             if AXES[axis] in names:
@@ -117,4 +122,4 @@ class Pieces:
         if "t" in names:
             times = data.times.take(piece.frames.start + np.arange(self.length), mode="clip")
             values["t"] = times.reshape(1, -1, *[1] * ndim)
-        return values
+        return values | means

@@ -1,7 +1,7 @@
 """Reading windows on the host, and packing them into batches of one shape."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -10,10 +10,25 @@ from jaxtyping import Float, Int
 
 from ..data import Ensemble
 from ..space import AXES, Dirichlet, Grid, extend
-from ..terms import padded_coordinates
+from ..terms import is_mean, padded_coordinates, source_of
 from .layout import Chunk, Layout
 
 LOOKAHEAD = 3  # frames that a step needs after its first: a cubic in time goes through four
+
+
+def frame_means(
+    fields: Mapping[str, Float[np.ndarray, "runs frames *space"]], names: Iterable[str]
+) -> dict[str, Float[np.ndarray, "runs frames *ones"]]:
+    """Those of the `names` that are a field's mean over each frame, from whole frames. Gaps are left out."""
+    means = {}
+    for name in filter(is_mean, names):
+        u = fields[source_of(name)]
+        space = tuple(range(2, u.ndim))
+        means[name] = u.mean(space, float, keepdims=True)
+        if np.isnan(means[name]).any():
+            counts = np.isfinite(u).sum(space, keepdims=True)
+            means[name] = np.nansum(u, space, float, keepdims=True) / counts.clip(1)
+    return means
 
 
 class Batch(NamedTuple):
@@ -93,6 +108,7 @@ class Cutter:
         earliest, latest = self._frames(np.array([index[:, 1].min(), index[:, 1].max()]))
         first, last = earliest[0], latest[-1]
         stored = self.data.read(slice(chunk.runs.start, chunk.runs.stop), slice(first, last + 1))
+        means = frame_means(stored, self.names)
         for start in range(0, len(index), size):
             at = np.arange(start, start + size)
             run, segment, tile = index[at.clip(max=len(index) - 1)].T
@@ -101,6 +117,7 @@ class Cutter:
                 name: self._cut(name, u, runs, frames - first, tile) for name, u in stored.items() if name in self.names
             }
             values |= {name: positions[tile] for name, positions in self._positions.items()}
+            values |= {name: mean[runs, frames - first] for name, mean in means.items()}
             if "t" in self.names:
                 values["t"] = self.data.times[frames].reshape(size, -1, *[1] * len(self.halo))
             is_real = at < len(index)

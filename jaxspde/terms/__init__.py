@@ -11,18 +11,23 @@ from .operators import Operator
 from .parser import check_field_name, format_needed, with_numbers
 from .shifts import about, degrees, expansion, rate_of, written_about
 from .slopes import slope_of
+from .supplied import Between, Past, is_mean, past_values, source_of
 from .symbols import evaluate_by_symbols, reach_of
-from .term import Term, as_factor, linear_part, parse_sum, parse_term, with_operators
+from .term import Term, as_factor, frame_mean, linear_part, parse_sum, parse_term, pasts_of, with_operators
+from .vectors import VectorTerm, scalars_in, turned, velocity_names
 from .walls import wall_terms, walls_at
 
 __all__ = [
     "MAX_TERMS",
     "RATE",
+    "Between",
     "Functions",
     "Library",
     "Multiplier",
     "Operator",
+    "Past",
     "Term",
+    "VectorTerm",
     "about",
     "as_factor",
     "check_calls",
@@ -38,10 +43,12 @@ __all__ = [
     "evaluate_padded",
     "expansion",
     "format_needed",
+    "frame_mean",
     "function_of",
     "halo_of",
     "highest_order",
     "is_by_field",
+    "is_mean",
     "linear_part",
     "multiplied_out",
     "operators_of",
@@ -49,9 +56,15 @@ __all__ = [
     "padded_values",
     "parse_sum",
     "parse_term",
+    "past_values",
+    "pasts_of",
     "rate_of",
     "reach_of",
+    "scalars_in",
     "slope_of",
+    "source_of",
+    "turned",
+    "velocity_names",
     "wall_terms",
     "walls_at",
     "with_numbers",

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool
 from ..space import AXES, Grid
 from . import expression as ex
 from .evaluation import evaluate
-from .operators import OPERATORS
+from .operators import DELAY, OPERATORS
 from .printing import to_text
 from .term import Term
 
@@ -19,12 +19,23 @@ def _calls(term: Term) -> Iterator[ex.Call]:
     return (node for node in ex.walk(term.expr) if isinstance(node, ex.Call))
 
 
+def _check_delay(term: Term, call: ex.Call) -> None:
+    """Refuses a delay that is negative, or that is more than arithmetic on numbers and constants."""
+    time = call.arguments[1]
+    if call.along or not all(isinstance(node, ex.Field | ex.Sum | ex.Product) for node in ex.walk(time)):
+        raise ValueError(f"In the term {term.name!r}, write the delay as a number or a constant, as in delay(u, T).")
+    if (ex.as_number(time) or 0) < 0:
+        raise ValueError(
+            f"In the term {term.name!r}, the delay is negative, and would read the future. Make it positive."
+        )
+
+
 def check_calls(terms: Iterable[Term], constants: Collection[str] = ()) -> None:
     """Refuses a function that is not defined, or that gets arguments which it does not take."""
     for term in terms:
         for call in _calls(term):
             operator, name = call.operator, call.operator.name
-            if operator.rule is None:
+            if operator.rule is None and not operator.supplied:
                 raise ValueError(
                     f"The term {term.name!r} calls the unknown function {name!r}. Pass it in functions=, write '*' "
                     f"for a product, or use one of {', '.join(OPERATORS)}, lap, div, grad, dot and curl."
@@ -38,6 +49,8 @@ def check_calls(terms: Iterable[Term], constants: Collection[str] = ()) -> None:
                 continue
             if 0 in call.along:
                 raise ValueError(f"In the term {term.name!r}, {name} is linear and has no derivative. Remove the '.")
+            if operator == DELAY:
+                _check_delay(term, call)
             for argument in (Term(to_text(expr), expr) for expr in call.arguments[1:]):
                 if argument.coordinates or not argument.fields <= set(constants):
                     raise ValueError(
@@ -95,7 +108,7 @@ def check_functions(
     calls = [call for term in terms for call in _calls(term) if not call.operator.is_builtin]
     for call in dict.fromkeys(reversed(calls)):  # the innermost first
         term, *arguments = (Term(to_text(expr), expr) for expr in (call, *call.arguments))
-        if not term.fields <= set(fields):
+        if not term.fields | term.supplied <= set(fields):
             continue
         value, *given = map(jax.lax.stop_gradient, evaluate([term, *arguments], fields, grid, t))
         is_known = jnp.isfinite(sum(given))

@@ -15,6 +15,7 @@ from jaxtyping import Array, ArrayLike, Float
 from ..space import AXES, Grid, difference, pad, reach, spectral_symbol
 from . import calls
 from . import expression as ex
+from .supplied import source_of, written_out
 from .term import Term
 from .walls import walls_at
 
@@ -70,6 +71,8 @@ class Stencils:
                 return functools.reduce(jnp.multiply, powers) if powers else jnp.ones((), self.dtype)
             case ex.Sum(parts):
                 return sum((c * self.value(part, margin) for part, c in parts), jnp.zeros((), self.dtype))
+            case ex.Call(operator) if operator.supplied:
+                return self.value(written_out(expr), margin)
             case ex.Call() if base_and_exponent := ex.as_power(expr):
                 return calls.power(*(self.value(part, margin) for part in base_and_exponent))
             case ex.Call(operator, arguments) if operator.pointwise:
@@ -159,7 +162,7 @@ def padded_values(
     """The fields with the ghost nodes of their walls, and the coordinates that the terms name."""
     arrays = {name: jnp.asarray(u) for name, u in fields.items()}
     dtype = jnp.result_type(*arrays.values())
-    values = {name: pad(u, walls_at(grid, name, t, dtype, halo), halo) for name, u in arrays.items()}
+    values = {name: pad(u, walls_at(grid, source_of(name), t, dtype, halo), halo) for name, u in arrays.items()}
     for name in sorted({name for term in terms for name in term.coordinates}):
         axis = AXES.find(name)
         position = t if name == "t" else padded_coordinates(grid, axis, -halo[axis], grid.shape[axis] + halo[axis])

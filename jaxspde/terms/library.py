@@ -30,8 +30,8 @@ class Library:
     A term is built from fields, the coordinates `x`, `y`, `z` and `t`, numbers, `+ - * / ^`, derivatives (`u_xx`,
     `u_xy`, `(u^2)_x`), `lap(...)`, `div(u*grad(v))`, `div(u*vx, u*vy)`, `curl(vx, vy)`, `dot(grad(u), grad(v))`,
     `grad(u)^2`, functions such as `sin(u)` and `max(u, 0)`, nonlocal operators such as `mean(u)` and `fraclap(u, 0.6)`,
-    and your own `functions=`. An equation of second order in time also has `u_t` and `u_xxt`. The text is parsed,
-    never run.
+    `delay(u, 1.5)`, and your own `functions=`. An equation of second order in time also has `u_t` and `u_xxt`. The text
+    is parsed, never run.
 
     >>> import jaxspde
     >>> jaxspde.Library(["u", "u*u_x"]) + ["sin(u)", "lap(u^3)"]

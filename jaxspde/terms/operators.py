@@ -32,6 +32,7 @@ class Operator:
             by its series to second order, and "real" if it has kinks or cuts, and so sees the real part alone.
         order: The most derivatives that a linear operator amounts to.
         periodic: Whether it reads beyond the view, and so needs every axis to be periodic.
+        supplied: Whether its values come with the fields, as `supplied.py` describes, and not from its rule.
     """
 
     name: str
@@ -45,14 +46,15 @@ class Operator:
     on_complex: str = field(default="real", compare=False)
     order: int = field(default=0, compare=False)
     periodic: bool = field(default=False, compare=False)
+    supplied: bool = False
 
     def __repr__(self) -> str:
         return repr(self.name)
 
     @property
     def is_builtin(self) -> bool:
-        """Whether it is one of `OPERATORS`, and not a user's function."""
-        return OPERATORS.get(self.name) == self
+        """Whether it is the library's own, and not a user's function."""
+        return self.supplied or OPERATORS.get(self.name) == self
 
 
 def _squared(k: Wavenumbers) -> Float[Array, "*modes"]:
@@ -109,7 +111,10 @@ _LINEAR = (
     Operator("smooth", _gaussian, False, 2, units=(1, 0), periodic=True),
     Operator("shift", _shift, False, 2, units=(1, 0), periodic=True),
 )
-OPERATORS = {operator.name: operator for operator in (*_POINTWISE, *_LINEAR)}
+DELAY = Operator("delay", None, False, 2, units=(1, 0), supplied=True)
+OPERATORS = {operator.name: operator for operator in (*_POINTWISE, *_LINEAR, DELAY)}
+# The same as `mean`, for the probe in every discovery, which must not keep frames from being cut into tiles.
+FRAME_MEAN = Operator("mean", None, False, supplied=True)
 
 
 def operator_named(name: str) -> Operator:

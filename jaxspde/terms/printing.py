@@ -6,7 +6,7 @@ import unicodedata
 from ..space import AXES
 from . import expression as ex
 from .expression import Expr
-from .operators import Operator
+from .operators import DELAY, Operator
 
 _GREEK = "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΥΦΨΩ"
 
@@ -43,6 +43,10 @@ def _word(name: str) -> str:
 
 def _latex_call(call: ex.Call) -> str:
     arguments = [to_latex(argument) for argument in call.arguments]
+    if call.operator == DELAY and len(arguments) == 2:
+        of, time = call.arguments
+        base = arguments[0] if isinstance(of, ex.Field) else f"[{arguments[0]}]"
+        return f"{base}({to_latex(ex.Sum(((ex.Coordinate('t'), 1), *ex.parts_of(ex.add([(time, -1)])))))})"
     if call.operator.latex and not call.along and len(arguments) == call.operator.arguments:
         return re.sub("#([0-9])", lambda place: arguments[int(place[1]) - 1], call.operator.latex)
     partials = "".join(rf"\partial_{{{place + 1}}}" for place in call.along)

@@ -3,13 +3,26 @@
 import dataclasses
 
 from . import expression as ex
+from .operators import DELAY
 from .parser import parse
 from .printing import to_text
 from .term import Term, with_operators
 
+_SECANT = 0.05  # of a delay, to each side
+
+
+def _secant(call: ex.Call) -> ex.Expr:
+    """The slope of delay(u, T) along T, as a central difference, since a noisy field has no derivative in time."""
+    of, time = call.arguments
+    longer, shorter = (ex.Call(DELAY, (of, ex.add([(time, 1 + step)]))) for step in (_SECANT, -_SECANT))
+    difference = ex.add([(longer, 1 / (2 * _SECANT)), (shorter, -1 / (2 * _SECANT))])
+    return ex.multiply([(difference, 1), (time, -1)])
+
 
 def _partial(call: ex.Call, place: int) -> ex.Expr:
     """The derivative of a call by its argument at this place."""
+    if call.operator == DELAY:
+        return _secant(call)
     if call.operator.slope is None or call.along:
         return dataclasses.replace(call, along=(*call.along, place))
     formula = parse(call.operator.slope.replace("#1", f"({to_text(call.arguments[0])})"))

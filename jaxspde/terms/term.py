@@ -6,9 +6,10 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 
 from . import expression as ex
-from .operators import Operator
+from .operators import FRAME_MEAN, Operator
 from .parser import parse
 from .printing import to_latex, to_text
+from .supplied import Past, pasts_in, supplied_names
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,11 @@ class Term:
         return frozenset(node.name for node in ex.walk(self.expr) if isinstance(node, ex.Coordinate))
 
     @functools.cached_property
+    def supplied(self) -> frozenset[str]:
+        """The names of the pasts and the frame means that must come with the fields, for it to be evaluated."""
+        return supplied_names(self.expr)
+
+    @functools.cached_property
     def _operators(self) -> tuple[Operator, ...]:
         return tuple(dict.fromkeys(node.operator for node in ex.walk(self.expr) if isinstance(node, ex.Call)))
 
@@ -56,13 +62,14 @@ class Term:
     @property
     def local(self) -> bool:
         """Whether its value at a node follows from the nodes nearby, so that frames may be cut into tiles."""
-        return all(operator.pointwise for operator in self._operators)
+        return all(operator.pointwise or operator.supplied for operator in self._operators)
 
     @functools.cached_property
     def pointwise(self) -> bool:
         """Whether its value at a node follows from that node alone."""
         derivatives = ex.Derivative | ex.Laplacian | ex.Flux | ex.Dot
-        return self.local and not any(isinstance(node, derivatives) for node in ex.walk(self.expr))
+        has_derivative = any(isinstance(node, derivatives) for node in ex.walk(self.expr))
+        return all(operator.pointwise for operator in self._operators) and not has_derivative
 
     def factorize(self, first: Callable[["Term"], bool] = lambda factor: factor.pointwise) -> tuple["Term", "Term"]:
         """The term as (the factors that come `first`) × (the rest). By default u^2*u_x gives u^2 and u_x."""
@@ -73,6 +80,16 @@ class Term:
 
 def _named(expr: ex.Expr) -> Term:
     return Term(to_text(expr), expr)
+
+
+def pasts_of(terms: Iterable[Term]) -> tuple[Past, ...]:
+    """The distinct pasts that these terms read."""
+    return tuple(dict.fromkeys(past for term in terms if term.supplied for past in pasts_in(term.expr)))
+
+
+def frame_mean(field: str) -> Term:
+    """The term mean(field), in the form whose values are supplied."""
+    return _named(ex.Call(FRAME_MEAN, (ex.Field(field),)))
 
 
 def with_operators(term: Term, operators: Iterable[Operator]) -> Term:

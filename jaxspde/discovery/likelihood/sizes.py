@@ -30,7 +30,7 @@ def _size_ratios(followed: Followed) -> np.ndarray:
     The two are geometric means over wavenumbers, weighted by the field's power, which sets a forecast's size, and by
     that of its changes.
     """
-    film, found = followed
+    film, found = followed.record, followed.innovations
     assert isinstance(film, Film)
     shells = shells_of(film.grid.shape, 2.0).ravel()
 

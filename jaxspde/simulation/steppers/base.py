@@ -36,7 +36,7 @@ class Stepper(eqx.Module):
     | `diffusion(state, n)` | g², or 0 where that is negative |
     | `wiener(n)` | ΔW from step n to n + 1, the same for every stepper |
     | `noise(state, n)` | g ΔW, with that ΔW whatever the state; for `ConservedNoise`, div(g ΔW) |
-    | `pinned(state, n)` | the state with its Dirichlet end nodes set, for an intermediate stage |
+    | `pinned(state, n)` | the state with its Dirichlet nodes set and its flow projected, for an intermediate stage |
 
     The last five return dicts with the state's names. Noise is 0 for an entry that has none.
 

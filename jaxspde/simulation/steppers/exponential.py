@@ -106,7 +106,7 @@ class Exponential(Stepper):
                 change = sum((weight * kicks[of] for of, weight in w.spread.items() if of in kicks), change)
                 guess[name] = state[name] + jnp.fft.irfftn(change, shape)
 
-            after = dynamics.rates(rest, guess, n + 1)
+            after = dynamics.rates(rest, dynamics.pinned(guess, n + 1), n + 1)
             gained = _transformed({name: after[name] - before[name] for name in rest})
             return guess | {
                 name: guess[name] + jnp.fft.irfftn(weights[name].second * gained[field], shape)
