@@ -52,7 +52,7 @@ class Posterior(eqx.Module):
 
 
 class MeanField(NamedTuple):
-    """q in the coefficients θ of unit columns."""
+    """q = N(θ; mean, root rootᵀ) InverseGamma(σ²; shape, rate) Π Bernoulli(pip), for the θ of unit columns."""
 
     mean: Float[Array, " terms"]
     root: Float[Array, "terms terms"]
@@ -90,9 +90,12 @@ def elbo(posterior: Posterior, regression: Regression, prior: SpikeSlab | None =
 @jax.jit
 @highest_precision
 def _elbo(posterior: Posterior, problem: Factored, prior: SpikeSlab) -> Float[Array, ""]:
-    mean, root = posterior.mean * problem.norms, posterior.covariance_root * problem.norms[:, None]
+    """`elbo` on a factored regression."""
+    mean = posterior.mean * problem.norms
+    root = posterior.covariance_root * problem.norms[:, None]
     q = MeanField(mean, root, posterior.pip, posterior.noise_shape, posterior.noise_rate)
-    return lower_bound(q, jnp.linalg.slogdet(root)[1], problem, expand_prior(prior, problem.norms))
+    _, log_det_root = jnp.linalg.slogdet(root)
+    return lower_bound(q, log_det_root, problem, expand_prior(prior, problem.norms))
 
 
 def hold_saturated(pip: Float[Array, " terms"]) -> Float[Array, " terms"]:
@@ -101,7 +104,7 @@ def hold_saturated(pip: Float[Array, " terms"]) -> Float[Array, " terms"]:
 
 
 def diagonal_precision(pip: Float[Array, " terms"], problem: Factored, prior: SpikeSlab) -> Float[Array, " terms"]:
-    """The d in (DᵀD) ⊙ Ω + I / v_s = W DᵀD W + diag(d)."""
+    """The d in (DᵀD) ⊙ Ω + I / v_s = W DᵀD W + diag(d), in the symbols of `fit_vb`."""
     return pip * (1 - pip) * jnp.sum(problem.root**2, axis=0) + problem.ridge(prior.slab_variance) ** 2
 
 
@@ -118,7 +121,8 @@ def expected_misfit(mean: Array, root: Array, pip: Array, problem: Factored, pri
 
 def lower_bound(q: MeanField, log_det_root: Array, problem: Factored, prior: SpikeSlab) -> Float[Array, ""]:
     """The ELBO, given ln |det q.root|."""
-    pip, terms = hold_saturated(q.pip), len(q.pip)
+    pip = hold_saturated(q.pip)
+    terms = len(pip)
     misfit = expected_misfit(q.mean, q.root, pip, problem, prior)
     count = (problem.rows + terms) / 2
     if problem.noise_variance is not None:
@@ -134,9 +138,11 @@ def lower_bound(q: MeanField, log_det_root: Array, problem: Factored, prior: Spi
             + (a * jnp.log(b) - gammaln(a))
         )
     slab = terms / 2 + log_det_root + jnp.sum(jnp.log(problem.ridge(prior.slab_variance)))
-    inclusion = expected_log_prior(pip, prior.inclusion_probability) - jnp.sum(_x_log_x(pip) + _x_log_x(1 - pip))
+    negative_entropy = jnp.sum(_x_log_x(pip) + _x_log_x(1 - pip))
+    inclusion = expected_log_prior(pip, prior.inclusion_probability) - negative_entropy
     return noise - problem.rows / 2 * math.log(2 * math.pi) + (slab + inclusion)
 
 
 def _x_log_x(x: Array) -> Array:
+    """x ln x, which is 0 with a finite derivative where x is 0 or nearly so."""
     return x * jnp.log(jnp.where(x > _SATURATED, x, 1))

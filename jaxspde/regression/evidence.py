@@ -20,8 +20,10 @@ from .values import namespace
 def log_evidence(problem: Factored, prior: SpikeSlab, misfit: Any, complexity: Any) -> Any:
     """ln p(Y | S), with β integrated out, and σ² too unless it is known.
 
-    For N rows it is −½ (complexity + N ln 2π), less ½ (N ln σ² + Q/σ²) if σ² is known. Under the prior InverseGamma(a,
-    b), that last part gives way to a ln b − ln Γ(a) + ln Γ(a + N/2) − (a + N/2) ln(b + Q/2).
+    For N rows it is −½ (complexity + N ln 2π), plus
+
+        −½ (N ln σ² + Q/σ²)                                        if σ² is known, or
+        a ln b − ln Γ(a) + ln Γ(a + N/2) − (a + N/2) ln(b + Q/2)   if σ² ~ InverseGamma(a, b).
     """
     xp = namespace(problem.root)
     common = -0.5 * (complexity + problem.rows * math.log(2 * math.pi))
@@ -44,7 +46,9 @@ def fit_gain(problem: Factored, prior: SpikeSlab, misfit: Any, change: Any) -> A
         return change * (-0.5 / problem.noise_variance)
     possible = xp.maximum(change, problem.remainder - misfit)  # no support fits better than least squares on all terms
     relative = possible / (2 * prior.noise_rate + misfit)
-    return -(prior.noise_shape + problem.rows / 2) * xp.log1p(xp.maximum(relative, xp.finfo(relative.dtype).eps - 1))
+    relative = xp.maximum(relative, xp.finfo(relative.dtype).eps - 1)  # keeps the logarithm finite
+    shape = prior.noise_shape + problem.rows / 2
+    return -shape * xp.log1p(relative)
 
 
 def expected_noise_variance(problem: Factored, prior: SpikeSlab, misfit: Any) -> Any:
@@ -55,7 +59,9 @@ def expected_noise_variance(problem: Factored, prior: SpikeSlab, misfit: Any) ->
     if problem.noise_variance is not None:
         return problem.noise_variance
     xp = namespace(problem.root)
-    return (prior.noise_rate + misfit / 2) / xp.maximum(prior.noise_shape + (problem.rows / 2 - 1), prior.noise_shape)
+    rate = prior.noise_rate + misfit / 2
+    divisor = xp.maximum(prior.noise_shape + (problem.rows / 2 - 1), prior.noise_shape)
+    return rate / divisor
 
 
 def toggle_changes(
@@ -83,9 +89,9 @@ def toggle_changes(
     determinant = xp.where(singular, 1, determinant)
     # Term i's half of −pullᵀ T⁻¹ pull, times the determinant. On the diagonal it is the whole change.
     half = score[:, None] * (coupling * score[None, :] - xp.outer(score, sign))
-    cost = xp.log(size) + xp.where(support, -entry_cost, entry_cost)
-    pair_cost = cost[:, None] + cost[None, :] + 0.5 * xp.log(xp.abs(determinant))
-    return (
-        xp.where(single, half, (half + half.T) / determinant),
-        xp.where(single, cost[:, None], xp.where(singular, xp.inf, pair_cost)),
-    )
+    misfit_change = xp.where(single, half, (half + half.T) / determinant)
+
+    single_cost = xp.log(size) + xp.where(support, -entry_cost, entry_cost)
+    pair_cost = single_cost[:, None] + single_cost[None, :] + 0.5 * xp.log(xp.abs(determinant))
+    pair_cost = xp.where(singular, xp.inf, pair_cost)
+    return misfit_change, xp.where(single, single_cost[:, None], pair_cost)

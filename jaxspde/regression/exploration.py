@@ -76,30 +76,44 @@ def _unit_columns(regression: Regression, log_share: Array, prior: SpikeSlab) ->
     precision = regression.gram / jnp.outer(norms, norms) + jnp.diag(ridge**2)
     projection = regression.projection / norms
     return _Problem(
-        jnp.block([[precision, projection[:, None]], [projection, jnp.zeros(1)]]),
-        -jnp.log(ridge) - log_odds(prior.inclusion_probability),
-        log_share - regression.target_energy / 2,
+        system=jnp.block([[precision, projection[:, None]], [projection, jnp.zeros(1)]]),
+        entry_cost=-jnp.log(ridge) - log_odds(prior.inclusion_probability),
+        log_weight=log_share - regression.target_energy / 2,
     )
 
 
 def _pivoted(system: Array, k: Array, pivot: Array) -> Array:
-    """Goodnight's sweep operator on term k, which takes it in if the pivot is positive, and else out again."""
-    own, row = jnp.arange(len(system)) == k, system[k]
-    edge = jnp.where(own, -1 / pivot, row / abs(pivot))
-    return jnp.where(own, edge[:, None], jnp.where(own[:, None], edge, system - jnp.outer(row, row) * (1 / pivot)))
+    """Goodnight's sweep operator on term k, which takes it in if the pivot is positive, and else out again.
+
+    With d the pivot, M_kk becomes −1/d, the rest of row and column k becomes M_ik / |d|, and any other M_ij becomes
+    M_ij − M_ik M_kj / d.
+    """
+    is_k = jnp.arange(len(system)) == k
+    row = system[k]
+    new_row = jnp.where(is_k, -1 / pivot, row / abs(pivot))
+    swept = system - jnp.outer(row, row) * (1 / pivot)
+    swept = jnp.where(is_k[:, None], new_row, swept)
+    return jnp.where(is_k, new_row[:, None], swept)
 
 
 def _sweep(problem: _Problem, support: Array) -> tuple[Array, Array]:
     """The log weight of a support, and the system after the sweep operator on it."""
 
     def take(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        left, system, cost = state
-        k = left.argmax()
+        """Sweep on the first term that is still pending, and add its cost."""
+        pending, system, cost = state
+        k = pending.argmax()
         pivot = jnp.maximum(system[k, k], _LEAST_RIDGE**2)
         cost += jnp.log(pivot) / 2 + problem.entry_cost[k]
-        return left & (jnp.arange(len(left)) != k), _pivoted(system, k, pivot), cost
+        pending = pending & (jnp.arange(len(pending)) != k)
+        return pending, _pivoted(system, k, pivot), cost
 
-    _, system, cost = jax.lax.while_loop(lambda state: state[0].any(), take, (support, problem.system, jnp.zeros(())))
+    def any_pending(state: tuple[Array, Array, Array]) -> Array:
+        pending, _, _ = state
+        return pending.any()
+
+    _, system, cost = jax.lax.while_loop(any_pending, take, (support, problem.system, jnp.zeros(())))
+    # The corner of the swept system is −cᵀA⁻¹c, in the symbols of `evidence.py`.
     return problem.log_weight - system[-1, -1] / 2 - cost, system
 
 
@@ -107,14 +121,22 @@ def _eliminate(problem: _Problem, support: Array, free: Array) -> Array:
     """The support after backward elimination: the least useful free term is dropped for as long as that gains."""
 
     def drop(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        """Drop the least useful term if that gains, and say whether it did."""
         kept, system, _ = state
-        variance, pull = abs(jnp.diag(system)[:-1]), system[-1, :-1]
-        gains = jnp.where(kept & free, problem.entry_cost - (pull**2 / variance + jnp.log(variance)) / 2, 0)
+        variance = abs(jnp.diag(system)[:-1])
+        mean = system[-1, :-1]
+        gains = problem.entry_cost - (mean**2 / variance + jnp.log(variance)) / 2
+        gains = jnp.where(kept & free, gains, 0)
         k = gains.argmax()
-        return kept & ~((jnp.arange(len(free)) == k) & (gains > 0)), _pivoted(system, k, -variance[k]), gains[k] > 0
+        dropped = (jnp.arange(len(free)) == k) & (gains > 0)
+        return kept & ~dropped, _pivoted(system, k, -variance[k]), gains[k] > 0
+
+    def has_gained(state: tuple[Array, Array, Array]) -> Array:
+        _, _, gained = state
+        return gained
 
     _, system = _sweep(problem, support)
-    kept, _, _ = jax.lax.while_loop(lambda state: state[2], drop, (support, system, jnp.asarray(True)))
+    kept, _, _ = jax.lax.while_loop(has_gained, drop, (support, system, jnp.asarray(True)))
     return kept
 
 
@@ -124,17 +146,28 @@ def _already_counted(
     """Which moves lead to a support within two toggles of an earlier visit, and so were counted then.
 
     `differs` marks the terms in which each earlier support differs from the present one, and `distance` counts them.
+    Toggling a term takes 1 from the distance if it differs, and adds 1 otherwise.
     """
-    single = (distance <= 1).any() | (differs & (distance <= 3)[:, None]).any(0)
-    either = (distance == 0).any() | (differs & (distance <= 2)[:, None]).any(0)
-    near = (differs & (distance <= 4)[:, None]).astype(jnp.float32)
-    return jnp.where(jnp.eye(len(single), dtype=bool), single, either | either[:, None] | (near.T @ near > 0))
+
+    def differs_within(most: int) -> Bool[Array, "visits terms"]:
+        """`differs`, for the visits that are at most this far away."""
+        return differs & (distance <= most)[:, None]
+
+    # One toggle ends within 2 from a distance of 1, or from 3 if its term differs.
+    single = (distance <= 1).any() | differs_within(3).any(0)
+    # Two toggles do so from a distance of 0, from 2 if either term differs, or from 4 if both do.
+    either = (distance == 0).any() | differs_within(2).any(0)
+    within_four = differs_within(4).astype(jnp.float32)
+    both = within_four.T @ within_four > 0
+    pair = either | either[:, None] | both
+    return jnp.where(jnp.eye(len(single), dtype=bool), single, pair)
 
 
 def _toggled(support: Array, move: Array) -> Array:
     """The support after the move with the flat index i K + j, which toggles terms i and j."""
     first, second = jnp.divmod(move, len(support))
-    return support ^ ((jnp.arange(len(support)) == first) | (jnp.arange(len(support)) == second))
+    term = jnp.arange(len(support))
+    return support ^ ((term == first) | (term == second))
 
 
 @highest_precision
@@ -148,91 +181,156 @@ def explore(
     dropping terms from the best, and otherwise visits the heaviest support not yet visited.
     """
     prior = expand_prior(prior, regressions.projection[0])
-    free, forced = is_free(prior.inclusion_probability), prior.inclusion_probability >= 1
+    free = is_free(prior.inclusion_probability)
+    forced = prior.inclusion_probability >= 1
     problems = jax.vmap(_unit_columns, (0, 0, None))(regressions, log_shares, prior)
-    first, lead = jax.tree.map(lambda a: a[0], (regressions, problems))
-    terms, movable = len(free), jnp.triu(jnp.outer(free, free))
-    pips = mean_field_pips(factor(first), prior, jnp.ones(terms), _VB_SWEEPS)
-    starts = jnp.stack([pips > 0.5, forced, _eliminate(lead, free | forced, free)])
 
-    def weigh(support: Array) -> tuple[Array, Array]:
-        """The log weight of a support and that after each move from it, summed over the alternatives."""
+    # The starts come from the first alternative alone.
+    first_regression, first_problem = jax.tree.map(lambda leaf: leaf[0], (regressions, problems))
+    pips = mean_field_pips(factor(first_regression), prior, jnp.ones(len(free)), _VB_SWEEPS)
+    eliminated = _eliminate(first_problem, free | forced, free)
+    starts = jnp.stack([pips > 0.5, forced, eliminated])
 
-        def add(j: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
-            problem = jax.tree.map(lambda a: a[j], problems)
-            weight, system = _sweep(problem, support)
-            swept, outside = system[:-1, :-1], jnp.eye(terms, dtype=bool) & ~support
-            swept = jnp.where(outside, jnp.maximum(swept, _LEAST_RIDGE**2), swept)
-            change, cost = toggle_changes(swept, system[-1, :-1], support, problem.entry_cost)
-            return jnp.logaddexp(sums[0], weight), jnp.logaddexp(sums[1], weight - change / 2 - cost)
+    def is_unfinished(state: _State) -> Array:
+        return ~state.done & (state.visits < VISITS)
 
-        weight, near = jax.lax.fori_loop(0, count, add, (jnp.asarray(-jnp.inf), jnp.full((terms, terms), -jnp.inf)))
-        return weight, jnp.where(movable & ~jnp.isnan(near), near, -jnp.inf)
+    def visit(state: _State) -> _State:
+        weight, neighbours = _weigh(problems, count, free, state.next)
+        state, fresh = _record(state, weight, neighbours)
+        return _choose_next(state, weight, fresh, starts)
 
-    def visit(s: _State) -> _State:
-        """Weigh the next support and its neighbours, record them, and choose the support after it."""
-        here, differs = s.next, s.supports != s.next
-        distance = jnp.where(jnp.arange(VISITS) < s.visits, differs.sum(1), VISITS)
-        weight, near = weigh(here)
-        again = (distance == 0).any()
-        fresh = jnp.where(_already_counted(differs, distance), -jnp.inf, near)
-
-        # This support stands in the frontier of the first visit that came within two toggles of it, and leaves it now.
-        close = (distance > 0) & (distance <= 2)
-        j = jnp.where(close.any(), close.argmax(), s.visits)
-        low, high = differs[j].argmax(), terms - 1 - differs[j, ::-1].argmax()
-        frontier = s.frontier.at[j, low, high].set(-jnp.inf).at[s.visits].set(fresh)
-        peaks = s.peaks.at[j, low].set(frontier[j, low].max()).at[s.visits].set(fresh.max(1))
-        supports = s.supports.at[s.visits].set(here)
-        is_best = weight > s.weights.max()
-        weights = s.weights.at[s.visits].set(jnp.where(again, -jnp.inf, weight))
-        exits = jnp.where(is_best, jnp.where(jnp.outer(here, here), near, -jnp.inf), s.exits)
-        escapes = jnp.where(is_best, 0, s.escapes)
-
-        # In order of preference: climb on, take a new start, escape from the best, or visit the frontier's heaviest.
-        origin, row = jnp.divmod(peaks.argmax(), terms)
-        heaviest = peaks[origin, row]
-        climb = (fresh.max() > weight) & ((s.started < len(starts)) | (escapes == 0))
-        start = ~climb & (s.started < len(starts))
-        escape = ~climb & ~start & (heaviest < weights.max()) & (escapes < _ESCAPES) & jnp.isfinite(exits.max())
-        onward = jnp.select(
-            [climb, start, escape],
-            [_toggled(here, fresh.argmax()), starts[s.started], _toggled(supports[weights.argmax()], exits.argmax())],
-            _toggled(supports[origin], row * terms + frontier[origin, row].argmax()),
-        )
-        exits = jnp.where(escape & (exits == exits.max()), -jnp.inf, exits)
-        done = ~(climb | start | escape) & (heaviest < weights.max() - _DEPTH)
-        return _State(
-            supports, weights, frontier, peaks, exits, onward, s.visits + 1, s.started + start, escapes + escape, done
-        )
-
-    nothing, zero = jnp.full((VISITS, terms, terms), -jnp.inf), jnp.asarray(0)
-    peaks, supports = nothing[:, 0], jnp.zeros((VISITS, terms), bool)
-    state = _State(
-        supports=supports,
-        weights=peaks[:, 0],
-        frontier=nothing,
-        peaks=peaks,
-        exits=nothing[0],
-        next=starts[0],
-        visits=zero,
-        started=zero + 1,
-        escapes=zero,
-        done=zero > 0,
-    )
-    state = jax.lax.while_loop(lambda s: ~s.done & (s.visits < VISITS), visit, state)
+    state = jax.lax.while_loop(is_unfinished, visit, _initial_state(starts[0]))
     return _posterior(state, free, forced)
+
+
+def _initial_state(start: Bool[Array, " terms"]) -> _State:
+    """The search before its first visit, which will be to `start`."""
+    terms = len(start)
+    return _State(
+        supports=jnp.zeros((VISITS, terms), bool),
+        weights=jnp.full(VISITS, -jnp.inf),
+        frontier=jnp.full((VISITS, terms, terms), -jnp.inf),
+        peaks=jnp.full((VISITS, terms), -jnp.inf),
+        exits=jnp.full((terms, terms), -jnp.inf),
+        next=start,
+        visits=jnp.asarray(0),
+        started=jnp.asarray(1),
+        escapes=jnp.asarray(0),
+        done=jnp.asarray(False),
+    )
+
+
+def _weigh(
+    problems: _Problem, count: ArrayLike, free: Bool[Array, " terms"], support: Bool[Array, " terms"]
+) -> tuple[Float[Array, ""], Float[Array, "terms terms"]]:
+    """The log weight of a support and that after each move from it, summed over the first `count` alternatives.
+
+    A move has the weight −∞ under the diagonal, and where the prior forces either term.
+    """
+    terms = len(support)
+
+    def add_alternative(index: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
+        total, neighbours = sums
+        problem = jax.tree.map(lambda leaf: leaf[index], problems)
+        weight, system = _sweep(problem, support)
+        swept = system[:-1, :-1]
+        pull = system[-1, :-1]
+        outside_pivots = jnp.eye(terms, dtype=bool) & ~support
+        swept = jnp.where(outside_pivots, jnp.maximum(swept, _LEAST_RIDGE**2), swept)
+        change, cost = toggle_changes(swept, pull, support, problem.entry_cost)
+        return jnp.logaddexp(total, weight), jnp.logaddexp(neighbours, weight - change / 2 - cost)
+
+    empty_sums = jnp.asarray(-jnp.inf), jnp.full((terms, terms), -jnp.inf)
+    weight, neighbours = jax.lax.fori_loop(0, count, add_alternative, empty_sums)
+    allowed = jnp.triu(jnp.outer(free, free))
+    return weight, jnp.where(allowed & ~jnp.isnan(neighbours), neighbours, -jnp.inf)
+
+
+def _record(
+    state: _State, weight: Float[Array, ""], neighbours: Float[Array, "terms terms"]
+) -> tuple[_State, Float[Array, "terms terms"]]:
+    """The state after the visit to `state.next`, and its `neighbours` with −∞ for those that were counted before.
+
+    `weight` and `neighbours` are as `_weigh` returns them.
+    """
+    here = state.next
+    differs = state.supports != here
+    distance = jnp.where(jnp.arange(VISITS) < state.visits, differs.sum(1), VISITS)
+    is_repeat = (distance == 0).any()
+    fresh = jnp.where(_already_counted(differs, distance), -jnp.inf, neighbours)
+
+    # This support stands in the frontier of the first visit that came within two toggles of it, and leaves it now.
+    is_close = (distance > 0) & (distance <= 2)
+    parent = jnp.where(is_close.any(), is_close.argmax(), state.visits)
+    first_term = differs[parent].argmax()
+    last_term = len(here) - 1 - differs[parent, ::-1].argmax()
+    frontier = state.frontier.at[parent, first_term, last_term].set(-jnp.inf)
+    frontier = frontier.at[state.visits].set(fresh)
+    peaks = state.peaks.at[parent, first_term].set(frontier[parent, first_term].max())
+    peaks = peaks.at[state.visits].set(fresh.max(1))
+
+    # A new best support brings its own exits, of which none has been tried.
+    is_best = weight > state.weights.max()
+    drops = jnp.where(jnp.outer(here, here), neighbours, -jnp.inf)
+    recorded = state._replace(
+        supports=state.supports.at[state.visits].set(here),
+        weights=state.weights.at[state.visits].set(jnp.where(is_repeat, -jnp.inf, weight)),
+        frontier=frontier,
+        peaks=peaks,
+        exits=jnp.where(is_best, drops, state.exits),
+        escapes=jnp.where(is_best, 0, state.escapes),
+        visits=state.visits + 1,
+    )
+    return recorded, fresh
+
+
+def _choose_next(
+    state: _State, weight: Float[Array, ""], fresh: Float[Array, "terms terms"], starts: Bool[Array, "starts terms"]
+) -> _State:
+    """The state with its next support chosen, given the weight of the last one and those of its new neighbours.
+
+    In order of preference: climb on, take a new start, escape from the best, or visit the frontier's heaviest.
+    """
+    terms = len(state.next)
+    best_weight = state.weights.max()
+    parent, row = jnp.divmod(state.peaks.argmax(), terms)
+    frontier_weight = state.peaks[parent, row]
+
+    starts_are_left = state.started < len(starts)
+    exits_are_left = (state.escapes < _ESCAPES) & jnp.isfinite(state.exits.max())
+    climb = (fresh.max() > weight) & (starts_are_left | (state.escapes == 0))
+    start = ~climb & starts_are_left
+    escape = ~climb & ~start & (frontier_weight < best_weight) & exits_are_left
+
+    uphill = _toggled(state.next, fresh.argmax())
+    best_exit = _toggled(state.supports[state.weights.argmax()], state.exits.argmax())
+    heaviest_unvisited = _toggled(state.supports[parent], row * terms + state.frontier[parent, row].argmax())
+    exit_taken = escape & (state.exits == state.exits.max())
+    return state._replace(
+        next=jnp.select([climb, start, escape], [uphill, starts[state.started], best_exit], heaviest_unvisited),
+        exits=jnp.where(exit_taken, -jnp.inf, state.exits),
+        started=state.started + start,
+        escapes=state.escapes + escape,
+        done=~(climb | start | escape) & (frontier_weight < best_weight - _DEPTH),
+    )
 
 
 def _posterior(state: _State, free: Bool[Array, " terms"], forced: Bool[Array, " terms"]) -> Exploration:
     """The probabilities at the end of the search, normalised over the visited supports and the frontier."""
     top = jnp.maximum(state.weights.max(), state.peaks.max())
-    own, near = jnp.exp(state.weights - top), jnp.exp(state.frontier - top)
+    own = jnp.exp(state.weights - top)
+    near = jnp.exp(state.frontier - top)
     # For each visit: the weight of its neighbours that toggle each term, and that of itself with all its neighbours.
     toggling = near.sum(1) + near.sum(2) - jnp.diagonal(near, axis1=1, axis2=2)
     mass = own + near.sum((1, 2))
-    held, total = jnp.where(state.supports, mass[:, None] - toggling, toggling).sum(0), mass.sum()
+    # A neighbour holds a term if the visited support does and the move leaves it, or does not and the move toggles it.
+    held = jnp.where(state.supports, mass[:, None] - toggling, toggling).sum(0)
+    total = mass.sum()
     order = jnp.argsort(-own)
-    pip = jnp.where(free, (held / total).clip(0, 1), forced)
-    converged = state.peaks.max() <= state.weights.max()
-    return Exploration(state.supports[order], own[order] / total, pip, top + jnp.log(total), converged)
+    return Exploration(
+        supports=state.supports[order],
+        probabilities=own[order] / total,
+        pip=jnp.where(free, (held / total).clip(0, 1), forced),
+        log_evidence=top + jnp.log(total),
+        converged=state.peaks.max() <= state.weights.max(),
+    )

@@ -68,7 +68,7 @@ def factor_on_host(regression: Regression) -> Factored:
     identity = np.eye(len(norms))
     for jitter in _jitters(eps):
         with contextlib.suppress(np.linalg.LinAlgError):
-            np.linalg.cholesky(correlation + jitter / 2 * identity)
+            np.linalg.cholesky(correlation + jitter / 2 * identity)  # raises unless half of the jitter suffices
             lower = np.linalg.cholesky(correlation + jitter * identity)
             target = scipy.linalg.solve_triangular(lower, regression.projection / norms, lower=True, check_finite=False)
             return _assemble(regression, lower, target, norms, jitter, eps)
@@ -95,10 +95,12 @@ def _factor_on_device(regression: Regression) -> Factored:
     jitters = jnp.asarray(_jitters(eps), norms.dtype)
 
     def fails(index: Array) -> Array:
+        """Whether half of this jitter is too little, and a larger one is left to try."""
         trial = jnp.linalg.cholesky(jax.lax.stop_gradient(correlation) + jitters[index] / 2 * identity)
         return jnp.isnan(trial).any() & (index < len(jitters) - 1)
 
-    jitter = jitters[jax.lax.while_loop(fails, lambda index: index + 1, jnp.int32(0))]
+    first_success = jax.lax.while_loop(fails, lambda index: index + 1, jnp.int32(0))
+    jitter = jitters[first_success]
     lower = jnp.linalg.cholesky(correlation + jitter * identity)
     target = jax.scipy.linalg.solve_triangular(lower, regression.projection / norms, lower=True)
     return _assemble(regression, lower, target, norms, jitter, eps)
@@ -107,7 +109,8 @@ def _factor_on_device(regression: Regression) -> Factored:
 def _jitters(eps: float) -> list[float]:
     """Additions to the diagonal, to try in turn. Half of one must suffice, so that no pivot is left near zero."""
     first = max(eps, 32 * _EPS64)
-    return [first * 2**k for k in range(int(np.log2(_MAX_JITTER / first)))]
+    doublings = int(np.log2(_MAX_JITTER / first))
+    return [first * 2**k for k in range(doublings)]
 
 
 def _equilibrate(gram: Any) -> tuple[Any, Any]:
@@ -150,6 +153,10 @@ def solve_ridge(
     """The θ that minimises ‖target − design θ‖² + ‖ridge θ‖², and a triangular root of its covariance over σ²."""
     terms = len(ridge)
     orthogonal, upper = jnp.linalg.qr(jnp.concatenate([design, jnp.diag(ridge)]))
-    right = jnp.column_stack([jnp.eye(terms, dtype=ridge.dtype), orthogonal[: len(target)].T @ target])
-    solved = jax.scipy.linalg.solve_triangular(upper, right)
-    return solved[:, terms:].reshape(terms, *target.shape[1:]), solved[:, :terms]
+    # With Q R the stacked matrix, θ = R⁻¹ Qᵀ target and the root is R⁻¹. One triangular solve gives both.
+    identity = jnp.eye(terms, dtype=ridge.dtype)
+    rotated = orthogonal[: len(target)].T @ target
+    solved = jax.scipy.linalg.solve_triangular(upper, jnp.column_stack([identity, rotated]))
+    coefficients = solved[:, terms:].reshape(terms, *target.shape[1:])
+    root = solved[:, :terms]
+    return coefficients, root

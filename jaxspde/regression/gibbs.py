@@ -46,6 +46,8 @@ class GibbsFit(eqx.Module):
 
 
 class _Hyperparameters(NamedTuple):
+    """A chain's present v_s, and its logit p₀ for each term."""
+
     slab_variance: Float[Array, ""]
     log_odds: Float[Array, " terms"]
 
@@ -108,8 +110,11 @@ def fit_gibbs(
         [0.5, 0.5, 0.0]
     """
     problem = factor(regression)
-    counts = as_count("chains", chains, 1), as_count("draws", draws, 4), as_count("warmup", warmup, 0)
-    return _sample(problem, checked_prior(prior, len(problem.norms)), key, *counts, bool(hyperpriors))
+    chains = as_count("chains", chains, minimum=1)
+    draws = as_count("draws", draws, minimum=4)
+    warmup = as_count("warmup", warmup, minimum=0)
+    prior = checked_prior(prior, len(problem.norms))
+    return _sample(problem, prior, key, chains, draws, warmup, bool(hyperpriors))
 
 
 @functools.partial(jax.jit, static_argnames=("chains", "draws", "warmup", "hyperpriors"))
@@ -122,32 +127,47 @@ def _sample(
     The covariance is the mean of the conditional covariances plus the covariance of the conditional means.
     """
     prior = expand_prior(prior, problem.norms)
-    supports, means, within = jax.vmap(
-        lambda index: _run_chain(problem, prior, jax.random.fold_in(key, index), draws, warmup, hyperpriors),
-        axis_name=_CHAIN_AXIS,
-    )(jnp.arange(chains))
+
+    def run(chain: Array) -> tuple[Array, Array, Array]:
+        return _run_chain(problem, prior, jax.random.fold_in(key, chain), draws, warmup, hyperpriors)
+
+    supports, means, within = jax.vmap(run, axis_name=_CHAIN_AXIS)(jnp.arange(chains))
     means = means.reshape(chains * draws, -1)
     mean = means.mean(axis=0)
     offsets = means - mean[None, :]
     covariance = within.mean(axis=0) + offsets.T @ offsets / len(offsets)
     indicators = supports.astype(mean.dtype)
     pip = jnp.where(supports.all(axis=(0, 1)), 1, indicators.mean(axis=(0, 1)))
-    return GibbsFit(mean, covariance, pip, supports, *mixing_diagnostics(indicators))
+    r_hat, effective_sample_size = mixing_diagnostics(indicators)
+    return GibbsFit(mean, covariance, pip, supports, r_hat, effective_sample_size)
+
+
+def _offer_rates(problem: Factored, free: Bool[Array, " terms"]) -> Float[Array, "terms terms"]:
+    """At [i, j] with i ≤ j, the share of sweeps that offer to toggle the free terms i and j, and elsewhere 0.
+
+    It is 1 for one term alone. For a pair it is the eighth power of their correlation, or `_LEAST_PAIR_RATE` if more.
+    """
+    correlation = problem.root.T @ problem.root
+    pair_rate = jnp.maximum(correlation**8, _LEAST_PAIR_RATE)
+    rate = jnp.where(jnp.eye(len(free), dtype=bool), 1, pair_rate)
+    allowed = jnp.triu(jnp.outer(free, free))
+    return jnp.where(allowed, rate, 0)
 
 
 def _run_chain(
     problem: Factored, prior: SpikeSlab, key: PRNGKeyArray, draws: int, warmup: int, hyperpriors: bool
 ) -> tuple[Array, Array, Array]:
     """The supports drawn, the conditional mean of each, and the average conditional covariance."""
-    dtype, terms = problem.root.dtype, len(problem.norms)
+    dtype = problem.root.dtype
+    terms = len(problem.norms)
     free = is_free(prior.inclusion_probability)
-    pair_rate = jnp.maximum((problem.root.T @ problem.root) ** 8, _LEAST_PAIR_RATE)
-    rate = jnp.where(jnp.triu(jnp.outer(free, free)), jnp.where(jnp.eye(terms, dtype=bool), 1, pair_rate), 0)
+    rate = _offer_rates(problem, free)
     # Strong data freezes a chain in the first fair support it meets, so the fit starts at a weight of about one nat.
     energy = problem.target @ problem.target
     log_strength = jnp.log1p(fit_gain(problem, prior, problem.remainder + energy, -energy))
 
     def step(carry: tuple, index: Array) -> tuple[tuple, tuple[Array, Array]]:
+        """One sweep, with new hyperparameters if those are sampled. `within` sums the conditional covariances."""
         position, hyper, within = carry
         hyper_key, sweep_key = jax.random.split(jax.random.fold_in(key, index + 1))
         if hyperpriors:
@@ -188,19 +208,28 @@ def _sweep(
     # One uniform draw settles both: a move is taken if its log odds exceed logit(draw / rate).
     chance = jnp.minimum(jax.random.uniform(key, rate.shape, rate.dtype) / rate, 1)
     needed = jnp.where(rate > 0, jnp.log(chance) - jnp.log1p(-chance), jnp.inf)
-    order = jnp.arange(terms**2)
+    # A move is the flat index i K + j of the terms that it toggles.
+    no_move = terms**2
+    moves = jnp.arange(no_move)
 
     def next_move(position: _Position, after: Array | int) -> Array:
+        """The first move later than `after` that is taken from this position, or `no_move`."""
         taken = (data_weight * position.gain - position.cost > needed).ravel()
-        return jnp.min(jnp.where(taken & (order > after), order, terms**2))
+        return jnp.min(jnp.where(taken & (moves > after), moves, no_move))
+
+    def has_move(carry: tuple[_Position, Array]) -> Array:
+        _, move = carry
+        return move < no_move
 
     def take(carry: tuple[_Position, Array]) -> tuple[_Position, Array]:
         position, move = carry
-        toggled = (order[:terms] == move // terms) | (order[:terms] == move % terms)
+        term = jnp.arange(terms)
+        toggled = (term == move // terms) | (term == move % terms)
         position = _locate(position.support ^ toggled, hyper, problem, prior)
         return position, next_move(position, move)
 
-    return jax.lax.while_loop(lambda carry: carry[1] < terms**2, take, (position, next_move(position, -1)))[0]
+    position, _ = jax.lax.while_loop(has_move, take, (position, next_move(position, -1)))
+    return position
 
 
 def _locate(support: Array, hyper: _Hyperparameters, problem: Factored, prior: SpikeSlab) -> _Position:
@@ -228,13 +257,20 @@ def _locate(support: Array, hyper: _Hyperparameters, problem: Factored, prior: S
         fitted, root = jax.lax.cond(narrow, lambda: solve(_NARROW), lambda: solve(len(support)))
     residuals = jnp.concatenate([columns - problem.root @ fitted, ridge[:, None] * fitted])
     products = residuals.T @ residuals
-    across, mean = fitted[:, :-1], fitted[:, -1]
-    outside = jnp.where(jnp.outer(~support, ~support), products[:-1, :-1] + jnp.diag(ridge**2), across + across.T)
-    swept = jnp.where(jnp.outer(support, support), -root @ root.T, outside)
+    across = fitted[:, :-1]
+    mean = fitted[:, -1]
+
+    # The three blocks of the swept matrix, as `toggle_changes` describes them.
+    schur_complement = products[:-1, :-1] + jnp.diag(ridge**2)
+    swept = jnp.where(jnp.outer(~support, ~support), schur_complement, across + across.T)
+    swept = jnp.where(jnp.outer(support, support), -root @ root.T, swept)
     pull = jnp.where(support, mean, products[-1, :-1])
+
     misfit = problem.remainder + products[-1, -1]
-    change, cost = toggle_changes(swept, pull, support, -jnp.log(ridge) - hyper.log_odds)
-    return _Position(support, mean, root, misfit, fit_gain(problem, prior, misfit, change), cost)
+    entry_cost = -jnp.log(ridge) - hyper.log_odds
+    change, cost = toggle_changes(swept, pull, support, entry_cost)
+    gain = fit_gain(problem, prior, misfit, change)
+    return _Position(support, mean, root, misfit, gain, cost)
 
 
 def _draw_hyperparameters(
@@ -242,18 +278,24 @@ def _draw_hyperparameters(
 ) -> _Hyperparameters:
     """v_s and p₀ from their conjugate conditionals, by way of a draw of σ² and β that is then forgotten."""
     gamma_key, normal_key = jax.random.split(key)
-    dtype, free = position.mean.dtype, is_free(prior.inclusion_probability)
+    dtype = position.mean.dtype
+    free = is_free(prior.inclusion_probability)
     shapes = [
         prior.noise_shape + problem.rows / 2,
         _SLAB_SHAPE + jnp.sum(position.support, dtype=dtype) / 2,
         _INCLUSION_BETA[0] + jnp.sum(free & position.support, dtype=dtype),
         _INCLUSION_BETA[1] + jnp.sum(free & ~position.support, dtype=dtype),
     ]
-    # In logarithms, since a Beta(0.1, K) draw can underflow.
-    noise, slab, held, lacked = jax.random.loggamma(gamma_key, jnp.stack(shapes), dtype=dtype)
+    # An inverse gamma draw is its rate over a gamma draw, and the odds of a beta draw are the ratio of two gamma draws.
+    # They are taken in logarithms, since a Beta(0.1, K) draw can underflow.
+    log_noise, log_slab, log_held, log_lacked = jax.random.loggamma(gamma_key, jnp.stack(shapes), dtype=dtype)
     variance = problem.noise_variance
     if variance is None:
-        variance = (prior.noise_rate + position.misfit / 2) * jnp.exp(-noise)
-    relative = position.mean / jnp.sqrt(variance) + position.root @ jax.random.normal(normal_key, free.shape, dtype)
-    slab_variance = (_SLAB_RATE + jnp.sum((relative / problem.scale) ** 2) / 2) * jnp.exp(-slab)
-    return _Hyperparameters(slab_variance, jnp.where(free, held - lacked, 0))
+        variance = (prior.noise_rate + position.misfit / 2) * jnp.exp(-log_noise)
+    normals = jax.random.normal(normal_key, free.shape, dtype)
+    theta_over_sigma = position.mean / jnp.sqrt(variance) + position.root @ normals
+    slab_rate = _SLAB_RATE + jnp.sum((theta_over_sigma / problem.scale) ** 2) / 2
+    return _Hyperparameters(
+        slab_variance=slab_rate * jnp.exp(-log_slab),
+        log_odds=jnp.where(free, log_held - log_lacked, 0),
+    )

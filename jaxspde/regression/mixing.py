@@ -19,12 +19,14 @@ def mixing_diagnostics(draws: Float[Array, "chains draws terms"]) -> tuple[Float
     autocovariance = jnp.fft.irfft(power.mean(axis=0), 2 * length, axis=0)[:length] / (length - 1)
     within = autocovariance[0]
     varies = jnp.any(halves != halves[:1, :1], axis=(0, 1))
-    total = jnp.where(varies, within * (length - 1) / length + means[:, 0].var(axis=0, ddof=1), 1)
+    between = means[:, 0].var(axis=0, ddof=1)
+    total = jnp.where(varies, within * (length - 1) / length + between, 1)
 
     correlation = 1 - (within[None, :] - autocovariance) / total[None, :]
     pairs = correlation[: length // 2 * 2].reshape(length // 2, 2, -1).sum(axis=1)
     still_positive = jnp.cumsum(pairs <= 0, axis=0) == 0
     autocorrelation_time = 2 * jnp.sum(jnp.where(still_positive, pairs, 0), axis=0) - 1
+    autocorrelation_time = jnp.where(varies, jnp.maximum(autocorrelation_time, 1), 1)
     size = len(halves) * length
     r_hat = jnp.sqrt(total / jnp.maximum(within, total / size))
-    return jnp.where(varies, r_hat, 1), size / jnp.where(varies, jnp.maximum(autocorrelation_time, 1), 1)
+    return jnp.where(varies, r_hat, 1), size / autocorrelation_time

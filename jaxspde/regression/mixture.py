@@ -73,7 +73,9 @@ def fit_mixture(
     problems = [factor(regression) for regression in as_alternatives(regressions)]
     terms = len(problems[0].norms)
     supports, width = checked_supports(supports, terms)
-    return solve_mixture(problems, checked_prior(prior, terms), supports, log_shares(weights, len(problems)), width)
+    prior = checked_prior(prior, terms)
+    shares = log_shares(weights, len(problems))
+    return solve_mixture(problems, prior, supports, shares, width)
 
 
 def checked_supports(supports: Any, terms: int) -> tuple[Any, int]:
@@ -99,7 +101,9 @@ def log_shares(weights: Any, count: int) -> Any:
     require("weights", weights, lambda x: (x >= 0) & x.any(), "finite, not negative and not all zero")
     xp = jnp if is_traced(weights) else np
     weights = xp.asarray(weights)
-    return xp.where(weights > 0, xp.log(xp.where(weights > 0, weights, 1) / weights.sum()), -xp.inf)
+    is_positive = weights > 0
+    safe = xp.where(is_positive, weights, 1)  # so that ln 0 reaches no gradient
+    return xp.where(is_positive, xp.log(safe / weights.sum()), -xp.inf)
 
 
 @functools.partial(jax.jit, static_argnames="width")
@@ -115,7 +119,8 @@ def solve_mixture(problems: list[Factored], prior: SpikeSlab, supports: Array, s
     log_prior = expected_log_prior(supports.astype(dtype), prior.inclusion_probability)
     log_weights = jnp.stack(evidence) + log_prior[None, :] + shares.astype(dtype)[:, None]
     selected = supports[heaviest(log_weights)]
-    means, covariances, _ = zip(*(_fit_support(problem, prior, width, selected) for problem in problems), strict=True)
+    fits = [_fit_support(problem, prior, width, selected) for problem in problems]
+    means, covariances, _ = zip(*fits, strict=True)
     return mix(supports, log_weights, jnp.stack(means), jnp.stack(covariances), converged=True)
 
 
@@ -128,12 +133,17 @@ def heaviest(log_weights: Float[Any, "alternatives supports"]) -> Any:
 def mix(supports: Any, log_weights: Any, means: Any, covariances: Any, converged: bool) -> Mixture:
     """The mixture, given each alternative's mean [A, K] and covariance [A, K, K] on the heaviest support."""
     xp = namespace(log_weights)
-    best, top = heaviest(log_weights), log_weights.max()
+    best = heaviest(log_weights)
+    top = log_weights.max()
     weights = xp.exp(log_weights - top)
     shares = weights[:, best] / weights[:, best].sum()
     mean = shares @ means
     offsets = means - mean[None, :]
-    held, lacked = (weights.sum(axis=0) @ mask.astype(weights.dtype) for mask in (supports, ~supports))
+    within = xp.tensordot(shares, covariances, 1)
+    between = offsets.T @ (shares[:, None] * offsets)
+    by_support = weights.sum(axis=0)
+    held = by_support @ supports.astype(weights.dtype)
+    lacked = by_support @ (~supports).astype(weights.dtype)
     return Mixture(
         supports=supports,
         log_weights=log_weights,
@@ -141,7 +151,7 @@ def mix(supports: Any, log_weights: Any, means: Any, covariances: Any, converged
         pip=held / (held + lacked),  # exactly 1 for a term that every support holds
         selected=supports[best],
         mean=mean,
-        covariance=xp.tensordot(shares, covariances, 1) + offsets.T @ (shares[:, None] * offsets),
+        covariance=within + between,
         converged=xp.isfinite(top) & converged,
     )
 
@@ -155,10 +165,12 @@ def _fit_support(problem: Factored, prior: SpikeSlab, width: int, support: Array
     design = jnp.where(held[None, :], problem.root[:, columns], 0)
     ridge = jnp.where(held, problem.ridge(prior.slab_variance)[columns], 1)
     mean, root = solve_ridge(design, problem.target, ridge)
-    misfit = problem.remainder + jnp.sum((problem.target - design @ mean) ** 2) + jnp.sum((ridge * mean) ** 2)
+    residual = problem.target - design @ mean
+    misfit = problem.remainder + jnp.sum(residual**2) + jnp.sum((ridge * mean) ** 2)
     complexity = -2 * jnp.sum(jnp.log(jnp.abs(jnp.diag(root)) * ridge))
 
-    scatter = jnp.zeros((len(support), width), mean.dtype).at[columns, jnp.arange(width)]
-    to_original = scatter.set(jnp.where(held, 1 / problem.norms[columns], 0))
+    # This matrix puts each gathered coefficient back at its term, and undoes the scaling to unit columns.
+    inverse_norms = jnp.where(held, 1 / problem.norms[columns], 0)
+    to_original = jnp.zeros((len(support), width), mean.dtype).at[columns, jnp.arange(width)].set(inverse_norms)
     root = to_original @ root * jnp.sqrt(expected_noise_variance(problem, prior, misfit))
     return to_original @ mean, root @ root.T, log_evidence(problem, prior, misfit, complexity)

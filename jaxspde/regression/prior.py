@@ -89,5 +89,7 @@ def expected_log_prior(inclusion: Float[Any, "*batch terms"], probability: Float
     xp = namespace(probability)
     log_in = xp.log(xp.where(probability > 0, probability, 1))
     log_out = xp.log1p(-xp.where(probability < 1, probability, 0))
-    defies = (inclusion > 0) @ (probability <= 0) | (inclusion < 1) @ (probability >= 1)
-    return xp.where(defies, -xp.inf, inclusion @ log_in + (1 - inclusion) @ log_out)
+    # A product of boolean arrays is true if any term is true in both.
+    holds_excluded = (inclusion > 0) @ (probability <= 0)
+    lacks_forced = (inclusion < 1) @ (probability >= 1)
+    return xp.where(holds_excluded | lacks_forced, -xp.inf, inclusion @ log_in + (1 - inclusion) @ log_out)

@@ -90,7 +90,8 @@ class Regression(eqx.Module):
         Returns:
             A `Regression` that holds DᵀD, DᵀY, YᵀY and N.
         """
-        design, target = as_real("D", D), as_real("Y", Y)
+        design = as_real("D", D)
+        target = as_real("Y", Y)
         if np.ndim(design) != 2 or np.shape(target) != design.shape[:1] or 0 in design.shape:
             raise ValueError(
                 "D must have shape [rows, terms] and Y shape [rows], with at least one row and one term, "
@@ -108,7 +109,14 @@ class Regression(eqx.Module):
             products = precise.T @ precise
             if jax.config.read("jax_enable_x64"):
                 products = products.astype(np.result_type(design.dtype, target.dtype))
-        return cls(products[:-1, :-1], products[:-1, -1], products[-1, -1], len(target), noise_variance, scale)
+        return cls(
+            gram=products[:-1, :-1],
+            projection=products[:-1, -1],
+            target_energy=products[-1, -1],
+            rows=len(target),
+            noise_variance=noise_variance,
+            scale=scale,
+        )
 
     @classmethod
     def from_data(
@@ -202,6 +210,7 @@ def check_shapes(regression: Regression) -> None:
 
 
 def _check_gram(gram: np.ndarray) -> None:
+    """Raise unless the matrix has no negative diagonal entry and is symmetric to three digits, as any DᵀD is."""
     require("The diagonal of gram", np.diag(gram), lambda x: x >= 0, "a sum of squares")
     norms = np.sqrt(np.diag(gram))
     if np.any(np.abs(gram - gram.T) > 1e-3 * np.outer(norms, norms)):

@@ -43,23 +43,28 @@ class Scorer:
         self._explainable = self.problem.target @ self.problem.target
         self._least_pivot = ridge**2 + np.finfo(float).eps
         # The cost of a move [i, j]: infinite under the diagonal, and where the prior forces either term.
-        self._barred = np.where(np.triu(np.outer(self.free, self.free)), 0, np.inf)
+        allowed = np.triu(np.outer(self.free, self.free))
+        self._barred = np.where(allowed, 0, np.inf)
 
     def log_weights(self, supports: Bool[np.ndarray, "supports terms"]) -> Float[np.ndarray, " supports"]:
         """The log weight of each support, by Cholesky factors in batches of equal size."""
         # Bordered with the projections, a factor's last row is L⁻¹c. The corner only has to keep it definite.
         border = self._projection[:, None]
-        bordered = np.block([[self._precision, border], [border.T, np.full((1, 1), 4 * self._explainable + 1)]])
+        corner = np.full((1, 1), 4 * self._explainable + 1)
+        bordered = np.block([[self._precision, border], [border.T, corner]])
         extended = np.column_stack([supports, np.ones(len(supports), bool)])
         sizes = extended.sum(axis=1)
-        explained, log_det = np.empty((2, len(supports)))
+        explained = np.empty(len(supports))
+        log_det = np.empty(len(supports))
         for size in np.unique(sizes):
             members = np.flatnonzero(sizes == size)
-            for batch in np.array_split(members, 1 + len(members) * size**2 // _BATCH_ENTRIES):
+            batches = 1 + len(members) * size**2 // _BATCH_ENTRIES
+            for batch in np.array_split(members, batches):
                 index = np.nonzero(extended[batch])[1].reshape(-1, size)
                 lower = np.linalg.cholesky(bordered[index[:, :, None], index[:, None, :]])
                 explained[batch] = np.sum(lower[:, -1, :-1] ** 2, axis=1)
-                log_det[batch] = 2 * np.log(np.diagonal(lower, axis1=1, axis2=2)[:, :-1]).sum(axis=1)
+                diagonal = np.diagonal(lower, axis1=1, axis2=2)[:, :-1]
+                log_det[batch] = 2 * np.log(diagonal).sum(axis=1)
         return self._log_weight(supports, self._misfit(explained), log_det)
 
     def conditional(self, support: Support) -> tuple[np.ndarray, np.ndarray, float]:
@@ -68,8 +73,9 @@ class Scorer:
         root = np.zeros((self.terms, len(index)))
         root[index] = inverse.T / self.problem.norms[index, None]
         variance = expected_noise_variance(self.problem, self.prior, misfit)
-        log_weight = self._log_weight(support, misfit, -2 * np.log(np.diag(inverse)).sum())
-        return root @ whitened, variance * (root @ root.T), float(log_weight)
+        mean = root @ whitened
+        covariance = variance * (root @ root.T)
+        return mean, covariance, float(self._log_weight(support, misfit, _log_det(inverse)))
 
     def neighbours(self, support: Support) -> tuple[float, Float[np.ndarray, "terms terms"]]:
         """The log weight, and at [i, j] with i ≤ j what toggling terms i and j adds to it (−∞ where barred)."""
@@ -80,12 +86,14 @@ class Scorer:
         np.fill_diagonal(swept, np.maximum(swept.diagonal(), self._least_pivot))
         across = inverse.T @ loadings
         across[:, index] = -inverse.T @ inverse
-        swept[index], swept[:, index] = across, across.T
+        swept[index] = across
+        swept[:, index] = across.T
         pull = self._projection - whitened @ loadings
         pull[index] = whitened @ inverse
+
         change, cost = toggle_changes(swept, pull, support, self._entry_cost)
-        log_weight = self._log_weight(support, misfit, -2 * np.log(inverse.diagonal()).sum())
-        return float(log_weight), fit_gain(self.problem, self.prior, misfit, change) - cost - self._barred
+        gains = fit_gain(self.problem, self.prior, misfit, change) - cost - self._barred
+        return float(self._log_weight(support, misfit, _log_det(inverse))), gains
 
     def drop_gains(self, support: Support) -> Float[np.ndarray, " terms"]:
         """What dropping each term adds to the log weight: the cheap part of `neighbours`."""
@@ -93,8 +101,9 @@ class Scorer:
         variance = np.einsum("ij,ij->j", inverse, inverse)
         mean = whitened @ inverse
         fit = fit_gain(self.problem, self.prior, misfit, mean**2 / variance)
+        held_gains = fit - 0.5 * np.log(variance) + self._entry_cost[index]
         gains = np.full(self.terms, -np.inf)
-        gains[index] = np.where(self.free[index], fit - 0.5 * np.log(variance) + self._entry_cost[index], -np.inf)
+        gains[index] = np.where(self.free[index], held_gains, -np.inf)
         return gains
 
     def _solve(self, support: Support) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
@@ -102,7 +111,8 @@ class Scorer:
         index = support.nonzero()[0]
         inverse = np.zeros((0, 0))
         if len(index):
-            inverse = lapack.dtrtri(np.linalg.cholesky(self._precision[index][:, index]), lower=True)[0]
+            lower = np.linalg.cholesky(self._precision[index][:, index])
+            inverse, _ = lapack.dtrtri(lower, lower=True)
         whitened = inverse @ self._projection[index]
         return index, inverse, whitened, self._misfit(whitened @ whitened)
 
@@ -113,8 +123,14 @@ class Scorer:
     def _log_weight(self, supports: np.ndarray, misfit: Any, log_det: Any) -> Any:
         """The log weight of one support or of many, given Q and ln det A."""
         held = supports.astype(float)
-        evidence = log_evidence(self.problem, self.prior, misfit, log_det - 2 * held @ self._log_ridge)
+        complexity = log_det - 2 * held @ self._log_ridge
+        evidence = log_evidence(self.problem, self.prior, misfit, complexity)
         return evidence + expected_log_prior(held, self.prior.inclusion_probability)
+
+
+def _log_det(inverse_factor: Float[np.ndarray, "held held"]) -> float:
+    """ln det A = −2 Σ ln (L⁻¹)_kk, given the inverse of its Cholesky factor L."""
+    return -2 * np.log(inverse_factor.diagonal()).sum()
 
 
 def conditional(

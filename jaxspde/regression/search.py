@@ -3,9 +3,10 @@
 import heapq
 import itertools
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import ArrayLike, Bool, Float
+from jaxtyping import ArrayLike, Bool, Float, Int
 from scipy.special import logsumexp
 
 from .factored import as_alternatives
@@ -67,6 +68,7 @@ def search_supports(
         search.climb(top)
     best = max(search.best_weight + share for search, share in zip(searches, shares, strict=True))
 
+    # Pool the supports of all alternatives, each at its highest weight.
     found: dict[int, float] = {}
     for search, share in zip(searches, shares, strict=True):
         for code, weight in search.explore(best - share).items():
@@ -74,15 +76,29 @@ def search_supports(
     ranked = sorted(found, key=found.__getitem__, reverse=True)
     supports = _decode(ranked[:_MAX_SUPPORTS], searches[0].scorer.terms)
 
+    # Weigh each of them under every alternative, and keep the heavy ones.
     log_weights = np.stack([search.scorer.log_weights(supports) for search in searches]) + shares[:, None]
     totals = logsumexp(log_weights, axis=0)
     kept = np.count_nonzero(totals >= totals.max() - _KEEP_DEPTH)
     order = np.argsort(-totals, kind="stable")[:kept]
-    supports, log_weights = supports[order], log_weights[:, order]
+    supports = supports[order]
+    log_weights = log_weights[:, order]
+
     selected = supports[heaviest(log_weights)]
     means, covariances, _ = zip(*(search.scorer.conditional(selected) for search in searches), strict=True)
     converged = all(search.converged for search in searches)
     return mix(supports, log_weights, np.stack(means), np.stack(covariances), converged)
+
+
+class _Visit(NamedTuple):
+    """A support's log weight, the moves from it that are worth keeping, and what each adds to the log weight.
+
+    A move is the flat index i K + j of the pair of terms that it toggles, with i = j for one term.
+    """
+
+    weight: float
+    moves: Int[np.ndarray, " moves"]
+    gains: Float[np.ndarray, " moves"]
 
 
 class _Search:
@@ -94,7 +110,7 @@ class _Search:
         self.best_weight = -np.inf
         self.converged = True
         self._bits = np.array([1 << k for k in range(scorer.terms)], dtype=object)
-        self._visited: dict[int, tuple[float, np.ndarray, np.ndarray]] = {}
+        self._visited: dict[int, _Visit] = {}
 
     def climb_from_scratch(self) -> int:
         """The code of the best local maximum that three starts, and escapes from the best, lead to.
@@ -121,7 +137,8 @@ class _Search:
             # A gain that was only rounding does not show in the weight, and must not start a cycle.
             if weight <= previous or not len(gains) or gains.max() < _LEAST_GAIN:
                 return
-            code, previous = self._apply(code, moves[[gains.argmax()]])[0], weight
+            previous = weight
+            (code,) = self._apply(code, moves[[gains.argmax()]])
         self.converged = False
 
     def explore(self, rival_weight: float) -> dict[int, float]:
@@ -129,21 +146,24 @@ class _Search:
 
         Depths count from the best support, or from `rival_weight`, the best under any alternative, if that is higher.
         """
-        found = {code: visit[0] for code, visit in self._visited.items()}
-        queue = [(-weight, code) for code, weight in found.items()]
+        found = {code: visit.weight for code, visit in self._visited.items()}
+        queue = [(-weight, code) for code, weight in found.items()]  # negated, since a heap gives its least first
         heapq.heapify(queue)
         floor = -np.inf
         for _ in range(_MAX_EXPLORED):
-            top = max(self.best_weight, rival_weight)
-            if not queue or -queue[0][0] < top - _EXPLORE_DEPTH:
+            if not queue:
                 break
-            code = heapq.heappop(queue)[1]
+            top = max(self.best_weight, rival_weight)
+            negated_weight, code = heapq.heappop(queue)
+            if -negated_weight < top - _EXPLORE_DEPTH:
+                break
             weight, moves, gains = self._visit(code)
             if len(found) > 2 * _MAX_SUPPORTS:
                 floor = np.partition(list(found.values()), -_MAX_SUPPORTS)[-_MAX_SUPPORTS]
                 found = {code: weight for code, weight in found.items() if weight >= floor}
             heavy = weight + gains > max(floor, top - _KEEP_DEPTH)
-            neighbours, weights = self._apply(code, moves[heavy]), (weight + gains[heavy]).tolist()
+            neighbours = self._apply(code, moves[heavy])
+            weights = (weight + gains[heavy]).tolist()
             for near, near_weight in zip(neighbours, weights, strict=True):
                 if near not in found:
                     found[near] = near_weight
@@ -153,9 +173,12 @@ class _Search:
     def _eliminate(self, support: Support) -> Support:
         """Drop the least useful term for as long as that gains. Large supports shed several at a time."""
         support = support.copy()
-        while (gains := self.scorer.drop_gains(support)).max() > 0:
-            count = min(np.count_nonzero(gains > 0), max(1, (int(support.sum()) - _ONE_BY_ONE) // 8))
+        gains = self.scorer.drop_gains(support)
+        while gains.max() > 0:
+            at_once = max(1, (int(support.sum()) - _ONE_BY_ONE) // 8)
+            count = min(np.count_nonzero(gains > 0), at_once)
             support[np.argsort(-gains)[:count]] = False
+            gains = self.scorer.drop_gains(support)
         return support
 
     def _escape(self, code: int) -> None:
@@ -163,27 +186,28 @@ class _Search:
         support = _decode([code], self.scorer.terms)[0]
         gains = self.scorer.drop_gains(support)
         held = [k for k in np.argsort(-gains) if np.isfinite(gains[k])]
-        drops = (self._bits[i] | self._bits[j] for n, i in enumerate(held) for j in held[: n + 1])
-        for drop in itertools.islice(drops, _MAX_ESCAPES):
-            weight, moves, onward = self._visit(code ^ drop)
+        # Each term is paired with those that are less useful, and with itself, which drops it alone.
+        pairs = ((i, j) for rank, i in enumerate(held) for j in held[: rank + 1])
+        for i, j in itertools.islice(pairs, _MAX_ESCAPES):
+            reduced = code ^ (self._bits[i] | self._bits[j])
+            weight, moves, onward = self._visit(reduced)
             # Rivals that are nearly as good are climbed as well: no chain of heavy neighbours need lead to them.
             leaders = np.argsort(-onward)[:2]
             rivals = leaders[weight + onward[leaders] > self.best_weight - _RIVAL_DEPTH]
-            for near in self._apply(code ^ drop, moves[rivals]):
+            for near in self._apply(reduced, moves[rivals]):
                 self.climb(near)
 
-    def _visit(self, code: int) -> tuple[float, np.ndarray, np.ndarray]:
-        """Weigh a support, once: its log weight, the moves worth keeping, and their gains.
-
-        A move is the flat index i K + j of the pair of terms that it toggles, with i = j for one term.
-        """
+    def _visit(self, code: int) -> _Visit:
+        """Weigh a support and its neighbours, or recall them if it was visited before."""
         if code not in self._visited:
-            weight, gains = self.scorer.neighbours(_decode([code], self.scorer.terms)[0])
+            support = _decode([code], self.scorer.terms)[0]
+            weight, gains = self.scorer.neighbours(support)
             gains = gains.ravel()
             moves = np.flatnonzero(gains > max(gains.max(), 0) - _KEEP_DEPTH)
-            self._visited[code] = weight, moves, gains[moves]
+            self._visited[code] = _Visit(weight, moves, gains[moves])
             if weight > self.best_weight:
-                self.best, self.best_weight = code, weight
+                self.best = code
+                self.best_weight = weight
         return self._visited[code]
 
     def _apply(self, code: int, moves: np.ndarray) -> list[int]:
@@ -199,5 +223,7 @@ def _encode(support: Support) -> int:
 
 def _decode(codes: list[int], terms: int) -> Bool[np.ndarray, "supports terms"]:
     """The inverse of `_encode`, for a list of codes."""
-    packed = np.frombuffer(b"".join(code.to_bytes((terms + 7) // 8, "little") for code in codes), np.uint8)
-    return np.unpackbits(packed.reshape(len(codes), -1), axis=1, count=terms, bitorder="little").view(bool)
+    bytes_each = (terms + 7) // 8
+    buffer = b"".join(code.to_bytes(bytes_each, "little") for code in codes)
+    packed = np.frombuffer(buffer, np.uint8).reshape(len(codes), -1)
+    return np.unpackbits(packed, axis=1, count=terms, bitorder="little").view(bool)

@@ -70,11 +70,13 @@ def threshold_least_squares(
         return SindyFit(jnp.where(support, weights @ right / problem.norms, 0), support)
 
     def survivors(fit: SindyFit) -> Array:
+        """The selected terms that are forced, or whose coefficients reach the threshold."""
         return fit.selected & (forced | (jnp.abs(fit.mean) >= threshold))
 
+    is_nonzero = jnp.any(problem.root != 0, axis=0)
     # The support only shrinks, so this ends within K rounds.
     return jax.lax.while_loop(
         lambda fit: jnp.any(survivors(fit) != fit.selected),
         lambda fit: solve(survivors(fit)),
-        solve(forced | (allowed & jnp.any(problem.root != 0, axis=0))),
+        solve(forced | (allowed & is_nonzero)),
     )

@@ -65,13 +65,15 @@ def tune_prior(
         (9, (201,))
     """
     problems = [factor(alternative) for alternative in as_alternatives(regression)]
-    terms, dtype = len(problems[0].norms), problems[0].norms.dtype
+    terms = len(problems[0].norms)
+    dtype = problems[0].norms.dtype
     names = (tune,) if isinstance(tune, str) else tuple(tune)
     if not names or not set(names) <= set(_HYPERPARAMETERS):
         raise ValueError(f"tune must name one or more of {', '.join(_HYPERPARAMETERS)}, but it is {tune!r}.")
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise TypeError(f"optimizer must be an optax optimizer such as optax.adam(0.1), but it is {optimizer!r}.")
-    shares, mixture = log_shares(weights, len(problems)), None
+    shares = log_shares(weights, len(problems))
+    mixture = None
     if supports is not None:
         supports, width = checked_supports(supports, terms)
         mixture = supports, shares, width
@@ -88,20 +90,25 @@ def _tune(
     """`tune_prior` on factored regressions. `mixture` is (supports, log shares, width), or None for the ELBO of VB."""
     import optax  # slow to import, and needed only here
 
-    optimizer = optax.with_extra_args_support(optax.adam(_DEFAULT_LEARNING_RATE) if optimizer is None else optimizer)
+    if optimizer is None:
+        optimizer = optax.adam(_DEFAULT_LEARNING_RATE)
+    optimizer = optax.with_extra_args_support(optimizer)
 
     def loss(shifts: dict[str, Array]) -> Array:
+        """−ELBO under the prior that these shifts lead to."""
         prior = _shifted(start, shifts)
         fit = solve_vb(problems[0], prior) if mixture is None else solve_mixture(problems, prior, *mixture)
         return -fit.elbo
 
     def step(carry: tuple, _: None) -> tuple[tuple, TuningPath]:
+        """One update. The path gets the prior and the ELBO from before it."""
         shifts, state = carry
         value, grad = jax.value_and_grad(loss)(shifts)
         updates, state = optimizer.update(grad, state, shifts, value=value, grad=grad, value_fn=loss)
         # At the optimum a quasi-Newton update can be 0 / 0.
         updates = jax.tree.map(lambda update: jnp.where(jnp.isfinite(update), update, 0), updates)
-        return (optax.apply_updates(shifts, updates), state), TuningPath(_shifted(start, shifts), -value)
+        visited = TuningPath(priors=_shifted(start, shifts), elbos=-value)
+        return (optax.apply_updates(shifts, updates), state), visited
 
     shifts = {name: jnp.zeros_like(start.slab_variance) for name in names}
     _, path = jax.lax.scan(step, (shifts, optimizer.init(shifts)), length=steps + 1)

@@ -41,14 +41,17 @@ def require(name: str, value: Any, holds: Callable[[np.ndarray], Any], expected:
 
 
 def require_finite(name: str, value: Any) -> None:
+    """Raise if a concrete `value` holds NaN or an infinity."""
     require(name, value, np.isfinite, "finite (drop the rows with missing values)")
 
 
 def require_positive(name: str, value: Any) -> None:
+    """Raise unless every entry of a concrete `value` is positive and finite."""
     require(name, value, lambda x: x > 0, "positive and finite")
 
 
 def require_probability(name: str, value: Any) -> None:
+    """Raise unless every entry of a concrete `value` lies in [0, 1]."""
     require(name, value, lambda x: (x >= 0) & (x <= 1), "between 0 and 1")
 
 

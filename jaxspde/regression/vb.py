@@ -23,6 +23,8 @@ _State = Float[Array, " terms+1"]
 
 
 class _Ascent(NamedTuple):
+    """The coordinate ascent after some sweeps. `step` is the largest change that the last one made in the state."""
+
     state: _State
     step: Float[Array, ""]
     elbo: Float[Array, ""]
@@ -90,9 +92,14 @@ def solve_vb(
     """`fit_vb` on a factored regression."""
     prior = expand_prior(prior, problem.norms)
     ascent = _ascend(*jax.lax.stop_gradient((problem, prior, start, tolerance)), max_iterations)
+
+    def fixed_point_residual(state: _State) -> _State:
+        following, _, _ = _sweep(state, problem, prior)
+        return following - state
+
     # The state is already a root. custom_root only attaches the derivative that the implicit function theorem gives.
     state = jax.lax.custom_root(
-        lambda x: _sweep(x, problem, prior)[0] - x,
+        fixed_point_residual,
         ascent.state,
         solve=lambda _, x: x,
         tangent_solve=lambda linear, y: jnp.linalg.solve(jax.jacfwd(linear)(y), y),
@@ -113,52 +120,88 @@ def solve_vb(
 
 def mean_field_pips(problem: Factored, prior: SpikeSlab, start: Array, sweeps: int) -> Float[Array, " terms"]:
     """The PIPs after at most this many sweeps, without derivatives. The prior has a probability for each term."""
-    return _ascend(problem, prior, start, DEFAULT_TOLERANCE, sweeps + 1).state[:-1]
+    ascent = _ascend(problem, prior, start, DEFAULT_TOLERANCE, max_iterations=sweeps + 1)
+    return ascent.state[:-1]
 
 
 def _ascend(problem: Factored, prior: SpikeSlab, start: Array | None, tolerance: float, max_iterations: int) -> _Ascent:
     """All the sweeps but the last, which is the one that gets differentiated."""
-    dtype, probability = problem.root.dtype, prior.inclusion_probability
+    dtype = problem.root.dtype
+    probability = prior.inclusion_probability
     if start is None:
-        start = threshold_least_squares(problem, DEFAULT_THRESHOLD, probability >= 1, probability > 0).selected
+        forced = probability >= 1
+        allowed = probability > 0
+        start = threshold_least_squares(problem, DEFAULT_THRESHOLD, forced, allowed).selected
     precision = _START_PRECISION if problem.noise_variance is None else 1 / problem.noise_variance
     pip = jnp.where(is_free(probability), start.astype(dtype), probability)
 
     def advance(old: _Ascent) -> _Ascent:
+        """One more sweep, and the test of convergence."""
         state, _, bound = _sweep(old.state, problem, prior)
         step = jnp.max(jnp.abs(state - old.state))
         # Rounding in the residual, relative to the noise, is how far the PIPs jitter at the fixed point.
-        rounding = 64 * jnp.finfo(dtype).eps * (1 + jnp.linalg.norm(problem.target) * jnp.exp(state[-1] / 2))
-        settled = (step <= tolerance) | ((step >= old.step) & (step <= rounding))
-        converged = settled & (bound - old.elbo <= tolerance)
-        return _Ascent(state, step, bound, old.trace.at[old.iterations].set(bound), old.iterations + 1, converged)
+        signal_to_noise = jnp.linalg.norm(problem.target) * jnp.exp(state[-1] / 2)
+        rounding = 64 * jnp.finfo(dtype).eps * (1 + signal_to_noise)
+        only_jitters = (step >= old.step) & (step <= rounding)
+        settled = (step <= tolerance) | only_jitters
+        return _Ascent(
+            state=state,
+            step=step,
+            elbo=bound,
+            trace=old.trace.at[old.iterations].set(bound),
+            iterations=old.iterations + 1,
+            converged=settled & (bound - old.elbo <= tolerance),
+        )
+
+    def is_unfinished(ascent: _Ascent) -> Bool[Array, ""]:
+        return ~ascent.converged & (ascent.iterations < max_iterations - 1)
 
     infinity = jnp.asarray(jnp.inf, dtype)
-    state = jnp.append(pip, jnp.log(precision)).astype(dtype)
-    first = _Ascent(state, infinity, -infinity, jnp.zeros(max_iterations, dtype), jnp.int32(0), jnp.asarray(False))
-    return jax.lax.while_loop(lambda now: ~now.converged & (now.iterations < max_iterations - 1), advance, first)
+    first = _Ascent(
+        state=jnp.append(pip, jnp.log(precision)).astype(dtype),
+        step=infinity,
+        elbo=-infinity,
+        trace=jnp.zeros(max_iterations, dtype),
+        iterations=jnp.int32(0),
+        converged=jnp.asarray(False),
+    )
+    return jax.lax.while_loop(is_unfinished, advance, first)
 
 
 @jax.jit
 def _sweep(state: _State, problem: Factored, prior: SpikeSlab) -> tuple[_State, MeanField, Float[Array, ""]]:
     """One round of updates: the next state, its q, and the ELBO there."""
-    pip, precision = hold_saturated(state[:-1]), jnp.exp(state[-1])
+    pip = hold_saturated(state[:-1])
+    precision = jnp.exp(state[-1])
+
+    # q(β)
     ridge = jnp.sqrt(diagonal_precision(pip, problem, prior))
     mean, root = solve_ridge(problem.root * pip[None, :], problem.target, ridge)
     root = root / jnp.sqrt(precision)
+
+    # q(σ²)
     if problem.noise_variance is None:
         shape = prior.noise_shape + (problem.rows + len(pip)) / 2
         rate = prior.noise_rate + expected_misfit(mean, root, pip, problem, prior) / 2
         precision = shape / rate
     else:
-        shape, rate, precision = None, None, 1 / problem.noise_variance
-    q = MeanField(mean, root, _update_pips(pip, mean, root, precision, problem, prior), shape, rate)
-    bound = lower_bound(q, jnp.sum(jnp.log(jnp.abs(jnp.diag(root)))), problem, prior)
+        shape, rate = None, None
+        precision = 1 / problem.noise_variance
+
+    # q(Z)
+    pip = _update_pips(pip, mean, root, precision, problem, prior)
+
+    q = MeanField(mean, root, pip, shape, rate)
+    log_det_root = jnp.sum(jnp.log(jnp.abs(jnp.diag(root))))  # the root is triangular
+    bound = lower_bound(q, log_det_root, problem, prior)
     return jnp.append(q.pip, jnp.log(precision)), q, bound
 
 
 def _update_pips(pip: Array, mean: Array, root: Array, precision: Array, problem: Factored, prior: SpikeSlab) -> Array:
-    """w_k = expit(η_k), one after another: updating them together can lower the ELBO."""
+    """The PIPs after each in turn is set to w_k = expit(η_k). Updating them together can lower the ELBO.
+
+    With G = DᵀD and M = μ μᵀ + Σ, η_k = logit p₀ + τ (μ_k (DᵀY)_k − ½ G_kk M_kk − Σ_{j≠k} G_kj M_kj w_j).
+    """
     probability = prior.inclusion_probability
     free = is_free(probability)
     gram = problem.root.T @ problem.root
@@ -169,8 +212,10 @@ def _update_pips(pip: Array, mean: Array, root: Array, precision: Array, problem
     eta = log_odds(probability) + precision * (mean * pull - spread @ pip) + jnp.diag(coupling) * (pip - 0.5)
 
     def update(eta: Array, k: Array) -> tuple[Array, Array]:
+        """The new PIP of term k, and η corrected for its change."""
         new = jnp.where(free[k], jax.nn.sigmoid(eta[k]), pip[k])
         return eta - coupling[k] * (hold_saturated(new) - pip[k]), new
 
+    _, updated = jax.lax.scan(update, eta, jnp.arange(len(pip)))
     # A forced PIP is a constant, not an unknown of the fixed point.
-    return jnp.where(free, jax.lax.scan(update, eta, jnp.arange(len(pip)))[1], probability >= 1)
+    return jnp.where(free, updated, probability >= 1)
