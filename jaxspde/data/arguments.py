@@ -1,6 +1,6 @@
-"""Checks of what an `Ensemble` is told besides its fields: times, spacings and units."""
+"""Checks of what an `Ensemble` is told besides its fields: inputs, times, spacings and units."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,6 +8,11 @@ import numpy as np
 
 from .dates import Clock, elapsed, is_temporal
 from .fields import is_traced
+
+
+def as_names(names: str | Sequence[str]) -> tuple[str, ...]:
+    """One name or several, as a tuple."""
+    return (names,) if isinstance(names, str) else tuple(names)
 
 
 def even_times(dt: Any, frames: int) -> Any:
@@ -21,7 +26,8 @@ def even_times(dt: Any, frames: int) -> Any:
     if not is_temporal(np.asarray(dt)):
         if np.asarray(dt).dtype.kind not in "fiu":
             raise TypeError(f"dt= must be a number, not {dt!r}.")
-        if not 0 < (dt := float(dt)) < np.inf:
+        dt = float(dt)
+        if not 0 < dt < np.inf:
             raise ValueError(f"dt must be positive and finite, not {dt:g}. It is the time from one frame to the next.")
     return np.arange(frames) * dt
 
@@ -39,7 +45,9 @@ def checked_times(times: Any, frames: int) -> tuple[Any, Clock | None]:
         )
     if is_traced(times):
         return times, None
-    times, clock = elapsed(times) if is_temporal(times) else (times, None)
+    clock = None
+    if is_temporal(times):
+        times, clock = elapsed(times)
     if times.dtype.kind not in "fiu":
         raise TypeError(f"times= must be numbers, dates or durations, not {times.dtype}.")
     times = times.astype(np.float64)

@@ -56,8 +56,10 @@ def binned_array(array: Any, factors: Sequence[int]) -> Any:
         return array
     if is_traced(array):
         return block_means(array, (1, *factors))
-    source, dtype = lazy.as_lazy(array), lazy.real_dtype(array.dtype)
-    shape = (source.shape[0], *(size // factor for size, factor in zip(source.shape[1:], factors, strict=True)))
+    source = lazy.as_lazy(array)
+    dtype = lazy.real_dtype(array.dtype)
+    counts = [size // factor for size, factor in zip(source.shape[1:], factors, strict=True)]
+    shape = (source.shape[0], *counts)
 
     def read(index: lazy.Index) -> np.ndarray:
         runs, frames, *nodes = (range(size)[picks] for size, picks in zip(shape, index, strict=True))
@@ -68,8 +70,10 @@ def binned_array(array: Any, factors: Sequence[int]) -> Any:
         out = np.empty(lazy.lengths(index), dtype)
         for row, run in enumerate(runs):
             for first in range(0, len(frames), at_once):
-                block = source[(run, _covered(frames[first : first + at_once], factors[0]), *space)]
-                out[row, first : first + at_once] = block_means(block, factors)[(slice(None), *strides)]
+                part = slice(first, first + at_once)
+                block = source[(run, _covered(frames[part], factors[0]), *space)]
+                means = block_means(block, factors)
+                out[row, part] = means[(slice(None), *strides)]
         return out
 
     return settled(lazy.LazyArray(shape, dtype, read), [array])

@@ -66,7 +66,8 @@ def cropped_grid(grid: Grid, window: Sequence[slice], notes: list[str]) -> Grid:
     """The grid of the nodes in `window`. An end that is cut becomes open, and so do both ends of a ring."""
     boundary = []
     for axis, (kept, (low, high)) in enumerate(zip(window, grid.boundary, strict=True)):
-        cuts_low, cuts_high = kept.start > 0, kept.stop < grid.shape[axis]
+        cuts_low = kept.start > 0
+        cuts_high = kept.stop < grid.shape[axis]
         if grid.periodic[axis]:
             cuts_low = cuts_high = cuts_low or cuts_high
         if (cuts_low and not isinstance(low, Open)) or (cuts_high and not isinstance(high, Open)):
@@ -80,12 +81,16 @@ def cropped_grid(grid: Grid, window: Sequence[slice], notes: list[str]) -> Grid:
 def cropped_readings(readings: Readings, frames: slice, bounds: Sequence[Bounds], dx: Sequence[float]) -> Readings:
     """The readings in these frames, of the sensors that stand within the `bounds` of every space axis."""
     slack = _ROUNDING * np.asarray(dx)
-    low, high = np.transpose(bounds) + np.array([-slack, slack])
-    groups, first = [], 0
+    low, high = np.transpose(bounds)
+    low = low - slack
+    high = high + slack
+    groups = []
+    first = 0  # the first of the space axes that the next group covers
     for group in readings.layout.groups:
         axes = slice(first, first + group.shape[1])
         kept = group[np.all((group >= low[axes]) & (group <= high[axes]), axis=1)]
-        if len(kept) < min(len(group), fewest := fewest_sensors(group.shape[1])):
+        fewest = fewest_sensors(group.shape[1])
+        if len(kept) < min(len(group), fewest):
             raise ValueError(
                 f"The range of {', '.join(AXES[axes])} holds {len(kept)} of the {len(group)} sensors, but derivatives "
                 f"need at least {fewest}. Widen it."
@@ -98,6 +103,8 @@ def cropped_readings(readings: Readings, frames: slice, bounds: Sequence[Bounds]
         part = cropped_array(array, (slice(None), frames, slice(None)))
         if len(sensors) == readings.layout.count:
             return part
-        return np.asarray(part)[:, :, sensors] if lazy.in_memory(part) else lazy.reordered(part, sensors, 2)
+        if lazy.in_memory(part):
+            return np.asarray(part)[:, :, sensors]
+        return lazy.reordered(part, sensors, axis=2)
 
     return Readings(readings.mapped(cropped).values, Layout.of(groups))

@@ -30,21 +30,23 @@ def elapsed(values: np.ndarray, unit: str = "seconds") -> tuple[np.ndarray, Cloc
     Dates count from the earliest. A unit that is not in `SECONDS_IN` is replaced by seconds.
     """
     unit = unit if unit in SECONDS_IN else "seconds"
-    if hasattr(values.flat[0], "calendar"):
+    if hasattr(values.flat[0], "calendar"):  # cftime
         start = values.min()
         seconds = np.array([(value - start).total_seconds() for value in values])
         return seconds / SECONDS_IN[unit], Clock(unit, start.isoformat(), start.calendar)
     if values.dtype.kind == "O":
         import pandas as pd
 
-        durations = isinstance(values.flat[0], timedelta)
-        values = (
-            pd.to_timedelta(values) if durations else pd.to_datetime(values, utc=True).tz_convert(None)
-        ).to_numpy()
+        if isinstance(values.flat[0], timedelta):
+            values = pd.to_timedelta(values).to_numpy()
+        else:
+            values = pd.to_datetime(values, utc=True).tz_convert(None).to_numpy()
     if values.dtype.kind == "m":
         return values / np.timedelta64(1, "s") / SECONDS_IN[unit], Clock(unit)
     # Months and years have no fixed length in seconds until they are dates.
     values = values.astype(np.promote_types(values.dtype, "datetime64[s]"))
     seconds = (values - values.min()) / np.timedelta64(1, "s")
-    epoch = np.datetime_as_string(values.min())
-    return seconds / SECONDS_IN[unit], Clock(unit, epoch.rstrip("0").rstrip(".") if "." in epoch else str(epoch))
+    epoch = str(np.datetime_as_string(values.min()))
+    if "." in epoch:
+        epoch = epoch.rstrip("0").rstrip(".")
+    return seconds / SECONDS_IN[unit], Clock(unit, epoch)

@@ -36,14 +36,19 @@ def _chosen_axes(endpoint: bool | Sequence[bool], periodic: tuple[bool, ...]) ->
     flags = np.asarray(endpoint)
     if flags.dtype != bool or flags.shape not in ((), (len(periodic),)):
         raise ValueError(f"endpoint= must be True, False or one of them for each space axis, not {endpoint!r}.")
-    if np.any(flags & ~(np.array(periodic) if flags.ndim else np.any(periodic))):
+    # One flag for all axes needs only some axis to be periodic.
+    can_repeat = np.array(periodic) if flags.ndim else np.any(periodic)
+    if np.any(flags & ~can_repeat):
         raise ValueError('Only a periodic axis can repeat its end point. Pass boundary="periodic", or drop endpoint=.')
     return np.flatnonzero(flags & np.array(periodic)).tolist()
 
 
 def _repeats(frames: list[np.ndarray], axis: int) -> bool:
     """Whether one field shows a repeated node and none speaks against it."""
-    verdicts = [_verdict(np.moveaxis(f, axis + 1, 0).reshape(f.shape[axis + 1], -1)) for f in frames]
+    verdicts = []
+    for of_field in frames:
+        nodes_first = np.moveaxis(of_field, axis + 1, 0)
+        verdicts.append(_verdict(nodes_first.reshape(len(nodes_first), -1)))
     return True in verdicts and False not in verdicts
 
 
@@ -57,11 +62,13 @@ def _verdict(lines: np.ndarray) -> bool | None:
         return None
     left2, left1, last, first, right1, right2 = seam
     finite = lines[np.isfinite(lines)]
-    flat = max(_FLAT * np.ptp(finite), 4 * np.finfo(np.float32).eps * np.abs(finite).max())
+    rounding = 4 * np.finfo(np.float32).eps * np.abs(finite).max()
+    flat = max(_FLAT * np.ptp(finite), rounding)
     step = min(_rms(last - left1), _rms(right1 - first))
-    if _rms(last - first) > max(_EQUAL * step, flat / 10):
+    mismatch = _rms(last - first)
+    if mismatch > max(_EQUAL * step, flat / 10):
         return False
-    if step <= flat or _rms(last - first) > 0.1 * step:
+    if step <= flat or mismatch > 0.1 * step:
         return None
     # Ends that take the same varied values while their neighbours differ are no accident.
     if np.unique(first).size >= 4 and _rms(left1 - right1) > 0.1 * step:
@@ -74,4 +81,5 @@ def _verdict(lines: np.ndarray) -> bool | None:
 
 
 def _rms(values: np.ndarray) -> float:
+    """The root mean square."""
     return float(np.sqrt(np.mean(values**2)))

@@ -13,7 +13,7 @@ from jaxtyping import ArrayLike, Float
 from ..space import AXES, Grid
 from ..terms import check_terms, wall_terms
 from . import lazy
-from .arguments import check_spacing, checked_times, checked_units, even_times
+from .arguments import as_names, check_spacing, checked_times, checked_units, even_times
 from .binning import binned_array, binned_grid, block_means, checked_factor
 from .cropping import Range, checked_bounds, cropped_grid, cropped_readings, indices_within
 from .endpoint import repeated_axes
@@ -23,6 +23,7 @@ from .header import Header
 from .readings import Interpolated, Readings
 from .regridding import from_sensors
 from .subsets import Picks, held_out, picked, subset
+from .summary import summarize
 
 
 @jax.tree_util.register_pytree_node_class
@@ -77,7 +78,7 @@ class Ensemble:
         endpoint: bool | Sequence[bool] | None = None,
     ) -> None:
         notes: list[str] = []
-        inputs = (inputs,) if isinstance(inputs, str) else tuple(inputs)
+        inputs = as_names(inputs)
         fields = prepare_fields(u, inputs, mask, notes)
         _, frames, *space = next(iter(fields.values())).shape
         if times is None:
@@ -87,9 +88,10 @@ class Ensemble:
         check_spacing(dx, tuple(space))
         grid = Grid(tuple(space), boundary=boundary, dx=dx, origin=origin)
         evolving = [array for name, array in fields.items() if name not in inputs]
-        if axes := repeated_axes(evolving, grid.periodic, endpoint, notes):
-            fields = {name: drop_last_nodes(array, axes) for name, array in fields.items()}
-            shape = tuple(size - (axis in axes) for axis, size in enumerate(space))
+        repeated = repeated_axes(evolving, grid.periodic, endpoint, notes)
+        if repeated:
+            fields = {name: drop_last_nodes(array, repeated) for name, array in fields.items()}
+            shape = tuple(size - 1 if axis in repeated else size for axis, size in enumerate(space))
             grid = Grid(shape, boundary=boundary, dx=dx, origin=origin)
         self._assemble(fields, grid, times, inputs, units, notes)
 
@@ -112,9 +114,10 @@ class Ensemble:
         (0.5,)
         """
         notes: list[str] = []
-        inputs = (inputs,) if isinstance(inputs, str) else tuple(inputs)
+        inputs = as_names(inputs)
+        fields = prepare_fields(u, inputs, None, notes)
         self = object.__new__(cls)
-        self._assemble(prepare_fields(u, inputs, None, notes), grid, times, inputs, units, notes)
+        self._assemble(fields, grid, times, inputs, units, notes)
         return self
 
     @classmethod
@@ -154,7 +157,7 @@ class Ensemble:
         >>> data.grid.shape, np.allclose(data.fields["u"][0], np.sin(3 * np.asarray(data.grid.x) - t), atol=1e-4)
         ((25,), True)
         """
-        inputs = (inputs,) if isinstance(inputs, str) else tuple(inputs)
+        inputs = as_names(inputs)
         if times is None:
             even_times(dt, 1)  # a missing step is named before the work is done
         found = from_sensors(values, positions, inputs, dx)
@@ -171,7 +174,8 @@ class Ensemble:
         notes: list[str],
     ) -> None:
         """Check the fields against the grid, the times and the units, and set the attributes of a new ensemble."""
-        self._arrays, self._grid = tuple(fields.values()), grid
+        self._arrays = tuple(fields.values())
+        self._grid = grid
         shape = tuple(self._arrays[0].shape)
         if shape[2:] != grid.shape:
             raise ValueError(
@@ -181,23 +185,25 @@ class Ensemble:
         grid._require_walls(name for name in fields if name not in inputs)
         check_terms(wall_terms(grid), (), grid.ndim)
         self._times, clock = checked_times(times, shape[1])
-        units = checked_units(units, ["t", *"xyz"[: grid.ndim], *fields])
+        units = checked_units(units, ["t", *AXES[: grid.ndim], *fields])
         if clock:
             units["t"] = clock.unit
-        self._header = Header(tuple(fields), inputs, tuple(sorted(units.items())), tuple(notes), clock=clock)
+        self._header = Header(
+            names=tuple(fields), inputs=inputs, units=tuple(sorted(units.items())), notes=tuple(notes), clock=clock
+        )
 
     def _annotated(self, **changes: Any) -> Self:
         """The same data with parts of its header replaced."""
-        return self.tree_unflatten(replace(self._header, **changes), self.tree_flatten()[0])
+        children, header = self.tree_flatten()
+        return self.tree_unflatten(replace(header, **changes), children)
 
     def _without(self, names: Collection[str]) -> Self:
         """The same data on its grid, less these fields."""
         if not names:
             return self
         kept = {name: array for name, array in self.fields.items() if name not in names}
-        return self.tree_unflatten(
-            replace(self._header, names=tuple(kept)), (tuple(kept.values()), self._grid, self._times)
-        )
+        header = replace(self._header, names=tuple(kept))
+        return self.tree_unflatten(header, (tuple(kept.values()), self._grid, self._times))
 
     @property
     def _readings(self) -> Readings | None:
@@ -243,7 +249,10 @@ class Ensemble:
             return jnp.median(jnp.diff(self._times))  # type: ignore[return-value]
         steps = np.diff(self.times)
         # Later differences carry the rounding of larger times, so the first is the step as it was given.
-        return float(steps[0] if np.ptp(steps) <= 4 * np.spacing(np.abs(self.times).max()) else np.median(steps))
+        rounding = 4 * np.spacing(np.abs(self.times).max())
+        if np.ptp(steps) <= rounding:
+            return float(steps[0])
+        return float(np.median(steps))
 
     @property
     def realizations(self) -> int:
@@ -296,7 +305,10 @@ class Ensemble:
         runs, frames = picked(key, self.realizations, self.frames)
         arrays = tuple(subset(array, runs, frames) for array in self._arrays)
         part = self.tree_unflatten(self._header, (arrays, self._grid, self.times[frames]))
-        return part._with_readings(self._readings and self._readings.mapped(lambda array: subset(array, runs, frames)))
+        readings = self._readings
+        if readings is not None:
+            readings = readings.mapped(lambda array: subset(array, runs, frames))
+        return part._with_readings(readings)
 
     __iter__ = None  # or Python would iterate through __getitem__, and an ensemble would pass for a list of runs
 
@@ -334,13 +346,16 @@ class Ensemble:
         """
         ranges = self._by_space_axis("crop", (x, y, z), None)
         bounds = [checked_bounds(axis, given) for axis, given in ranges.items()]
-        frames = indices_within("t", self.times, checked_bounds("t", t, self._header.clock), fewest=1)
+        time_bounds = checked_bounds("t", t, self._header.clock)
+        frames = indices_within("t", self.times, time_bounds, fewest=1)
         lines = zip(ranges, self.grid.coordinates, bounds, strict=True)
         nodes = [indices_within(axis, line, ends, fewest=2) for axis, line, ends in lines]
         notes = list(self.notes)
         grid = cropped_grid(self.grid, nodes, notes)
         arrays = tuple(cropped_array(array, (slice(None), frames, *nodes)) for array in self._arrays)
-        readings = self._readings and cropped_readings(self._readings, frames, bounds, grid.dx)
+        readings = self._readings
+        if readings is not None:
+            readings = cropped_readings(readings, frames, bounds, grid.dx)
         part = self.tree_unflatten(self._header, (arrays, grid, self.times[frames]))
         return part._annotated(notes=tuple(notes))._with_readings(readings)
 
@@ -360,17 +375,19 @@ class Ensemble:
         """
         notes = list(self.notes)
         given = self._by_space_axis("bin", (x, y, z), 1)
-        in_time = checked_factor("t", t, self.frames, 1, notes)
+        in_time = checked_factor("t", t, self.frames, fewest=1, notes=notes)
         sizes = zip(given.items(), self.grid.shape, strict=True)
-        in_space = [checked_factor(axis, factor, size, 2, notes) for (axis, factor), size in sizes]
+        in_space = [checked_factor(axis, factor, size, fewest=2, notes=notes) for (axis, factor), size in sizes]
         grid = binned_grid(self.grid, in_space, notes)
         arrays = tuple(binned_array(array, (in_time, *in_space)) for array in self._arrays)
         readings = self._readings
-        if readings and max(in_space) > 1:
+        if readings is not None and max(in_space) > 1:
             notes.append("The bins are means of the interpolated grid, so the sensors' own readings were dropped.")
             readings = None
-        readings = readings and readings.mapped(lambda array: binned_array(array, (in_time, 1)))
-        coarse = self.tree_unflatten(self._header, (arrays, grid, block_means(self.times, [in_time])))
+        if readings is not None:
+            readings = readings.mapped(lambda array: binned_array(array, (in_time, 1)))
+        times = block_means(self.times, [in_time])
+        coarse = self.tree_unflatten(self._header, (arrays, grid, times))
         return coarse._annotated(notes=tuple(notes))._with_readings(readings)
 
     def _by_space_axis(self, verb: str, values: tuple[Any, ...], default: Any) -> dict[str, Any]:
@@ -406,30 +423,4 @@ class Ensemble:
         return build_dataset(self.fields, self.grid, self.times, self._header)
 
     def __repr__(self) -> str:
-        # JAX rebuilds pytrees around placeholders, and prints them in its errors.
-        if not all(hasattr(array, "shape") for array in self._arrays) or np.ndim(self._times) != 1:
-            return f"Ensemble of {', '.join(self._header.names)}"
-        names = ", ".join(f"{name} (input)" if name in self.inputs else name for name in self._header.names)
-        nodes = " × ".join(map(str, self.grid.shape))
-        lines = [
-            f"Ensemble of {names}: {_count(self.realizations, 'realization')} × {_count(self.frames, 'frame')} × "
-            f"{nodes} nodes, {self._arrays[0].dtype}" + ("" if all(map(lazy.in_memory, self._arrays)) else ", lazy")
-        ]
-        if not is_traced((self._times, self._grid)):
-            even = np.allclose(np.diff(self.times), self.dt, rtol=1e-3, atol=0)
-            clock = self._header.clock
-            since = f", since {clock.epoch}" if clock and clock.epoch else ""
-            lines.append(self._extent("t", self.times, "step" if even else "uneven, median step", self.dt) + since)
-            for name, x, dx, ends in zip("xyz", self.grid.coordinates, self.grid.dx, self.grid.boundary, strict=False):
-                kinds = dict.fromkeys(end._kind for end in ends)
-                lines.append(f"{self._extent(name, x, 'step', dx)}, {' and '.join(kinds)}")
-        return "\n  ".join([*lines, *self.notes])
-
-    def _extent(self, name: str, values: np.ndarray, label: str, step: float) -> str:
-        """The line of the `repr` that gives one axis's range, unit and step."""
-        unit = f" {self.units[name]}" if name in self.units else ""
-        return f"{name}: {values[0]:.6g} to {values[-1]:.6g}{unit}, {label} {step:.6g}"
-
-
-def _count(number: int, noun: str) -> str:
-    return f"{number} {noun}{'' if number == 1 else 's'}"
+        return summarize(self)

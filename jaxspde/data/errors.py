@@ -28,7 +28,8 @@ def option(name: str, value: str) -> str:
     axes="x,t" (--axes x,t)
     """
     if name == "index":
-        return f"index={value} (--{'' if value == 'True' else 'no-'}index)"
+        flag = "--index" if value == "True" else "--no-index"
+        return f"index={value} ({flag})"
     if name in ("dt", "dx", "missing"):
         return f"{name}={value} (--{name} {value})"
     if name in ("positions", "times"):
@@ -107,4 +108,5 @@ def _raised_here(error: BaseException) -> bool:
     if trace is None or not trace.tb_frame.f_globals.get("__name__", "").startswith("jaxspde."):
         return False
     # An error of compiled code, such as a failed reshape, also ends in our frame, but not at a raise statement.
-    return dis.opname[trace.tb_frame.f_code.co_code[trace.tb_lasti]] == "RAISE_VARARGS"
+    last_opcode = trace.tb_frame.f_code.co_code[trace.tb_lasti]
+    return dis.opname[last_opcode] == "RAISE_VARARGS"

@@ -4,7 +4,7 @@ import json
 import os
 import zipfile
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
@@ -18,7 +18,8 @@ from .readings import Readings
 
 # No field can have this name, since "t" is a coordinate.
 TIMES_FILE = "t.npy"
-READINGS_FILE, POSITIONS_FILE = "readings/{}.npy", "positions/{}.npy"
+READINGS_FILE = "readings/{}.npy"
+POSITIONS_FILE = "positions/{}.npy"
 HEADER_ATTRIBUTE = "jaxspde"
 
 
@@ -37,23 +38,31 @@ def write_archive(
             "For NetCDF or Zarr use to_xarray().to_netcdf(...) or to_xarray().to_zarr(...)."
         )
     large = {f"{name}.npy": array for name, array in fields.items()}
-    small, groups = {TIMES_FILE: times}, readings.layout.groups if readings else ()
+    small = {TIMES_FILE: times}
+    groups = readings.layout.groups if readings else ()
     if readings:
         large |= {READINGS_FILE.format(name): array for name, array in readings.values.items()}
         small |= {POSITIONS_FILE.format(number): group for number, group in enumerate(groups)}
     with atomic_write(path) as temporary:
-        check_disk(sum(map(lazy.nbytes, large.values())), temporary.with_name(Path(path).name))
+        needed = sum(map(lazy.nbytes, large.values()))
+        check_disk(needed, temporary.with_name(Path(path).name))
         with zipfile.ZipFile(temporary, "w") as archive:
             archive.writestr(zipfile.ZipInfo(HEADER_FILE), encode_header(header, grid, len(groups)))
             for name, array in small.items():
                 with archive.open(name, "w") as file:
                     np.save(file, array)
             for name, array in large.items():
-                dtype = lazy.real_dtype(array.dtype)
                 with archive.open(name, "w", force_zip64=True) as file:
-                    npy.write_header(file, array.shape, dtype)
-                    for chunk in lazy.chunks(array.shape):
-                        file.write(np.ascontiguousarray(lazy.take(array, chunk), dtype).data.cast("B"))
+                    _write_in_chunks(file, array)
+
+
+def _write_in_chunks(file: IO[bytes], array: Any) -> None:
+    """Write an array [realization, time, ...] as floats in the .npy layout, a chunk at a time."""
+    dtype = lazy.real_dtype(array.dtype)
+    npy.write_header(file, array.shape, dtype)
+    for chunk in lazy.chunks(array.shape):
+        block = np.ascontiguousarray(lazy.take(array, chunk), dtype)
+        file.write(block.data.cast("B"))
 
 
 def build_dataset(fields: dict[str, Any], grid: Grid, times: np.ndarray, header: Header) -> Any:
@@ -68,10 +77,11 @@ def build_dataset(fields: dict[str, Any], grid: Grid, times: np.ndarray, header:
     }
     if header.clock and header.clock.epoch:
         clock = header.clock
-        coordinates[dims[1]].attrs.update(units=f"{clock.unit} since {clock.epoch}", calendar=clock.calendar)
-        coordinates[dims[1]] = xarray.coders.CFDatetimeCoder().decode(coordinates[dims[1]]).load()
+        time = coordinates[dims[1]]
+        time.attrs.update(units=f"{clock.unit} since {clock.epoch}", calendar=clock.calendar)
+        coordinates[dims[1]] = xarray.coders.CFDatetimeCoder().decode(time).load()
     variables = {name: (dims, _for_xarray(array), units.get(name)) for name, array in fields.items()}
-    description = json.dumps(json.loads(encode_header(header, grid)))
+    description = json.dumps(json.loads(encode_header(header, grid)))  # on one line
     return xarray.Dataset(variables, coordinates, {HEADER_ATTRIBUTE: description})
 
 

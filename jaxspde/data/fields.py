@@ -28,7 +28,7 @@ def prepare_fields(u: Any, inputs: tuple[str, ...], mask: Any, notes: list[str])
     """
     given = dict(u) if isinstance(u, Mapping) else {"u": u}
     _check_names(list(given), inputs)
-    fields = {name: _as_array(value, name, name in inputs, notes) for name, value in given.items()}
+    fields = {name: _as_array(value, name, notes) for name, value in given.items()}
     leader = next(name for name in fields if name not in inputs)
     shape = tuple(fields[leader].shape)
     _check_rank(leader, shape)
@@ -56,7 +56,9 @@ def real_part(array: Any, name: str, notes: list[str]) -> Any:
         raise TypeError(f"The field '{name}' is complex. {remedy}")
 
     def checked(block: np.ndarray, largest: float = 0.0) -> np.ndarray:
-        largest, imaginary = max(largest, _largest(block.real)), _largest(block.imag)
+        """The block's real part. Its imaginary part must be negligible beside that, or beside `largest` if more."""
+        largest = max(largest, _largest(block.real))
+        imaginary = _largest(block.imag)
         if imaginary > IMAGINARY_TOLERANCE * largest:
             raise ValueError(
                 f"The field '{name}' is complex: its imaginary part reaches {imaginary:.3g}, against {largest:.3g} "
@@ -79,8 +81,10 @@ def is_nearly_real(array: Any) -> bool:
 
 def drop_last_nodes(array: Any, axes: list[int]) -> Any:
     """`array` without the last node of each of the space axes `axes`."""
-    window = tuple(slice(-1 if axis - 2 in axes else None) for axis in range(len(array.shape)))
-    return cropped_array(array, window)
+    window = [slice(None)] * len(array.shape)
+    for axis in axes:
+        window[2 + axis] = slice(-1)
+    return cropped_array(array, tuple(window))
 
 
 def cropped_array(array: Any, window: lazy.Index) -> Any:
@@ -94,10 +98,13 @@ def cropped_array(array: Any, window: lazy.Index) -> Any:
 
 def _largest(values: np.ndarray) -> float:
     """The largest absolute value, with NaN ignored; 0 if there is none."""
-    return float(max(np.fmax.reduce(values, None, initial=0), -np.fmin.reduce(values, None, initial=0)))
+    highest = np.fmax.reduce(values, axis=None, initial=0)
+    lowest = np.fmin.reduce(values, axis=None, initial=0)
+    return float(max(highest, -lowest))
 
 
 def _check_names(names: list[str], inputs: tuple[str, ...]) -> None:
+    """Refuse a name that no field can have, an input that is no field, and fields that are all inputs."""
     for name in names:
         if not isinstance(name, str):
             raise TypeError(f"Field names are text, such as 'u', not {name!r}.")
@@ -109,22 +116,25 @@ def _check_names(names: list[str], inputs: tuple[str, ...]) -> None:
 
 
 def _check_rank(name: str, shape: tuple[int, ...]) -> None:
+    """Refuse a shape that is not [realization, time] and one to three space axes."""
     if 3 <= len(shape) <= 5:
         return
-    remedy = {
-        2: f"For one run [time, x], pass {name}[None].",
-        1: "A single series has no space axis, so it cannot give a PDE.",
-    }.get(len(shape), "Give one to three space axes, and pass several fields as a dict.")
+    if len(shape) == 2:
+        remedy = f"For one run [time, x], pass {name}[None]."
+    elif len(shape) == 1:
+        remedy = "A single series has no space axis, so it cannot give a PDE."
+    else:
+        remedy = "Give one to three space axes, and pass several fields as a dict."
     raise ValueError(f"The field '{name}' has shape {shape}, but must be [realization, time, x(, y, z)]. {remedy}")
 
 
-def _as_array(value: Any, name: str, is_input: bool, notes: list[str]) -> Any:
+def _as_array(value: Any, name: str, notes: list[str]) -> Any:
     """One field as an array of numbers, which may be lazy or traced.
 
     A list of runs is joined, and masked values become NaN.
     """
     if isinstance(value, list | tuple) and value and not is_traced(value):
-        runs = [_as_array(run if hasattr(run, "shape") else _stacked(run), name, is_input, notes) for run in value]
+        runs = [_as_array(run if hasattr(run, "shape") else _stacked(run), name, notes) for run in value]
         if len(runs[0].shape) > 1:
             return _join_runs(runs, name, notes)
         value = _stacked(value)
@@ -134,7 +144,8 @@ def _as_array(value: Any, name: str, is_input: bool, notes: list[str]) -> Any:
         raise TypeError(f"The field '{name}' must be an array, not the text '{value}'. Read a file with load(...).")
     if not (hasattr(value, "shape") and hasattr(value, "dtype")):
         value = jnp.asarray(value) if is_traced(value) else np.asarray(value)
-    if not (jnp.issubdtype(value.dtype, jnp.number) or value.dtype == bool) or np.dtype(value.dtype).kind == "m":
+    is_numeric = jnp.issubdtype(value.dtype, jnp.number) or value.dtype == bool
+    if not is_numeric or np.dtype(value.dtype).kind == "m":  # NumPy counts durations as integers
         raise TypeError(
             f"The field '{name}' holds {value.dtype}, not numbers. Convert it to floats, with NaN for gaps."
         )
@@ -142,7 +153,8 @@ def _as_array(value: Any, name: str, is_input: bool, notes: list[str]) -> Any:
         if not np.ma.is_masked(value):
             return value.data
         dtype = value.dtype if value.dtype.kind == "c" else lazy.real_dtype(value.dtype)
-        return settled(lazy.transformed(lazy.as_lazy(value), np.asarray, dtype), [value])
+        with_nan = lazy.transformed(lazy.as_lazy(value), np.asarray, dtype)  # a lazy read puts NaN under the mask
+        return settled(with_nan, [value])
     return value if is_traced(value) else lazy.thread_safe(value)
 
 
@@ -150,11 +162,16 @@ def _stacked(nested: Any) -> np.ndarray:
     """Nested lists as one array. np.asarray would drop the masks of the frames in them."""
     if not _holds_masks(nested):
         return np.asarray(nested)
-    return np.ma.stack([_stacked(part) for part in nested]) if isinstance(nested, list | tuple) else nested
+    if isinstance(nested, list | tuple):
+        return np.ma.stack([_stacked(part) for part in nested])
+    return nested
 
 
 def _holds_masks(nested: Any) -> bool:
-    return any(map(_holds_masks, nested)) if isinstance(nested, list | tuple) else np.ma.isMaskedArray(nested)
+    """Whether this is a masked array, or nested lists with one in them."""
+    if isinstance(nested, list | tuple):
+        return any(map(_holds_masks, nested))
+    return np.ma.isMaskedArray(nested)
 
 
 def _join_runs(runs: list[Any], name: str, notes: list[str]) -> Any:
@@ -179,10 +196,12 @@ def settled(view: lazy.LazyArray, sources: list[Any]) -> Any:
 
 
 def _broadcasts(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
+    """Whether an array of this shape can be broadcast to the shape `target`."""
     return len(shape) <= len(target) and all(a in (1, b) for a, b in zip(shape[::-1], target[::-1], strict=False))
 
 
 def _broadcast(array: Any, shape: tuple[int, ...]) -> Any:
+    """A view of the array broadcast to this shape, which is traced or lazy if the array is."""
     if is_traced(array):
         return jnp.broadcast_to(array, shape)
     if lazy.in_memory(array) or not array.shape:
@@ -192,7 +211,9 @@ def _broadcast(array: Any, shape: tuple[int, ...]) -> Any:
 
 def _apply_mask(array: Any, mask: Any) -> Any:
     """The array with NaN where the boolean `mask`, which must broadcast to it, is true."""
-    mask, shape = mask if is_traced(mask) else np.asarray(mask), tuple(array.shape)
+    if not is_traced(mask):
+        mask = np.asarray(mask)
+    shape = tuple(array.shape)
     if mask.dtype != bool:
         raise TypeError(f"mask= must be boolean, True where a value is missing, not {mask.dtype}. Try mask == 1.")
     if not _broadcasts(mask.shape, shape):
@@ -202,4 +223,5 @@ def _apply_mask(array: Any, mask: Any) -> Any:
         )
     if is_traced((array, mask)):
         return jnp.where(jnp.broadcast_to(mask, shape), jnp.nan, array)
-    return settled(lazy.masked(lazy.as_lazy(array), np.broadcast_to(mask, shape)), [array])
+    view = lazy.masked(lazy.as_lazy(array), np.broadcast_to(mask, shape))
+    return settled(view, [array])

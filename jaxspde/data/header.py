@@ -39,7 +39,7 @@ def encode_header(header: Header, grid: Grid, sensor_groups: int = 0) -> str:
         "units": dict(header.units),
         "notes": header.notes,
         "dims": header.dims,
-        "clock": header.clock and asdict(header.clock),
+        "clock": asdict(header.clock) if header.clock else None,
     }
     if sensor_groups:
         record |= {"format": _WITH_READINGS, "sensor_groups": sensor_groups}
@@ -70,8 +70,19 @@ def decode_header(text: str | bytes, source: str) -> tuple[Header, Grid]:
 
 
 def _header(record: dict[str, Any]) -> Header:
-    names, inputs, notes, dims = (tuple(map(str, record[key])) for key in ("fields", "inputs", "notes", "dims"))
+    """The header in a decoded JSON record. What it raises on a damaged one, `decode_header` puts into words."""
+
+    def texts(key: str) -> tuple[str, ...]:
+        return tuple(map(str, record[key]))
+
+    names = texts("fields")
     if not names or not all(name.isalnum() for name in names):  # they become file names
         raise ValueError(names)
-    units = tuple((key, str(unit)) for key, unit in record["units"].items())
-    return Header(names, inputs, units, notes, dims, Clock(**record["clock"]) if record["clock"] else None)
+    return Header(
+        names=names,
+        inputs=texts("inputs"),
+        units=tuple((key, str(unit)) for key, unit in record["units"].items()),
+        notes=texts("notes"),
+        dims=texts("dims"),
+        clock=Clock(**record["clock"]) if record["clock"] else None,
+    )

@@ -46,26 +46,33 @@ class LazyArray:
         return np.asarray(self[()], dtype)
 
     def __getitem__(self, key: Any) -> np.ndarray:
-        key = key if isinstance(key, tuple) else (key,)
-        if not all(k is Ellipsis or isinstance(k, slice | int | np.integer) for k in key):
-            raise TypeError("A lazy array takes integers and slices. Slice it first, or read it all with np.asarray.")
-        at = key.index(Ellipsis) if Ellipsis in key else len(key)
-        before, after = key[:at], key[at + 1 :]
-        if len(before) + len(after) > self.ndim:
-            raise IndexError(f"Too many indices for an array of shape {self.shape}.")
-        key = before + (slice(None),) * (self.ndim - len(before) - len(after)) + after
         # Read every axis as an ascending slice, then flip those that descend and drop those indexed by an integer.
-        picked = [range(size)[k] for size, k in zip(self.shape, key, strict=True)]
+        picked = [range(size)[k] for size, k in zip(self.shape, self._for_each_axis(key), strict=True)]
         ranges = [p if isinstance(p, range) else range(p, p + 1) for p in picked]
         shape = tuple(map(len, ranges))
         if 0 in shape:
             block = np.empty(shape, self.dtype)
         else:
-            if (needed := math.prod(shape) * self.dtype.itemsize) > CHUNK_BYTES:
+            needed = math.prod(shape) * self.dtype.itemsize
+            if needed > CHUNK_BYTES:
                 check_memory(needed, f"Reading an array of shape {shape}", "Read a few runs or frames at a time.")
-            block = self.read(tuple(as_slice(r if r.step > 0 else r[::-1]) for r in ranges))
-            block = block[tuple(slice(None, None, 1 if r.step > 0 else -1) for r in ranges)]
-        return block[tuple(slice(None) if isinstance(p, range) else 0 for p in picked)]
+            ascending = tuple(as_slice(r if r.step > 0 else r[::-1]) for r in ranges)
+            flips = tuple(slice(None, None, 1 if r.step > 0 else -1) for r in ranges)
+            block = self.read(ascending)[flips]
+        drops = tuple(slice(None) if isinstance(p, range) else 0 for p in picked)
+        return block[drops]
+
+    def _for_each_axis(self, key: Any) -> tuple[Any, ...]:
+        """The key as one integer or slice for each axis. Whole slices stand for `...` and for the axes left out."""
+        key = key if isinstance(key, tuple) else (key,)
+        if not all(k is Ellipsis or isinstance(k, slice | int | np.integer) for k in key):
+            raise TypeError("A lazy array takes integers and slices. Slice it first, or read it all with np.asarray.")
+        at = key.index(Ellipsis) if Ellipsis in key else len(key)
+        before, after = key[:at], key[at + 1 :]
+        left_out = self.ndim - len(before) - len(after)
+        if left_out < 0:
+            raise IndexError(f"Too many indices for an array of shape {self.shape}.")
+        return before + (slice(None),) * left_out + after
 
 
 def as_slice(indices: range) -> slice:
@@ -82,8 +89,8 @@ def lengths(index: Index) -> tuple[int, ...]:
 def real_dtype(dtype: Any) -> np.dtype:
     """float32 if that holds every value of `dtype` (or of its real part), else float64."""
     dtype = np.dtype(dtype)
-    narrow = dtype.itemsize <= {"f": 4, "c": 8}.get(dtype.kind, 2)
-    return np.dtype(np.float32 if narrow else np.float64)
+    most_bytes = {"f": 4, "c": 8}.get(dtype.kind, 2)  # float32 holds integers of up to 2 bytes exactly
+    return np.dtype(np.float32 if dtype.itemsize <= most_bytes else np.float64)
 
 
 def nbytes(array: Any) -> int:
@@ -106,7 +113,8 @@ def take(array: Any, index: Index) -> np.ndarray:
             return np.asarray(array[index])
     block = array[index]
     if isinstance(block, np.ma.MaskedArray):
-        return np.where(np.ma.getmaskarray(block), real_dtype(block.dtype).type("nan"), block.data)
+        nan = real_dtype(block.dtype).type("nan")
+        return np.where(np.ma.getmaskarray(block), nan, block.data)
     mapping = shared_mapping(block)
     return np.asarray(block) if mapping is None else copy_out(np.asarray(block), mapping)
 
@@ -115,11 +123,13 @@ def as_lazy(array: Any) -> LazyArray:
     """A `LazyArray` over anything that has a shape and a dtype, and can be sliced along its first two axes."""
     if isinstance(array, LazyArray):
         return array
-    return LazyArray(
-        tuple(array.shape),
-        np.dtype(array.dtype),
-        lambda index: take(array, index[:2])[(slice(None),) * len(index[:2]) + index[2:]],
-    )
+
+    def read(index: Index) -> np.ndarray:
+        leading, trailing = index[:2], index[2:]
+        as_taken = (slice(None),) * len(leading)
+        return take(array, leading)[as_taken + trailing]
+
+    return LazyArray(tuple(array.shape), np.dtype(array.dtype), read)
 
 
 def thread_safe(array: Any) -> Any:
@@ -137,9 +147,14 @@ def thread_safe(array: Any) -> Any:
     return LazyArray(view.shape, view.dtype, read)
 
 
+def _frames_in_chunk(shape: tuple[int, ...]) -> int:
+    """How many frames of [realization, time, *space] fit in a chunk as float64, and at least one."""
+    return max(1, CHUNK_BYTES // (8 * math.prod(shape[2:])))
+
+
 def chunks(shape: tuple[int, ...]) -> Iterator[Index]:
     """Cut [realization, time, ...] into chunks of a bounded size, in storage order."""
-    frames = max(1, CHUNK_BYTES // (8 * math.prod(shape[2:])))
+    frames = _frames_in_chunk(shape)
     runs = max(1, frames // shape[1])
     for run in range(0, shape[0], runs):
         for frame in range(0, shape[1], frames):
@@ -148,12 +163,17 @@ def chunks(shape: tuple[int, ...]) -> Iterator[Index]:
 
 def sample(array: Any) -> np.ndarray:
     """A few frames [frame, *space], spread evenly over the runs and times of [realization, time, *space]."""
-    budget = max(1, CHUNK_BYTES // (8 * math.prod(array.shape[2:])))
+    budget = _frames_in_chunk(array.shape)
     frames = min(array.shape[1], 8, budget)
     runs = min(array.shape[0], 3, budget // frames)
-    steps = [max(1, (size - 1) // max(1, count - 1)) for size, count in zip(array.shape, (runs, frames), strict=False)]
-    block = take(array, (slice(0, runs * steps[0], steps[0]), slice(0, frames * steps[1], steps[1])))
+    block = take(array, (_strided(array.shape[0], runs), _strided(array.shape[1], frames)))
     return block.reshape(-1, *block.shape[2:])
+
+
+def _strided(size: int, count: int) -> slice:
+    """The slice that picks `count` of `size` entries from the first on, at the longest step that fits."""
+    step = max(1, (size - 1) // max(1, count - 1))
+    return slice(0, count * step, step)
 
 
 def transformed(array: LazyArray, function: Callable[[np.ndarray], np.ndarray], dtype: Any) -> LazyArray:
@@ -177,11 +197,16 @@ def reordered(array: LazyArray, order: np.ndarray, axis: int) -> LazyArray:
     def read(index: Index) -> np.ndarray:
         wanted = order[index[axis]]
         # Frames that lie far apart are read apart; nodes are read together, since a frame fits in memory.
-        stretches = np.split(wanted, np.flatnonzero(np.abs(np.diff(wanted)) > 1) + 1) if axis < 2 else [wanted]
+        if axis < 2:
+            jumps = np.flatnonzero(np.abs(np.diff(wanted)) > 1) + 1
+            stretches = np.split(wanted, jumps)
+        else:
+            stretches = [wanted]
         blocks = []
         for stretch in stretches:
             span = slice(int(stretch.min()), int(stretch.max()) + 1, 1)
-            blocks.append(array.read((*index[:axis], span, *index[axis + 1 :])).take(stretch - span.start, axis))
+            block = array.read((*index[:axis], span, *index[axis + 1 :]))
+            blocks.append(block.take(stretch - span.start, axis))
         return np.concatenate(blocks, axis)
 
     return LazyArray((*array.shape[:axis], len(order), *array.shape[axis + 1 :]), array.dtype, read)
@@ -192,7 +217,8 @@ def by_frame(shape: tuple[int, ...], dtype: Any, frames: Callable[[range], Itera
 
     def read(index: Index) -> np.ndarray:
         out = np.empty(lengths(index), dtype)
-        for row, frame in zip(range(len(out)), frames(range(shape[0])[index[0]]), strict=True):
+        numbers = range(shape[0])[index[0]]
+        for row, frame in zip(range(len(out)), frames(numbers), strict=True):
             out[row] = frame[index[1:]]
         return out
 
@@ -212,12 +238,14 @@ def rearranged(array: LazyArray, order: Sequence[int | None]) -> LazyArray:
         block = array.read(tuple(by_axis.get(axis, slice(0, 1, 1)) for axis in range(array.ndim)))
         return block.transpose(used + dropped).reshape(lengths(index))
 
-    return LazyArray(tuple(1 if axis is None else array.shape[axis] for axis in order), array.dtype, read)
+    shape = tuple(1 if axis is None else array.shape[axis] for axis in order)
+    return LazyArray(shape, array.dtype, read)
 
 
 def broadcast(array: LazyArray, shape: tuple[int, ...]) -> LazyArray:
     """A lazy view of `np.broadcast_to(array, shape)`."""
-    padded = rearranged(array, [None] * (len(shape) - array.ndim) + list(range(array.ndim)))
+    new_axes = [None] * (len(shape) - array.ndim)
+    padded = rearranged(array, [*new_axes, *range(array.ndim)])
 
     def read(index: Index) -> np.ndarray:
         own = tuple(s if size > 1 else slice(0, 1, 1) for s, size in zip(index, padded.shape, strict=True))
@@ -229,15 +257,18 @@ def broadcast(array: LazyArray, shape: tuple[int, ...]) -> LazyArray:
 def masked(array: LazyArray, mask: np.ndarray) -> LazyArray:
     """`array` with NaN where `mask`, of the same shape, is true."""
     dtype = real_dtype(array.dtype)
-    return LazyArray(
-        array.shape, dtype, lambda index: np.where(mask[index], np.nan, np.asarray(array.read(index), dtype))
-    )
+
+    def read(index: Index) -> np.ndarray:
+        return np.where(mask[index], np.nan, np.asarray(array.read(index), dtype))
+
+    return LazyArray(array.shape, dtype, read)
 
 
 def joined(parts: Sequence[LazyArray]) -> LazyArray:
     """Arrays [realization, time, *space] one after another, the shorter ones padded in time with NaN."""
     starts = np.cumsum([0] + [len(part) for part in parts])
-    shape = (int(starts[-1]), max(part.shape[1] for part in parts), *parts[0].shape[2:])
+    frames = max(part.shape[1] for part in parts)
+    shape = (int(starts[-1]), frames, *parts[0].shape[2:])
     dtype = np.result_type(*{p.dtype if p.dtype.kind == "c" else real_dtype(p.dtype) for p in parts})
 
     def read(index: Index) -> np.ndarray:

@@ -35,9 +35,10 @@ def memory_bytes() -> float:
     with suppress(ImportError, OSError, ValueError):
         import resource
 
-        if (addresses := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
-            used = int(Path("/proc/self/statm").read_text().split()[0]) * os.sysconf("SC_PAGE_SIZE")
-            limits.append(max(0, addresses - used))
+        address_space, _ = resource.getrlimit(resource.RLIMIT_AS)
+        if address_space != resource.RLIM_INFINITY:
+            pages_used = int(Path("/proc/self/statm").read_text().split()[0])
+            limits.append(max(0, address_space - pages_used * os.sysconf("SC_PAGE_SIZE")))
     return min(limits)
 
 

@@ -30,6 +30,7 @@ def copy_out(view: np.ndarray, mapping: mmap.mmap) -> np.ndarray:
     out = np.empty(view.shape, view.dtype)
 
     def copy(source: np.ndarray, target: np.ndarray) -> None:
+        """Copy at once if the source spans at most a chunk of the file, and else by halves along its widest axis."""
         spans = [abs(stride) * (size - 1) for stride, size in zip(source.strides, source.shape, strict=True)]
         if sum(spans) > CHUNK_BYTES:
             axis = int(np.argmax(spans))

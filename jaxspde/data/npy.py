@@ -65,7 +65,8 @@ def _read_header(file: IO[bytes], stored: int, what: str) -> tuple[tuple[int, ..
     version = npy_format.read_magic(file)
     read = npy_format.read_array_header_1_0 if version == (1, 0) else npy_format.read_array_header_2_0
     shape, fortran_order, dtype = read(file)
-    claimed, present = math.prod(shape) * dtype.itemsize, stored - file.tell()
+    claimed = math.prod(shape) * dtype.itemsize
+    present = stored - file.tell()
     if not dtype.hasobject and (claimed > present or min(shape, default=0) < 0):
         raise ValueError(
             f"{what} is truncated or corrupt: its header promises shape {shape}, {format_bytes(claimed)}, but "
@@ -79,4 +80,5 @@ def _data_offset(path: Path, member: zipfile.ZipInfo) -> int:
     fixed = struct.Struct("<26xHH")
     with path.open("rb") as file:
         file.seek(member.header_offset)
-        return member.header_offset + fixed.size + sum(fixed.unpack(file.read(fixed.size)))
+        name_length, extra_length = fixed.unpack(file.read(fixed.size))
+    return member.header_offset + fixed.size + name_length + extra_length

@@ -45,6 +45,7 @@ class Layout:
 
     @cached_property
     def _key(self) -> tuple[tuple[tuple[int, ...], bytes], ...]:
+        """The positions in a form that can be compared and hashed."""
         return tuple((group.shape, group.tobytes()) for group in self.groups)
 
     def __eq__(self, other: object) -> bool:
@@ -110,6 +111,7 @@ class Interpolated(tuple[Any, ...]):
 
     @classmethod
     def of(cls, arrays: Sequence[Any], readings: Readings) -> Self:
+        """These arrays, with these readings behind them."""
         self = cls(arrays)
         self.readings = readings
         return self

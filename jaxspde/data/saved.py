@@ -33,7 +33,7 @@ def open_saved(path: Path) -> Ensemble | None:
     if path.is_dir():
         return open_folder(path) if (path / HEADER_FILE).is_file() else None
     with path.open("rb") as file:
-        if file.read(2) != b"PK":
+        if file.read(2) != b"PK":  # how every zip archive begins
             return None
     with reading(f"'{path.name}'"), zipfile.ZipFile(path) as archive:
         if HEADER_FILE not in archive.namelist():
@@ -43,11 +43,14 @@ def open_saved(path: Path) -> Ensemble | None:
         header, grid = decode_header(description, f"'{path.name}'")
 
         def stored(name: str) -> Any:
+            """The archive's array of this name: lazy if it is large, and otherwise in memory."""
             array = npy.open_member(path, archive, archive.getinfo(name))
             return array if lazy.nbytes(array) > SMALL_BYTES else np.asarray(array)
 
-        ensemble = _restore([stored(f"{name}.npy") for name in header.names], grid, stored(TIMES_FILE), header)
-        if not (count := count_sensor_groups(description)):
+        arrays = [stored(f"{name}.npy") for name in header.names]
+        ensemble = _restore(arrays, grid, stored(TIMES_FILE), header)
+        count = count_sensor_groups(description)
+        if not count:
             return ensemble
         layout = Layout.of([stored(POSITIONS_FILE.format(number)) for number in range(count)])
         readings = Readings({name: stored(READINGS_FILE.format(name)) for name in header.names}, layout)

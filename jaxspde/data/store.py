@@ -34,7 +34,8 @@ class Store:
     """
 
     def __init__(self, path: Path, names: Sequence[str]) -> None:
-        self._path, self._files = path, field_files(path, names)
+        self._path = path
+        self._files = field_files(path, names)
         with reading(f"'{path}'"):
             self._state = json.loads((path / PROGRESS_FILE).read_bytes())
             self._arrays = {name: npy.open_npy(file) for name, file in self._files.items()}
@@ -90,8 +91,10 @@ class Store:
             # Plain writes, because a full disk ends a process that writes through a memory map.
             with writing(self._files[name]), self._files[name].open("r+b") as file:
                 # Whole runs go in one write, and partial ones in a write each. Offsets count back from the file's end.
-                for row, stretch in enumerate([piece] if piece.shape[1] == frames else piece, run):
-                    file.seek(((row - runs) * frames + frame) * frame_bytes, os.SEEK_END)
+                stretches = [piece] if piece.shape[1] == frames else piece
+                for row, stretch in enumerate(stretches, start=run):
+                    frames_to_end = (runs - row) * frames - frame
+                    file.seek(-frames_to_end * frame_bytes, os.SEEK_END)
                     file.write(stretch.data)
 
     def read(self, runs: slice, frames: slice) -> dict[str, Float[np.ndarray, "runs frames *space"]]:
@@ -147,5 +150,6 @@ def _lay_out(path: Path, layout: Ensemble) -> None:
 
 
 def _flush(path: Path) -> None:
+    """Wait until all that was written to this file is on the disk."""
     with writing(path), path.open("r+b") as file:
         os.fsync(file.fileno())
