@@ -41,6 +41,7 @@ class Boundary(eqx.Module):
 
     @property
     def _kind(self) -> str:
+        """The name of the condition, as it is printed and saved."""
         return type(self).__name__.lower()
 
     def _ghosts(
@@ -54,6 +55,7 @@ class Boundary(eqx.Module):
 
 
 def _parameters(boundary: Boundary) -> dict[str, Any]:
+    """The boundary's parameters by name."""
     return {field.name: getattr(boundary, field.name) for field in dataclasses.fields(boundary)}
 
 
@@ -137,7 +139,8 @@ class ByField(Boundary):
 
     @property
     def _kind(self) -> str:
-        return f"({', '.join(f'{name}: {wall._kind}' for name, wall in zip(self.names, self.walls, strict=True))})"
+        entries = [f"{name}: {wall._kind}" for name, wall in zip(self.names, self.walls, strict=True)]
+        return f"({', '.join(entries)})"
 
     def of(self, name: str, otherwise: Boundary) -> Boundary:
         """The wall of this field, or `otherwise` if it has none."""
@@ -195,21 +198,30 @@ def _by_field(spec: Mapping[str, BoundaryLike], ndim: int) -> tuple[Walls, ...]:
                 f"The {axis} axis is periodic for {names[wraps.index(True)]!r} but not for "
                 f"{names[wraps.index(False)]!r}. The fields share one grid, so make it periodic for all or for none."
             )
-        low, high = (ByField(names, walls) for walls in zip(*pairs, strict=True))
-        axes.append(pairs[0] if all(wraps) else (low, high))
+        if all(wraps):
+            axes.append(pairs[0])
+        else:
+            lows, highs = zip(*pairs, strict=True)
+            axes.append((ByField(names, lows), ByField(names, highs)))
     return tuple(axes)
 
 
 def fields_of(boundaries: tuple[Walls, ...]) -> tuple[str, ...]:
     """The fields that have walls of their own."""
-    return next((wall.names for walls in boundaries for wall in walls if isinstance(wall, ByField)), ())
+    for walls in boundaries:
+        for wall in walls:
+            if isinstance(wall, ByField):
+                return wall.names
+    return ()
 
 
 def map_walls(change: Callable[[Boundary], Boundary], boundaries: tuple[Walls, ...]) -> tuple[Walls, ...]:
     """The boundaries with `change` applied to each wall, and to each field's where they go by field."""
 
     def one(wall: Boundary) -> Boundary:
-        return ByField(wall.names, tuple(map(change, wall.walls))) if isinstance(wall, ByField) else change(wall)
+        if isinstance(wall, ByField):
+            return ByField(wall.names, tuple(map(change, wall.walls)))
+        return change(wall)
 
     return tuple((one(low), one(high)) for low, high in boundaries)
 
@@ -241,13 +253,21 @@ def describe_boundaries(boundaries: tuple[Walls, ...]) -> str:
     if names := fields_of(boundaries):
         entries = [f"{name!r}: {describe_boundaries(own_walls(boundaries, name))}" for name in names]
         return "{" + ", ".join(entries) + "}"
+    axes = []
+    for low, high in boundaries:
+        axes.append(_describe_wall(low) if low == high else f"({_describe_wall(low)}, {_describe_wall(high)})")
+    distinct = {_describe_wall(wall) for walls in boundaries for wall in walls}
+    if len(axes) == 1 or len(distinct) == 1:
+        return axes[0]
+    return f"({', '.join(axes)})"
 
-    def one(boundary: Boundary) -> str:
-        return next((repr(name) for name, known in _NAMED.items() if known == boundary), repr(boundary))
 
-    axes = [one(low) if low == high else f"({one(low)}, {one(high)})" for low, high in boundaries]
-    uniform = len(axes) == 1 or len({wall for walls in boundaries for wall in map(one, walls)}) == 1
-    return axes[0] if uniform else f"({', '.join(axes)})"
+def _describe_wall(boundary: Boundary) -> str:
+    """One boundary as it would be typed: its name in quotes if it has one, and else its `repr`."""
+    for name, known in _NAMED.items():
+        if known == boundary:
+            return repr(name)
+    return repr(boundary)
 
 
 def boundary_to_dict(boundary: Boundary) -> dict[str, Any]:

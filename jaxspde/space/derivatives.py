@@ -43,7 +43,9 @@ def _along(u: Field, axis: int, index: Any) -> Field:
 def difference(u: Float[Array, "..."], order: int, axis: int, dx: float) -> Float[Array, "..."]:
     """The derivative along the (negative) `axis`, which loses `reach(order)` nodes at each end."""
     nodes = u.shape[axis] - 2 * reach(order)
-    parts = [w * _along(u, axis, slice(i, i + nodes)) for i, w in enumerate(stencil(order)) if w]
+    parts = [
+        weight * _along(u, axis, slice(shift, shift + nodes)) for shift, weight in enumerate(stencil(order)) if weight
+    ]
     return functools.reduce(jnp.add, parts) * (1 / dx) ** order
 
 
@@ -52,7 +54,8 @@ def extend(u: Field, grid: Grid, axis: int, start: int, stop: int) -> Field:
     xp: Any = np if isinstance(u, np.ndarray) else jnp
     n = grid.shape[axis]
     at = axis - grid.ndim  # the same axis of `u`, counted from the end
-    below, above = max(-start, 0), max(stop - n, 0)
+    below = max(-start, 0)
+    above = max(stop - n, 0)
     if max(below, above) >= n:
         raise ValueError(
             f"The grid has {n} nodes along {AXES[axis]}, too few for a stencil that reaches {max(below, above)} "
@@ -62,11 +65,21 @@ def extend(u: Field, grid: Grid, axis: int, start: int, stop: int) -> Field:
     def ghosts(side: int, count: int) -> Field:
         """`count` ghost nodes beyond the low end (side 0) or the high end (side 1), in the order of the axis."""
         if grid.periodic[axis]:
-            return _along(u, at, slice(0, count) if side else slice(n - count, n))
-        mirrored = xp.flip(_along(u, at, slice(n - 1 - count, n - 1) if side else slice(1, count + 1)), at)
-        edge = _along(u, at, slice(n - 1, n) if side else slice(0, 1))
-        steps = np.arange(1, count + 1)[:: 1 if side else -1]
-        distance = xp.asarray(steps, u.dtype).reshape([-1 if a == u.ndim + at else 1 for a in range(u.ndim)])
+            far_end = slice(n - count, n) if side == 0 else slice(0, count)
+            return _along(u, at, far_end)
+        if side == 0:
+            inner = slice(1, count + 1)
+            end = slice(0, 1)
+            steps = np.arange(count, 0, -1)
+        else:
+            inner = slice(n - 1 - count, n - 1)
+            end = slice(n - 1, n)
+            steps = np.arange(1, count + 1)
+        mirrored = xp.flip(_along(u, at, inner), at)
+        edge = _along(u, at, end)
+        along_axis = [1] * u.ndim
+        along_axis[at] = count
+        distance = xp.asarray(steps, u.dtype).reshape(along_axis)
         wall: Any = grid.boundary[axis][side]
         return wall._ghosts(mirrored, edge, distance * grid.dx[axis]).astype(u.dtype)
 
@@ -89,16 +102,24 @@ def wavenumbers(shape: Sequence[int], dx: Sequence[float]) -> list[Float[np.ndar
     """Angular wavenumbers along each axis, shaped to broadcast over the output of `rfftn`."""
     last = len(shape) - 1
     cycles = [np.fft.rfftfreq(n) if axis == last else np.fft.fftfreq(n) for axis, n in enumerate(shape)]
-    return [2 * np.pi * f / h for f, h in zip(np.meshgrid(*cycles, indexing="ij", sparse=True), dx, strict=True)]
+    mesh = np.meshgrid(*cycles, indexing="ij", sparse=True)
+    return [2 * np.pi * per_node / h for per_node, h in zip(mesh, dx, strict=True)]
+
+
+def _angles(shape: Sequence[int]) -> list[Float[np.ndarray, "*modes"]]:
+    """The angles θ = k dx along each axis, which are the wavenumbers at unit spacing."""
+    return wavenumbers(shape, [1.0] * len(shape))
 
 
 def spectral_symbol(orders: Sequence[int], shape: Sequence[int], dx: Sequence[float]) -> Complex[np.ndarray, "*modes"]:
     """The factor Π (ik)ⁿ by which the exact derivative, of order n along each axis, multiplies each `rfftn` mode."""
     symbol: Any = 1 + 0j
-    for order, angle, h in zip(orders, wavenumbers(shape, [1.0] * len(shape)), dx, strict=False):
-        # A real field's Nyquist mode has no sine part, so its odd derivatives vanish on the grid.
-        nyquist = np.isclose(abs(angle), np.pi) & bool(order % 2)
-        symbol = symbol * np.where(nyquist, 0, (1j * angle) ** order) * (1 / h) ** order
+    for order, angle, h in zip(orders, _angles(shape), dx, strict=False):
+        factor = (1j * angle) ** order
+        if order % 2:
+            # A real field's Nyquist mode has no sine part, so its odd derivatives vanish on the grid.
+            factor = np.where(np.isclose(abs(angle), np.pi), 0, factor)
+        symbol = symbol * factor * (1 / h) ** order
     return symbol
 
 
@@ -108,8 +129,9 @@ def stencil_symbol(orders: Sequence[int], shape: Sequence[int], dx: Sequence[flo
     Along an axis, with θ = k dx, each second difference gives (2 cos θ − 2)/dx², and a first difference i sin θ/dx.
     """
     symbol: Any = 1 + 0j
-    for order, angle, h in zip(orders, wavenumbers(shape, [1.0] * len(shape)), dx, strict=False):
-        second, first = 2 * np.cos(angle) - 2, 1j * np.sin(angle)
+    for order, angle, h in zip(orders, _angles(shape), dx, strict=False):
+        second = 2 * np.cos(angle) - 2
+        first = 1j * np.sin(angle)
         symbol = symbol * second ** (order // 2) * first ** (order % 2) / h**order
     return symbol
 
@@ -120,11 +142,14 @@ def wide_symbol(order: int, angles: Float[np.ndarray, " modes"], width: int) -> 
     The stencil reads `width` nodes to each side, or more if the order needs them. Its weights make it exact for
     polynomials up to the degree 2 width.
     """
+    if order == 0:
+        return np.ones(len(angles), complex)
     width = max(width, reach(order))
     nodes = np.arange(-width, width + 1)
     powers = np.arange(len(nodes))
     monomials = (nodes / width) ** powers[:, None]
-    derivatives_at_zero = (powers == order) * math.factorial(order) / width**order
+    derivatives_at_zero = np.where(powers == order, math.factorial(order), 0) / width**order
     weights = np.linalg.solve(monomials, derivatives_at_zero)
     waves = np.exp(1j * np.multiply.outer(angles, nodes))
-    return (waves - 1) @ weights if order else np.ones(len(angles), complex)
+    # The weights sum to 0, so taking 1 from each wave changes nothing but makes the symbol exactly 0 at k = 0.
+    return (waves - 1) @ weights

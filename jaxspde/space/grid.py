@@ -128,7 +128,10 @@ class Grid(eqx.Module):
     def _require_walls(self, fields: Iterable[str]) -> None:
         """Raise if walls go by field, and one of these fields has none."""
         named = fields_of(self.boundary)
-        if named and (lacking := [name for name in fields if name not in named]):
+        if not named:
+            return
+        lacking = [name for name in fields if name not in named]
+        if lacking:
             raise ValueError(
                 f"The boundary has walls for {', '.join(named)}, but none for {lacking[0]}. Name each field, as in "
                 f"boundary={{{lacking[0]!r}: 'neumann', ...}}."
@@ -143,7 +146,9 @@ class Grid(eqx.Module):
 
         Beyond the domain they wrap round on a periodic axis, and otherwise go on evenly.
         """
-        index = np.arange(start, stop) % self.shape[axis] if self.periodic[axis] else np.arange(start, stop)
+        index = np.arange(start, stop)
+        if self.periodic[axis]:
+            index = index % self.shape[axis]
         return self.origin[axis] + self.dx[axis] * index.reshape((-1,) + (1,) * (self.ndim - 1 - axis))
 
     def _position(self, axis: int) -> Float[np.ndarray, "*space"]:
@@ -185,15 +190,19 @@ def _per_axis(name: str, value: float | Sequence[float], ndim: int, positive: bo
     except (TypeError, ValueError):
         raise ValueError(f"{name} must be one number, or one for each of the {ndim} axes, got {value!r}.") from None
     if not np.isfinite(values).all() or (positive and (values <= 0).any()):
-        raise ValueError(f"{name} must be a {'positive, ' * positive}finite number, got {value!r}.")
+        kind = "positive, finite" if positive else "finite"
+        raise ValueError(f"{name} must be a {kind} number, got {value!r}.")
     return tuple(values.tolist())
 
 
 def needs_format(grid: Grid) -> int:
     """The oldest format of a saved file that can hold this grid: 2 for walls by field or as text, and else 1."""
-    new = ByField | Formula
-    nodes = jax.tree.leaves(grid.boundary, is_leaf=lambda node: isinstance(node, new))
-    return 2 if any(isinstance(node, new) for node in nodes) else 1
+
+    def needs_second(node: Any) -> bool:
+        return isinstance(node, ByField | Formula)
+
+    nodes = jax.tree.leaves(grid.boundary, is_leaf=needs_second)
+    return 2 if any(map(needs_second, nodes)) else 1
 
 
 def grid_to_dict(grid: Grid) -> dict[str, Any]:

@@ -12,6 +12,9 @@ def taper(nodes: int, lost: int) -> Float[np.ndarray, " nodes"]:
     It rises as s − sin(2πs)/2π for s from 0 to 1. That has two continuous derivatives, so in a weighted sum the
     derivatives of sensor noise cancel by parts.
     """
-    inside = np.minimum(np.arange(nodes), np.arange(nodes)[::-1]) + 1 - lost
-    rise = (inside / (_TAPER * max(nodes + 1 - 2 * lost, 1))).clip(0, 1)
+    index = np.arange(nodes)
+    from_nearer_end = np.minimum(index, index[::-1])
+    inside = from_nearer_end + 1 - lost  # 0 at the innermost lost node
+    ramp_length = _TAPER * max(nodes + 1 - 2 * lost, 1)
+    rise = (inside / ramp_length).clip(0, 1)
     return rise - np.sin(2 * np.pi * rise) / (2 * np.pi)

@@ -62,10 +62,12 @@ def _divergence(
     inverse = [inverse_widths(grid, axis, variance.dtype) for axis in range(grid.ndim)]
     for axis, dx in enumerate(grid.dx):
         at_faces = (variance + jnp.roll(variance, -1, axis)) / 2 if variance.ndim else variance
-        is_open = np.ones_like(inverse[axis])
-        is_open.flat[-1] = grid.periodic[axis]
+        # The face after the last node leads back to the first, so only a periodic axis has it.
+        has_face = np.ones_like(inverse[axis])
+        if not grid.periodic[axis]:
+            has_face.flat[-1] = 0
         # A face along a wall has half the area, so the mean flux through it has twice the variance.
         along_walls = math.prod(np.sqrt(inverse[a]) for a in range(grid.ndim) if a != axis)
-        flux = safe_sqrt(at_faces) * normals[axis] * (is_open * along_walls)
+        flux = safe_sqrt(at_faces) * normals[axis] * (has_face * along_walls)
         total += (flux - jnp.roll(flux, 1, axis)) * inverse[axis] / dx
     return total / (2 * sum(dx**-2 for dx in grid.dx)) ** 0.5

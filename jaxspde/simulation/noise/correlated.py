@@ -19,8 +19,8 @@ from .roots import DOUBLED, GROWTHS, Root, differentiable_root, differentiable_s
 
 # The logarithm of each named kernel, so that one formula serves NumPy and JAX.
 _LOG_KERNELS = {"exponential": lambda s: -s, "gaussian": lambda s: -(s**2) / 2}
-_NOTABLE_ERROR = 0.01
-_ROUNDING = 1e-9
+_NOTABLE_ERROR = 0.01  # in a correlation, above which there is a warning
+_ROUNDING = 1e-9  # below which the sum of a table counts as 0
 
 
 class CorrelatedNoise(Noise):
@@ -50,8 +50,12 @@ class CorrelatedNoise(Noise):
         _check_length(length)
         if not callable(kernel) and kernel not in tuple(_LOG_KERNELS):
             raise ValueError(f"Unknown kernel {kernel!r}. Use 'exponential', 'gaussian' or a function of r / length.")
-        self._fixed_length = float(length) if isinstance(length, Real) else None
-        self._leaf_length = None if isinstance(length, Real) else 1.0 * length  # type: ignore[assignment]
+        if isinstance(length, Real):
+            self._fixed_length = float(length)
+            self._leaf_length = None
+        else:
+            self._fixed_length = None
+            self._leaf_length = 1.0 * length  # type: ignore[assignment]  # an integer array becomes a float
         self.kernel = kernel
 
     @property
@@ -75,9 +79,10 @@ class CorrelatedNoise(Noise):
         values = np.asarray(table, float)
         if not values.ndim or not all(n % 2 for n in values.shape):
             raise ValueError(f"The table has shape {values.shape}. Give lags -m..m, an odd number, along each axis.")
-        if not np.isfinite(values).all() or values.flat[values.size // 2] <= 0:
+        at_lag_zero = values.flat[values.size // 2]
+        if not np.isfinite(values).all() or at_lag_zero <= 0:
             raise ValueError("The table must be finite, and positive at lag 0 in its middle. Put 0 for unknown lags.")
-        values = (values + np.flip(values)) / (2 * values.flat[values.size // 2])
+        values = (values + np.flip(values)) / (2 * at_lag_zero)
         return cls(1.0, Table(values.shape, tuple(values.ravel().tolist())))
 
     def make_sampler(self, grid: Grid) -> Sampler:
@@ -144,13 +149,14 @@ class CorrelatedNoise(Noise):
             return self._traced_correlation(lags, dx)
         s = _distance(lags, dx) / float(self.length)
         with jax.ensure_compile_time_eval():
-            values, peak = self._kernel_at(s, np), self._kernel_at(np.zeros(1), np).item()
+            values = self._kernel_at(s, np)
+            peak = self._kernel_at(np.zeros(1), np).item()
         if values.shape != s.shape or not np.isfinite(values).all() or not peak > 0:
             raise ValueError("The kernel must give a finite value for each distance in an array, and be positive at 0.")
         return values / peak
 
     def _traced_correlation(self, lags: Sequence[Int[np.ndarray, "..."]], dx: Sequence[float]) -> Float[Array, "..."]:
-        """The same in JAX, with a gradient by the length."""
+        """The correlation at these lags as a JAX array, with a gradient by the length."""
         length = jnp.where(self.length > 0, self.length, jnp.nan)
         distance = _distance(lags, dx)
         # Lag 0 is kept from the kernel, whose slope may be infinite there.
@@ -171,7 +177,8 @@ class CorrelatedNoise(Noise):
 
     def _describe(self) -> str:
         if isinstance(self.kernel, Table):
-            return "conserved " * self._is_conserved + "noise with a tabulated correlation"
+            noun = "conserved noise" if self._is_conserved else "noise"
+            return f"{noun} with a tabulated correlation"
         kind = f"{self.kernel} " if isinstance(self.kernel, str) else ""
         return f"noise with {kind}correlation of length {_written(self.length)}"
 
@@ -188,13 +195,16 @@ class Table(eqx.Module):
     values: tuple[float, ...] = eqx.field(static=True)
 
     def __call__(self, lags: Sequence[Int[np.ndarray, "..."]]) -> Float[np.ndarray, "..."]:
+        """The correlation at these lags. Any lag beyond the table lands on a frame of zeros round it."""
         framed = np.pad(np.reshape(self.values, self.shape), 1)
-        return framed[tuple((lag + n // 2).clip(0, n - 1) for lag, n in zip(lags, framed.shape, strict=True))]
+        index = tuple((lag + n // 2).clip(0, n - 1) for lag, n in zip(lags, framed.shape, strict=True))
+        return framed[index]
 
 
 def _check_length(length: Any) -> None:
     """Refuses anything but one real number, which must be positive and finite if its value is known."""
-    is_number = isinstance(length, Real) or (eqx.is_array(length) and not length.ndim and length.dtype.kind in "iuf")
+    is_scalar_array = eqx.is_array(length) and length.ndim == 0 and length.dtype.kind in "iuf"
+    is_number = isinstance(length, Real) or is_scalar_array
     if not is_number or not (isinstance(length, jax.core.Tracer) or 0 < float(length) < math.inf):
         raise ValueError(
             f"The correlation length must be a positive number, got {length!r}. For 0, use NodeNoise(); "
@@ -209,6 +219,7 @@ def _written(length: Any) -> str:
 
 
 def _distance(lags: Sequence[Int[np.ndarray, "..."]], dx: Sequence[float]) -> Float[np.ndarray, "..."]:
+    """The Euclidean distance √Σ (lag dx)² that these lags span."""
     return np.sqrt(sum((lag * h) ** 2 for lag, h in zip(lags, dx, strict=True)))
 
 

@@ -14,7 +14,8 @@ from .base import Increment, Noise, Sampler, safe_sqrt
 def inverse_widths(grid: Grid, axis: int, dtype: Any) -> Float[np.ndarray, "*space"]:
     """dx over the width of each node's cell along an axis: a node on a wall has half a cell."""
     inverse = np.ones(grid.shape[axis], dtype)
-    inverse[[0, -1]] = 1 if grid.periodic[axis] else 2
+    if not grid.periodic[axis]:
+        inverse[[0, -1]] = 2
     return inverse.reshape([-1 if a == axis else 1 for a in range(grid.ndim)])
 
 

@@ -23,14 +23,17 @@ Correlation: TypeAlias = Callable[[Sequence[Int[np.ndarray, "..."]]], Float[Any,
 # How many times longer than an axis with walls its periodic box may be. A doubled box holds every lag of the grid.
 GROWTHS = (1.125, 1.25, 1.5, 2, 3, 4, 6, 8, 12)
 DOUBLED = 2
-_DENSE_NODES = 256
-_LARGE_EMBEDDING = 2**22
-_TOLERANCE = 1e-5
+_DENSE_NODES = 256  # up to which the root is a dense matrix
+_LARGE_EMBEDDING = 2**22  # nodes, beyond which a box is at most doubled
+_TOLERANCE = 1e-5  # the error in the correlation at which no larger box is tried
 
 
 @dataclass(frozen=True)
 class Root:
-    """Turns independent normals of shape `draws` into a field whose correlation is within `error` of the wanted one."""
+    """Turns independent normals of shape `draws` into a field whose correlation is within `error` of the wanted one.
+
+    `factor` is a matrix over the nodes if `dense`, and otherwise the gain of each Fourier mode of the periodic box.
+    """
 
     shape: tuple[int, ...]
     draws: tuple[int, ...]
@@ -43,6 +46,7 @@ class Root:
 
 
 def _multiplied(matrix: Float[Any, "nodes nodes"], normals: Float[Array, "*space"]) -> Float[Array, "*space"]:
+    """The normals, as one row over all nodes, times the matrix."""
     return jnp.matmul(normals.ravel(), matrix.astype(normals.dtype), precision="highest").reshape(normals.shape)
 
 
@@ -51,7 +55,8 @@ def _filtered(
 ) -> Float[Array, "*space"]:
     """The normals with each Fourier mode scaled by its gain, cut from their box to this shape."""
     modes = jnp.fft.rfftn(normals)
-    return jnp.fft.irfftn(modes * gain.astype(modes.dtype), normals.shape)[tuple(map(slice, shape))]
+    in_box = jnp.fft.irfftn(modes * gain.astype(modes.dtype), normals.shape)
+    return in_box[tuple(slice(nodes) for nodes in shape)]
 
 
 def square_root(correlation: Correlation, grid: Grid, growths: Sequence[float]) -> Root:
@@ -81,7 +86,8 @@ def differentiable_root(correlation: Correlation, grid: Grid) -> Sampler:
         factor = symmetric_root(_matrix(correlation, grid))
         return functools.partial(_multiplied, factor / jnp.linalg.norm(factor, axis=0))
     draws = differentiable_shape(grid)
-    spectrum = _above_rounding(jnp.fft.rfftn(correlation(_lags_of_box(draws))).real)
+    in_box = correlation(_lags_of_box(draws))
+    spectrum = _above_rounding(jnp.fft.rfftn(in_box).real)
     variance = jnp.fft.irfftn(spectrum, draws).ravel()[0]
     return functools.partial(_filtered, safe_sqrt(spectrum / variance), grid.shape)
 
@@ -106,13 +112,17 @@ def _symmetric_root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[
     That is 1 / (√λᵢ + √λⱼ) if both are positive, so it stays finite where eigenvalues repeat, as they do on any
     periodic grid. The derivative of `eigh` itself does not.
     """
-    values, vectors = jnp.linalg.eigh(primals[0])
+    (matrix,) = primals
+    (tangent,) = tangents
+    values, vectors = jnp.linalg.eigh(matrix)
     kept = _above_rounding(values)
-    roots, sizes = safe_sqrt(kept), kept - jnp.minimum(values, 0)
+    roots = safe_sqrt(kept)
+    # With these |λ|, one formula also gives the slope √λᵢ / (λᵢ − λⱼ) where λⱼ is negative, and 0 where both are.
+    sizes = kept - jnp.minimum(values, 0)
     divisor = (roots[:, None] + roots) * (sizes[:, None] + sizes)
     slopes = (kept[:, None] + kept) / jnp.where(divisor > 0, divisor, 1)
     with jax.default_matmul_precision("highest"):
-        change = slopes * (vectors.T @ tangents[0] @ vectors)
+        change = slopes * (vectors.T @ tangent @ vectors)
         return (vectors * roots) @ vectors.T, vectors @ change @ vectors.T
 
 
@@ -123,14 +133,20 @@ def _box(grid: Grid, growth: float) -> tuple[int, ...]:
 
 def _fast_length(least: float) -> int:
     """The shortest length from `least` up that is a power of 2 times 1, 3, 5, 9 or 15, on which the FFT is fast."""
-    return min(odd * 2 ** max(math.ceil(math.log2(least / odd)), 0) for odd in (1, 3, 5, 9, 15))
+    lengths = []
+    for odd in (1, 3, 5, 9, 15):
+        doublings = max(math.ceil(math.log2(least / odd)), 0)
+        lengths.append(odd * 2**doublings)
+    return min(lengths)
 
 
 def _shortest(lag: Int[np.ndarray, "..."], period: int) -> Int[np.ndarray, "..."]:
+    """The signed lag the shorter way round a ring of `period` nodes."""
     return (lag + period // 2) % period - period // 2
 
 
 def _on_grid(correlation: Correlation, lags: Sequence[Any], grid: Grid) -> Float[np.ndarray, "..."]:
+    """The correlation at these lags, which are taken the shorter way round on the grid's periodic axes."""
     axes = zip(lags, grid.shape, grid.periodic, strict=True)
     return correlation([_shortest(lag, n) if wraps else lag for lag, n, wraps in axes])
 
@@ -147,18 +163,27 @@ def _matrix(correlation: Correlation, grid: Grid) -> Float[Any, "nodes nodes"]:
 
 
 def _dense(correlation: Correlation, grid: Grid) -> Root:
+    """The symmetric root of the correlation matrix, scaled to a variance of 1 at each node."""
     wanted = _matrix(correlation, grid)
     values, vectors = np.linalg.eigh((wanted + wanted.T) / 2)
     # The symmetric root is unique, so the paths do not depend on the eigenvectors that LAPACK happens to pick.
     factor = (vectors * np.sqrt(values.clip(0))) @ vectors.T
     factor /= np.linalg.norm(factor, axis=0)
-    return Root(grid.shape, grid.shape, factor, True, float(abs(factor.T @ factor - wanted).max()))
+    error = abs(factor.T @ factor - wanted).max()
+    return Root(shape=grid.shape, draws=grid.shape, factor=factor, dense=True, error=float(error))
 
 
 def _embedded(correlation: Correlation, grid: Grid, draws: tuple[int, ...]) -> Root:
-    spectrum = np.fft.rfftn(correlation(_lags_of_box(draws))).real.clip(0)
+    """The root by circulant embedding in a periodic box of shape `draws`, scaled to a variance of 1.
+
+    The eigenvalues of a circulant matrix are the Fourier transform of its first row, and the gains are their roots.
+    """
+    in_box = correlation(_lags_of_box(draws))
+    spectrum = np.fft.rfftn(in_box).real.clip(0)
     realized = np.fft.irfftn(spectrum, draws, range(grid.ndim))
     variance = realized.flat[0]
-    lags = np.ix_(*(np.arange(1 - n if axis else 0, n) for axis, n in enumerate(grid.shape)))
-    error = abs(realized[tuple(lags)] / variance - _on_grid(correlation, lags, grid)).max()
-    return Root(grid.shape, draws, np.sqrt(spectrum / variance), False, float(error))
+    # The error is taken over all lags within the grid. A correlation is even, so the first axis needs no negative ones.
+    first, *others = grid.shape
+    lags = np.ix_(np.arange(first), *(np.arange(1 - n, n) for n in others))
+    error = abs(realized[lags] / variance - _on_grid(correlation, lags, grid)).max()
+    return Root(shape=grid.shape, draws=draws, factor=np.sqrt(spectrum / variance), dense=False, error=float(error))
