@@ -27,6 +27,7 @@ def arranged(table: Table, labels: list[str], request: Request, length_unit: str
     if not request.index and is_logger(table, request, is_matrix=bool(matrices)):
         return replace(table, is_logger=True)
     if matrices:
-        return read_matrix(*matrices[0], request.index)
+        view, header = matrices[0]
+        return read_matrix(view, header, request.index)
     table = with_length_unit(table, [name for name in table.names if role_of(name) in SPACE], length_unit)
     return as_vectors(table, request) or table

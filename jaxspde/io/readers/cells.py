@@ -26,7 +26,9 @@ _FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)} | {0x3000: 0x2
 
 def cleaned(cell: str) -> str:
     """The cell without padding, and with the full-width signs of East Asian keyboards made plain."""
-    return (cell if cell.isascii() else cell.translate(_FULL_WIDTH)).strip(_INVISIBLE)
+    if not cell.isascii():
+        cell = cell.translate(_FULL_WIDTH)
+    return cell.strip(_INVISIBLE)
 
 
 def number(cell: str, mark: str) -> float | None:
@@ -40,7 +42,9 @@ def number(cell: str, mark: str) -> float | None:
     cell = cell.replace("−", "-")
     if _GROUPED[mark].fullmatch(cell):
         cell = re.sub(rf"[^\d+\-{mark}]", "", cell)
-    return float(re.sub("[dD]", "e", cell.replace(",", "."))) if _NUMBER[mark].fullmatch(cell) else None
+    if not _NUMBER[mark].fullmatch(cell):
+        return None
+    return float(re.sub("[dD]", "e", cell.replace(",", ".")))  # Fortran writes its exponents with D
 
 
 def is_time(cell: str) -> bool:
@@ -78,8 +82,10 @@ def usual_mark(columns: Iterable[Sequence[str]], delimiter: str, source: str) ->
         marked = [cell for cell in marked if cell.lower() not in MISSING]
         unusual = [cell for cell in marked if usual not in cell]
         is_mixed = delimiter != "," and any(cell.lstrip("+-0").isdecimal() for cell in column)
-        if doubtful := unusual or (marked if is_mixed else []):
-            raise ValueError(_doubt(doubtful[0], source))
+        if unusual:
+            raise ValueError(_doubt(unusual[0], source))
+        if marked and is_mixed:
+            raise ValueError(_doubt(marked[0], source))
     return usual
 
 
@@ -88,7 +94,8 @@ def check_thousands(cells: np.ndarray, values: np.ndarray, mark: str, source: st
 
     Its fractions are far too small beside its whole numbers. This holds whatever the mark of the other columns.
     """
-    sizes = np.abs(values[known := np.isfinite(values)])
+    known = np.isfinite(values)
+    sizes = np.abs(values[known])
     is_whole = sizes % 1 == 0
     if is_whole.all() or not is_whole.any() or not 100 <= sizes[is_whole].max() < 1000:
         return
@@ -99,6 +106,7 @@ def check_thousands(cells: np.ndarray, values: np.ndarray, mark: str, source: st
 
 
 def _doubt(cell: str, source: str) -> str:
+    """The error message for a cell whose mark may be a decimal mark or a thousands separator."""
     return (
         f"In {source}, numbers such as {cell} could have a decimal {'point' if '.' in cell else 'comma'} or a "
         f"thousands separator. Name the decimal mark: {option('decimal', '.')} or {option('decimal', ',')}."

@@ -12,7 +12,8 @@ GREY_NOTE = "Colour is read as the grey 0.299 R + 0.587 G + 0.114 B; the variabl
 
 def channels(variable: Variable, axis: int) -> list[Variable]:
     """One variable for each entry along `axis`."""
-    array, rest = variable.array, [other for other in range(variable.array.ndim) if other != axis]
+    array = variable.array
+    rest = [other for other in range(array.ndim) if other != axis]
     spacings = {rest.index(at): step for at, step in variable.spacings.items()}
     usual = variable.usual_axes and tuple(variable.usual_axes[at] for at in rest)
     windows = [
@@ -43,4 +44,6 @@ def colour_variables(name: str, variable: Variable, axis: int, luma: LazyArray |
     planes = channels(variable, axis)
     prefix = "" if name == "image" else name
     variables = {f"{prefix}channel{number}": replace(plane, is_secondary=True) for number, plane in enumerate(planes)}
-    return {name: replace(planes[0], array=grey(variable.array, axis) if luma is None else luma), **variables}
+    if luma is None:
+        luma = grey(variable.array, axis)
+    return {name: replace(planes[0], array=luma), **variables}

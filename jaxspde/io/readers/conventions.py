@@ -24,7 +24,8 @@ def labelled_catalog(source: str, kind: str, variables: dict[str, Variable], att
     Variables and dimensions are both named by their full paths.
     """
     holders = [attrs, *(variable.attrs for variable in variables.values())]
-    named = {name.split("/")[-1] for a in holders for key in _REFERENCES for name in str(a.get(key, "")).split()}
+    references = [str(holder.get(key, "")) for holder in holders for key in _REFERENCES]
+    named = {path.split("/")[-1] for reference in references for path in reference.split()}
     marked = {}
     for path, variable in variables.items():
         name = path.split("/")[-1]

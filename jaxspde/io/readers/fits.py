@@ -23,14 +23,16 @@ def read_fits(path: Path) -> Catalog:
         images = {number: unit for number, unit in enumerate(units) if unit.is_image and unit.shape}
         for number, unit in images.items():
             name = "image" if len(images) == 1 else unit.name.lower()
-            name = name if name and name not in catalog.variables else f"image{number}"
+            if not name or name in catalog.variables:
+                name = f"image{number}"
             catalog.variables[name] = _variable(path, number, unit)
             if len(unit.shape) == 3 and _runs_in_time(unit.header):
                 catalog.interval = catalog.interval or _step(unit.header, 3)
         stamps = [str(unit.header.get("DATE-OBS", "")) for unit in units]
-    if all(len(variable.extents) == 2 for variable in catalog.variables.values()):
-        with suppress(StopIteration, ValueError):
-            date = np.array(next(stamp for stamp in stamps if "T" in stamp).removesuffix("Z"), "datetime64[us]")
+    stamps = [stamp for stamp in stamps if "T" in stamp]  # those with a time of day
+    if stamps and all(len(variable.extents) == 2 for variable in catalog.variables.values()):
+        with suppress(ValueError):
+            date = np.array(stamps[0].removesuffix("Z"), "datetime64[us]")
             catalog.variables["time"] = Variable(sliceable(date))
     return catalog
 
@@ -43,7 +45,8 @@ def _open(path: Path) -> Any:
 
 def _variable(path: Path, number: int, unit: Any) -> Variable:
     """The image in header-data unit `number` as a lazy variable, with its packing and its steps."""
-    header, ndim = unit.header, len(unit.shape)
+    header = unit.header
+    ndim = len(unit.shape)
 
     def read(index: Index) -> np.ndarray:
         with _open(path) as units:
@@ -51,14 +54,21 @@ def _variable(path: Path, number: int, unit: Any) -> Variable:
             planes = units[number].section[index[0].start : index[0].stop]
             return planes[(slice(None, None, index[0].step), *index[1:])]
 
-    bits = header["BITPIX"]
-    dtype = np.dtype("u1" if bits == 8 else f"{'i' if bits > 0 else 'f'}{abs(bits) // 8}")
+    steps = {ndim - axis: _step(header, axis) for axis in range(1, ndim + 1)}
     return Variable(
-        LazyArray(tuple(unit.shape), dtype, read),
+        LazyArray(tuple(unit.shape), _dtype(header["BITPIX"]), read),
         attrs={name: header[key] for key, name in _PACKING.items() if key in header},
         usual_axes=_USUAL_AXES.get(ndim) if _runs_in_time(header) else None,
-        spacings={ndim - axis: step for axis in range(1, ndim + 1) if (step := _step(header, axis))},
+        spacings={axis: step for axis, step in steps.items() if step},
     )
+
+
+def _dtype(bits: int) -> np.dtype:
+    """The type that a value of BITPIX stands for: unsigned if 8, a float if negative, and otherwise signed."""
+    if bits == 8:
+        return np.dtype("u1")
+    kind = "i" if bits > 0 else "f"
+    return np.dtype(f"{kind}{abs(bits) // 8}")
 
 
 def _runs_in_time(header: Any) -> bool:

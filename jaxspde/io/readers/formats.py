@@ -79,7 +79,8 @@ def open_source(source: Any, request: Request) -> Opened:
         source.stat()
     if not (source.is_dir() or source.is_file()):
         raise ValueError(f"'{source}' is a pipe or a device, but data is read more than once. Save it to a file.")
-    if (saved := open_saved(source)) is not None:
+    saved = open_saved(source)
+    if saved is not None:
         return saved
     with reading(f"'{source.name}'"):
         reader = _reader(source)
@@ -89,7 +90,8 @@ def open_source(source: Any, request: Request) -> Opened:
         for name, variable in opened.variables.items():
             if reader not in (read_image, read_video):  # their frames were counted, and a still scene packs very small
                 check_claim(variable.array.size * variable.array.dtype.itemsize, stored, f"'{name}' in {opened.source}")
-            opened.variables[name] = replace(variable, array=_guarded(_as_complex(variable.array), opened.source))
+            array = _guarded(_as_complex(variable.array), opened.source)
+            opened.variables[name] = replace(variable, array=array)
     return opened
 
 
@@ -125,6 +127,7 @@ def _reader(path: Path) -> Reader:
 
 
 def _stored_bytes(path: Path) -> int:
+    """The size on disk of a file, or of all the files in a folder."""
     if path.is_file():
         return path.stat().st_size
     return sum(file.stat().st_size for file in path.rglob("*") if file.is_file())
@@ -132,9 +135,10 @@ def _stored_bytes(path: Path) -> int:
 
 def _as_complex(array: LazyArray) -> LazyArray:
     """The array as complex numbers if it holds pairs of real and imaginary parts, as HDF5 and NetCDF store them."""
-    if tuple(name.lower() for name in array.dtype.names or ()) not in _COMPLEX_PARTS:
+    parts = array.dtype.names or ()
+    if tuple(name.lower() for name in parts) not in _COMPLEX_PARTS:
         return array
-    real, imaginary = array.dtype.names or ()
+    real, imaginary = parts
     dtype = np.result_type(array.dtype[real], np.complex64)
     return transformed(array, lambda block: block[real] + 1j * block[imaginary], dtype)
 

@@ -18,6 +18,8 @@ def read_grib(path: Path) -> Catalog:
             f"'{path.name}' holds fields on several kinds of level or grid. Open one kind with xarray.open_dataset and "
             "cfgrib's filter_by_keys, and pass that to load."
         ) from error
-    catalog = read_xarray(dataset.rename({"number": "member"} if "number" in dataset.dims else {}), f"'{path.name}'")
+    if "number" in dataset.dims:
+        dataset = dataset.rename({"number": "member"})
+    catalog = read_xarray(dataset, f"'{path.name}'")
     catalog.kind = "GRIB"
     return catalog

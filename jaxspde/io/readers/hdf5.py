@@ -48,7 +48,8 @@ def _catalog(path: Path, file: Any) -> Catalog:
     linked = set()
     for name, dataset in datasets.items():
         holders = list(_holders(dataset))
-        if absent := [f"{inside} in {holder.name}" for holder, inside in holders if not _holds(holder, inside)]:
+        absent = [f"{inside} in {holder.name}" for holder, inside in holders if not _holds(holder, inside)]
+        if absent:
             # HDF5 would give the fill value in its place, without a word.
             catalog.unreadable[name] = f"made of {absent[0]}, which is absent"
             continue
@@ -62,7 +63,8 @@ def _catalog(path: Path, file: Any) -> Catalog:
 def datasets_of(file: Any, broken: dict[str, str]) -> dict[str, Any]:
     """Every dataset by its path, those behind links last. Links that lead nowhere are entered in `broken`."""
     h5py = require("h5py", "Reading HDF5")
-    datasets, seen = {}, set()
+    datasets = {}
+    seen = set()
     direct = [("", file)]
     linked: list[tuple[str, Any]] = []
     while direct or linked:
@@ -72,16 +74,16 @@ def datasets_of(file: Any, broken: dict[str, str]) -> dict[str, Any]:
         elif isinstance(node, h5py.Group) and node not in seen:
             seen.add(node)
             for key in node:
-                link, inner = node.get(key, getlink=True), f"{name}/{key}".lstrip("/")
+                link = node.get(key, getlink=True)
+                inner = f"{name}/{key}".lstrip("/")
                 if isinstance(link, h5py.HardLink):
                     direct.append((inner, node[key]))
                     continue
                 try:
                     linked.append((inner, node[key]))
                 except (KeyError, OSError, RuntimeError):
-                    broken[inner] = (
-                        f"a link to {link.path} in {getattr(link, 'filename', 'this file')}, which is absent"
-                    )
+                    target_file = getattr(link, "filename", "this file")
+                    broken[inner] = f"a link to {link.path} in {target_file}, which is absent"
     return datasets
 
 
@@ -117,16 +119,19 @@ def _holds(path: Path, name: str) -> bool:
 def _without_gaps(array: LazyArray, dataset: Any, what: str, notes: list[str]) -> LazyArray:
     """A virtual dataset with NaN in the frames, rows and columns that no source fills."""
     h5s = require("h5py", "Reading HDF5").h5s
-    check_shape((1, max(array.shape, default=1) or 1))
+    longest_axis = max(array.shape, default=1) or 1
+    check_shape((1, longest_axis))
     filled = [np.zeros(size, bool) for size in array.shape]
-    for space in (source.vspace for source in dataset.virtual_sources()):
+    for source in dataset.virtual_sources():
+        space = source.vspace
         if space.get_select_type() != h5s.SEL_HYPERSLABS or not space.is_regular_hyperslab():
             return array
         for marks, start, stride, count, block in zip(filled, *space.get_regular_hyperslab(), strict=True):
             offsets = np.arange(len(marks)) - start
             blocks, within = (0, offsets) if count == 1 else np.divmod(offsets, stride)
             marks |= (offsets >= 0) & (blocks < count) & (within < block)
-    if not (gaps := array.size - math.prod(int(marks.sum()) for marks in filled)):
+    gaps = array.size - math.prod(int(marks.sum()) for marks in filled)
+    if not gaps:
         return array
     notes.append(f"In the virtual dataset {what}, {gaps:,} values have no source and count as missing.")
 
@@ -145,7 +150,8 @@ def _variable(path: Path, name: str, dataset: Any, first_names: dict[Any, str], 
     It inherits steps such as dt and dx from the attributes of its group.
     """
     steps = {key: value for key, value in _attributes(dataset.parent).items() if key in _STEPS}
-    attrs, array = steps | _attributes(dataset), dataset_array(path, name, dataset)
+    attrs = steps | _attributes(dataset)
+    array = dataset_array(path, name, dataset)
     if dataset.dtype.kind in "fiu":
         # HDF5 returns its fill value for whatever was never written. The default, 0, cannot be told from data.
         if dataset.fillvalue != 0:
@@ -154,16 +160,29 @@ def _variable(path: Path, name: str, dataset: Any, first_names: dict[Any, str], 
             array = _without_gaps(array, dataset, f"'{name}'", notes)
         elif dataset.chunks and dataset.ndim > 1 and "_FillValue" not in attrs:
             notes += _unwritten(name, dataset)
-    # A scale that lies in another file, with no link to it from this one, gives its name but no values.
-    dims = [first_names.get(dim[0]) or dim[0].name.lstrip("/") if len(dim) else dim.label for dim in dataset.dims]
-    named = tuple(dim or f"axis {number}" for number, dim in enumerate(dims)) if any(dims) else None
-    return Variable(array, named, attrs, dataset.is_scale)
+    return Variable(array, _dims(dataset, first_names), attrs, is_coordinate=dataset.is_scale)
+
+
+def _dims(dataset: Any, first_names: dict[Any, str]) -> tuple[str, ...] | None:
+    """The name of each dimension: that of its first scale, or else its label. None if no dimension has either."""
+    names = []
+    for scales in dataset.dims:
+        if len(scales):
+            # A scale that lies in another file, with no link to it from this one, gives its name but no values.
+            names.append(first_names.get(scales[0]) or scales[0].name.lstrip("/"))
+        else:
+            names.append(scales.label)
+    if not any(names):
+        return None
+    return tuple(name or f"axis {number}" for number, name in enumerate(names))
 
 
 def _unwritten(name: str, dataset: Any) -> list[str]:
     """A note on any chunks that were never written. They stay zeros, since some writers skip those on purpose."""
-    chunks = math.prod(-(-size // chunk) for size, chunk in zip(dataset.shape, dataset.chunks, strict=True))
-    if (absent := chunks - dataset.id.get_num_chunks()) <= 0:
+    chunks_by_axis = [(size + chunk - 1) // chunk for size, chunk in zip(dataset.shape, dataset.chunks, strict=True)]
+    chunks = math.prod(chunks_by_axis)
+    absent = chunks - dataset.id.get_num_chunks()
+    if absent <= 0:
         return []
     return [
         f"{absent:,} of the {chunks:,} chunks of '{name}' were never written, and read as 0. "

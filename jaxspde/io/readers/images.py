@@ -22,9 +22,10 @@ def read_image(path: Path) -> Catalog:
     """The catalog of a picture or an animation. Colour gives a grey `image`, and a variable for each channel."""
     with _open(path) as image:
         check_memory(_BYTES_PER_PIXEL * image.width * image.height, f"A frame of '{path.name}'", "Crop or bin it.")
-        kind, size = image.format, (image.height, image.width)
+        kind = image.format
+        size = (image.height, image.width)
         # Any frame of a GIF may bring a palette of its own. The further pictures of a JPEG are previews.
-        dtype = None if kind == "GIF" else _GREY_MODES.get(image.mode)
+        grey_dtype = None if kind == "GIF" else _GREY_MODES.get(image.mode)
         is_film = kind != "MPO" and getattr(image, "is_animated", False)
         is_deep = kind == "PNG" and not is_film and image.tile[0][3] in ("RGB;16B", "RGBA;16B", "LA;16B")
         if is_film:  # finding the delays decodes every frame
@@ -35,32 +36,45 @@ def read_image(path: Path) -> Catalog:
     def frames(numbers: range) -> Iterator[np.ndarray]:
         if is_deep:  # Pillow would keep only 8 of the 16 bits
             pixels = require("imagecodecs", "Reading 16-bit colour").png_decode(path.read_bytes())
-            yield pixels[..., [0, 1, 2] if pixels.shape[-1] > 2 else [0, 0, 0]]
+            colours = [0, 1, 2] if pixels.shape[-1] > 2 else [0, 0, 0]  # any alpha is dropped
+            yield pixels[..., colours]
             return
         with _open(path) as image:
             for number in numbers:
                 image.seek(number)
-                mode = "RGB" if dtype is None else "L" if dtype == "u1" else None
-                pixels = np.asarray(image.convert(mode) if mode else image)
-                # Pillow stretches the counts of a PGM to fill their type.
-                yield np.rint(pixels * (white / (255 if white < 256 else 65535))) if white and dtype else pixels
+                yield _pixels(image, grey_dtype, white)
 
-    shape = (len(delays), *size, *([] if dtype else [3]))
-    array = by_frame(shape, dtype or ("u2" if is_deep else "u1"), frames)
+    shape: tuple[int, ...] = (len(delays), *size)
+    if grey_dtype is None:
+        shape += (3,)
+    colour_dtype = "u2" if is_deep else "u1"
+    array = by_frame(shape, grey_dtype or colour_dtype, frames)
     axes = ("t", "y", "x", "colour")[: len(shape)]
     picture = Variable(array, usual_axes=axes)
     if not is_film:
         picture = Variable(rearranged(array, range(1, len(shape))), usual_axes=axes[1:])
     catalog = Catalog(f"'{path.name}'", kind, {"image": picture})
-    if dtype is None:
+    if grey_dtype is None:
         catalog.variables = colour_variables("image", picture, picture.array.ndim - 1)
         catalog.notes.append(GREY_NOTE)
     if white:
-        scale = "as stored" if dtype else "but in colour they are scaled to 0 to 255"
+        scale = "as stored" if grey_dtype else "but in colour they are scaled to 0 to 255"
         catalog.notes.append(f"The file's counts run from 0 to {white}, {scale}.")
     if is_film and all(delays[:-1]):
         add_playback_times(catalog, np.cumsum([0, *delays[:-1]]) / 1000)
     return catalog
+
+
+def _pixels(image: Any, grey_dtype: str | None, white: int | None) -> np.ndarray:
+    """An open image's current frame: RGB if it has no `grey_dtype`, and otherwise counts up to any stated `white`."""
+    if grey_dtype is None:
+        return np.asarray(image.convert("RGB"))
+    pixels = np.asarray(image.convert("L") if grey_dtype == "u1" else image)
+    if not white:
+        return pixels
+    # Pillow stretches the counts of a PGM to fill their type.
+    full_scale = 255 if white < 256 else 65535
+    return np.rint(pixels * (white / full_scale))
 
 
 def _open(path: Path) -> Any:

@@ -15,7 +15,8 @@ from ..catalog import Catalog, Variable, sliceable
 from ..values import PACKING_KEYS, VALID_KEYS, decoded
 from .conventions import default_fill, named_dims
 
-_MOST_INVALID, _MOST_FLAGS = 0.1, 16
+_MOST_INVALID = 0.1  # the share of a file's values that may lie outside its valid range
+_MOST_FLAGS = 16  # distinct values outside that range
 
 
 def is_xarray(source: Any) -> bool:
@@ -28,7 +29,8 @@ def read_xarray(source: Any, name: str) -> Catalog:
     """The catalog of a Dataset or DataArray, which messages call `name`. Its arrays stay lazy."""
     dataset = source if hasattr(source, "data_vars") else source.to_dataset(name=_array_name(source))
     bounds = {v.attrs.get("bounds") or v.encoding.get("bounds") for v in dataset.variables.values()}
-    variables, notes = {}, []
+    variables = {}
+    notes = []
     for key, own in dataset.variables.items():
         variable = _variable(own, key in dataset.coords or key in bounds)
         if variable.attrs.keys() & set(VALID_KEYS) and _is_computed(own, variable):
@@ -53,10 +55,12 @@ def catalog_of(ensemble: Ensemble, name: str) -> Catalog:
 
 
 def _array_name(array: Any) -> Any:
+    """The name under which a DataArray is read: its own, or "u" if it has none or shares it with a coordinate."""
     return "u" if array.name is None or array.name in array.coords else array.name
 
 
 def _variable(variable: Any, is_coordinate: bool) -> Variable:
+    """An xarray variable as a lazy one. A type that NumPy lacks is read as objects."""
     dtype = variable.dtype if isinstance(variable.dtype, np.dtype) else np.dtype(object)
 
     def read(index: Index) -> np.ndarray:
@@ -64,9 +68,8 @@ def _variable(variable: Any, is_coordinate: bool) -> Variable:
         with nullcontext() if variable.chunks else LIBRARY_LOCK:
             return np.asarray(variable[index].to_numpy(), dtype)
 
-    return Variable(
-        LazyArray(variable.shape, dtype, read), named_dims(variable.dims), _attributes(variable), is_coordinate
-    )
+    array = LazyArray(variable.shape, dtype, read)
+    return Variable(array, named_dims(variable.dims), _attributes(variable), is_coordinate)
 
 
 def _is_computed(own: Any, variable: Variable) -> bool:
@@ -88,22 +91,25 @@ def _is_computed(own: Any, variable: Variable) -> bool:
 
 def _attributes(variable: Any) -> dict[str, Any]:
     """The attributes, with fill values and valid ranges unpacked as xarray has unpacked the values."""
-    attrs, encoding = dict(variable.attrs), variable.encoding
+    attrs = dict(variable.attrs)
+    encoding = variable.encoding
     if "units" in encoding:  # where xarray keeps "days since ..." once it has decoded the dates
         attrs.setdefault("units", encoding["units"])
     if "dtype" not in encoding:
         return attrs
     stored = np.dtype(encoding["dtype"])
     declared = (attrs.keys() | encoding.keys()) & {"_FillValue", "_Unsigned"}
-    unwritten = default_fill(stored) if "zlib" in encoding or str(encoding.get("source")).endswith(".nc") else None
+    is_netcdf = "zlib" in encoding or str(encoding.get("source")).endswith(".nc")
+    unwritten = default_fill(stored) if is_netcdf else None
     if unwritten is not None and not declared:
         attrs["_FillValue"] = _unpacked(np.array(unwritten, stored), encoding)
     stale = {key: np.asarray(attrs.pop(key)) for key in VALID_KEYS if key in attrs}
     for key, value in stale.items():
         if value.dtype.kind in "iu" or stored.kind == "f":
             value = _unpacked(value, encoding)
-            if encoding.get("scale_factor", 1) < 0:
-                key, value = {"valid_min": "valid_max", "valid_max": "valid_min"}.get(key, key), np.flip(value)
+            if encoding.get("scale_factor", 1) < 0:  # the ends change places
+                key = {"valid_min": "valid_max", "valid_max": "valid_min"}.get(key, key)
+                value = np.flip(value)
         attrs[key] = value
     return attrs
 

@@ -38,12 +38,13 @@ def is_logger(table: Table, request: Request, is_matrix: bool) -> bool:
         return (is_meant or (has_pattern and not named_axes)) and not places
     if places and not is_meant:
         # A buoy logs its own latitude, but positions that recur are those of sensors that are read in turn.
-        recur = any(1 < table.cells[name].nunique() <= len(table.cells) / 2 for name in places)
+        recur = any(_recurs(table, name) for name in places)
         if not series_among(table.names) or (recur and request.dx is None):
             return False
     # A long table has each time once for every position.
-    stamps = len(table.cells[[*clock, *run_columns(table, request, clock)]].drop_duplicates())
-    return stamps > max(1, len(table.cells) / 2) or (is_meant and not places)
+    runs = run_columns(table, request, clock)
+    distinct_times = len(table.cells[clock + runs].drop_duplicates())
+    return distinct_times > max(1, len(table.cells) / 2) or (is_meant and not places)
 
 
 def clock_columns(table: Table, request: Request) -> list[str]:
@@ -75,14 +76,16 @@ def run_columns(table: Table, request: Request, clock: list[str]) -> list[str]:
     if not clock or not table.cells.duplicated(clock).any():
         return []
     runs = [name for name in table.names if role_of(name) == RUN]
-    return [name for name in runs if 1 < table.cells[name].nunique() <= len(table.cells) / 2][:1]
+    return [name for name in runs if _recurs(table, name)][:1]
 
 
 def time_unit(name: str) -> str | None:
     """The unit in the name of a column of times, as in clock/s, elapsed_min or Hours."""
     stem, unit = name_and_unit(name)
+    if unit:
+        return unit
     match = _TIME_UNIT.fullmatch(stem)
-    return unit or (match[1].lower().replace("millis", "ms") if match else None)
+    return match[1].lower().replace("millis", "ms") if match else None
 
 
 def rises(table: Table, name: str) -> bool:
@@ -92,6 +95,11 @@ def rises(table: Table, name: str) -> bool:
         values = values[~np.isnan(values)]
         return len(values) > 1 and bool(np.all(np.diff(values) >= 0) and values[-1] > values[0])
     return False
+
+
+def _recurs(table: Table, name: str) -> bool:
+    """Whether a column has several values, each in two or more rows on average."""
+    return 1 < table.cells[name].nunique() <= len(table.cells) / 2
 
 
 def _named(table: Table, wanted: str) -> str:

@@ -14,12 +14,9 @@ from ..catalog import Catalog, Variable, sliceable
 from .hdf5 import dataset_array, datasets_of
 from .matlab_check import check_elements
 
-_NUMERIC_CLASSES = (
-    b"double",
-    b"single",
-    b"logical",
-    *(b"%sint%d" % (u, n) for u in (b"", b"u") for n in (8, 16, 32, 64)),
-)
+_SIGNED_CLASSES = (b"int8", b"int16", b"int32", b"int64")
+_UNSIGNED_CLASSES = (b"uint8", b"uint16", b"uint32", b"uint64")
+_NUMERIC_CLASSES = (b"double", b"single", b"logical", *_SIGNED_CLASSES, *_UNSIGNED_CLASSES)
 
 
 def read_matlab(path: Path) -> Catalog:
@@ -43,17 +40,18 @@ def _read_whole(path: Path, version: int) -> dict[str, Variable]:
     """The variables of a file of version 4 to 7, which cannot be read in part."""
     import scipy.io
 
-    size, remedy = path.stat().st_size, "Save it with -v7.3, which can be streamed."
+    size = path.stat().st_size
+    remedy = "Save it with -v7.3, which can be streamed."
     check_memory(2 * size, f"'{path.name}'", remedy)
     inflated = check_elements(path)
     with path.open("rb") as file:
         parts = [part for name, part in scipy.io.matlab.varmats_from_mat(file) if name] if version else [file]
-        listed = [entry for part in parts for entry in _listed(part) if entry[2] != "sparse"]
-    del parts
-    claimed = max(inflated, 8 * sum(math.prod(shape) for _, shape, _ in listed))
+        listed = [(name, shape) for part in parts for name, shape, kind in _listed(part) if kind != "sparse"]
+    del parts  # they hold a copy of the file
+    claimed = max(inflated, 8 * sum(math.prod(shape) for _, shape in listed))
     check_claim(claimed, size, f"'{path.name}'")
     check_memory(claimed, f"'{path.name}'", remedy)
-    names = [name for name, _, _ in listed if not name.startswith("__")]
+    names = [name for name, _ in listed if not name.startswith("__")]
     contents = scipy.io.loadmat(path, appendmat=False, variable_names=names)
     return {name: Variable(sliceable(array)) for key in names for name, array in _flatten(key, contents[key])}
 
@@ -89,7 +87,9 @@ def _read_v73(path: Path) -> dict[str, Variable]:
     with h5py.File(path, "r") as file:
         for name, dataset in datasets_of(file, {}).items():
             kind = dataset.attrs.get("MATLAB_class", b"double")
-            is_numeric = (kind.encode() if isinstance(kind, str) else kind) in _NUMERIC_CLASSES
+            if isinstance(kind, str):
+                kind = kind.encode()
+            is_numeric = kind in _NUMERIC_CLASSES
             is_part = name.startswith("#") or "MATLAB_sparse" in dataset.parent.attrs
             if is_numeric and not is_part and not dataset.attrs.get("MATLAB_empty"):
                 # MATLAB is column-major, so HDF5 lists its axes backwards.

@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import IO
 
 _HEADER_BYTES = 128
-_MATRIX, _COMPRESSED = 14, 15
+_MATRIX = 14
+_COMPRESSED = 15
 _PLAIN_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
 _CHAR_AND_NUMERIC_CLASSES = range(4, 16)
 _SPARSE_CLASS = 5
@@ -37,7 +38,8 @@ def _types_until(file: IO[bytes], end: int, order: str, inflated: list[int]) -> 
     while file.tell() < end:
         kind, size = struct.unpack(order + "II", file.read(8))
         if kind >> 16:  # a small element keeps its size and its data inside the tag
-            kind, size = kind & 0xFFFF, 0
+            kind &= 0xFFFF
+            size = 0
         stop = file.tell() + size
         if stop > end:
             raise EOFError("an element runs past its end")
@@ -47,7 +49,8 @@ def _types_until(file: IO[bytes], end: int, order: str, inflated: list[int]) -> 
             _check_matrix(file, stop, order, inflated)
         elif kind not in _PLAIN_TYPES | {_MATRIX}:
             raise OSError(f"an element has the unknown type {kind}")
-        file.seek(stop if kind == _COMPRESSED else stop + -size % 8)
+        padding = 0 if kind == _COMPRESSED else -size % 8
+        file.seek(stop + padding)
         types.append(kind)
     return types
 
@@ -57,10 +60,15 @@ def _check_matrix(file: IO[bytes], end: int, order: str, inflated: list[int]) ->
     flags, shape_kind, shape_bytes = struct.unpack(order + "8xI4xII", file.read(24))
     file.seek(-8, os.SEEK_CUR)
     types = _types_until(file, end, order, inflated)
-    # Its shape, its name, two index vectors if sparse, its values, and their imaginary part if it has one.
-    parts = 3 + 2 * (flags & 0xFF == _SPARSE_CLASS) + bool(flags & _COMPLEX_FLAG)
-    whole = (shape_kind >> 16 or shape_bytes) >= 4 and len(types) >= parts and _PLAIN_TYPES.issuperset(types)
-    if flags & 0xFF in _CHAR_AND_NUMERIC_CLASSES and not whole:
+    array_class = flags & 0xFF
+    parts = 3  # its shape, its name and its values
+    if array_class == _SPARSE_CLASS:
+        parts += 2  # the index vectors
+    if flags & _COMPLEX_FLAG:
+        parts += 1  # the imaginary part
+    has_shape = (shape_kind >> 16 or shape_bytes) >= 4  # a small element keeps its size beside its type
+    is_whole = has_shape and len(types) >= parts and _PLAIN_TYPES.issuperset(types)
+    if array_class in _CHAR_AND_NUMERIC_CLASSES and not is_whole:
         raise OSError("an array lacks some of its parts")
 
 

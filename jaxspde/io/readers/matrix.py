@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +18,14 @@ _LABEL = re.compile(r"(.*?)([+-]?\d[\d.,]*(?:[eE][+-]?\d+)?(?:/[1-9]\d*)?)(\D*)"
 _FRACTION = re.compile(r"([+-]?\d+)/([1-9]\d*)")
 
 
+class _Across(NamedTuple):
+    """The coordinate of the columns. It has no values if their labels give none, as when they only count: x7."""
+
+    name: str = ""
+    unit: str = ""
+    values: np.ndarray | None = None
+
+
 def is_wide(table: Table, labels: list[str]) -> bool:
     """Whether a header labels positions or times (0.5, 1/12, x=0.5, 12 h, x7) and not quantities."""
     across = labels[_leading(table) :]
@@ -30,25 +39,33 @@ def read_matrix(table: Table, labels: list[str] | None, index: bool | None) -> C
     """
     first_row = list(table.cells.iloc[0])
     has_corner = not first_row[0] or all(map(is_time, first_row))
-    if labels is None and has_corner and len(table.cells) > 1 and is_sorted(_across(table, first_row[1:])[2]):
-        labels, table = first_row, replace(table, cells=table.cells.iloc[1:])
-    first, leading = table.names[0], _leading(table)
+    if labels is None and has_corner and len(table.cells) > 1 and is_sorted(_across(table, first_row[1:]).values):
+        labels = first_row
+        table = replace(table, cells=table.cells.iloc[1:])
+
+    first = table.names[0]
     if labels is not None:  # the header shows whether its first label is one of the series
         index = bool(index or not (_shared(labels) or all(map(_is_coordinate, labels))))
     elif table.holds_times(first):
         index = True
-    leading = leading if index else 0
+    leading = _leading(table) if index else 0
     values = np.stack([table.numbers(name) for name in table.names[leading:]], axis=1)
     if labels is None:
         values = checked_values(table, values, index)
         table = replace(table, cells=table.cells.iloc[-len(values) :])
-    name, unit, across = _across(table, labels[leading:]) if labels else ("", "", None)
+
+    name, unit, across = _across(table, labels[leading:]) if labels else _Across()
     if labels and across is None:
         values = _by_counter(table, values, labels[leading:])
     corner = labels[leading - 1] if labels and leading and not _shared(labels) else ""
     # A corner such as "t\x" names both axes; one such as "time" names the first column.
     parts = [part.strip() for part in re.split(r"[\\/|]", corner)]
-    rows, columns = parts if len(parts) == 2 and all(map(role_of, parts)) else (corner or "rows", name or "columns")
+    if len(parts) == 2 and all(map(role_of, parts)):
+        rows, columns = parts
+    else:
+        rows = corner or "rows"
+        columns = name or "columns"
+
     if across is None and not leading:
         return Catalog(table.source, "matrix", {"matrix": Variable(sliceable(values))}, notes=table.notes)
     if rows == columns:
@@ -72,12 +89,12 @@ def with_index(catalog: Catalog) -> Catalog:
         )
     variables = dict(catalog.variables)
     for name in bare:
-        matrix, rows = variables[name], f"first column of {name}"
-        column = rearranged(windowed(matrix.array, (slice(None), slice(1))), [0])
-        variables[name] = replace(
-            matrix, array=windowed(matrix.array, (slice(None), slice(1, None))), dims=(rows, "columns")
-        )
-        variables[rows] = Variable(column, (rows,), is_coordinate=True)
+        matrix = variables[name]
+        rows = f"first column of {name}"
+        first_column = rearranged(windowed(matrix.array, (slice(None), slice(1))), [0])
+        other_columns = windowed(matrix.array, (slice(None), slice(1, None)))
+        variables[name] = replace(matrix, array=other_columns, dims=(rows, "columns"))
+        variables[rows] = Variable(first_column, (rows,), is_coordinate=True)
     return replace(catalog, variables=variables)
 
 
@@ -87,46 +104,51 @@ def _leading(table: Table) -> int:
 
 
 def _is_coordinate(label: str) -> bool:
+    """Whether a label is a number, a date or a fraction, and nothing else."""
     return bool(label and (is_datum(label) or _FRACTION.fullmatch(label)))
 
 
 def _shared(labels: list[str]) -> tuple[str, list[str], str] | None:
     """The prefix that all labels share, the number in each, and their shared suffix. None if they are no series."""
-    matches = [match for label in labels if (match := _LABEL.fullmatch(label))]
+    matches = [match for match in map(_LABEL.fullmatch, labels) if match]
     if len(matches) < len(labels) or len({(match[1], match[3]) for match in matches}) != 1:
         return None
     return matches[0][1], [match[2] for match in matches], matches[0][3]
 
 
-def _across(table: Table, labels: list[str]) -> tuple[str, str, np.ndarray | None]:
-    """The name, unit and values of the columns' coordinate.
-
-    The values are None if the labels give none, as when they only count: x7.
-    """
+def _across(table: Table, labels: list[str]) -> _Across:
+    """The coordinate that these labels of the columns give."""
     import pandas as pd
 
     if labels and all(map(_is_coordinate, labels)):
-        header = replace(
-            table, cells=pd.DataFrame({"the header": labels}, [table.cells.index[0] - 1] * len(labels), dtype=object)
-        )
-        if header.holds_times("the header") or (
-            "%" in (table.dates or "") and "/" in labels[0] and not table.holds_times(table.names[0])
-        ):
-            return "", "", header.times_in("the header")
-    prefix, cells, suffix = _shared(labels) or ("", labels, "")
+        # Stood on end as a column, the header is read by the rules for any column of times.
+        line = table.cells.index[0] - 1
+        cells = pd.DataFrame({"the header": labels}, index=[line] * len(labels), dtype=object)
+        header = replace(table, cells=cells)
+        takes_format = "%" in (table.dates or "") and "/" in labels[0] and not table.holds_times(table.names[0])
+        if header.holds_times("the header") or takes_format:
+            return _Across(values=header.times_in("the header"))
+    prefix, numbers, suffix = _shared(labels) or ("", labels, "")
     name = prefix.rstrip(" =:_(")
     if name and not prefix.rstrip(" (").endswith(("=", ":")):
-        return "", "", None
+        return _Across()
     for mark in (table.mark, ",", "."):
-        values = [int(m[1]) / int(m[2]) if (m := _FRACTION.fullmatch(cell)) else number(cell, mark) for cell in cells]
+        values = [_number_or_fraction(text, mark) for text in numbers]
         if None not in values:
-            return name, suffix.strip(" ()[]"), np.array(values)
-    return "", "", None
+            return _Across(name, suffix.strip(" ()[]"), np.array(values))
+    return _Across()
+
+
+def _number_or_fraction(text: str, mark: str) -> float | None:
+    """The value of a number, or of a fraction such as 1/12. None if the text is neither."""
+    if fraction := _FRACTION.fullmatch(text):
+        return int(fraction[1]) / int(fraction[2])
+    return number(text, mark)
 
 
 def _by_counter(table: Table, values: np.ndarray, labels: list[str]) -> np.ndarray:
     """The columns in the order of their labels' counters, since programs sort s10 before s2."""
-    counters = shared[1] if (shared := _shared(labels)) else []
+    _, counters, _ = _shared(labels) or ("", [], "")
     if not counters or not all(map(str.isdecimal, counters)):  # a minus may be a sign or a hyphen
         return values
     order = np.argsort(list(map(float, counters)), kind="stable")
@@ -142,8 +164,9 @@ def _check_header(table: Table, labels: list[str], across: np.ndarray, down: str
     """
     if across.dtype != float:
         return
-    fractions = [match for label in labels[-len(across) :] if (match := _FRACTION.fullmatch(label))]
-    if down in SPACE and len(fractions) == len(across) and all(0 < int(n) <= 31 for m in fractions for n in m.groups()):
+    fractions = [match for match in map(_FRACTION.fullmatch, labels[-len(across) :]) if match]
+    could_be_days = all(0 < int(part) <= 31 for fraction in fractions for part in fraction.groups())
+    if down in SPACE and len(fractions) == len(across) and could_be_days:
         raise ValueError(
             f"The times in the header of {table.source}, such as {labels[-1]}, could be fractions or days. For "
             f"days, pass {option('dates', '%d/%m')} or {option('dates', '%m/%d')}; write fractions as decimals."

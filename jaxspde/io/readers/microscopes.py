@@ -21,15 +21,20 @@ def read_nd2(path: Path) -> Catalog:
     """The catalog of a Nikon ND2 file, with the times at which its frames were taken."""
     nd2 = require("nd2", "Reading Nikon's ND2 format", "nd2")
     with nd2.ND2File(path) as file:
-        sizes, dtype, voxel, places = dict(file.sizes), file.dtype, file.voxel_size(), file.loop_indices
+        sizes = dict(file.sizes)
+        dtype = file.dtype
+        voxel = file.voxel_size()
+        places = file.loop_indices
         clocks = file.events(orient="records")
     loops = [letter for letter in sizes if letter not in "CYXS"]
     numbers = {tuple(place[letter] for letter in loops): number for number, place in enumerate(places)}
     letters = [*loops, *(letter for letter in "CYXS" if letter in sizes)]
     shape = [sizes[letter] for letter in letters]
-    array = _by_plane(
-        shape, len(loops), dtype, lambda: nd2.ND2File(path), lambda file, at: file.read_frame(numbers[at])
-    )
+
+    def plane(file: Any, at: tuple[int, ...]) -> np.ndarray:
+        return file.read_frame(numbers[at])
+
+    array = _by_plane(shape, len(loops), dtype, lambda: nd2.ND2File(path), plane)
     # The library reports 1 µm where the microscope was not calibrated.
     spacings = {letter: Step(size, "µm") for letter, size in zip("XYZ", voxel, strict=True) if size != 1}
     catalog = Catalog(f"'{path.name}'", "ND2", stack_variables("image", array, "".join(letters), spacings))
@@ -47,14 +52,13 @@ def read_czi(path: Path) -> Catalog:
     czi = require("pylibCZIrw.czi", "Reading Zeiss's CZI format", "pylibCZIrw")
     catalog = Catalog(f"'{path.name}'", "CZI", {})
     with czi.open_czi(str(path)) as file:
-        bounds, scenes = (
-            file.total_bounding_box,
-            file.scenes_bounding_rectangle or {None: file.total_bounding_rectangle},
-        )
+        bounds = file.total_bounding_box
+        scenes = file.scenes_bounding_rectangle or {None: file.total_bounding_rectangle}
         metadata = file.metadata["ImageDocument"]["Metadata"]
         corner = next(iter(scenes.values()))
         pixel = file.read(roi=(corner.x, corner.y, 1, 1))
-    if others := [letter for letter, (low, high) in bounds.items() if high - low > 1 and letter not in "TCZYX"]:
+    others = [letter for letter, (low, high) in bounds.items() if high - low > 1 and letter not in "TCZYX"]
+    if others:
         raise ValueError(f"'{path.name}' also varies along {listing(others)}. Export one entry of that as OME-TIFF.")
     ranges = [range(*bounds.get(letter, (0, 1))) for letter in "TCZ"]
     distances = _inside(metadata, "Scaling", "Items", "Distance") or []
@@ -68,9 +72,8 @@ def read_czi(path: Path) -> Catalog:
 
         shape = [*map(len, ranges), box.h, box.w, pixel.shape[-1]]
         array = _by_plane(shape, 3, pixel.dtype, lambda: czi.open_czi(str(path)), plane)
-        catalog.variables |= stack_variables(
-            "image" if len(scenes) == 1 else f"scene{scene}", array, "TCZYXS", spacings
-        )
+        name = "image" if len(scenes) == 1 else f"scene{scene}"
+        catalog.variables |= stack_variables(name, array, "TCZYXS", spacings)
     interval = _inside(metadata, "Information", "Image", "Dimensions", "T", "Positions", "Interval", "Increment")
     if interval and float(interval) > 0:
         catalog.interval = Step(float(interval), "s")
@@ -83,7 +86,9 @@ def read_lif(path: Path, request: Request) -> Catalog:
     with liffile.LifFile(path) as file:
         images = list(file.images)
         number = _chosen_image(images, path, request.sheet)
-        sizes, dtype, coordinates = dict(images[number].sizes), images[number].dtype, images[number].coords
+        sizes = dict(images[number].sizes)
+        dtype = images[number].dtype
+        coordinates = images[number].coords
     loops = [letter for letter in sizes if letter not in "YXS"]
     letters = [*loops, *(letter for letter in "YXS" if letter in sizes)]
 
@@ -93,10 +98,10 @@ def read_lif(path: Path, request: Request) -> Catalog:
     array = _by_plane([sizes[letter] for letter in letters], len(loops), dtype, lambda: liffile.LifFile(path), plane)
     steps = {letter: abs(float(line[1] - line[0])) for letter, line in coordinates.items() if _is_line(line)}
     spacings = {letter: Step(_MICRONS_IN_A_METRE * steps[letter], "µm") for letter in "XYZ" if steps.get(letter)}
-    variables = stack_variables(
-        "image", array, "".join(letter if len(letter) == 1 else "?" for letter in letters), spacings
-    )
-    return Catalog(f"'{path.name}'", "LIF", variables, interval=Step(steps["T"], "s") if steps.get("T") else None)
+    single_letters = "".join(letter if len(letter) == 1 else "?" for letter in letters)
+    variables = stack_variables("image", array, single_letters, spacings)
+    interval = Step(steps["T"], "s") if steps.get("T") else None
+    return Catalog(f"'{path.name}'", "LIF", variables, interval=interval)
 
 
 def _chosen_image(images: list[Any], path: Path, wanted: str | int | None) -> int:
@@ -114,6 +119,7 @@ def _chosen_image(images: list[Any], path: Path, wanted: str | int | None) -> in
 
 
 def _is_line(coordinate: np.ndarray) -> bool:
+    """Whether a coordinate holds two or more floats, and so has a step."""
     return coordinate.dtype.kind == "f" and len(coordinate) > 1
 
 

@@ -17,13 +17,15 @@ def read_netcdf(path: Path) -> Catalog:
     netcdf4 = require("netCDF4", "Reading NetCDF")
     with LIBRARY_LOCK, netcdf4.Dataset(path) as file:
         variables = {_path_of(variable): _variable(path, variable) for variable in _variables_in(file)}
-        attrs, form = _attributes(file), file.data_model
-    if form.startswith("NETCDF3"):
+        attrs = _attributes(file)
+        is_classic = file.data_model.startswith("NETCDF3")
+    if is_classic:
         _check_complete(path, variables)
     return labelled_catalog(f"'{path.name}'", "NetCDF", variables, attrs)
 
 
 def _variables_in(group: Any) -> Iterator[Any]:
+    """The variables of a group, and of all the groups inside it."""
     yield from group.variables.values()
     for child in group.groups.values():
         yield from _variables_in(child)
@@ -35,15 +37,18 @@ def _path_of(node: Any) -> str:
 
 
 def _attributes(node: Any) -> dict[str, Any]:
+    """The attributes of a file or of a variable, by name."""
     return {name: node.getncattr(name) for name in node.ncattrs()}
 
 
 def _variable(path: Path, stored: Any) -> Variable:
     """A NetCDF variable as a lazy one, with NetCDF's default fill value if it declares none and is not _Unsigned."""
-    netcdf4, name = require("netCDF4", "Reading NetCDF"), _path_of(stored)
+    netcdf4 = require("netCDF4", "Reading NetCDF")
+    name = _path_of(stored)
     dtype = np.dtype(object if isinstance(stored.datatype, netcdf4.VLType) else stored.dtype)
     attrs = _attributes(stored)
-    if "_Unsigned" not in attrs and (fill := default_fill(dtype)) is not None:
+    fill = default_fill(dtype)
+    if fill is not None and "_Unsigned" not in attrs:
         attrs.setdefault("_FillValue", fill)
 
     def read(index: Index) -> np.ndarray:
@@ -53,7 +58,8 @@ def _variable(path: Path, stored: Any) -> Variable:
             file[name].set_auto_chartostring(False)
             return np.asarray(file[name][index or ...], dtype)
 
-    return Variable(LazyArray(stored.shape, dtype, read), named_dims(map(_path_of, stored.get_dims())), attrs)
+    dims = named_dims(map(_path_of, stored.get_dims()))
+    return Variable(LazyArray(stored.shape, dtype, read), dims, attrs)
 
 
 def _check_complete(path: Path, variables: dict[str, Variable]) -> None:

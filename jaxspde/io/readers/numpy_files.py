@@ -8,10 +8,12 @@ from ..catalog import Catalog, Variable
 
 
 def read_npy(path: Path) -> Catalog:
+    """The catalog of an .npy file, whose one variable is called "array"."""
     return Catalog(f"'{path.name}'", "NumPy array", {"array": Variable(open_npy(path))})
 
 
 def read_npz(path: Path) -> Catalog:
+    """The catalog of the arrays in an .npz archive."""
     with zipfile.ZipFile(path) as archive:
         variables = {
             member.filename.removesuffix(".npy"): Variable(open_member(path, archive, member))

@@ -20,7 +20,8 @@ def with_ome_axes(catalog: Catalog, groups: Mapping[str, Mapping[str, Any]]) -> 
 
     Of a pyramid, the finest level is read unless another is named. So are masks of labels.
     """
-    variables, interval = dict(catalog.variables), catalog.interval
+    variables = dict(catalog.variables)
+    interval = catalog.interval
     for group, attrs in groups.items():
         for pyramid in (attrs.get("ome") or attrs).get("multiscales", ())[:1]:
             axes = [{"name": axis} if isinstance(axis, str) else axis for axis in pyramid.get("axes", ())]
@@ -29,7 +30,8 @@ def with_ome_axes(catalog: Catalog, groups: Mapping[str, Mapping[str, Any]]) -> 
                 path = str(PurePosixPath(group, dataset["path"]))
                 if path not in variables or len(variables[path].shape) != len(axes):
                     continue
-                stored, steps = variables.pop(path), _steps(axes, letters, [dataset, pyramid])
+                stored = variables.pop(path)
+                steps = _steps(axes, letters, [dataset, pyramid])
                 is_secondary = level > 0 or "labels" in PurePosixPath(group).parts
                 name = path if group or is_secondary else "image"
                 for label, variable in stack_variables(name, stored.array, letters, steps).items():
@@ -49,9 +51,9 @@ def _steps(axes: list[dict[str, str]], letters: str, holders: list[Mapping[str, 
     scales = [each["scale"] for each in transforms if "scale" in each]
     if not scales:
         return {}
-    steps = zip(letters, np.prod(scales, axis=0).tolist(), (axis.get("unit") for axis in axes), strict=True)
-    return {
-        letter: Step(size, _UNITS.get(unit or "", unit))
-        for letter, size, unit in steps
-        if size > 0 and (unit or size != 1)
-    }
+    steps = {}
+    for letter, size, axis in zip(letters, np.prod(scales, axis=0).tolist(), axes, strict=True):
+        unit = axis.get("unit")
+        if size > 0 and (unit or size != 1):
+            steps[letter] = Step(size, _UNITS.get(unit or "", unit))
+    return steps

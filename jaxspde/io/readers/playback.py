@@ -13,13 +13,16 @@ def add_playback_times(catalog: Catalog, seconds: Seconds) -> None:
     """Give the catalog these times, and the frames' numbers too if some frames are absent."""
     catalog.variables["time"] = time_variable(seconds, "s")
     catalog.notes.append("A film's own times are those of playback. For time-lapse or slow motion, pass dt=.")
-    if len(seconds) > 2 and (steps := np.diff(seconds)).min() > 0:
-        # A GIF shows a repeated frame for longer, and a video leaves out one that was dropped.
-        multiples = steps / np.median(steps)
-        if np.abs(multiples - np.rint(multiples)).max() < 0.1 and multiples.min() > 0.5 and multiples.max() > 1.5:
-            catalog.ticks = np.append(0, np.cumsum(np.rint(multiples)))
-            absent = catalog.ticks[-1] + 1 - len(seconds)
-            catalog.notes.append(f"By the film's times, {absent:,.0f} frames are absent; time skips them.")
+    steps = np.diff(seconds)
+    if len(steps) < 2 or not steps.min() > 0:
+        return
+    # A GIF shows a repeated frame for longer, and a video leaves out one that was dropped.
+    multiples = steps / np.median(steps)
+    are_whole = np.abs(multiples - np.rint(multiples)).max() < 0.1
+    if are_whole and multiples.min() > 0.5 and multiples.max() > 1.5:
+        catalog.ticks = np.append(0, np.cumsum(np.rint(multiples)))
+        absent = catalog.ticks[-1] + 1 - len(seconds)
+        catalog.notes.append(f"By the film's times, {absent:,.0f} frames are absent; time skips them.")
 
 
 def unrounded(seconds: Seconds, resolution: float, rate: float | None) -> Seconds:

@@ -22,10 +22,12 @@ def series_last(table: Table, request: Request) -> Table:
     if len(table.names) - len(others) < 3 or not (remarks or leading):
         return table
     rest = [name for name in table.names if name not in (*leading, *remarks)]
-    notes = [
-        f"In {table.source}, {len(remarks)} column(s) beside the values were left out: {listing(remarks)}."
-    ] * bool(remarks)
-    return replace(table, cells=table.cells[leading + rest], notes=[*table.notes, *notes])
+    notes = list(table.notes)
+    if remarks:
+        notes.append(
+            f"In {table.source}, {len(remarks)} column(s) beside the values were left out: {listing(remarks)}."
+        )
+    return replace(table, cells=table.cells[leading + rest], notes=notes)
 
 
 def _is_aside(table: Table, name: str, has_coordinate: bool) -> bool:
@@ -35,5 +37,7 @@ def _is_aside(table: Table, name: str, has_coordinate: bool) -> bool:
     one is, if it is mostly empty.
     """
     cells = table.cells[name].tolist()
-    counts = any(cells == list(map(str, range(start, start + len(cells)))) for start in (0, 1))
-    return counts and has_coordinate if name == table.names[0] else 2 * cells.count("") > len(cells)
+    if name != table.names[0]:
+        return 2 * cells.count("") > len(cells)
+    numbers_rows = any(cells == list(map(str, range(start, start + len(cells)))) for start in (0, 1))
+    return numbers_rows and has_coordinate

@@ -23,29 +23,33 @@ def melted(table: Table, length_unit: str | None) -> Table | None:
     snapshots = {name: match for name in names if (match := _SNAPSHOT.fullmatch(name))}
     leading = names[: len(names) - len(snapshots)]
     is_named = any(match["name"] for match in snapshots.values())
-    are_points = 0 < len(leading) <= len(SPACE) and (
-        is_named or (len(leading) > 1 and set(map(role_of, leading)) <= set(SPACE))
-    )
+    are_space_axes = all(role_of(name) in SPACE for name in leading)
+    are_points = 0 < len(leading) <= len(SPACE) and (is_named or (len(leading) > 1 and are_space_axes))
     if not snapshots or snapshots.keys() & set(leading) or not are_points:
         return None
-    if len(settings := {(match["before"] or "") + (match["after"] or "") for match in snapshots.values()}) > 1:
+    settings = {(match["before"] or "") + (match["after"] or "") for match in snapshots.values()}
+    if len(settings) > 1:
         first, second, *_ = sorted(setting.strip(",; ") for setting in settings)
         raise ValueError(f"{table.source} holds a sweep, with {first} and {second}. Export one setting a file.")
     # A node on the border between two domains is listed once for each.
     cells = table.cells.drop_duplicates()
     if repeats := len(table.cells) - len(cells):
         table.notes.append(f"{repeats:,} rows of {table.source} repeat an earlier one exactly, and were dropped.")
-    by_time: dict[str, dict[str, str]] = {}
+
+    by_time: dict[str, dict[str, str]] = {}  # for each time, the quantity in each of its columns
     for label, match in snapshots.items():
-        name, own = match["name"] or "value", by_time.setdefault(match["time"], {})
+        name = match["name"] or "value"
+        own = by_time.setdefault(match["time"], {})
         if name in (*leading, *own.values()):
             raise ValueError(f"{table.source} has several columns of {name} at t={match['time']}. Keep only one.")
         own[label] = name
     unit = next(iter(snapshots.values()))["unit"]
     clock = f"time ({unit})" if unit else "time"
-    frames = [cells[[*leading, *own]].rename(columns=own).assign(**{clock: time}) for time, own in by_time.items()]
-    roles = [role_of(name) for name in leading]
-    positions = sorted(leading, key=lambda name: str(role_of(name))) if set(roles) <= set(SPACE) else leading
+    frames = []
+    for time, own in by_time.items():
+        frame = cells[[*leading, *own]].rename(columns=own)
+        frames.append(frame.assign(**{clock: time}))
+    positions = sorted(leading, key=lambda name: str(role_of(name))) if are_space_axes else leading
     long = replace(table, cells=pd.concat(frames).fillna("").astype(object), positions=tuple(positions))
     return with_length_unit(long, leading, length_unit)
 

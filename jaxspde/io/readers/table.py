@@ -1,5 +1,6 @@
 """Named columns of text, converted only when they are used."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING
@@ -43,15 +44,17 @@ class Table:
 
     @property
     def names(self) -> list[str]:
+        """The names of the columns, in order."""
         return list(self.cells.columns)
 
     def contents(self) -> str:
+        """A list of the columns, for error messages."""
         return f"the columns {listing(self.names)}"
 
     def holds_values(self, name: str) -> bool:
         """Whether a column is mostly numbers, and is not the row index that pandas and R write."""
         cells = [cell for cell in self.cells[name].iloc[:1000] if cell]
-        numeric = sum((number(cell, "."), number(cell, ",")) != (None, None) for cell in cells)
+        numeric = sum(number(cell, ".") is not None or number(cell, ",") is not None for cell in cells)
         return 2 * numeric > len(cells) and not name.startswith(("Unnamed: ", "(column 1)"))
 
     def check_is_long(self) -> None:
@@ -78,22 +81,24 @@ class Table:
 
     def _numbers(self, name: str) -> np.ndarray:
         """The column as float64, under the table's decimal mark or else its own. A cell of text is an error."""
-        cells, other = self.cells[name], "," if self.mark == "." else "."
-        if self.mark == "." and "_" not in "".join(cells.to_numpy()):
-            try:
+        cells = self.cells[name]
+        if self.mark == "." and "_" not in "".join(cells.to_numpy()):  # Python would read 1_000 as a number
+            with suppress(ValueError):
                 return cells.to_numpy().astype(np.float64)
-            except ValueError:
-                pass
         values = {cell: number(cell, self.mark) for cell in cells.unique()}
-        if (odd := next((cell for cell, value in values.items() if value is None), None)) is not None:
-            # A column that was typed by hand may have a mark of its own, which holds if no cell has two readings.
-            own = {cell: number(cell, other) for cell in values}
-            if None not in own.values() and not any(abs(v - (own[c] or 0)) > 0 for c, v in values.items() if v):
-                return cells.map(own).to_numpy(np.float64)
-            is_mixed = own[odd] is not None
-            hint = f"Other cells have '{self.mark}' as the decimal mark" if is_mixed else "Leave missing values empty"
-            raise ValueError(f"{self._place(name, odd)}, which is not a number. {hint}; correct or remove it.")
-        return cells.map(values).to_numpy(np.float64)
+        odd = next((cell for cell, value in values.items() if value is None), None)
+        if odd is None:
+            return cells.map(values).to_numpy(np.float64)
+
+        # A column that was typed by hand may have a mark of its own, which holds if no cell has two readings.
+        other_mark = "," if self.mark == "." else "."
+        own = {cell: number(cell, other_mark) for cell in values}
+        has_two_readings = any(abs(value - (own[cell] or 0)) > 0 for cell, value in values.items() if value)
+        if None not in own.values() and not has_two_readings:
+            return cells.map(own).to_numpy(np.float64)
+        is_mixed = own[odd] is not None
+        hint = f"Other cells have '{self.mark}' as the decimal mark" if is_mixed else "Leave missing values empty"
+        raise ValueError(f"{self._place(name, odd)}, which is not a number. {hint}; correct or remove it.")
 
     def positions_in(self, name: str) -> np.ndarray:
         """The column as numbers, none of them missing."""
@@ -110,16 +115,19 @@ class Table:
 
         `sensors` and `runs` give the number of each row's sensor and run. A clock may pass midnight for each sensor.
         """
-        whole = np.zeros(len(self.cells), int)
+        one_group = np.zeros(len(self.cells), int)
         how = self.dates
-        if (pair := self.date_and_clock()) and name in pair:
-            day, name, how = *pair, "%H:%M"
+        pair = self.date_and_clock()
+        if pair and name in pair:
+            day, name = pair
+            how = "%H:%M"
             # A date that is the same throughout a run only says when that run began.
-            if self.cells[day].groupby(whole if runs is None else runs).nunique().max() > 1:
+            days_by_run = self.cells[day].groupby(one_group if runs is None else runs).nunique()
+            if days_by_run.max() > 1:
                 return self._days(day) + self._times(name, how)
         values = self._times(name, how)
         if CLOCK.fullmatch(self.cells[name].iloc[0]):
-            return past_midnight(values, whole if sensors is None else sensors, self.notes)
+            return past_midnight(values, one_group if sensors is None else sensors, self.notes)
         return values
 
     def date_and_clock(self) -> tuple[str, str] | None:
@@ -135,7 +143,9 @@ class Table:
         """A column of days as datetime64. They may be dates, numbers YYYYMMDD or a spreadsheet's count of days."""
         if _is_day_number(name, self.cells[name].iloc[0]):
             return _DAY_ZERO + np.rint(86400 * self.positions_in(name)).astype("timedelta64[s]")
-        return self._times(name, self.dates or (None if self.holds_times(name) else "%Y%m%d"))
+        if self.dates or self.holds_times(name):
+            return self._times(name, self.dates)
+        return self._times(name, "%Y%m%d")
 
     def _times(self, name: str, how: str | None) -> np.ndarray:
         """One column as numbers, durations or dates, with no regard to midnight. `how` is an order or a format."""
@@ -144,9 +154,12 @@ class Table:
         if not self.holds_times(name) and "%" not in (how or ""):
             return self.positions_in(name)
         codes, distinct = self.cells[name].factorize()
-        cells, place = pd.Series(distinct, dtype=object), partial(self._place, name)
+        cells = pd.Series(distinct, dtype=object)
+        place = partial(self._place, name)
         if CLOCK.fullmatch(cells.iloc[0]):
-            return read_clocks(cells, how or _CLOCK_UNITS.get(str(split_unit(name)[1]).lower()), place)[codes]
+            _, unit = split_unit(name)
+            how = how or _CLOCK_UNITS.get(str(unit).lower())
+            return read_clocks(cells, how, place)[codes]
         return read_dates(cells, how, place, self.notes)[codes]
 
     def _place(self, name: str, cell: str) -> str:

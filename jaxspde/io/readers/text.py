@@ -39,7 +39,8 @@ def is_text(start: bytes) -> bool:
 def read_text(path: Path, request: Request) -> Catalog | Table:
     """The contents of a text file: a catalog for a matrix or a single column, and otherwise a `Table`."""
     source = f"'{path.name}'"
-    if (size := path.stat().st_size) > MAX_TEXT_BYTES:
+    size = path.stat().st_size
+    if size > MAX_TEXT_BYTES:
         raise ValueError(
             f"{source} is in no binary format that jaxspde reads, and at {format_bytes(size)} is past the limit of "
             f"{format_bytes(MAX_TEXT_BYTES)} for text. Convert it to .npy, HDF5 or NetCDF."
@@ -50,8 +51,10 @@ def read_text(path: Path, request: Request) -> Catalog | Table:
     if _SECTIONS.search(text[:4096]):
         raise ValueError(f"{source} is in COMSOL's Grid or Sectionwise format. Export it in the Spreadsheet format.")
     if stated := stated_columns(text, source):
-        return _with_stated_columns(text, *stated, source, request, notes)
-    if (column := _single_column(text, source, request.decimal)) is not None:
+        names, header_lines = stated
+        return _with_stated_columns(text, names, header_lines, source, request, notes)
+    column = _single_column(text, source, request.decimal)
+    if column is not None:
         return Catalog(source, "text column", {"column": Variable(sliceable(column))}, notes=notes)
     delimiter = _delimiter(text, source)
     rows = _all_rows(text, delimiter, source)
@@ -65,7 +68,7 @@ def _with_stated_columns(
     text: str, names: list[str], header_lines: int, source: str, request: Request, notes: list[str]
 ) -> Catalog | Table:
     """The table of a text whose first lines are a header in a form of its own, which gave these `names`."""
-    body = "\n" * header_lines + text.split("\n", header_lines)[-1]
+    body = "\n" * header_lines + text.split("\n", header_lines)[-1]  # blank lines keep the rows' numbers right
     delimiter = _delimiter(body, source)
     rows = [Row(header_lines, names), *_all_rows(body, delimiter, source)]
     table = read_rows(rows, source, request, notes, delimiter)
@@ -73,6 +76,7 @@ def _with_stated_columns(
 
 
 def _all_rows(text: str, delimiter: str, source: str) -> list[Row]:
+    """The rows of `text` as a list. A quotation mark that is never closed is an error."""
     try:
         return list(_rows(text, delimiter))
     except csv.Error:
@@ -85,7 +89,8 @@ def _encoding(start: bytes) -> str:
         return "utf-32"
     if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return "utf-16"
-    even, odd = start[::2].count(0), start[1::2].count(0)
+    even = start[::2].count(0)
+    odd = start[1::2].count(0)
     if max(even, odd) > len(start) / 4 and min(even, odd) < len(start) / 40:
         return "utf-16-le" if odd > even else "utf-16-be"
     return "utf-8-sig"
@@ -110,12 +115,15 @@ def _single_column(text: str, source: str, decimal: str | None) -> np.ndarray | 
 
     A frame of a field along a line is saved so.
     """
-    if re.search(rf"[\d.][ \t;|{'' if decimal == ',' else ','}]+\S", text.rstrip()[-200:].rpartition("\n")[2]):
+    last_line = text.rstrip()[-200:].rpartition("\n")[2]
+    delimiters = " \t;|" if decimal == "," else " \t;|,"
+    if re.search(rf"[\d.][{delimiters}]+\S", last_line):
         return None
-    cells = [cell for line in text.split("\n") if (cell := cleaned(line)) and not cell.startswith(("#", "%"))]
+    cells = [cell for cell in map(cleaned, text.split("\n")) if cell and not cell.startswith(("#", "%"))]
     mark = decimal or evident_mark(cells) or usual_mark([cells], " ", source)
     values = [number(cell, mark) for cell in cells]
-    values = values[1:] if values and values[0] is None else values
+    if values and values[0] is None:  # the column's name
+        values = values[1:]
     return np.array(values) if len(values) > 1 and None not in values else None
 
 
@@ -124,7 +132,8 @@ def _rows(text: str, delimiter: str) -> Iterator[Row]:
     if delimiter == " ":
         text = re.sub(r"(?m)^ +| +$", "", text.replace("\t", " "))
     # The mark is set against its line's first word, so that "# t x u" has as many cells as the rows below it.
-    reader = csv.reader(io.StringIO(re.sub(r"(?m)^([#%]) +", r"\1", text)), delimiter=delimiter, skipinitialspace=True)
+    text = re.sub(r"(?m)^([#%]) +", r"\1", text)
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     for cells in reader:
         cells = list(map(cleaned, cells))
         if any(cells):
@@ -136,6 +145,7 @@ def _delimiter(text: str, source: str) -> str:
     tail = "\n".join(text.rstrip().rsplit("\n", SAMPLE_ROWS)[-SAMPLE_ROWS:])
 
     def score(delimiter: str) -> float:
+        """The sum, over the last rows with two or more numbers, of the share of their cells that are numbers."""
         if delimiter != " " and delimiter not in tail:
             return 0
         try:
@@ -158,9 +168,11 @@ def _delimiter(text: str, source: str) -> str:
 
 def _with_whole_names(rows: list[Row], text: str) -> list[Row]:
     """The rows of a table parted by spaces, with its header cut anew so that a name of several words is one cell."""
-    if not (tail := usual_rows(rows)):
+    tail = usual_rows(rows)
+    if not tail:
         return rows
-    width, top = usual_width(tail), rows[: 2 * SAMPLE_ROWS]
+    width = usual_width(tail)
+    top = rows[: 2 * SAMPLE_ROWS]
     lines = text.split("\n", top[-1].line)
     for row in top:
         if len(row.cells) > width and row.labels:
@@ -168,6 +180,7 @@ def _with_whole_names(rows: list[Row], text: str) -> list[Row]:
             # Long names fill their columns, and are told apart by the word that each begins with.
             openers = [re.escape(word) for word, count in Counter(line.split()).items() if count == width - 1]
             ways = [re.split(r"\s*\t\s*|\s{2,}", line), _NAME.findall(line)]
-            ways += [re.split(rf"\s+(?={word}\s)", line) for word in openers[:1]]
+            if openers:
+                ways.append(re.split(rf"\s+(?={openers[0]}\s)", line))
             row.cells[:] = next((names for names in ways if len(names) == width), row.cells)
     return rows

@@ -39,20 +39,17 @@ def read_tiff(path: Path, request: Request) -> Catalog:
         stacks = file.series
         if not stacks:
             raise EOFError("it holds no image")
-        # Frames appended one at a time come back as a series each.
-        layouts = {(stack.axes, stack.shape, stack.dtype) for stack in stacks}
-        if len(stacks) > 1 and len(layouts) == 1 and stacks[0].axes in ("YX", "YXS"):
-            pages = [stack[0] for stack in stacks]
-            stored = [(_paged(pages, (len(pages), *stacks[0].shape)), "I" + stacks[0].axes, pages)]
-        else:
-            stored = [(_array(path, stack), stack.axes, stack) for stack in stacks]
+        stored = _stored_stacks(path, stacks)
         for number, (array, letters, pages) in enumerate(stored):
-            name, page = "image" if len(stored) == 1 else f"series{number}", stacks[number].keyframe
+            name = "image" if len(stored) == 1 else f"series{number}"
+            page = stacks[number].keyframe
             known = calibration_of(file, page, number, catalog.notes)
             is_colour = page.photometric in _COLOUR
             if has_palette(file, page, catalog.notes):
                 catalog.variables[f"{name}_indices"] = replace(_variable(array, letters, known), is_secondary=True)
-                array, letters, is_colour = _in_colour(list(pages), array.shape), letters + "S", True
+                array = _in_colour(list(pages), array.shape)
+                letters += "S"
+                is_colour = True
             known.function = known.function or inversion(file, page, catalog.notes)
             variable = _variable(array, letters, known)
             catalog.variables |= _fields(name, variable, letters, is_colour, request, catalog.notes)
@@ -60,14 +57,34 @@ def read_tiff(path: Path, request: Request) -> Catalog:
             if known.times and (len(stored) == 1 or is_asked_for):
                 catalog.variables.setdefault("time", known.times)
             catalog.interval = catalog.interval or known.interval
-        others = {Path(p.parent.filehandle.path) for s in stacks if s.is_multifile for p in s if p is not None}
-    return replace(catalog, linked=frozenset(others - {path.resolve()}))
+        spread_pages = [page for stack in stacks if stack.is_multifile for page in stack if page is not None]
+        files = {Path(page.parent.filehandle.path) for page in spread_pages}
+    return replace(catalog, linked=frozenset(files - {path.resolve()}))
+
+
+def _stored_stacks(path: Path, stacks: list[Any]) -> list[tuple[LazyArray, str, Any]]:
+    """The array, the letters of the axes and the pages of each of tifffile's series.
+
+    Frames that were appended one at a time come back as a series each, and are joined into one stack.
+    """
+    first = stacks[0]
+    layouts = {(stack.axes, stack.shape, stack.dtype) for stack in stacks}
+    if len(stacks) > 1 and len(layouts) == 1 and first.axes in ("YX", "YXS"):
+        pages = [stack[0] for stack in stacks]
+        array = _paged(pages, (len(pages), *first.shape))
+        return [(array, "I" + first.axes, pages)]
+    return [(_array(path, stack), stack.axes, stack) for stack in stacks]
+
+
+def _usual_axes(letters: str) -> tuple[str, ...] | None:
+    """The roles that axes with these letters have by custom, or None if there is no custom."""
+    return tuple(_USUAL_AXES[letters]) if letters in _USUAL_AXES else None
 
 
 def _variable(array: LazyArray, letters: str, known: Calibration) -> Variable:
     """A stack with its calibration. Bands that each have a scale of their own are decoded here, one by one."""
     spacings = {letters.index(letter): step for letter, step in known.spacings.items() if letter in letters}
-    usual = tuple(_USUAL_AXES.get(letters, "")) or None
+    usual = _usual_axes(letters)
     if not known.bands:
         return Variable(array, None, known.attrs, usual_axes=usual, spacings=spacings, calibration=known.function)
     at = letters.index("S")
@@ -76,7 +93,8 @@ def _variable(array: LazyArray, letters: str, known: Calibration) -> Variable:
         blocks = []
         for band in range(len(known.bands))[index[at]]:
             own = windowed(array, (*index[:at], slice(band, band + 1), *index[at + 1 :]))
-            blocks.append(np.asarray(decoded(Variable(own, attrs=known.attrs | known.bands[band])), np.float64))
+            values = decoded(Variable(own, attrs=known.attrs | known.bands[band]))
+            blocks.append(np.asarray(values, np.float64))
         return np.concatenate(blocks, at)
 
     return Variable(LazyArray(array.shape, np.dtype(np.float64), read), usual_axes=usual, spacings=spacings)
@@ -124,15 +142,16 @@ def _paged(
     pages: list[Any], shape: tuple[int, ...], pixels: Callable[[Any], np.ndarray] = methodcaller("asarray")
 ) -> LazyArray:
     """An array that decodes only the pages that are asked for, each by `pixels(page)`."""
-    if any(p is None or max(np.add(p.dataoffsets, p.databytecounts)) > p.parent.filehandle.size for p in pages):
-        raise EOFError("some of its pages are absent")
+    for page in pages:
+        if page is None or max(np.add(page.dataoffsets, page.databytecounts)) > page.parent.filehandle.size:
+            raise EOFError("some of its pages are absent")
     if pages[0].compression not in _BUILT_IN_COMPRESSIONS:
         require("imagecodecs", "Reading a TIFF with this compression")
     # The first `outer` axes count the pages, and the rest lie within a page.
     outer = next(axes for axes in range(len(shape) + 1) if math.prod(shape[:axes]) == len(pages))
     numbers = np.arange(len(pages)).reshape(shape[:outer])
-    dtype, lock = pages[0].dtype, threading.Lock()
-
+    dtype = pages[0].dtype
+    lock = threading.Lock()
     check_memory(2 * pages[0].nbytes, f"A page of '{pages[0].parent.filename}'", "Crop or bin it.")
 
     def decode(page: Any, window: Index) -> np.ndarray:
@@ -164,12 +183,15 @@ def _fields(
     may_be_stack = len(letters) == 3 and not (is_colour and (at == 2 or not request.axes))
     is_asked_for = any(entry.name.lower().startswith("channel") for entry in request.variables)
     if at < 0 or variable.shape[at] > _MOST_CHANNELS or (may_be_stack and not is_asked_for):
-        return {name: replace(variable, usual_axes=tuple(_USUAL_AXES.get(letters, "")) or None)}
+        return {name: replace(variable, usual_axes=_usual_axes(letters))}
     rest = letters[:at] + letters[at + 1 :]
     if is_colour:
-        notes.extend({GREY_NOTE} - set(notes))
+        if GREY_NOTE not in notes:
+            notes.append(GREY_NOTE)
         parts = colour_variables(name, variable, at)
     else:
         parts = {f"{name.removeprefix('image')}channel{n}": part for n, part in enumerate(channels(variable, at))}
-    fields = [_fields(label, part, rest, "S" in rest, request, notes) for label, part in parts.items()]
-    return {label: field for group in fields for label, field in group.items()}
+    fields = {}
+    for label, part in parts.items():  # a channel may itself be in colour
+        fields.update(_fields(label, part, rest, "S" in rest, request, notes))
+    return fields

@@ -11,7 +11,10 @@ import numpy as np
 from ..catalog import Step, Variable
 from .stacks import time_variable
 
-_GDAL_METADATA, _GDAL_NODATA = 42112, 42113
+# The numbers of GDAL's tags.
+_GDAL_METADATA = 42112
+_GDAL_NODATA = 42113
+
 _UNCALIBRATED = 20
 # ImageJ's curves from pixel to value, by its number for them; c holds the coefficients.
 _CURVES: dict[int, Callable[[np.ndarray, list[float]], np.ndarray]] = {
@@ -21,7 +24,7 @@ _CURVES: dict[int, Callable[[np.ndarray, list[float]], np.ndarray]] = {
     6: lambda x, c: c[0] * np.log(c[1] * x),
     7: lambda x, c: c[3] + (c[0] - c[3]) / (1 + (x / c[2]) ** c[1]),
 }
-_COEFFICIENTS = (2, 3, 4, 5, 2, 2, 2, 4)
+_COEFFICIENTS = (2, 3, 4, 5, 2, 2, 2, 4)  # how many each curve takes
 
 
 @dataclass
@@ -43,7 +46,8 @@ class Calibration:
 def calibration_of(file: Any, page: Any, series: int, notes: list[str]) -> Calibration:
     """The calibration of one series: from OME's metadata or else ImageJ's, with GDAL's no-data value and scales."""
     known = _ome(file.ome_metadata, series) if file.is_ome else _imagej(file.imagej_metadata or {}, page, notes)
-    if (no_data := page.tags.valueof(_GDAL_NODATA)) not in (None, ""):
+    no_data = page.tags.valueof(_GDAL_NODATA)
+    if no_data not in (None, ""):
         known.attrs["_FillValue"] = str(no_data).replace(",", ".")
     if description := page.tags.valueof(_GDAL_METADATA):
         bands = _gdal_bands(description, page.samplesperpixel)
@@ -61,7 +65,8 @@ def _gdal_bands(description: str, count: int) -> list[dict[str, Any]]:
     names = {"scale": "scale_factor", "offset": "add_offset", "unittype": "units"}
     bands: list[dict[str, Any]] = [{} for _ in range(count)]
     for item in ElementTree.fromstring(description).findall("Item"):
-        name, band = names.get(item.get("role", "")), int(item.get("sample", 0))
+        name = names.get(item.get("role", ""))
+        band = int(item.get("sample", 0))
         if name and item.text and band < count:
             bands[band][name] = item.text if name == "units" else float(item.text)
     return bands
@@ -82,7 +87,8 @@ def _unescaped(text: Any) -> str:
 def _imagej(metadata: dict[str, Any], page: Any, notes: list[str]) -> Calibration:
     """The calibration in ImageJ's metadata, which leaves out default values: seconds, and a z step of 1."""
     known = Calibration(interval=_step(metadata.get("finterval"), metadata.get("tunit", "s")))
-    if (unit := metadata.get("unit", "pixel")) not in ("pixel", "pixels", ""):
+    unit = metadata.get("unit", "pixel")
+    if unit not in ("pixel", "pixels", ""):
         across, down = (1 / count if count else None for count in page.resolution)
         sizes = {"X": across, "Y": down, "Z": abs(metadata.get("spacing", 1))}
         steps = {letter: _step(size, metadata.get(f"{letter.lower()}unit", unit)) for letter, size in sizes.items()}
@@ -94,9 +100,10 @@ def _imagej(metadata: dict[str, Any], page: Any, notes: list[str]) -> Calibratio
         def function(pixels: np.ndarray) -> np.ndarray:
             with np.errstate(all="ignore"):
                 values = _CURVES[curve](pixels, coefficients)
-            return np.where(
-                (pixels == 0) & bool(metadata.get("zeroclip")), 0, np.where(np.isinf(values), np.nan, values)
-            )
+            values = np.where(np.isinf(values), np.nan, values)
+            if metadata.get("zeroclip"):
+                values = np.where(pixels == 0, 0, values)
+            return values
 
         known.function = function
         notes.append("ImageJ's calibration of the values was applied.")
@@ -116,13 +123,14 @@ def _ome(description: str, series: int) -> Calibration:
     pixels = images[series]
     steps = {a: _step(pixels.get(f"PhysicalSize{a}"), pixels.get(f"PhysicalSize{a}Unit", "µm")) for a in "XYZ"}
     known = Calibration(
-        {letter: step for letter, step in steps.items() if step},
-        _step(pixels.get("TimeIncrement"), pixels.get("TimeIncrementUnit", "s")),
+        spacings={letter: step for letter, step in steps.items() if step},
+        interval=_step(pixels.get("TimeIncrement"), pixels.get("TimeIncrementUnit", "s")),
     )
-    planes = [
-        p for p in pixels.findall("{*}Plane") if p.get("DeltaT") and p.get("TheZ", "0") == p.get("TheC", "0") == "0"
-    ]
-    times = np.array([float(p.attrib["DeltaT"]) for p in sorted(planes, key=lambda plane: int(plane.get("TheT", 0)))])
+    # A frame has the time of its first slice and channel.
+    planes = [plane for plane in pixels.findall("{*}Plane") if plane.get("DeltaT")]
+    planes = [plane for plane in planes if plane.get("TheZ", "0") == plane.get("TheC", "0") == "0"]
+    by_frame = sorted(planes, key=lambda plane: int(plane.get("TheT", 0)))
+    times = np.array([float(plane.attrib["DeltaT"]) for plane in by_frame])
     # The increment is what was asked of the microscope, and these are what it achieved.
     if len(times) == int(pixels.get("SizeT", 1)) and np.all(np.diff(times) > 0):
         known.times = time_variable(times, planes[0].get("DeltaTUnit", "s"))

@@ -6,7 +6,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import UInt8
 
-_PHOTOMETRIC, _WHITE_IS_ZERO, _PALETTE = 262, 0, 3
+# The tag that says what a pixel's number means, and two of its values.
+_PHOTOMETRIC = 262
+_WHITE_IS_ZERO = 0
+_PALETTE = 3
 
 
 def has_palette(file: Any, page: Any, notes: list[str]) -> bool:
@@ -17,8 +20,9 @@ def has_palette(file: Any, page: Any, notes: list[str]) -> bool:
 def palette_colours(page: Any) -> UInt8[np.ndarray, "rows columns 3"]:
     """A page's red, green and blue. Each page may have a palette of its own."""
     palette = page.aspage().colormap.T
-    # The format gives a colour 16 bits, but some writers fill only the lower 8.
-    return (palette >> 8 if palette.max() > 255 else palette).astype(np.uint8)[page.asarray()]
+    if palette.max() > 255:  # the format gives a colour 16 bits, but some writers fill only the lower 8
+        palette = palette >> 8
+    return palette.astype(np.uint8)[page.asarray()]
 
 
 def inversion(file: Any, page: Any, notes: list[str]) -> Callable[[np.ndarray], np.ndarray] | None:
@@ -39,6 +43,7 @@ def _only_for_display(file: Any, notes: list[str]) -> bool:
 
     Such a program stores the measurement, and colours it only for the screen.
     """
-    if is_measured := bool(file.is_imagej or file.is_ome or file.is_lsm or file.is_stk):
+    is_measured = bool(file.is_imagej or file.is_ome or file.is_lsm or file.is_stk)
+    if is_measured:
         notes.append("The file's colour table is only for display, so the values are the stored counts.")
     return is_measured

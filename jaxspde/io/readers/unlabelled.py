@@ -22,20 +22,15 @@ def checked_values(table: Table, values: np.ndarray, index: bool | None) -> np.n
     """
     if min(values.shape) < 2 or index is False:
         return values
-    start = int(bool(index))
-    if (
-        np.array_equal(values[0], start + np.arange(values.shape[1]))
-        and values.shape[1] > 2
-        and not _is_ramp(values[1])
-    ):
+    first_number = 1 if index else 0  # a column of coordinates was number 0
+    numbers_columns = np.array_equal(values[0], first_number + np.arange(values.shape[1]))
+    if numbers_columns and values.shape[1] > 2 and not _is_ramp(values[1]):
         if any("." in cell or "," in cell for cell in table.cells.iloc[0]):
             raise ValueError(_unlabelled_row(table))
         table.notes.append(f"The first row of {table.source} only numbers the columns, and was skipped.")
         values = values[1:]
     if not index:
-        # In a long table, the first two columns hold every pairing of their distinct values.
-        counts = [len(np.unique(column)) for column in values.T[:2]]
-        if values.shape[1] <= 8 and min(counts) > 1 and counts[0] * counts[1] == len(np.unique(values[:, :2], axis=0)):
+        if _looks_long(values):
             raise ValueError(
                 f"{table.source} looks like a long table with no header. Add a first line such as t,x,u; or, if it is "
                 f"a matrix of values, pass {option('index', 'False')}."
@@ -45,9 +40,18 @@ def checked_values(table: Table, values: np.ndarray, index: bool | None) -> np.n
                 f"The first column of {table.source} runs steadily, like a coordinate, but has no label. Pass "
                 f"{option('index', 'True')} if it is one, or {option('index', 'False')} if it holds values."
             )
-    if len(values) > 1 and _is_exact_ramp(values[0, 1 - start :]) and not _is_ramp(values[1, 1 - start :]):
+    past_corner = values if index else values[:, 1:]
+    if len(values) > 1 and _is_exact_ramp(past_corner[0]) and not _is_ramp(past_corner[1]):
         raise ValueError(_unlabelled_row(table))
     return values
+
+
+def _looks_long(values: np.ndarray) -> bool:
+    """Whether there are few columns, and the first two hold every pairing of their values, as in a long table."""
+    first, second = (len(np.unique(column)) for column in values.T[:2])
+    if values.shape[1] > 8 or min(first, second) < 2:
+        return False
+    return first * second == len(np.unique(values[:, :2], axis=0))
 
 
 def _stands_apart(columns: np.ndarray) -> bool:
@@ -79,6 +83,7 @@ def _is_exact_ramp(values: np.ndarray) -> bool:
 
 
 def _unlabelled_row(table: Table) -> str:
+    """The error message for a first row that looks like a coordinate."""
     return (
         f"The first row of {table.source} rises evenly, like a coordinate, but has no label. If it is one, start it "
         f"with the name of the rows' axis, as in t,0,0.5,1. If all are values, pass {option('index', 'False')}."

@@ -30,7 +30,8 @@ def stated_columns(text: str, source: str) -> tuple[list[str], int] | None:
     """
     if text.startswith("#DaVis"):
         return _davis_columns(text.partition("\n")[0], source), 1
-    if not (match := _TECPLOT.match(text[:_HEADER_CHARACTERS])):
+    match = _TECPLOT.match(text[:_HEADER_CHARACTERS])
+    if not match:
         return None
     lines = match[0].count("\n")
     for line in text[match.end() : _HEADER_CHARACTERS].split("\n"):  # a zone's settings may go on for several lines
@@ -54,8 +55,9 @@ def _davis_columns(line: str, source: str) -> list[str]:
     kind = re.search(r"\b([23])D-vector\b", line)
     if not kind or len(quoted) < 6:
         raise ValueError(f"{source} is from DaVis, but its first line names no vector field. Export it as CSV.")
-    count, (*lengths, speed) = int(kind[1]), quoted[1::2]
-    lengths += lengths[-1:]
+    count = int(kind[1])
+    *lengths, speed = quoted[1::2]
+    lengths.append(lengths[-1])  # z has the unit of y
     positions = [f"{axis} ({unit})" for axis, unit in zip(SPACE[:count], lengths, strict=False)]
     return positions + [f"{component} ({speed})" for component in "uvw"[:count]]
 
@@ -76,14 +78,19 @@ def as_vectors(table: Table, request: Request) -> Table | None:
         return None
     asked = {name for entry in (*request.variables, *request.inputs) for name in find(entry.name, table.names)}
     # In a table that is not laid out as OpenPIV's, a mask may as well mark what is valid.
-    known = _VALID_IF_POSITIVE + (_VALID_IF_ZERO if list(plain)[:4] == ["x", "y", "u", "v"] else ())
+    is_openpiv = list(plain)[:4] == ["x", "y", "u", "v"]
+    known = _VALID_IF_POSITIVE + _VALID_IF_ZERO if is_openpiv else _VALID_IF_POSITIVE
     flags = {key: plain[key] for key in known if plain.get(key) not in (None, *asked)}
     rejected = np.zeros(len(table.cells), bool)
     notes = list(table.notes)
     for key, name in flags.items():
         marks = table.numbers(name)
-        rejected |= marks <= 0 if key in _VALID_IF_POSITIVE else marks != 0
-        notes.append(f"Vectors whose '{name}' is not {'positive' if key in _VALID_IF_POSITIVE else 0} are missing.")
+        if key in _VALID_IF_POSITIVE:
+            rejected |= marks <= 0
+            notes.append(f"Vectors whose '{name}' is not positive are missing.")
+        else:
+            rejected |= marks != 0
+            notes.append(f"Vectors whose '{name}' is not 0 are missing.")
     fields = tuple(Entry(field, name) for field, name in components.items())
     return _blanked(replace(table, notes=notes, positions=(plain["x"], plain["y"]), fields=fields), rejected)
 

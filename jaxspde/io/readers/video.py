@@ -35,12 +35,16 @@ def read_video(path: Path) -> Catalog:
         if codec.format is None or not codec.width:
             raise EOFError("none of its frames can be decoded")
         check_memory(_BYTES_PER_PIXEL * codec.width * codec.height, f"A frame of '{path.name}'", "Crop or bin it.")
-        size, pixels, tick = (codec.height, codec.width), codec.format, float(stream.time_base)
-        timeline, rate = _timeline(stream), float(stream.average_rate or 0)
+        size = (codec.height, codec.width)
+        pixels = codec.format
+        tick = float(stream.time_base)
+        timeline = _timeline(stream)
+        rate = float(stream.average_rate or 0)
     bits = pixels.components[0].bits
     is_deep = bits > 8
 
     def film(form: str, *colours: int) -> LazyArray:
+        """All the frames as a lazy array, in FFmpeg's pixel format `form`, with a last axis for any `colours`."""
         shape = (len(timeline.stamps), *size, *colours)
         array = by_frame(shape, "u2" if is_deep else "u1", lambda numbers: _frames(path, timeline, numbers, form, size))
         # FFmpeg stretches a camera's 10 or 12 bits to 16.
@@ -56,7 +60,8 @@ def read_video(path: Path) -> Catalog:
         catalog.notes.append(GREY_NOTE if is_rgb else own)
     if 8 < bits < 16:
         catalog.notes.append(f"The film has {bits} bits, so its counts run from 0 to {2**bits - 1}.")
-    add_playback_times(catalog, unrounded((timeline.stamps - timeline.stamps[0]) * tick, tick, rate))
+    seconds = (timeline.stamps - timeline.stamps[0]) * tick
+    add_playback_times(catalog, unrounded(seconds, tick, rate))
     return catalog
 
 
@@ -75,36 +80,47 @@ def _stream(path: Path) -> Iterator[Any]:
 def _timeline(stream: Any) -> _Timeline:
     """The stream's `_Timeline`, from its packets alone. Nothing is decoded, and a truncated film is an error."""
     is_avi = stream.container.format.name == "avi"
-    stamps, keys, stored = [], [], 0
+    stamps = []
+    keys = []
+    stored = 0
     for packet in stream.container.demux(stream):
         if packet.is_corrupt:
             raise EOFError("a frame is cut short")
-        stored += packet.size > 0
-        if packet.size and not packet.is_discard:  # a cut made without re-encoding keeps frames that are not shown
+        if not packet.size:
+            continue
+        stored += 1
+        if not packet.is_discard:  # a cut made without re-encoding keeps frames that are not shown
             stamps.append(packet.dts if is_avi or packet.pts is None else packet.pts)
             keys.append(packet.is_keyframe)
-    # An AVI counts the frames that the camera dropped, too.
-    if not stamps or (max(stamps) - min(stamps) + 1 if is_avi else stored) < stream.frames:
+    counted = stored
+    if is_avi and stamps:  # an AVI counts the frames that the camera dropped, too
+        counted = max(stamps) - min(stamps) + 1
+    if not stamps or counted < stream.frames:
         raise EOFError(f"it has {stored} of its {stream.frames} frames")
     order = np.argsort(stamps, kind="stable")
     # An AVI stamps frames as they are stored. Where they are shown in another order, only counting finds them.
     can_seek = not (is_avi and stream.codec_context.has_b_frames) and len(set(stamps)) == len(stamps)
-    return _Timeline(np.array(stamps)[order], np.union1d([0], np.flatnonzero(np.array(keys)[order] & can_seek)))
+    is_start = np.array(keys)[order] & can_seek
+    return _Timeline(np.array(stamps)[order], np.union1d([0], np.flatnonzero(is_start)))
 
 
 def _frames(path: Path, timeline: _Timeline, numbers: range, form: str, size: tuple[int, int]) -> Iterator[np.ndarray]:
     """The frames with these rising numbers, in FFmpeg's pixel format `form`."""
     with ExitStack() as files:
         stream = files.enter_context(_stream(path))
-        decoder, position = stream.container.decode(stream), 0
+        decoder = stream.container.decode(stream)
+        position = 0
         for number in numbers:
             # Seek only if a key frame lies between the decoder's position and the wanted frame.
-            if timeline.starts[np.searchsorted(timeline.starts, number, side="right") - 1] > position:
-                sought = _decoder_at(stream, timeline, number)
-                if sought is None:
+            last_start = timeline.starts[np.searchsorted(timeline.starts, number, side="right") - 1]
+            if last_start > position:
+                decoder = _decoder_at(stream, timeline, number)
+                position = number
+                if decoder is None:  # no seek finds the frame, so the film is decoded from its beginning
                     files.close()
                     stream = files.enter_context(_stream(path))
-                decoder, position = (sought, number) if sought else (stream.container.decode(stream), 0)
+                    decoder = stream.container.decode(stream)
+                    position = 0
             frame = next(islice(decoder, number - position, None), None)
             position = number + 1
             if frame is None or frame.is_corrupt:
@@ -122,7 +138,8 @@ def _decoder_at(stream: Any, timeline: _Timeline, number: int) -> Iterator[Any] 
     A start need not be a whole picture. With intra refresh, the first that the decoder gives comes many frames later.
     """
     stamp = timeline.stamps[number]
-    for start in timeline.starts[timeline.starts <= number][::-1][:_MOST_SEEKS]:
+    earlier_starts = timeline.starts[timeline.starts <= number]
+    for start in reversed(earlier_starts[-_MOST_SEEKS:]):
         stream.container.seek(int(timeline.stamps[start]), stream=stream)
         frames = dropwhile(lambda frame: frame.pts < stamp, stream.container.decode(stream))
         first = next(frames, None)

@@ -18,7 +18,8 @@ _COUNTS = re.compile(
 )
 _EXTENTS = re.compile(rb'Extent="([-0-9 ]+)"')
 _XML_KINDS = (b"ImageData", b"RectilinearGrid", b"StructuredGrid", b"UnstructuredGrid", b"PolyData")
-_HIDDEN_POINT, _HIDDEN_CELL = 2, 32  # bits of vtkGhostType
+_HIDDEN_POINT = 2  # a bit of vtkGhostType
+_HIDDEN_CELL = 32  # another
 _COPIES = 4  # of the file, of VTK's arrays and of ours
 
 
@@ -27,24 +28,22 @@ def read_vtk(path: Path) -> Catalog:
     source = f"'{path.name}'"
     check_memory(_COPIES * path.stat().st_size, source, "Convert it to HDF5 or NetCDF, which can be streamed.")
     contents = vtk_arrays(_checked_kind(path.read_bytes(), source), path)
-    on_field, on_points, on_cells = (
-        {str(name): contents[f"{owner} {number}"] for number, name in enumerate(contents[f"{owner} names"])}
-        for owner in ("Field", "Point", "Cell")
-    )
-    variables = {
-        "time" if name.lower() in ("time", "timevalue") else name: Variable(sliceable(values))
-        for name, values in on_field.items()
-        if values.size == 1
-    }
+    variables = {}
+    for name, values in _arrays_of(contents, "Field").items():
+        if values.size == 1:
+            label = "time" if name.lower() in ("time", "timevalue") else name
+            variables[label] = Variable(sliceable(values))
     notes: list[str] = []
-    on_points, on_cells = _valid(on_points, _HIDDEN_POINT, notes), _valid(on_cells, _HIDDEN_CELL, notes)
+    on_points = _valid(_arrays_of(contents, "Point"), _HIDDEN_POINT, notes)
+    on_cells = _valid(_arrays_of(contents, "Cell"), _HIDDEN_CELL, notes)
     # Values on cells beside values on points have a grid of their own.
     for arrays, owner in ((on_points, "Point"), (on_cells, "Cell")):
         if not arrays:
             continue
         group = "cells/" if owner == "Cell" and on_points else ""
         axes, places = _grid(contents, owner)
-        dims, shape = tuple(group + role for role in SPACE), tuple(map(len, axes))
+        dims = tuple(group + role for role in SPACE)
+        shape = tuple(map(len, axes))
         if places is not None and len(np.unique(places)) < math.prod(shape):
             if group:
                 continue
@@ -52,13 +51,17 @@ def read_vtk(path: Path) -> Catalog:
                 f"The {owner.lower()}s of {source} do not lie on a grid along the axes. "
                 "Resample them first, with ParaView's Resample To Image for example."
             )
-        variables |= {
-            dim: Variable(sliceable(x), (dim,), is_coordinate=True) for dim, x in zip(dims, axes, strict=True)
-        }
+        for dim, nodes in zip(dims, axes, strict=True):
+            variables[dim] = Variable(sliceable(nodes), (dim,), is_coordinate=True)
         for name, values in arrays.items():
             ordered = values if places is None else values[np.unique(places, return_index=True)[1]]
             variables[group + name] = Variable(sliceable(ordered.reshape(shape, order="F")), dims)
     return Catalog(source, "VTK", variables, notes=notes)
+
+
+def _arrays_of(contents: dict[str, np.ndarray], owner: str) -> dict[str, np.ndarray]:
+    """The arrays of "Field", "Point" or "Cell" by name, from the worker's answer, which holds them by number."""
+    return {str(name): contents[f"{owner} {number}"] for number, name in enumerate(contents[f"{owner} names"])}
 
 
 def _valid(arrays: dict[str, np.ndarray], hidden_bit: int, notes: list[str]) -> dict[str, np.ndarray]:
@@ -69,9 +72,9 @@ def _valid(arrays: dict[str, np.ndarray], hidden_bit: int, notes: list[str]) -> 
     values = {name: array for name, array in arrays.items() if not name.startswith("vtk")}
     if len(values) == len(arrays):
         return values
-    is_invalid = np.equal(arrays.get("vtkValidPointMask", 1), 0) | (
-        np.bitwise_and(arrays.get("vtkGhostType", 0), hidden_bit) > 0
-    )
+    is_outside = np.equal(arrays.get("vtkValidPointMask", 1), 0)
+    is_hidden = np.bitwise_and(arrays.get("vtkGhostType", 0), hidden_bit) > 0
+    is_invalid = is_outside | is_hidden
     if is_invalid.any():
         notes.append("Values that VTK marks as invalid or hidden count as missing.")
     return {name: np.where(is_invalid, np.nan, array) for name, array in values.items()}
@@ -87,7 +90,8 @@ def _checked_kind(raw: bytes, source: str) -> str:
     check_memory(8 * _COPIES * max(counts, default=0), source, "Resample it to fewer points.")
     if raw.startswith(b"# vtk"):
         return "legacy"
-    if (stated := re.search(rb"<VTKFile[^>]*\stype=[\"'](\w+)", raw)) and stated[1] in _XML_KINDS:
+    stated = re.search(rb"<VTKFile[^>]*\stype=[\"'](\w+)", raw)
+    if stated and stated[1] in _XML_KINDS:
         return stated[1].decode()
     raise ValueError(f"{source} holds no data of its own. Give the VTK files that do, as a glob such as '*.vti'.")
 

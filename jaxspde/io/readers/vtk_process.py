@@ -32,16 +32,21 @@ def vtk_arrays(kind: str, path: Path) -> dict[str, np.ndarray]:
             assert worker.stdin and worker.stdout
             worker.stdin.write(json.dumps([kind, str(path)]).encode() + b"\n")
             worker.stdin.flush()
-            answer = worker.stdout.read(int(worker.stdout.readline() or 0))
+            length = int(worker.stdout.readline() or 0)
+            answer = worker.stdout.read(length)
             if not answer:
-                raise MemoryError if worker.wait() == _KILLED else EOFError("VTK crashed on it")
+                if worker.wait() == _KILLED:
+                    raise MemoryError
+                raise EOFError("VTK crashed on it")
         finally:
             if not answer:  # also after an interrupt, or the next file would get this one's answer
                 _stop()
     with np.load(io.BytesIO(answer), allow_pickle=False) as archive:
         arrays = dict(archive)
     if "error" in arrays:
-        raise _ERRORS.get(arrays["error"][0], MemoryError)(str(arrays["error"][1]))
+        error_name, message = arrays["error"]
+        error = _ERRORS.get(error_name, MemoryError)
+        raise error(str(message))
     return arrays
 
 

@@ -36,10 +36,12 @@ def serve() -> None:
 
 
 def _vtk(module: str) -> Any:
+    """One of VTK's modules, imported when it is first needed."""
     return import_module(f"vtkmodules.{module}")
 
 
 def _to_numpy(array: Any) -> np.ndarray:
+    """A copy of a VTK array, which outlives its dataset."""
     return np.array(_vtk("util.numpy_support").vtk_to_numpy(array))
 
 
@@ -48,7 +50,8 @@ def _dataset(kind: str, path: str) -> Any:
     reader = _legacy_reader(Path(path)) if kind == "legacy" else getattr(_vtk("vtkIOXML"), f"vtkXML{kind}Reader")()
     # VTK only prints that a file ended early, and leaves the rest of the array as it found it.
     core = _vtk("vtkCommonCore")
-    core.vtkOutputWindow.SetInstance(window := core.vtkStringOutputWindow())
+    window = core.vtkStringOutputWindow()
+    core.vtkOutputWindow.SetInstance(window)
     reader.SetFileName(path)
     reader.Update()
     if complaints := re.findall(r"(?:ERROR|Warning): In .*\n(?:.*\): )?(.*)", _text(window.GetOutput())):
@@ -60,7 +63,8 @@ def _dataset(kind: str, path: str) -> Any:
 
 def _legacy_reader(path: Path) -> Any:
     """A reader for the legacy format, set to read all of a file's scalars, vectors and fields."""
-    reader, raw = _vtk("vtkIOLegacy").vtkDataSetReader(), path.read_bytes()
+    reader = _vtk("vtkIOLegacy").vtkDataSetReader()
+    raw = path.read_bytes()
     for kind in ("Scalars", "Vectors", "Fields"):
         getattr(reader, f"ReadAll{kind}On")()
     if re.match(rb"(?i).*\n.*\n\s*ascii", raw) and not raw[-1:].isspace():
@@ -71,7 +75,10 @@ def _legacy_reader(path: Path) -> Any:
 
 
 def _text(value: str | bytes | None) -> str:
-    return value.decode(errors="replace") if isinstance(value, bytes) else value or ""
+    """A string from VTK as text. VTK gives bytes for one that is not UTF-8, and None for one that is absent."""
+    if isinstance(value, bytes):
+        return value.decode(errors="replace")
+    return value or ""
 
 
 def _contents(dataset: Any) -> dict[str, Any]:
@@ -89,7 +96,8 @@ def _contents(dataset: Any) -> dict[str, Any]:
 def _arrays(data: Any) -> Iterator[tuple[str, np.ndarray]]:
     """Each numeric array, and a vector as its components."""
     for array in filter(None, map(data.GetArray, range(data.GetNumberOfArrays()))):
-        name, values = _text(array.GetName()) or "array", _to_numpy(array)
+        name = _text(array.GetName()) or "array"
+        values = _to_numpy(array)
         if values.ndim > 1:
             yield from ((f"{name}{number}", column) for number, column in enumerate(values.T))
         elif not name.startswith("vtk") or name in ("vtkValidPointMask", "vtkGhostType"):  # of VTK's own records
@@ -109,7 +117,9 @@ def _places(dataset: Any, are_cells: bool) -> dict[str, np.ndarray]:
         centres.SetInputData(dataset)
         centres.Update()
         return {"positions": _to_numpy(centres.GetOutput().GetPoints().GetData())}
-    return {role: (x[1:] + x[:-1]) / 2 if are_cells and len(x) > 1 else x for role, x in zip("xyz", axes, strict=True)}
+    if are_cells:  # their centres lie midway between the points
+        axes = [(x[1:] + x[:-1]) / 2 if len(x) > 1 else x for x in axes]
+    return dict(zip("xyz", axes, strict=True))
 
 
 if __name__ == "__main__":

@@ -44,7 +44,11 @@ def read_workbook(path: Path, request: Request) -> Catalog | Table:
         warnings.simplefilter("ignore")  # openpyxl warns of each style and extension that it skips
         sheets = _xls_sheets(path) if file.read(4) == _OLE else _xlsx_sheets(path, file)
         names = list(sheets) if request.sheet is None else [_chosen(request.sheet, list(sheets), path)]
-        tables = {name: cells for name in names if usual_rows(_rows(cells := _cells(sheets[name], path), "."))}
+        tables = {}
+        for name in names:
+            cells = _cells(sheets[name], path)
+            if usual_rows(_rows(cells, ".")):
+                tables[name] = cells
     if not tables:
         raise ValueError(f"'{path.name}' holds no table of numbers with two or more columns, in {listing(names)}.")
     if len(tables) > 1:
@@ -52,7 +56,7 @@ def read_workbook(path: Path, request: Request) -> Catalog | Table:
             f"'{path.name}' has tables in the sheets {listing(tables)}. Choose one, as in "
             f"{option('sheet', next(iter(tables)))}."
         )
-    ((name, cells),) = tables.items()
+    name, cells = tables.popitem()
     source = f"'{path.name}'" if len(sheets) == 1 else f"the sheet '{name}' of '{path.name}'"
     # Only numbers that were typed as text have a decimal mark; the others are spelt to match.
     typed = [cleaned(cell) for row in cells for cell in row if isinstance(cell, str)]
@@ -80,6 +84,7 @@ def _xlsx_sheets(path: Path, file: Any) -> dict[str, Sheet]:
     check_memory(_BYTES_PER_CELL * size // _XML_PER_CELL, f"Reading '{path.name}'", "Convert it to .npy or HDF5.")
 
     def rows(name: str, results: bool) -> Iterator[tuple[Any, ...]]:
+        """A sheet's rows, with the saved `results` of its formulas or else with the formulas themselves."""
         with closing(openpyxl.load_workbook(file, read_only=True, data_only=results, keep_links=False)) as book:
             book[name].reset_dimensions()  # many writers state them wrongly
             day_zero = _DAYS_ZERO[book.epoch.year]
@@ -87,15 +92,18 @@ def _xlsx_sheets(path: Path, file: Any) -> dict[str, Sheet]:
                 yield tuple(_with_clock(cell, day_zero) for cell in row)
 
     def sheet(name: str) -> list[list[Any]]:
-        cells = _cells(partial(rows, name, False), path)
-        formulas = [(n, j) for n, row in enumerate(cells) for j, cell in enumerate(row) if _is_formula(cell)]
-        if formulas:
-            cells = _cells(partial(rows, name, True), path)
-            if not any(n < len(cells) and j < len(cells[n]) and cells[n][j] is not None for n, j in formulas):
-                raise ValueError(
-                    f"The formula in row {formulas[0][0] + 1} of '{path.name}' has no saved result. "
-                    "Open the workbook in a spreadsheet program, and save it."
-                )
+        """A sheet's cells. It is read a second time if it has formulas, and refused if none of them has a result."""
+        cells = _cells(partial(rows, name, results=False), path)
+        formulas = [(i, j) for i, row in enumerate(cells) for j, cell in enumerate(row) if _is_formula(cell)]
+        if not formulas:
+            return cells
+        cells = _cells(partial(rows, name, results=True), path)
+        if not any(i < len(cells) and j < len(cells[i]) and cells[i][j] is not None for i, j in formulas):
+            first_row, _ = formulas[0]
+            raise ValueError(
+                f"The formula in row {first_row + 1} of '{path.name}' has no saved result. "
+                "Open the workbook in a spreadsheet program, and save it."
+            )
         return cells
 
     with closing(openpyxl.load_workbook(file, read_only=True, keep_links=False)) as book:
@@ -109,6 +117,7 @@ def _with_clock(cell: Any, day_zero: datetime) -> Any:
 
 
 def _is_formula(cell: Any) -> bool:
+    """Whether a cell of openpyxl's is a formula: text that begins with "=", or an object such as an ArrayFormula."""
     return cell.startswith("=") if isinstance(cell, str) else type(cell).__name__.endswith("Formula")
 
 
@@ -124,15 +133,18 @@ def _xls_sheets(path: Path) -> dict[str, Sheet]:
         raise ValueError(f"'{path.name}' is protected by a password. Save a copy without one.") from None
 
     def value(cell: Any) -> Any:
+        """An xlrd cell as a Python value. A date soon after day zero is a duration."""
         if cell.ctype == xlrd.XL_CELL_DATE:
             return timedelta(cell.value) if cell.value < 61 else xlrd.xldate_as_datetime(cell.value, book.datemode)
         if cell.ctype == xlrd.XL_CELL_ERROR:
             return xlrd.error_text_from_code[cell.value]
         return bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else cell.value
 
-    return {
-        own.name: partial(lambda sheet: (map(value, row) for row in sheet.get_rows()), own) for own in book.sheets()
-    }
+    def rows(sheet: Any) -> Iterator[list[Any]]:
+        for row in sheet.get_rows():
+            yield [value(cell) for cell in row]
+
+    return {sheet.name: partial(rows, sheet) for sheet in book.sheets()}
 
 
 def _cells(sheet: Sheet, path: Path) -> list[list[Any]]:
@@ -147,7 +159,9 @@ def _cells(sheet: Sheet, path: Path) -> list[list[Any]]:
         while row and row[-1] in (None, ""):
             row.pop()
         rows.append(row)
-        width, filled = max(width, len(row)), filled + bool(row)
+        if row:
+            width = max(width, len(row))
+            filled += 1
         if width * filled > _MOST_CELLS or len(rows) > _MOST_CELLS // 16:
             raise ValueError(f"A sheet of '{path.name}' spans more than {_MOST_CELLS:,} cells. Delete stray ones.")
     return rows
@@ -156,12 +170,12 @@ def _cells(sheet: Sheet, path: Path) -> list[list[Any]]:
 def _rows(cells: list[list[Any]], mark: str) -> list[Row]:
     """The rows that are not empty, as text and padded to one width."""
     width = max(map(len, cells), default=0)
-    rows = (
-        Row(line, [_text(cell, mark) for cell in row] + [""] * (width - len(row)))
-        for line, row in enumerate(cells, 1)
-        if row
-    )
-    return [row for row in rows if any(row.cells)]
+    rows = []
+    for line, row in enumerate(cells, 1):
+        texts = [_text(cell, mark) for cell in row]
+        if any(texts):
+            rows.append(Row(line, texts + [""] * (width - len(texts))))
+    return rows
 
 
 def _text(cell: Any, mark: str) -> str:

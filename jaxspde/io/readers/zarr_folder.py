@@ -13,6 +13,7 @@ from .ome_zarr import with_ome_axes
 
 
 def is_zarr(path: Path) -> bool:
+    """Whether a path is a folder with the metadata of Zarr version 2 or 3."""
     return any((path / name).is_file() for name in ("zarr.json", ".zgroup", ".zarray"))
 
 
@@ -43,6 +44,7 @@ def _dims(name: str, arrays: dict[str, Any]) -> tuple[str, ...] | None:
         return None
 
     def nearest(dim: str, size: int) -> str:
+        """The path of the closest vector of this name and size, or else that name in the array's own group."""
         paths = [str(group / dim) for group in PurePosixPath(name).parents]
         return next((path for path in paths if path in arrays and arrays[path].shape == (size,)), paths[0])
 
@@ -58,4 +60,6 @@ def _attributes(array: Any) -> dict[str, Any]:
     if isinstance(declared, str) and declared.endswith("="):  # JSON has no NaN, so xarray writes a float's bytes
         declared = np.frombuffer(base64.b64decode(declared), "<f8")[0]
     # Zarr returns its fill value for chunks that were never written. The default, 0, cannot be told from data.
-    return attrs | {"_FillValue": [fill for fill in (declared, array.fill_value or None) if fill is not None]}
+    own = array.fill_value or None
+    attrs["_FillValue"] = [fill for fill in (declared, own) if fill is not None]
+    return attrs
