@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from ..data.errors import listing, option
 from .catalog import Catalog, Variable
-from .names import ROLES, RUN, SPACE, TIME, find, role_of
+from .names import ROLES, RUN, SPACE, TIME, find, lacking_roles, role_of
 from .request import Entry
 
 
@@ -21,32 +21,42 @@ def resolve_axes(catalog: Catalog, name: str, entries: tuple[Entry, ...], notes:
     """The axes of the variable `name` by role, in the order realization, t, x, y, z."""
     variable = catalog.variables[name]
     dims = variable.dims or ()
-    layout = ", ".join(f"{d}: {n}" for d, n in zip(dims, variable.shape, strict=True)) if dims else ""
-    what = f"'{name}' in {catalog.source} has " + (f"the axes ({layout})" if dims else f"shape {variable.shape}")
-    roles: list[str | None] = [role_of_variable(dim, catalog.variables.get(dim)) for dim in dims]
-    roles = roles or [None] * len(variable.shape)
+    roles: list[str | None]
+    if dims:
+        layout = ", ".join(f"{dim}: {size}" for dim, size in zip(dims, variable.shape, strict=True))
+        what = f"'{name}' in {catalog.source} has the axes ({layout})"
+        roles = [role_of_variable(dim, catalog.variables.get(dim)) for dim in dims]
+    else:
+        what = f"'{name}' in {catalog.source} has shape {variable.shape}"
+        roles = [None] * len(variable.shape)
+
     named: dict[int, str] = {}
-    if dims and entries and (any(e.key for e in entries) or not all(e.name in ROLES for e in entries)):
+    has_names = any(entry.key or entry.name not in ROLES for entry in entries)
+    if dims and has_names:
         roles, named = _by_name(catalog, variable, entries, roles, what)
     elif entries:
         roles, named = _by_position(catalog, variable, entries, roles, what)
-    else:
+    elif dims:
         # An unlisted axis of length 1, such as a single depth, is no axis at all.
         roles = [None if size == 1 and role != TIME else role for role, size in zip(roles, variable.shape, strict=True)]
-        roles = roles if dims else list(variable.usual_axes or _by_length(catalog, variable))
+    else:
+        roles = list(variable.usual_axes or _by_length(catalog, variable))
+
     # If just one axis has no role and just one role is lacking, they belong together.
     open_axes = [axis for axis, role in enumerate(roles) if role is None and variable.shape[axis] != 1]
-    lacking = [TIME] * (TIME not in roles) + ["x"] * (not set(SPACE) & set(roles))
+    lacking = lacking_roles(roles)
     if len(open_axes) == len(lacking) == 1:
         roles[open_axes[0]] = lacking[0]
     elif open_axes or lacking or any(roles.count(role) > 1 for role in ROLES):
-        raise ValueError(_question(catalog, variable, roles, what, bool(entries)))
+        raise ValueError(_question(catalog, variable, roles, what, was_told=bool(entries)))
+
     axes = _collect(variable, roles, named)
     if not set(SPACE) & set(axes):
         raise ValueError(f"{what}, with a single node in space. A PDE needs a field over at least one space axis.")
     if variable.usual_axes and variable.usual_axes[axes[TIME].position] in ("x", "y"):
         notes.append(f"As asked, time runs across the picture in {catalog.source}, as in a kymograph.")
-    if not entries and any(role and (not dims or dims[at] != role) for at, role in enumerate(roles)):
+    is_inferred = any(role and (not dims or dims[at] != role) for at, role in enumerate(roles))
+    if is_inferred and not entries:
         notes.append(f"{what}, which was read as ({', '.join(role or '1' for role in roles)}).")
     return axes
 
@@ -54,10 +64,13 @@ def resolve_axes(catalog: Catalog, name: str, entries: tuple[Entry, ...], notes:
 def _collect(variable: Variable, roles: list[str | None], named: dict[int, str]) -> dict[str, Axis]:
     """The `Axis` of each role, in the order of `ROLES`. Space axes of length 1 are left out."""
     axes = {}
-    for role in filter(roles.__contains__, ROLES):
+    for role in ROLES:
+        if role not in roles:
+            continue
         at = roles.index(role)
         if role not in SPACE or variable.shape[at] > 1:
-            axes[role] = Axis(at, variable.shape[at], variable.dims[at] if variable.dims else None, named.get(at))
+            dim = variable.dims[at] if variable.dims else None
+            axes[role] = Axis(at, variable.shape[at], dim, named.get(at))
     return axes
 
 
@@ -65,7 +78,8 @@ def role_of_variable(name: str, variable: Variable | None) -> str | None:
     """The axis that a coordinate stands for, by its attributes or else by its name."""
     if variable is None:
         return role_of(name)
-    if (letter := str(variable.attrs.get("axis", "")).lower()) in ROLES:
+    letter = str(variable.attrs.get("axis", "")).lower()
+    if letter in ROLES:
         return letter
     if variable.is_temporal:
         return TIME
@@ -78,11 +92,15 @@ def _by_name(
 ) -> tuple[list[str | None], dict[int, str]]:
     """Each axis's role and any named coordinate, from entries that name dimensions or coordinates in any order."""
     dims = variable.dims or ()
-    along = {n: v.dims[0] for n, v in catalog.variables.items() if v.dims and len(v.dims) == 1 and v.dims[0] in dims}
+    dim_of_vector = {
+        name: vector.dims[0]
+        for name, vector in catalog.variables.items()
+        if vector.dims and len(vector.dims) == 1 and vector.dims[0] in dims
+    }
     given: dict[int, str] = {}
     named = {}
     for key, name in entries:
-        found = find(name, dict.fromkeys([*dims, *along]))
+        found = find(name, dict.fromkeys([*dims, *dim_of_vector]))
         if len(found) != 1:
             if not any(entry.key for entry in entries) and all(role_of(entry.name) for entry in entries):
                 return _by_position(catalog, variable, entries, roles, what)
@@ -91,12 +109,18 @@ def _by_name(
             raise ValueError(
                 f"{what}, and '{name}' is none of them. Say, for example, {option('axes', f'x={dims[-1]}')}."
             )
-        at = dims.index(found[0] if found[0] in dims else along[found[0]])
-        if role := key or roles[at] or role_of(found[0]):
+        match = found[0]
+        if match in dims:
+            at = dims.index(match)
+        else:
+            at = dims.index(dim_of_vector[match])
+            named[at] = match
+        if role := key or roles[at] or role_of(match):
             given[at] = role
-        if found[0] not in dims:
-            named[at] = found[0]
-    kept = [None if r in given.values() or n == 1 else r for r, n in zip(roles, variable.shape, strict=True)]
+    # Any other axis keeps the role that the file gives it, unless that role is taken or the axis has length 1.
+    kept = [
+        None if role in given.values() or size == 1 else role for role, size in zip(roles, variable.shape, strict=True)
+    ]
     return [given.get(at, role) for at, role in enumerate(kept)], named
 
 
@@ -122,7 +146,9 @@ def _by_position(
             problem = "is not an axis" if role is None else f"names the axis {role} a second time"
             raise ValueError(f"'{name}' {problem}. {what}; name each axis once, from {listing(ROLES)}.")
         dim = variable.dims[at] if variable.dims else ""
-        if own[at] not in (None, role) and (dim in SPACE or not {own[at], role} <= set(SPACE)):
+        # A space axis with a name such as "lat" may become another space axis. One that is called x, y or z may not.
+        may_be_renamed = dim not in SPACE and {own[at], role} <= set(SPACE)
+        if own[at] not in (None, role) and not may_be_renamed:
             raise ValueError(
                 f"{what}, so '{dim}' is {own[at]}, not {role}. Leave the axes out, or overrule the file's names "
                 f"with {option('axes', f'{role}={dim}')}."
@@ -152,18 +178,27 @@ def _question(catalog: Catalog, variable: Variable, roles: list[str | None], wha
         return f"{what}, but a field needs time and one to three space axes. The file holds {catalog.contents()}."
     if None not in roles and TIME not in roles:
         problem = "none of them is time. If it is one frame of a film, give the folder or a glob of all the frames"
+    elif was_told:
+        problem = "the axes given do not say what each is"
     else:
-        problem = "the axes given do not say what each is" if was_told else "nothing says which axis is which"
+        problem = "nothing says which axis is which"
     if variable.usual_axes == ("y", "x") and TIME not in roles:
         return f"{what}, and {problem}. If its rows are times, as in a kymograph, pass {option('axes', 't,x')}."
-    unique = [role if roles.count(role) == 1 else None for role in roles]
-    spare = [role for role in (TIME, "x", RUN, "y", "z") if role not in unique]
-    count = len(variable.extents)
-    example = [role or spare.pop(0) for role, size in zip(unique, variable.shape, strict=True) if size != 1]
-    if TIME not in example or not any(unique):
-        example = [TIME, "x"] if count == 2 else list(ROLES[:count])
-        example = [TIME, *SPACE[: count - 1][::-1]] if catalog.kind == "TIFF" and count < len(ROLES) else example
+    example = ",".join(_example_axes(catalog, variable, roles))
     return (
         f"{what}, and {problem}. Name the axes in the file's order, from {listing(ROLES)}: "
-        f"for example {option('axes', ','.join(example))}."
+        f"for example {option('axes', example)}."
     )
+
+
+def _example_axes(catalog: Catalog, variable: Variable, roles: list[str | None]) -> list[str]:
+    """A role for each axis longer than 1, to suggest: the known `roles` completed, or else the usual order."""
+    unique = [role if roles.count(role) == 1 else None for role in roles]
+    spare = [role for role in (TIME, "x", RUN, "y", "z") if role not in unique]
+    completed = [role or spare.pop(0) for role, size in zip(unique, variable.shape, strict=True) if size != 1]
+    if TIME in completed and any(unique):
+        return completed
+    count = len(variable.extents)
+    if catalog.kind == "TIFF" and count < len(ROLES):
+        return [TIME, *reversed(SPACE[: count - 1])]
+    return [TIME, "x"] if count == 2 else list(ROLES[:count])

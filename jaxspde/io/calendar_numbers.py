@@ -25,13 +25,17 @@ def calendar_dates(values: np.ndarray, unit: object, calendar: object = None) ->
         return None
     whole, fraction = np.divmod(values.astype(np.float64), 1)
     if unit.startswith("month as"):
-        return 12 * (whole // 100) + whole % 100 - 1 + fraction, "months"
+        year, month = np.divmod(whole, 100)
+        return 12 * year + month - 1 + fraction, "months"
     seconds = np.rint(86400 * fraction)
     if unit.startswith("day as"):
         return _model_dates(whole.astype(int), seconds, str(calendar or "proleptic_gregorian")), "days"
     are_days = bool(np.all((whole >= 1e7) & (whole < 1e8)))
     needs_days = fraction.any() or unit.lower().startswith("day")
-    if (needs_days and not are_days) or (dates := integer_dates(whole)) is None:
+    if needs_days and not are_days:
+        return None
+    dates = integer_dates(whole)
+    if dates is None:
         return None
     in_days = np.all(dates == dates.astype("datetime64[D]"))
     return dates + seconds.astype("timedelta64[s]"), "days" if in_days else None
@@ -60,9 +64,13 @@ def integer_dates(values: np.ndarray) -> np.ndarray | None:
 
     text = pd.Series(values.astype(np.int64)).astype(str)
     digits = len(text.iloc[0])
-    # Years with months are easily counts, unless they jump as one year follows another.
-    if digits % 2 or text.str.len().nunique() > 1 or (digits == 6 and np.ptp(values // 100) == 0):
+    if digits % 2 or text.str.len().nunique() > 1:
         return None
-    dates = pd.to_datetime(text, format="%Y%m%d%H%M%S"[: digits - 2], errors="coerce")
+    # Years with months are easily counts, unless they jump as one year follows another.
+    if digits == 6 and np.ptp(values // 100) == 0:
+        return None
+    form = "%Y%m%d%H%M%S"[: digits - 2]  # each directive is as long as its number, but for the year
+    dates = pd.to_datetime(text, format=form, errors="coerce")
     # Seconds since 1970 have ten digits too, and begin with 18 for some years.
-    return dates.to_numpy() if dates.dt.year.between(1900 if digits == 10 else 1800, 2100).all() else None
+    first_year = 1900 if digits == 10 else 1800
+    return dates.to_numpy() if dates.dt.year.between(first_year, 2100).all() else None

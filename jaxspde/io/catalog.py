@@ -37,6 +37,7 @@ class Variable:
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The shape of the array as stored."""
         return self.array.shape
 
     @property
@@ -46,6 +47,7 @@ class Variable:
 
     @property
     def is_numeric(self) -> bool:
+        """Whether it holds booleans, integers, floats or complex numbers."""
         return self.array.dtype.kind in "biufc"
 
     @property
@@ -74,7 +76,8 @@ class Catalog:
     def contents(self) -> str:
         """A list of the variables with their shapes, and of the unreadable ones, for error messages."""
         described = [f"{name} {variable.shape}" for name, variable in self.variables.items()]
-        return listing([*(f"{name} ({problem})" for name, problem in self.unreadable.items()), *described])
+        unreadable = [f"{name} ({problem})" for name, problem in self.unreadable.items()]
+        return listing(unreadable + described)
 
 
 def sliceable(array: Any) -> LazyArray:

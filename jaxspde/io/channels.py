@@ -1,21 +1,20 @@
-"""From a logger's table to arrays [time, sensor]: which columns are the sensors of each field, and where they stand."""
+"""From a logger's table to arrays [run, time, sensor], with the times of its rows and the positions of its sensors."""
 
-import fnmatch
 import re
 from dataclasses import replace
-from itertools import takewhile
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from ..data.errors import listing, option
 from .catalog import Catalog, Variable, sliceable
-from .names import RUN, TIME, find, replicate_stem
+from .names import RUN, TIME
 from .readers import Table
 from .readers.cells import is_datum, number
 from .readers.logger import clock_columns, rises, run_columns, time_unit
-from .request import Entry, Request, lookup
-from .sensor_names import Placement, has_hyphens, in_order, name_and_unit, pattern_of, placement, series_among
+from .request import Entry, Request
+from .sensor_columns import common_stem, example_pattern, field_columns, is_channel, matching_columns
+from .sensor_names import Placement, has_hyphens, name_and_unit, pattern_of, placement, series_among
 from .timestamps import CLOCK
 
 _SENSOR = "position"
@@ -26,13 +25,15 @@ def read_channels(table: Table, request: Request) -> tuple[Catalog, Request]:
     table = replace(table, notes=list(table.notes))
     clock = clock_columns(table, request)
     runs = run_columns(table, request, clock)
-    channels = [name for name in table.names if name not in (*clock, *runs) and _is_channel(table, name)]
-    keys = {entry.key for entry in request.variables}
-    inputs = [(key, _matching(table, channels, name)) for key, name in request.inputs if name not in keys]
+    channels = [name for name in table.names if name not in (*clock, *runs) and is_channel(table, name)]
+
+    field_names = {entry.key for entry in request.variables}
+    inputs = [(key, matching_columns(table, channels, name)) for key, name in request.inputs if name not in field_names]
     taken = {name for _, columns in inputs for name in columns}
-    fields = _fields(table, [name for name in channels if name not in taken], request)
+    fields = field_columns(table, [name for name in channels if name not in taken], request)
     taken |= {name for _, columns in fields for name in columns}
-    clock = clock or _unnamed_clock(table, [name for name in channels if name not in taken], request)
+    if not clock:
+        clock = _unnamed_clock(table, [name for name in channels if name not in taken], request)
     if clock and request.dt is None and request.times is None:  # under a coarse clock, true rows may repeat
         table = _without_repeated_rows(table)
     _check_one_record(table, clock, runs)
@@ -45,117 +46,23 @@ def read_channels(table: Table, request: Request) -> tuple[Catalog, Request]:
     dims = (RUN, clock[-1] if clock else TIME, _SENSOR)
     if nodes is not None:
         variables[_SENSOR] = Variable(
-            sliceable(nodes.positions), (_SENSOR,), {"units": nodes.unit}, True, is_exact=True
+            sliceable(nodes.positions), (_SENSOR,), {"units": nodes.unit}, is_coordinate=True, is_exact=True
         )
     entries = []
     for key, columns in fields + inputs:
-        name = _stem(columns)
-        name = name if name not in (*variables, *dims) else f"{name}{len(variables)}"
+        name = common_stem(columns)
+        if name in (*variables, *dims):
+            name = f"{name}{len(variables)}"
         variables[name] = _variable(table, columns, rows, slots, dims)
         entries.append(Entry(key, name))
+    fields_as_inputs = [entry for entry in request.inputs if entry.name in field_names]
     restated = replace(
         request,
         variables=tuple(entries[: len(fields)]),
-        inputs=(*entries[len(fields) :], *(entry for entry in request.inputs if entry.name in keys)),
+        inputs=(*entries[len(fields) :], *fields_as_inputs),
         axes=tuple(Entry(role, dim) for role, dim in zip((RUN, TIME, "x"), dims, strict=True)),
     )
     return Catalog(table.source, "logger's table", variables, notes=table.notes), restated
-
-
-def _is_channel(table: Table, name: str) -> bool:
-    """Whether a column holds readings. A named column that is empty is a dead sensor."""
-    is_dead = not name.startswith("(column ") and not table.cells[name].any()
-    return is_dead or table.holds_values(name)
-
-
-def _fields(table: Table, channels: list[str], request: Request) -> list[tuple[str | None, list[str]]]:
-    """For each field, the name that the user gave it (or None) and its columns.
-
-    Single columns that are listed one after another are the sensors of one field.
-    """
-    if not request.variables:
-        return [(None, _only_series(table, channels, request))]
-    fields: list[tuple[str | None, list[str]]] = []
-    is_list = False
-    for key, wanted in request.variables:
-        columns = _matching(table, channels, wanted)
-        if is_list and key is None and len(columns) == 1:
-            fields[-1][1].extend(columns)
-        else:
-            fields.append((key, columns))
-            is_list = len(columns) == 1
-    for _, columns in fields:
-        if len(columns) == 1:
-            raise ValueError(
-                f"{table.source} has a column for each sensor, and '{columns[0]}' is only one. Name all the sensors of "
-                f"a field, as in {option('variable', next(iter(series_among(channels)), 'A,B,C'))}."
-            )
-        if len(set(columns)) < len(columns):
-            raise ValueError(f"A sensor is given twice in {listing(columns)}. Name each column once.")
-    return fields
-
-
-def _only_series(table: Table, channels: list[str], request: Request) -> list[str]:
-    """The columns of the sensors, when the user names none.
-
-    They are the table's only series, or all its channels if a position was given for each. Any other case is an error
-    that asks for them.
-    """
-    table.check_is_long()
-    series = series_among(channels)
-    if request.positions is not None:
-        fitting = {pattern: names for pattern, names in series.items() if len(names) == len(request.positions)}
-        if not fitting and len(channels) == len(request.positions):
-            return channels
-        series = fitting or series
-    series = {pattern: names for pattern, names in series.items() if placement(names)} or series
-    if len(series) == 1:
-        return next(iter(series.values()))
-    start = f"{table.source} has a row for each time, and the channels {listing(channels)}."
-    if series:
-        first, second, *_ = series
-        raise ValueError(
-            f"{start} Say which are the sensors, as in {option('variable', first)}, or read several fields, as in "
-            f"{option('variable', f'u={first},v={second}')}."
-        )
-    raise ValueError(
-        f"{start} Say which are the sensors, by a pattern or a list, as in {option('variable', ','.join(channels[:3]))}"
-        f", and where they stand, with {option('positions', '0,1.5,4')} or {option('dx', 'STEP')}. "
-        f"If a column holds the positions, name it: {option('axes', 'x=COLUMN')}."
-    )
-
-
-def _matching(table: Table, channels: list[str], wanted: str) -> list[str]:
-    """The columns that a name, a list "a+b", a pattern or the stem of a series stands for."""
-    stems = {name: name_and_unit(name)[0] for name in channels}
-    if exact := [name for name in channels if wanted in (name, stems[name])] or find(wanted, channels):
-        return [lookup(wanted, exact, table.source, table.contents())] if len(exact) > 1 else exact
-    if wanted == "*":
-        return next((names for names in series_among(channels).values() if len(names) == len(channels)), channels)
-    for fold in (str, _loosely):
-        for pattern in (fold(wanted), fold(wanted).replace("[", "[[]")):  # brackets may hold a unit
-            found = [n for n in channels if any(fnmatch.fnmatchcase(fold(text), pattern) for text in (n, stems[n]))]
-            if found:
-                return in_order(found)
-    if "+" in wanted:
-        return [name for part in wanted.split("+") for name in _matching(table, channels, part.strip())]
-    series = [names for names in series_among(channels).values() if _stem(names).casefold() == wanted.casefold()]
-    if found := series[0] if len(series) == 1 else [n for n in channels if replicate_stem(n) == wanted.casefold()]:
-        return in_order(found)
-    raise ValueError(f"No column of readings in {table.source} matches '{wanted}'. They are {listing(channels)}.")
-
-
-def _loosely(name: str) -> str:
-    """The name without the differences of case, and of spaces from underscores, that a spreadsheet may bring."""
-    return name.casefold().replace(" ", "_")
-
-
-def _stem(columns: list[str]) -> str:
-    """A name for the field of these columns: the letters that they all begin with."""
-    by_place = zip(*(name_and_unit(name)[0] for name in columns), strict=False)
-    shared = "".join(letters[0] for letters in takewhile(lambda letters: len(set(letters)) == 1, by_place))
-    stem = shared if len(columns) == 1 else re.split(r"[\d(@]", shared)[0]
-    return re.sub(r"[\W_]", "", stem) or "readings"
 
 
 def _unnamed_clock(table: Table, spare: list[str], request: Request) -> list[str]:
@@ -218,10 +125,19 @@ def _nodes(table: Table, lines: list[list[str]], request: Request) -> tuple[Plac
     if len({len(line) for line in lines}) > 1:
         counts = listing(f"{len(line)} from '{line[0]}'" for line in lines)
         raise ValueError(f"The fields of {table.source} have unequal numbers of sensors: {counts}. Give each as many.")
-    counters = [int(found[0]) for name in lines[0] if len(found := re.findall(r"\d+", name_and_unit(name)[0])) == 1]
-    if request.positions is None and len(counters) == len(lines[0]) and len(set(np.diff(counters))) > 1:
+    is_uneven = _are_numbered_unevenly(lines[0])
+    if is_uneven and request.positions is None:
         table.notes.append("The sensors' numbers rise unevenly, but dx spaces them evenly. If wrong, give positions.")
     return None, {name: slot for line in lines for slot, name in enumerate(line)}
+
+
+def _are_numbered_unevenly(columns: list[str]) -> bool:
+    """Whether each name holds one number, and those rise by unequal steps, as in ch1, ch2, ch5."""
+    numbers = [re.findall(r"\d+", name_and_unit(name)[0]) for name in columns]
+    if any(len(found) != 1 for found in numbers):
+        return False
+    counters = [int(found[0]) for found in numbers]
+    return len(set(np.diff(counters))) > 1
 
 
 def _placement(table: Table, columns: list[str]) -> Placement | None:
@@ -234,7 +150,8 @@ def _placement(table: Table, columns: list[str]) -> Placement | None:
 
 def _no_positions(table: Table, columns: list[str]) -> str:
     """The message for sensors whose names do not all say where they stand."""
-    placed = max(filter(placement, series_among(columns).values()), key=len, default=[])
+    placed_series = [names for names in series_among(columns).values() if placement(names)]
+    placed = max(placed_series, key=len, default=[])
     odd = [name for name in columns if name not in placed]
     remedy = f"Give {option('positions', '0,1.5,4')} in that order, or an even spacing with {option('dx', 'STEP')}."
     if placed and odd:
@@ -250,10 +167,11 @@ def _check_apart(table: Table, line: list[str], slots: dict[str, int]) -> None:
     """Refuse two sensors of one field that stand at the same position."""
     first_at: dict[int, str] = {}
     for name in line:
-        if (other := first_at.setdefault(slots[name], name)) != name:
+        other = first_at.setdefault(slots[name], name)
+        if other != name:
             raise ValueError(
                 f"'{other}' and '{name}' in {table.source} stand at the same position. Choose one series, as in "
-                f"{option('variable', next(iter(series_among(line)), 'A,B,C'))}."
+                f"{option('variable', example_pattern(line))}."
             )
 
 
@@ -267,14 +185,21 @@ def _rows(
         frame = table.cells.groupby(run).cumcount().to_numpy()
         variables = {}
     else:
-        times = _calendar_times(table, clock) if len(clock) > 2 else table.times_in(clock[-1], run, run)
-        times, frame = np.unique(times, return_inverse=True) if runs else (times, np.arange(count))
+        is_in_parts = len(clock) > 2
+        times = _calendar_times(table, clock) if is_in_parts else table.times_in(clock[-1], sensors=run, runs=run)
+        if runs:
+            times, frame = np.unique(times, return_inverse=True)
+        else:
+            frame = np.arange(count)
         unit = None if times.dtype.kind in "Mm" else time_unit(clock[-1])
         variables = {clock[-1]: Variable(sliceable(times), (clock[-1],), {"units": unit}, is_coordinate=True)}
     rows = np.full((run.max() + 1, frame.max() + 1), -1)
     rows[run, frame] = np.arange(count)
-    if len(lost := np.setdiff1d(np.arange(count), rows)):
-        first, second = table.cells.index[[lost[0], rows[run[lost[0]], frame[lost[0]]]]]
+    overwritten = np.setdiff1d(np.arange(count), rows)
+    if len(overwritten):
+        earlier = overwritten[0]
+        later = rows[run[earlier], frame[earlier]]
+        first, second = table.cells.index[[earlier, later]]
         raise ValueError(f"Lines {first} and {second} of {table.source} have the same run and time. Remove one.")
     return rows, variables
 
@@ -283,7 +208,8 @@ def _calendar_times(table: Table, parts: list[str]) -> np.ndarray:
     """The dates in columns of years, months, days and so on."""
     import pandas as pd
 
-    dates = pd.to_datetime(pd.DataFrame({name.lower(): table.positions_in(name) for name in parts}), errors="coerce")
+    numbers = pd.DataFrame({name.lower(): table.positions_in(name) for name in parts})
+    dates = pd.to_datetime(numbers, errors="coerce")
     if dates.isna().any():
         line = table.cells.index[dates.isna().argmax()]
         raise ValueError(f"Line {line} of {table.source} has no valid date under {listing(parts)}. Correct it.")
@@ -294,13 +220,14 @@ def _variable(
     table: Table, columns: list[str], rows: Int[np.ndarray, "runs frames"], slots: dict[str, int], dims: tuple[str, ...]
 ) -> Variable:
     """The readings [run, frame, sensor] of several columns, or [run, frame] of one."""
-    units = {unit for name in columns if (unit := name_and_unit(name)[1])}
+    units = {unit for _, unit in map(name_and_unit, columns) if unit}
     if len(units) > 1:
         raise ValueError(
             f"The sensors {listing(columns)} in {table.source} have different units: {listing(sorted(units))}. "
-            f"Choose those of one quantity, as in {option('variable', f'{_stem(columns)}*{min(units)}*')}."
+            f"Choose those of one quantity, as in {option('variable', f'{common_stem(columns)}*{min(units)}*')}."
         )
-    values: Float[np.ndarray, "runs frames columns"] = np.stack([table.numbers(name) for name in columns], -1)[rows]
+    by_row = np.stack([table.numbers(name) for name in columns], axis=-1)
+    values: Float[np.ndarray, "runs frames columns"] = by_row[rows]
     values[rows < 0] = np.nan
     attrs = {"units": units.pop() if units else None}
     if len(columns) == 1:

@@ -27,7 +27,8 @@ class _Stamp(NamedTuple):
 
 def holds_date(path: Path, form: str) -> bool:
     """Whether the file's name has a date in the `strptime` format `form`."""
-    is_readable = set(re.findall("%(.?)", form)) <= {*_DIGITS, *_OTHER_DIRECTIVES}
+    directives = set(re.findall("%(.?)", form))
+    is_readable = directives <= {*_DIGITS, *_OTHER_DIRECTIVES}
     return is_readable and bool(_stamps(path.name, form, is_padded=False))
 
 
@@ -45,30 +46,37 @@ def dated_frames(paths: list[Path], form: str, in_given_order: bool, notes: list
         if turns.any():
             notes.append(f"The clock in the names starts again, so {np.count_nonzero(turns):,} frames were put later.")
     order = np.argsort(dates, kind="stable")
-    if len(same := np.flatnonzero(np.diff(dates[order]) == np.timedelta64(0))):
+    dates = dates[order]
+    same = np.flatnonzero(np.diff(dates) == np.timedelta64(0))
+    if len(same):
         first, second = (names[at] for at in order[same[0] : same[0] + 2])
         raise ValueError(
             f"'{first}' and '{second}' have the same time in the format {form}. Give a glob of one series, or a format "
             "that holds the whole of the date and time."
         )
     notes.append(f"The frames' times were read from the files' names, as {form}.")
-    return [paths[at] for at in order], dates[order] if largest == "Yy" else dates[order] - dates.min()
+    if largest != "Yy":
+        dates = dates - dates.min()
+    return [paths[at] for at in order], dates
 
 
 def _pattern(form: str, is_padded: bool) -> re.Pattern[str]:
     """A regular expression for the text of `form`, which finds overlapping matches too."""
 
     def piece(text: str) -> str:
+        """The pattern of one directive, or of the plain text between two."""
         if not text.startswith("%"):
             return re.escape(text)
         if width := _DIGITS.get(text[1:]):
-            return rf"\d{{{width if is_padded else 1},{width}}}"
+            fewest = width if is_padded else 1
+            return rf"\d{{{fewest},{width}}}"
         if text[1:] not in _OTHER_DIRECTIVES:
             known = " ".join(f"%{letter}" for letter in (*_DIGITS, *_OTHER_DIRECTIVES))
             raise ValueError(f"{text} is not read from the name of a file. Write the format {form} with {known}.")
         return _OTHER_DIRECTIVES[text[1:]]
 
     pieces = "".join(map(piece, re.findall("%.?|[^%]+", form)))
+    # A date that starts or ends with a digit must not touch another digit there.
     start = r"(?<!\d)" if re.match(r"%[^aAbBp]|\d", form) else ""
     end = r"(?!\d)" if re.search(r"(%[^aAbBp]|\d)$", form) else ""
     return re.compile(f"{start}(?=({pieces}){end})")
@@ -78,21 +86,25 @@ def _stamps(name: str, form: str, is_padded: bool) -> dict[int, _Stamp]:
     """Each date in the name, keyed by how many numbers come before it."""
     stamps = {}
     for match in _pattern(form, is_padded).finditer(name):
-        before, after = name[: match.start(1)], name[match.end(1) :]
+        before = name[: match.start(1)]
+        after = name[match.end(1) :]
         if date := _parsed(match[1], form):
-            stamps[len(re.findall(r"\d+", before))] = _Stamp(date, f"{before}*{after}")
+            numbers_before = len(re.findall(r"\d+", before))
+            stamps[numbers_before] = _Stamp(date, f"{before}*{after}")
     return stamps
 
 
 def _parsed(text: str, form: str) -> datetime | None:
     """The date that `text` spells, in UTC if it names a zone, or None. One without a year is put in a common year."""
     if not re.search("%[Yy]", form):
-        text, form = f"2001 {text}", f"%Y {form}"
+        text = f"2001 {text}"
+        form = f"%Y {form}"
     try:
         date = datetime.strptime(text, form)
     except ValueError:
         return None
-    return date if (offset := date.utcoffset()) is None else date.replace(tzinfo=None) - offset
+    offset = date.utcoffset()
+    return date if offset is None else date.replace(tzinfo=None) - offset
 
 
 def _one_stamp_each(names: list[str], form: str) -> list[_Stamp]:
@@ -100,7 +112,8 @@ def _one_stamp_each(names: list[str], form: str) -> list[_Stamp]:
     for is_padded in (True, False):
         found = [_stamps(name, form, is_padded) for name in names]
         places = set.intersection(*(set(stamps) for stamps in found))
-        if readings := [[stamps[place] for stamps in found] for place in places]:
+        readings = [[stamps[place] for stamps in found] for place in places]
+        if readings:
             break
     else:
         lacking = next((name for name, stamps in zip(names, found, strict=True) if not stamps), None)
@@ -142,12 +155,14 @@ def _turns(
         falls = steps < np.timedelta64(0)
         # A list that was sorted by name rises throughout, whatever the true order.
         if np.all(steps[falls] <= -period / 2) and (is_counted or falls.any()):
-            return np.append(0, np.cumsum(falls))[np.argsort(order)]
+            turns_in_order = np.append(0, np.cumsum(falls))
+            return turns_in_order[np.argsort(order)]
         if is_counted:
             raise doubt
     ordered = np.sort(dates)
-    pauses, across = np.diff(ordered), period - (ordered[-1] - ordered[0])
-    if pauses.max() <= 2 * across:
+    pauses = np.diff(ordered)
+    pause_over_turn = period - (ordered[-1] - ordered[0])
+    if pauses.max() <= 2 * pause_over_turn:
         return np.zeros(len(dates), int)
     if pauses.max() < period / 4:
         raise doubt

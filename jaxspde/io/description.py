@@ -38,7 +38,8 @@ def describe(source: Any) -> str:
         return "\n".join([*lines, f"'{sources.items[0].name}': saved by jaxspde", repr(opened)])
     lines += _table_lines(opened) if isinstance(opened, Table) else _catalog_lines(opened)
     try:
-        lines += _plan(next(read_runs(sources, opened, Request(), defaultdict(Counter))))
+        recordings = read_runs(sources, opened, Request(), losses=defaultdict(Counter))
+        lines += _plan(next(recordings))
     except ValueError as error:
         lines.append(textwrap.fill(f"To load it: {error}", 110, subsequent_indent="  ", break_on_hyphens=False))
     # Names come from the file, and must not reach a terminal as control codes.
@@ -46,6 +47,7 @@ def describe(source: Any) -> str:
 
 
 def _catalog_lines(catalog: Catalog) -> list[str]:
+    """A heading, then a line for each variable with its shape, type and content, or with why it is unreadable."""
     rows = [[name, _layout(v), str(v.array.dtype), _content(v)] for name, v in catalog.variables.items()]
     rows += [[name, "", "", problem] for name, problem in catalog.unreadable.items()]
     return [f"{catalog.source}: {catalog.kind}", *_aligned(rows)]
@@ -55,7 +57,8 @@ def _layout(variable: Variable) -> str:
     """A variable's shape as text, with the names of its dimensions if it has any."""
     if not variable.dims:
         return str(variable.shape)
-    return f"({', '.join(f'{dim}: {size}' for dim, size in zip(variable.dims, variable.shape, strict=True))})"
+    sizes = ", ".join(f"{dim}: {size}" for dim, size in zip(variable.dims, variable.shape, strict=True))
+    return f"({sizes})"
 
 
 def _content(variable: Variable) -> str:
@@ -68,7 +71,9 @@ def _content(variable: Variable) -> str:
         return " to ".join(np.datetime_as_string(values[[0, -1]], "auto"))
     if values.dtype.kind not in "fiu":
         return unit
-    return " to ".join(f"{value:.6g}" for value in values[[0, -1]][: values.size]) + f" {unit}"
+    if values.size == 1:
+        return f"{values[0]:.6g} {unit}"
+    return f"{values[0]:.6g} to {values[-1]:.6g} {unit}"
 
 
 def _table_lines(table: Table) -> list[str]:
@@ -91,14 +96,20 @@ def _aligned(rows: list[list[str]]) -> list[str]:
     shown = rows[:_MOST_ROWS]
     widths = [max(map(len, column)) for column in zip(*shown, strict=True)]
     lines = [("  " + "  ".join(map(str.ljust, row, widths))).rstrip() for row in shown]
-    return lines + [f"  and {len(rows) - len(shown)} more"] * (len(rows) > len(shown))
+    if len(rows) > len(shown):
+        lines.append(f"  and {len(rows) - len(shown)} more")
+    return lines
 
 
 def _plan(recording: Recording) -> list[str]:
     """The lines that say how a recording would be loaded: its fields, shape, steps and notes."""
-    shape = " × ".join(map(str, next(iter(recording.fields.values())).shape))
-    steps = ", ".join(f"d{a} = {c.step:.6g}" for a, c in zip("txyz", (recording.time, *recording.space), strict=False))
-    head = f"Loads as {', '.join(recording.fields)}: realizations × frames × nodes = {shape}, {steps}"
+    names = ", ".join(recording.fields)
+    first_field = next(iter(recording.fields.values()))
+    shape = " × ".join(map(str, first_field.shape))
     if recording.stations or any(coordinate.stretched for coordinate in recording.space):
-        head = f"Loads as {', '.join(recording.fields)}: realizations × frames × sensors = {shape}, to be regridded"
+        head = f"Loads as {names}: realizations × frames × sensors = {shape}, to be regridded"
+    else:
+        coordinates = zip("txyz", (recording.time, *recording.space), strict=False)
+        steps = ", ".join(f"d{axis} = {coordinate.step:.6g}" for axis, coordinate in coordinates)
+        head = f"Loads as {names}: realizations × frames × nodes = {shape}, {steps}"
     return [head, *(f"  {note}" for note in recording.notes)]

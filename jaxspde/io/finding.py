@@ -1,6 +1,6 @@
 """Which of a file's vectors, or of its single numbers, says where the points of an axis lie."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,7 +15,13 @@ from .request import lookup
 from .spacing import JITTER, is_even, is_regular, unround
 from .values import decoded
 
-Found = tuple[str, Variable, np.ndarray]
+
+class Found(NamedTuple):
+    """A coordinate in a file: its name, its variable, and its decoded values as a flat array."""
+
+    name: str
+    variable: Variable
+    values: np.ndarray
 
 
 def values_of(variable: Variable) -> np.ndarray | None:
@@ -46,11 +52,19 @@ def find_coordinate(
                 f"{axis.size} points. List the axes in the file's order, which is {catalog.variables[field].shape}."
             )
         return _agreed(catalog, [name], role)
-    vectors = {n: v for n, v in vectors.items() if n == axis.dim or not (axis.dim and v.dims) or v.dims == (axis.dim,)}
-    if own := [name for name in vectors if axis.dim and name.split("/")[-1] == axis.dim.split("/")[-1]]:
+
+    if axis.dim:
+        vectors = {n: v for n, v in vectors.items() if n == axis.dim or not v.dims or v.dims == (axis.dim,)}
+    own = [name for name in vectors if is_own_coordinate(name, axis)]
+    if own:
         return _agreed(catalog, _nearest(own, field), role)
-    if named := _nearest([name for name, vector in vectors.items() if _is_named_for(role, name, vector)], field):
-        return _agreed(catalog, [name for name in named if bare(name) in (role, "time")] or named, role)
+
+    named = [name for name, vector in vectors.items() if _is_named_for(role, name, vector)]
+    if named:
+        named = _nearest(named, field)
+        plainly_named = [name for name in named if bare(name) in (role, "time")]
+        return _agreed(catalog, plainly_named or named, role)
+
     if axis.dim is None:
         _check_order(catalog, field, role, axes)
         if mesh := _from_mesh(small, catalog.variables[field].shape, role, axis):
@@ -63,10 +77,12 @@ def find_coordinate(
     if len(spare) != 1:
         return None
     found = _agreed(catalog, spare, role)
+    needs_even_steps = role != TIME and not has_step
     if (
         found
-        and role != TIME
-        and not (has_step or is_temporal(found[2]) or is_regular(np.sort(found[2].astype(float))))
+        and needs_even_steps
+        and not is_temporal(found.values)
+        and not is_regular(np.sort(found.values.astype(float)))
     ):
         raise ValueError(
             f"'{spare[0]}' in {catalog.source} has uneven spacing, and nothing says that it is the coordinate {role}. "
@@ -77,12 +93,19 @@ def find_coordinate(
     return found
 
 
+def is_own_coordinate(name: str, axis: Axis) -> bool:
+    """Whether a variable has the name of the axis's dimension, in whatever group."""
+    return bool(axis.dim and name.split("/")[-1] == axis.dim.split("/")[-1])
+
+
 def _agreed(catalog: Catalog, names: list[str], role: str) -> Found | None:
     """The first of these candidate coordinates that has values, or None. Candidates that differ are refused."""
-    found = [
-        (n, catalog.variables[n], values) for n in names if (values := values_of(catalog.variables[n])) is not None
-    ]
-    if any(not np.array_equal(values, found[0][2]) for _, _, values in found[1:]):
+    found = []
+    for name in names:
+        values = values_of(catalog.variables[name])
+        if values is not None:
+            found.append(Found(name, catalog.variables[name], values))
+    if any(not np.array_equal(other.values, found[0].values) for other in found[1:]):
         raise ValueError(
             f"Each of {listing(names)} in {catalog.source} could be the coordinate {role}. Name one in its place "
             f"among the axes, as in {option('axes', f'{role}={names[0]},...')}."
@@ -109,9 +132,12 @@ def _could_be(role: str, values: np.ndarray | None, has_step: bool) -> bool:
     """
     if values is None:
         return False
-    rising, falling = bool(np.all(values[1:] > values[:-1])), bool(np.all(values[1:] < values[:-1]))
-    if is_temporal(values) or len(values) < 3 or not (rising or (falling and role != TIME)):
+    rising = bool(np.all(values[1:] > values[:-1]))
+    falling = bool(np.all(values[1:] < values[:-1]))
+    if is_temporal(values) or len(values) < 3:
         return rising
+    if not rising and (role == TIME or not falling):
+        return False
     ordered = np.sort(values.astype(np.float64))
     if not np.isfinite(ordered).all():
         return False
@@ -120,7 +146,7 @@ def _could_be(role: str, values: np.ndarray | None, has_step: bool) -> bool:
 
 def _nearest(names: list[str], field: str) -> list[str]:
     """The names in the field's own group, or else in the closest group that holds it, or else all of them."""
-    depths = {name: len(group) for name in names if field.startswith(group := _group(name))}
+    depths = {name: len(_group(name)) for name in names if field.startswith(_group(name))}
     return [name for name, depth in depths.items() if depth == max(depths.values())] or names
 
 
@@ -147,7 +173,7 @@ def _from_mesh(variables: dict[str, Variable], shape: tuple[int, ...], role: str
         if role_of(name) == role and variable.shape == shape and variable.array.dtype.kind in "fiu":
             lines = np.moveaxis(np.asarray(variable.array), axis.position, -1).reshape(-1, axis.size)
             if np.all(lines == lines[0]):
-                return name, variable, lines[0]
+                return Found(name, variable, lines[0])
     return None
 
 
@@ -157,8 +183,10 @@ def stored_step(catalog: Catalog, field: str, role: str, axis: Axis) -> tuple[St
     It is the format's calibration, or else a single number called dt or dx, held as a variable or an attribute.
     """
     variable = catalog.variables[field]
-    if step := catalog.interval if role == TIME else variable.spacings.get(axis.position):
-        return step, f"The step in {role} is the file's calibration, {step.size:g} {step.unit or ''}".rstrip() + "."
+    step = catalog.interval if role == TIME else variable.spacings.get(axis.position)
+    if step:
+        amount = f"{step.size:g} {step.unit or ''}".rstrip()
+        return step, f"The step in {role} is the file's calibration, {amount}."
     scalars: dict[str, Any] = {bare(n): v.array for n, v in catalog.variables.items() if not v.extents}
     scalars |= {**catalog.attrs, **variable.attrs}
     for name in (f"d{role}", "dx" if role in SPACE else "dt"):

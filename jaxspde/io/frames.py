@@ -31,12 +31,14 @@ def with_time_axis(frame: Catalog, count: int) -> Catalog:
     variables = {name: v for name, v in frame.variables.items() if role_of_variable(name, v) != TIME or v.extents}
     for name in _changing(frame):
         one = _untimed(frame, name)
-        usual = one.usual_axes or (("x",) if len(one.shape) == 1 else None)
+        usual = one.usual_axes
+        if not usual and len(one.shape) == 1:
+            usual = ("x",)
         variables[name] = replace(
             one,
             array=lazy.broadcast(one.array, (count, *one.shape)),
             dims=one.dims and (TIME, *one.dims),
-            usual_axes=usual and (TIME, *usual),
+            usual_axes=(TIME, *usual) if usual else None,
             spacings={axis + 1: step for axis, step in one.spacings.items()},
         )
     return replace(frame, variables=variables)
@@ -54,7 +56,8 @@ def stack_frames(paths: list[Path], first: Catalog, open_frame: Opener) -> Catal
         _check_alike(first, grid, frame)
         return frame
 
-    catalog, last = with_time_axis(first, len(paths)), checked(paths[-1])
+    catalog = with_time_axis(first, len(paths))
+    last = checked(paths[-1])
     for name in _changing(first):
         layout = catalog.variables[name]
         catalog.variables[name] = _stacked(layout, last.variables.get(name, layout), name, paths, checked)
@@ -64,10 +67,14 @@ def stack_frames(paths: list[Path], first: Catalog, open_frame: Opener) -> Catal
     clock = clock_of(first)
     # A picture is judged by its header, at once. Any other file may have to be read whole, so two stand for all.
     is_cheap = all(variable.usual_axes for variable in first.variables.values()) and "matrix" not in first.variables
-    stamps = [_stamp(checked(path), clock) for path in paths] if clock or is_cheap else []
-    if clock and len(np.unique(times := np.concatenate(stamps))) > 1:
-        attrs = {"units": first.variables[clock].attrs.get("units")}
-        catalog.variables[TIME] = Variable(sliceable(times), (TIME,), attrs, is_coordinate=True)
+    if clock:
+        times = np.concatenate([_stamp(checked(path), clock) for path in paths])
+        if len(np.unique(times)) > 1:
+            attrs = {"units": first.variables[clock].attrs.get("units")}
+            catalog.variables[TIME] = Variable(sliceable(times), (TIME,), attrs, is_coordinate=True)
+    elif is_cheap:
+        for path in paths:
+            checked(path)
     return catalog
 
 
@@ -104,10 +111,12 @@ def _stacked(layout: Variable, last: Variable, name: str, paths: list[Path], ope
                 raise ValueError(
                     f"{frame.source} has no '{name}', as the first frame has. It holds {frame.contents()}."
                 )
-            yield decoded(_untimed(frame, name)) if is_packed else _untimed(frame, name).array
+            variable = _untimed(frame, name)
+            yield decoded(variable) if is_packed else variable.array
 
     # The first frame of a solver may be stored in a plainer type than the rest.
-    array = lazy.by_frame(layout.shape, np.result_type(decoded(layout).dtype, decoded(last).dtype), frames)
+    dtype = np.result_type(decoded(layout).dtype, decoded(last).dtype)
+    array = lazy.by_frame(layout.shape, dtype, frames)
     attrs = {"units": layout.attrs.get("units")} if is_packed else layout.attrs
     return replace(layout, array=array, attrs=attrs, calibration=None)
 
@@ -127,18 +136,23 @@ def _check_alike(first: Catalog, grid: dict[str, np.ndarray], frame: Catalog) ->
         depth = variable.array.dtype.itemsize if variable.array.dtype.kind == "u" else None
         return variable.extents, depth, variable.spacings
 
-    own = _grid(frame)
+    def has_same_shape(name: str) -> bool:
+        return name in frame.variables and frame.variables[name].extents == first.variables[name].extents
+
+    def is_displaced(name: str) -> bool:
+        """Whether the frame lacks this coordinate, or has it off by over a hundredth of a step."""
+        nodes = grid[name]
+        if name not in own_grid or own_grid[name].shape != nodes.shape:
+            return True
+        return np.abs(own_grid[name] - nodes).max() > 0.01 * np.ptp(nodes) / nodes.size
+
+    own_grid = _grid(frame)
     fields = [name for name in _changing(first) if not first.variables[name].is_secondary]
-    if any(
-        name not in frame.variables or frame.variables[name].extents != first.variables[name].extents for name in fields
-    ):
+    if not all(map(has_same_shape, fields)):
         problem = f"holds {frame.contents()}, but {first.source} holds {first.contents()}"
     elif any(pixels(frame.variables[name]) != pixels(first.variables[name]) for name in fields):
         problem = f"has another bit depth or pixel size than {first.source}"
-    elif any(
-        n not in own or own[n].shape != x.shape or np.abs(own[n] - x).max() > 0.01 * np.ptp(x) / x.size
-        for n, x in grid.items()
-    ):
+    elif any(map(is_displaced, grid)):
         problem = f"has other coordinates than {first.source}"
     else:
         return
@@ -155,10 +169,9 @@ def clock_of(frame: Catalog) -> str | None:
     return next((name for name in names if values_of(frame.variables[name]) is not None), None)
 
 
-def _stamp(frame: Catalog, clock: str | None) -> np.ndarray:
-    """The frame's time as an array of one value, or an empty array if there is no `clock`."""
-    if clock is None:
-        return np.empty(0)
-    if clock not in frame.variables or (value := values_of(frame.variables[clock])) is None:
+def _stamp(frame: Catalog, clock: str) -> np.ndarray:
+    """The frame's time, which is its variable `clock`, as an array of one value."""
+    value = values_of(frame.variables[clock]) if clock in frame.variables else None
+    if value is None:
         raise ValueError(f"{frame.source} has no '{clock}', but the first frame has. Correct it, or leave it out.")
     return value

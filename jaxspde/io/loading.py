@@ -14,8 +14,9 @@ from ..data.limits import SMALL_BYTES
 from ..data.readings import Readings
 from ..data.regridding import Regridded, from_lines, from_sensors
 from ..space import Grid, Open
+from .joining import join_recordings
 from .readers import open_source
-from .recording import Losses, Recording, join_recordings
+from .recording import Losses, Recording
 from .request import Request, parse_axes, parse_entries, parse_positions, parse_times
 from .runs import read_runs
 from .sources import expand_sources
@@ -95,18 +96,18 @@ def load(
       x: 0 to 15.5, step 0.5, neumann
     """
     request = Request(
-        parse_entries(variable, "variable"),
-        parse_axes(axes),
-        parse_entries(inputs, "inputs"),
-        dt,
-        dx,
-        None if missing is None else tuple(np.asarray(missing, np.float64).ravel()),
-        index,
-        sheet,
-        decimal,
-        dates,
-        parse_times(times),
-        parse_positions(positions),
+        variables=parse_entries(variable, "variable"),
+        axes=parse_axes(axes),
+        inputs=parse_entries(inputs, "inputs"),
+        dt=dt,
+        dx=dx,
+        missing=None if missing is None else tuple(np.asarray(missing, np.float64).ravel()),
+        index=index,
+        sheet=sheet,
+        decimal=decimal,
+        dates=dates,
+        times=parse_times(times),
+        positions=parse_positions(positions),
     )
     sources = expand_sources(source)
     first = open_source(sources.items[0], request)
@@ -131,7 +132,7 @@ def _split_complex(fields: dict[str, Any], notes: list[str]) -> dict[str, dict[s
             parts[name] = {name: array}
             continue
         names = ("u", "v") if name == "u" and "v" not in fields else (f"{name}re", f"{name}im")
-        if taken := fields.keys() & set(names) - {name}:
+        if taken := fields.keys() & (set(names) - {name}):
             raise ValueError(f"The parts of the complex '{name}' are called {listing(names)}. Rename {listing(taken)}.")
         notes.append(f"The complex field became two: {names[0]} is its real part, and {names[1]} its imaginary part.")
         parts[name] = {names[0]: _part(array, np.real), names[1]: _part(array, np.imag)}
@@ -144,17 +145,21 @@ def _part(array: Any, take: Callable[[np.ndarray], np.ndarray]) -> Any:
     def part(block: np.ndarray) -> np.ndarray:
         return np.where(np.isnan(block), np.nan, take(block))
 
-    return part(array) if isinstance(array, np.ndarray) else lazy.transformed(array, part, lazy.real_dtype(array.dtype))
+    if isinstance(array, np.ndarray):
+        return part(array)
+    return lazy.transformed(array, part, lazy.real_dtype(array.dtype))
 
 
 def _regridded(
     recording: Recording, fields: dict[str, Any], inputs: tuple[str, ...], boundary: Any
 ) -> Regridded | None:
     """The fields interpolated onto an even grid, or None if the nodes are even as they are."""
-    stations, space = recording.stations, recording.space
+    stations = recording.stations
+    space = recording.space
     uneven = [True] * stations.places.shape[1] if stations else [coordinate.stretched for coordinate in space]
     if not any(uneven):
         return None
+    # This grid only serves to parse the boundary, so its size is arbitrary.
     walls = Grid((8,) * len(uneven), dx=1.0, boundary="open" if boundary is None else boundary)
     if stations and not all(isinstance(end, Open) for ends in walls.boundary for end in ends):
         raise ValueError(f"The sensors of {recording.source} are scattered, so no wall is known. Leave boundary out.")
@@ -181,18 +186,25 @@ def _to_ensemble(
     for name, view in recording.fields.items():
         is_small = lazy.nbytes(view) <= SMALL_BYTES
         array = np.require(view, requirements=["C", "W"]) if is_small else view
-        fields[name] = without_usual_fills(array, name, notes) if find_fills and not recording.boundary else array
+        if find_fills and not recording.boundary:
+            array = without_usual_fills(array, name, notes)
+        fields[name] = array
         notes += loss_notes(name, losses[name], is_small)
     parts = _split_complex(fields, notes)
     if boundary is None and recording.boundary:
-        boundary, endpoint = recording.boundary, endpoint or False
+        boundary = recording.boundary
+        endpoint = endpoint or False
     fields = {name: array for part in parts.values() for name, array in part.items()}
     inputs = tuple(name for given in recording.inputs for name in parts[given])
-    dx, origin = [c.step for c in recording.space], [c.values[0] for c in recording.space]
+    dx = [coordinate.step for coordinate in recording.space]
+    origin = [coordinate.values[0] for coordinate in recording.space]
     readings = recording.readings
-    if found := _regridded(recording, fields, inputs, boundary):
-        fields, dx, origin, notes = found.fields, found.dx, found.origin, notes + found.notes
-        readings = found.readings
+    if regridded := _regridded(recording, fields, inputs, boundary):
+        fields = regridded.fields
+        dx = regridded.dx
+        origin = regridded.origin
+        readings = regridded.readings
+        notes += regridded.notes
     ensemble = Ensemble(
         fields,
         times=recording.time.values,

@@ -2,9 +2,11 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
-RUN, TIME, SPACE = "realization", "t", ("x", "y", "z")
+RUN = "realization"
+TIME = "t"
+SPACE = ("x", "y", "z")
 ROLES = (RUN, TIME, *SPACE)
 
 _SYNONYMS = {
@@ -45,20 +47,27 @@ def role_of(name: str) -> str | None:
     return _ROLE_OF.get(_key(bare(name)))
 
 
+def lacking_roles(roles: Collection[str | None], needs_time: bool = True) -> list[str]:
+    """What a field needs that is not among `roles`: time, and x if there is no space axis at all."""
+    lacking = []
+    if needs_time and TIME not in roles:
+        lacking.append(TIME)
+    if not any(role in roles for role in SPACE):
+        lacking.append("x")
+    return lacking
+
+
 def find(wanted: str, names: Iterable[str]) -> list[str]:
     """The names that `wanted` may mean: exact matches, or else those that match but for unit, group or spelling.
 
     Spelling here means case, spaces, underscores and hyphens.
     """
     names = list(names)
-    for same in (
-        lambda name: name == wanted.removeprefix("/"),
-        lambda name: bare(name) == wanted,
-        lambda name: _key(wanted) in (_key(name), _key(bare(name))),
-    ):
-        if found := list(filter(same, names)):
-            return found
-    return []
+    return (
+        [name for name in names if name == wanted.removeprefix("/")]
+        or [name for name in names if bare(name) == wanted]
+        or [name for name in names if _key(wanted) in (_key(name), _key(bare(name)))]
+    )
 
 
 def replicate_stem(name: str) -> str | None:
@@ -69,7 +78,8 @@ def replicate_stem(name: str) -> str | None:
 
 def natural_order(name: str) -> list[str | int]:
     """A sort key that puts run2 before run10."""
-    return [int(part) if index % 2 else part for index, part in enumerate(re.split(r"([0-9]+)", name))]
+    parts = re.split(r"([0-9]+)", name)  # text and numbers in turn
+    return [int(part) if index % 2 else part for index, part in enumerate(parts)]
 
 
 def _key(name: str) -> str:

@@ -1,4 +1,4 @@
-"""One source's fields in our axis order, still unread, and how the recordings of several files are joined."""
+"""One source's fields in our axis order, still unread, with their coordinates and units."""
 
 from collections import Counter, defaultdict
 from dataclasses import dataclass, replace
@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..data import lazy
-from ..data.errors import listing, option
+from ..data.errors import option
 from ..data.limits import check_shape
 from ..data.readings import Readings
 from .axes import Axis, resolve_axes
@@ -15,7 +15,7 @@ from .catalog import Catalog, Variable
 from .coordinates import Coordinate, read_coordinate, stated_coordinate
 from .names import RUN, SPACE, TIME, split_unit
 from .request import Request
-from .selection import select_fields
+from .selection import leading_variable, select_fields
 from .stations import Stations, find_stations
 from .values import decoded
 
@@ -41,7 +41,7 @@ class Recording:
     readings: Readings | None = None
 
 
-_READINGS_DROPPED = "The saved readings of the sensors were dropped, and only the interpolated grid is used, since {}."
+READINGS_DROPPED = "The saved readings of the sensors were dropped, and only the interpolated grid is used, since {}."
 
 Losses = defaultdict[str, Counter[str]]
 
@@ -50,54 +50,78 @@ def build_recording(catalog: Catalog, request: Request, losses: Losses) -> Recor
     """The requested fields in our axis order. `losses` counts, by field, the values found missing on reading."""
     notes = list(catalog.notes)
     sources, inputs = select_fields(catalog, request, notes)
-    leader = next(variables[0] for name, variables in sources.items() if name not in inputs)
+    leader = leading_variable(sources, inputs)
     axes = resolve_axes(catalog, leader, request.axes, notes)
     space = [role for role in SPACE if role in axes]
     check_shape(tuple(axes[role].size if role in axes else 1 for role in (RUN, TIME, *space)))
     if space != list(SPACE[: len(space)]):
         notes.append(f"The space axes ({', '.join(space)}) are called ({', '.join(SPACE[: len(space)])}) in terms.")
+
     given = _given_coordinates(catalog, request, axes)
     stations = None if given.keys() & set(SPACE) else find_stations(catalog, axes, request, notes)
-    steps = _steps(request.dt, "dt", 1) + ([] if stations else _steps(request.dx, "dx", len(space)))
-    coordinates = [
-        stated_coordinate(role, given[role], notes)
-        if role in given
-        else read_coordinate(catalog, leader, role, axes, step, notes)
-        for role, step in zip((TIME, *space), steps, strict=False)
-    ]
+    steps = _steps(request.dt, "dt", 1)
+    if not stations:
+        steps += _steps(request.dx, "dx", len(space))
+    coordinates = []
+    for role, step in zip((TIME, *space), steps, strict=False):
+        if role in given:
+            coordinates.append(stated_coordinate(role, given[role], notes))
+        else:
+            coordinates.append(read_coordinate(catalog, leader, role, axes, step, notes))
     if stations:
         coordinates.append(Coordinate(np.arange(len(stations.places)), 1.0))
 
     def arrange(name: str, field: str) -> lazy.LazyArray:
+        """One variable of a field: decoded, as [realization, time, *space], and sorted along each axis."""
         variable = catalog.variables[name]
-        order = _order(name, variable, leader, catalog.variables[leader], axes, field in inputs)
-        return _sorted(lazy.rearranged(decoded(variable, request.missing or (), losses[field]), order), coordinates)
+        order = _order(name, variable, leader, catalog.variables[leader], axes, is_input=field in inputs)
+        values = decoded(variable, request.missing or (), losses[field])
+        return _sorted(lazy.rearranged(values, order), coordinates)
 
-    fields = {name: _join([arrange(v, name) for v in variables]) for name, variables in sources.items()}
+    fields = {}
+    for field, variables in sources.items():
+        fields[field] = join_runs([arrange(name, field) for name in variables])
     shape = next(array.shape for name, array in fields.items() if name not in inputs)
+    runs = shape[0]
     for name, array in fields.items():
-        if len(array) != shape[0] and (name not in inputs or len(array) != 1):
-            raise ValueError(f"'{name}' has {len(array)} realizations, not {shape[0]}. Give all fields as many.")
-        fields[name] = array if array.shape == shape else lazy.broadcast(array, shape)
-    units = {role: coordinate.unit for role, coordinate in zip((TIME, *SPACE), coordinates, strict=False)}
-    units |= dict(zip(SPACE, stations.units if stations else (), strict=False))
-    for name, (first, *_) in sources.items():
-        units[name] = catalog.variables[first].attrs.get("units") or split_unit(first)[1]
-    if len(lengths := {units[role] for role in SPACE if units.get(role)}) > 1 and "degree" not in str(lengths):
-        notes.append("The space axes have different units, and nothing was converted.")
+        is_shared_input = name in inputs and len(array) == 1
+        if len(array) != runs and not is_shared_input:
+            raise ValueError(f"'{name}' has {len(array)} realizations, not {runs}. Give all fields as many.")
+        if array.shape != shape:
+            fields[name] = lazy.broadcast(array, shape)
+
     recording = Recording(
-        catalog.source,
-        fields,
-        inputs,
-        coordinates[0],
-        tuple(coordinates[1:]),
-        {key: str(unit) for key, unit in units.items() if unit},
-        () if stations else _dims(axes, space, list(fields)),
-        notes,
+        source=catalog.source,
+        fields=fields,
+        inputs=inputs,
+        time=coordinates[0],
+        space=tuple(coordinates[1:]),
+        units=_units(catalog, sources, coordinates, stations, notes),
+        dims=() if stations else _dims(axes, space, list(fields)),
+        notes=notes,
         stations=stations,
-        readings=_saved_readings(catalog, request, sources, shape[0], coordinates[0], notes),
+        readings=_saved_readings(catalog, request, sources, runs, coordinates[0], notes),
     )
     return _with_saved_grid(recording, catalog)
+
+
+def _units(
+    catalog: Catalog,
+    sources: dict[str, list[str]],
+    coordinates: list[Coordinate],
+    stations: Stations | None,
+    notes: list[str],
+) -> dict[str, str]:
+    """The known units, by axis and by field. A field has the unit of the first of its `sources`."""
+    units = {role: coordinate.unit for role, coordinate in zip((TIME, *SPACE), coordinates, strict=False)}
+    if stations:
+        units.update(zip(SPACE, stations.units, strict=False))
+    for name, (first, *_) in sources.items():
+        units[name] = catalog.variables[first].attrs.get("units") or split_unit(first)[1]
+    length_units = {units[role] for role in SPACE if units.get(role)}
+    if len(length_units) > 1 and not any("degree" in str(unit) for unit in length_units):
+        notes.append("The space axes have different units, and nothing was converted.")
+    return {key: str(unit) for key, unit in units.items() if unit}
 
 
 def _given_coordinates(catalog: Catalog, request: Request, axes: dict[str, Axis]) -> dict[str, np.ndarray]:
@@ -123,87 +147,28 @@ def _given_coordinates(catalog: Catalog, request: Request, axes: dict[str, Axis]
     return given
 
 
-def join_recordings(recordings: list[Recording]) -> Recording:
-    """The runs of several files. They share a grid and time steps, and may stop early."""
-    first = max(recordings, key=lambda recording: len(recording.time.values))
-    notes = list(recordings[0].notes)
-    for other in recordings:
-        _check_alike(first, other)
-        notes += [note for note in other.notes if other.source not in note]
-    frames = [len(recording.time.values) for recording in recordings]
-    if min(frames) < max(frames):
-        notes.append(f"The runs have {min(frames)} to {max(frames)} frames; the rest count as missing.")
-    if len({(recording.time.values[0], recording.time.clock) for recording in recordings}) > 1:
-        notes.append(f"The runs start at different times. All were given the times of {first.source}.")
-    fields = {name: _join([recording.fields[name] for recording in recordings]) for name in first.fields}
-    readings = _joined_readings(recordings, notes)
-    return replace(first, fields=fields, notes=list(dict.fromkeys(notes)), readings=readings)
-
-
 def _saved_readings(
     catalog: Catalog, request: Request, sources: dict[str, list[str]], runs: int, time: Coordinate, notes: list[str]
 ) -> Readings | None:
     """A saved ensemble's readings for the fields that were chosen, unless the request redefines its grid or values."""
-    if (saved := catalog.readings) is None:
+    saved = catalog.readings
+    if saved is None:
         return None
     if request.axes or request.dx is not None or request.positions is not None or request.missing:
-        notes.append(_READINGS_DROPPED.format("the axes, the spacing or the missing values were given anew"))
+        notes.append(READINGS_DROPPED.format("the axes, the spacing or the missing values were given anew"))
         return None
     values = {}
     for name, variables in sources.items():
         if not set(variables) <= set(saved.values):
-            notes.append(_READINGS_DROPPED.format(f"they do not hold '{name}'"))
+            notes.append(READINGS_DROPPED.format(f"they do not hold '{name}'"))
             return None
-        view = _join([lazy.as_lazy(saved.values[variable]) for variable in variables])
+        view = join_runs([lazy.as_lazy(saved.values[variable]) for variable in variables])
         values[name] = _sorted(lazy.broadcast(view, (runs, *view.shape[1:])), [time])
     return Readings.of(values, saved.layout.groups)
 
 
-def _joined_readings(recordings: list[Recording], notes: list[str]) -> Readings | None:
-    """The saved readings of all the runs, or None unless every file has them from the same sensors."""
-    parts = [recording.readings for recording in recordings if recording.readings]
-    if not parts:
-        return None
-    if len(parts) < len(recordings) or any(part.layout != parts[0].layout for part in parts):
-        notes.append(_READINGS_DROPPED.format("the files do not all have the same sensors"))
-        return None
-    values = {name: _join([lazy.as_lazy(part.values[name]) for part in parts]) for name in parts[0].values}
-    return Readings.of(values, parts[0].layout.groups)
-
-
-def _check_alike(first: Recording, other: Recording) -> None:
-    """Refuse a run whose fields, sensors, grid, times or units differ from those of `first`, the longest run."""
-
-    def same(a: np.ndarray, b: np.ndarray, step: float) -> bool:
-        return len(a) == len(b) and np.allclose(a, b, rtol=0, atol=0.01 * step)
-
-    def summary(recording: Recording) -> str:
-        return " × ".join(f"{len(c.values)} nodes from {c.values[0]:g} by {c.step:g}" for c in recording.space)
-
-    def places(recording: Recording) -> np.ndarray:
-        return recording.stations.places if recording.stations else np.empty(0)
-
-    pairs = zip(first.space, other.space, strict=False)
-    times, own = (r.time.values - r.time.values[0] for r in (first, other))
-    if list(first.fields) != list(other.fields):
-        problem = f"fields: {listing(first.fields)} against {listing(other.fields)}"
-    elif not np.array_equal(places(first), places(other)):
-        problem = "sensors"
-    elif len(first.space) != len(other.space) or not all(same(a.values, b.values, a.step) for a, b in pairs):
-        problem = f"grids: {summary(first)} against {summary(other)}"
-    elif not same(times[: len(own)], own, first.time.step):
-        problem = f"times, with mean steps {first.time.step:g} and {other.time.step:g}"
-    elif any(other.units.get(key, unit) != unit for key, unit in first.units.items()):
-        problem = f"units: {first.units} against {other.units}"
-    else:
-        return
-    raise ValueError(
-        f"{first.source} and {other.source} have different {problem}. Runs of one ensemble must agree; "
-        "load these apart, or resample one of them."
-    )
-
-
-def _join(parts: list[lazy.LazyArray]) -> lazy.LazyArray:
+def join_runs(parts: list[lazy.LazyArray]) -> lazy.LazyArray:
+    """The arrays one after another along their first axis, that of the runs."""
     return parts[0] if len(parts) == 1 else lazy.joined(parts)
 
 
@@ -233,22 +198,34 @@ def _order(
     order: list[int | None]
     if variable.dims and leader.dims:
         order = [variable.dims.index(a.dim) if a and a.dim in variable.dims else None for a in wanted]
-    elif len(variable.shape) == len(leader.shape) and all(
-        n in (1, m) for n, m in zip(variable.shape, leader.shape, strict=True)
-    ):
+    elif _broadcasts(variable.shape, leader.shape):
         order = [axis.position if axis else None for axis in wanted]
     else:
-        fits = [a.size if a and leader.shape.count(a.size) == variable.shape.count(a.size) == 1 else 0 for a in wanted]
-        order = [variable.shape.index(size) if size and is_input else None for size in fits]
+        order = []
+        for axis in wanted:
+            if (
+                is_input
+                and axis
+                and axis.size
+                and leader.shape.count(axis.size) == variable.shape.count(axis.size) == 1
+            ):
+                order.append(variable.shape.index(axis.size))
+            else:
+                order.append(None)
     sizes = [1 if at is None else variable.shape[at] for at in order]
-    whole = all(size == (axis.size if axis else 1) for size, axis in zip(sizes, wanted, strict=True))
-    if np.prod(sizes) != variable.array.size or not (whole or is_input):
+    wanted_sizes = [axis.size if axis else 1 for axis in wanted]
+    if np.prod(sizes) != variable.array.size or (sizes != wanted_sizes and not is_input):
         raise ValueError(
             f"'{name}' has shape {variable.shape}, which does not line up with the {leader.shape} of '{leader_name}'. "
             "Fields share all axes; an input may have length 1 along some. "
             f"To read one variable alone, pass {option('variable', leader_name)}."
         )
     return order
+
+
+def _broadcasts(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
+    """Whether `shape` has the axes of `target`, each of the same length or of length 1."""
+    return len(shape) == len(target) and all(size in (1, full) for size, full in zip(shape, target, strict=True))
 
 
 def _sorted(array: lazy.LazyArray, coordinates: list[Coordinate]) -> lazy.LazyArray:
@@ -262,7 +239,8 @@ def _sorted(array: lazy.LazyArray, coordinates: list[Coordinate]) -> lazy.LazyAr
                 array = lazy.windowed(array, window)
         else:
             array = lazy.reordered(array, coordinate.order.clip(0), axis)
-            array = _blanked(array, coordinate.order < 0, axis) if coordinate.order.min() < 0 else array
+            if coordinate.order.min() < 0:
+                array = _blanked(array, coordinate.order < 0, axis)
     return array
 
 
@@ -270,17 +248,24 @@ def _blanked(array: lazy.LazyArray, absent: np.ndarray, axis: int) -> lazy.LazyA
     """A view of `array` with NaN at the `absent` indices along `axis`."""
 
     def read(index: lazy.Index) -> np.ndarray:
-        return np.where(absent[index[axis]].reshape(-1, *[1] * (array.ndim - axis - 1)), np.nan, array.read(index))
+        later_axes = (1,) * (array.ndim - axis - 1)
+        is_absent = absent[index[axis]].reshape(-1, *later_axes)
+        return np.where(is_absent, np.nan, array.read(index))
 
     return replace(array, read=read)
 
 
 def _dims(axes: dict[str, Axis], space: list[str], fields: list[str]) -> tuple[str, ...]:
     """The file's names for the axes, for `to_xarray` to give back. Empty if it has none, or if they clash."""
-    dims = tuple(
-        split_unit(axes[role].dim or role)[0].split("/")[-1] if role in axes else role for role in (RUN, TIME, *space)
-    )
-    return dims if axes[TIME].dim and len({*dims, *fields}) == len(dims) + len(fields) else ()
+    if not axes[TIME].dim:
+        return ()
+    dims = []
+    for role in (RUN, TIME, *space):
+        path = axes[role].dim if role in axes else None
+        path, _ = split_unit(path or role)
+        dims.append(path.split("/")[-1])
+    are_distinct = len({*dims, *fields}) == len(dims) + len(fields)
+    return tuple(dims) if are_distinct else ()
 
 
 def _with_saved_grid(recording: Recording, catalog: Catalog) -> Recording:
@@ -290,9 +275,8 @@ def _with_saved_grid(recording: Recording, catalog: Catalog) -> Recording:
     header, grid = catalog.saved
     notes = list(dict.fromkeys([*header.notes, *recording.notes]))
     if tuple(len(coordinate.values) for coordinate in recording.space) != grid.shape:
-        return replace(
-            recording, notes=[*notes, "The grid is not the one that was saved, so its boundary was dropped."]
-        )
+        notes.append("The grid is not the one that was saved, so its boundary was dropped.")
+        return replace(recording, notes=notes)
     space = tuple(
         c._replace(step=dx) if np.isclose(c.step, dx, rtol=1e-9, atol=0) else c
         for c, dx in zip(recording.space, grid.dx, strict=True)

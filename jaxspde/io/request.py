@@ -50,6 +50,7 @@ class Request:
         return not names and all(value is None for value in others)
 
     def __post_init__(self) -> None:
+        """Refuse arguments that contradict each other, or that have no meaning."""
         if self.times is not None and self.dt is not None:
             raise ValueError("Both the frames' times and an even step between them were given. Give only one.")
         if self.positions is not None and self.positions.shape[1] == 1 and self.dx is not None:
@@ -58,7 +59,8 @@ class Request:
             raise TypeError(f"index= is True if the first column is a coordinate, or False, not {self.index!r}.")
         if self.decimal not in (None, ".", ","):
             raise ValueError(f'The decimal mark is "." or ",", not {self.decimal!r}.')
-        if self.dates not in (None, *DATE_ORDERS) and not (isinstance(self.dates, str) and "%" in self.dates):
+        is_format = isinstance(self.dates, str) and "%" in self.dates
+        if self.dates not in (None, *DATE_ORDERS) and not is_format:
             raise ValueError(
                 f'Dates are in the order {listing(DATE_ORDERS)}, or in a format such as "%H:%M", not {self.dates!r}.'
             )
@@ -71,10 +73,11 @@ def parse_entries(value: Any, argument: str) -> tuple[Entry, ...]:
     items = value.split(",") if isinstance(value, str) else value
     try:
         if isinstance(items, Mapping):
-            entries = [Entry(k.strip(), v if isinstance(v, str) else "+".join(v)) for k, v in items.items()]
+            entries = [
+                Entry(key.strip(), names if isinstance(names, str) else "+".join(names)) for key, names in items.items()
+            ]
         else:
-            parts = [item.partition("=") for item in items]
-            entries = [Entry(a.strip(), b.strip()) if equals else Entry(None, a.strip()) for a, equals, b in parts]
+            entries = [_parse_entry(item) for item in items]
     except (TypeError, AttributeError):
         raise TypeError(f"{argument}= takes names, as text, a list or a dict, not {value!r}.") from None
     if any(not entry.name or entry.key == "" for entry in entries):
@@ -82,13 +85,23 @@ def parse_entries(value: Any, argument: str) -> tuple[Entry, ...]:
     return tuple(entries)
 
 
+def _parse_entry(text: str) -> Entry:
+    """The entry that "key=name" or "name" spells."""
+    before, equals, after = text.partition("=")
+    if equals:
+        return Entry(before.strip(), after.strip())
+    return Entry(None, before.strip())
+
+
 def parse_axes(value: Any) -> tuple[Entry, ...]:
     """Like `parse_entries`, with each key turned into its role."""
     if isinstance(value, str) and re.fullmatch(r"\s*[txyz](\s*[txyz])+\s*", value):
         letters = "".join(value.split())
-        value = list(letters) if len(set(letters)) == len(letters) else value
+        if len(set(letters)) == len(letters):  # "txy" lists three axes, but "xx" is a name
+            value = list(letters)
     axes = []
     for key, name in parse_entries(value, "axes"):
+        # A pair may be written either way round, as t=Time or as Time=t.
         if key is not None and key not in ROLES and (name in ROLES or not role_of(key)) and role_of(name):
             key, name = name, key
         if key is not None and not role_of(key):
@@ -123,7 +136,8 @@ def parse_positions(value: Any) -> Float[np.ndarray, "sensors axes"] | None:
         positions = np.array(value, np.float64)
     except (TypeError, ValueError):
         raise TypeError(f"{usage}, not {value!r:.80}.") from None
-    positions = positions[:, None] if positions.ndim == 1 else positions
+    if positions.ndim == 1:
+        positions = positions[:, None]
     if positions.ndim != 2 or not 1 <= positions.shape[1] <= len(SPACE) or not np.isfinite(positions).all():
         raise ValueError(f"{usage}, not {value!r:.80}.")
     return positions
@@ -145,12 +159,13 @@ def expand(wanted: str, names: Sequence[str], source: str, contents: str) -> lis
         if "+" in wanted:
             return [lookup(part.strip(), names, source, contents) for part in wanted.split("+")]
         pattern = wanted.casefold()
-        if found := [n for n in names if fnmatch.fnmatch(n.casefold(), pattern) or replicate_stem(n) == pattern]:
+        found = [name for name in names if fnmatch.fnmatch(name.casefold(), pattern) or replicate_stem(name) == pattern]
+        if found:
             return sorted(found, key=natural_order)
     return [lookup(wanted, names, source, contents)]
 
 
-Choice = tuple[str | None, list[str]]
+Choice = tuple[str | None, list[str]]  # the user's name for a field, if any, and the variables behind it
 
 
 def name_fields(
@@ -159,11 +174,17 @@ def name_fields(
     """The variables behind each field, one for each replicate, and which fields are inputs."""
     listed = [variables for _, variables in chosen]
     everything = chosen + [choice for choice in inputs if choice[1] not in listed]
+    # A lone field is called u, unless an input has that name.
+    is_u_taken = any((key or bare(variables[0])) == "u" for key, variables in everything[1:])
+    first_is_u = len(chosen) == 1 and not keep_names and not is_u_taken
     fields: dict[str, list[str]] = {}
-    for key, variables in everything:
-        lone = len(chosen) == 1 and variables is chosen[0][1] and not keep_names
-        taken = any((k or bare(v[0])) == "u" for k, v in everything[1:])
-        name = key or ("u" if lone and not taken else _field_name(variables, notes))
+    for number, (key, variables) in enumerate(everything):
+        if key:
+            name = key
+        elif number == 0 and first_is_u:
+            name = "u"
+        else:
+            name = _field_name(variables, notes)
         if name in fields or len(set(variables)) < len(variables):
             raise ValueError(f"'{name}' is given twice. Name each field once, as in {option('variable', 'u=a,v=b')}.")
         if len(variables) > 1:
@@ -178,8 +199,10 @@ def name_fields(
 
 def _field_name(variables: list[str], notes: list[str]) -> str:
     """A valid field name, made from that of its variable or from the stem of its replicates."""
-    plain = bare(variables[0])
-    name = re.sub(r"[\W_²³¹]", "", (replicate_stem(plain) or plain) if len(variables) > 1 else plain)
+    name = bare(variables[0])
+    if len(variables) > 1:
+        name = replicate_stem(name) or name
+    name = re.sub(r"[\W_²³¹]", "", name)
     try:
         check_field_name(name)
     except ValueError as error:

@@ -8,7 +8,7 @@ from typing import Any
 
 from ..data import Ensemble
 from ..data.errors import option
-from .axes import resolve_axes
+from .axes import Axis, resolve_axes
 from .catalog import Catalog, Variable, sliceable
 from .channels import read_channels
 from .dated_names import dated_frames, holds_date
@@ -19,27 +19,29 @@ from .pivot import holds_one_time, pivot
 from .readers import Opened, Table, catalog_of, open_source, with_index
 from .recording import Losses, Recording, build_recording
 from .request import Request
-from .selection import select_fields
+from .selection import leading_variable, select_fields
 from .sources import Sources
 
 
 def read_runs(sources: Sources, first: Opened, request: Request, losses: Losses) -> Iterator[Recording]:
     """A recording for each file, or for each folder of frames. `first` is the first source, opened."""
     items = sources.items
-    if isinstance(first, Catalog):
-        items = [items[0], *(item for item in items[1:] if not (first.linked and _resolved(item) in first.linked))]
+    if isinstance(first, Catalog) and first.linked:  # files that hold parts of the first are no runs of their own
+        others = [item for item in items[1:] if _resolved(item) not in first.linked]
+        items = [items[0], *others]
     if len(items) > 1 and all(isinstance(item, Path) for item in items) and not isinstance(first, Ensemble):
         as_pictures = sources.is_folder or are_named_as_frames(items) or _is_dated(items[0], request)
         if _is_frame(first, request, as_pictures):
+            in_given_order = not (sources.is_folder or sources.is_pattern)
             for paths in _by_folder(items):
-                yield _film(
-                    paths, request, losses, as_pictures, in_given_order=not (sources.is_folder or sources.is_pattern)
-                )
+                yield _film(paths, request, losses, as_pictures, in_given_order)
             return
     for item in items:
         opened = first if item is items[0] else open_source(item, request)
-        opened = catalog_of(opened, f"'{item.name}'") if isinstance(opened, Ensemble) else opened
-        yield build_recording(*_as_arrays(opened, request), losses)
+        if isinstance(opened, Ensemble):
+            opened = catalog_of(opened, f"'{item.name}'")
+        catalog, restated = _as_arrays(opened, request)
+        yield build_recording(catalog, restated, losses)
 
 
 def _date_format(request: Request) -> str | None:
@@ -48,11 +50,13 @@ def _date_format(request: Request) -> str | None:
 
 
 def _is_dated(path: Path, request: Request) -> bool:
+    """Whether the file's name holds a time in the format that the user gave."""
     form = _date_format(request)
     return form is not None and holds_date(path, form)
 
 
 def _resolved(item: Any) -> Path | None:
+    """The true path of a file, or None for an xarray object."""
     return item.resolve() if isinstance(item, Path) else None
 
 
@@ -60,7 +64,9 @@ def _as_arrays(opened: Catalog | Table, request: Request, timed: bool = True) ->
     """A source as a catalog of arrays, and the request restated for it. A table is converted by its kind."""
     if isinstance(opened, Table):
         return read_channels(opened, request) if opened.is_logger else pivot(opened, request, timed)
-    return with_index(opened) if request.index else opened, request
+    if request.index:
+        return with_index(opened), request
+    return opened, request
 
 
 def _as_frame(opened: Catalog | Table, request: Request, as_picture: bool) -> tuple[Catalog, Request]:
@@ -80,23 +86,22 @@ def _is_frame(first: Catalog | Table, request: Request, as_picture: bool) -> boo
     if isinstance(first, Table):
         return not first.is_logger and holds_one_time(first, request)
     try:
-        return _time_axis(*_as_arrays(first, request))[1] == 1
+        return _time_axis(*_as_arrays(first, request)).size == 1
     except ValueError as error:
         catalog, request = _as_frame(first, request, as_picture)
         try:
-            return _time_axis(with_time_axis(catalog, 2), request)[0] == 0
+            return _time_axis(with_time_axis(catalog, 2), request).position == 0
         except ValueError:
             if request.axes or len(catalog.variables) > 1:
                 raise error from None
             raise ValueError(f"{error} If each file is a frame, put t first: {option('axes', 't,y,x')}.") from None
 
 
-def _time_axis(catalog: Catalog, request: Request) -> tuple[int, int]:
-    """The position and the length of the first field's time axis."""
-    fields, inputs = select_fields(catalog, request, [])
-    leader = next(variables[0] for name, variables in fields.items() if name not in inputs)
-    axis = resolve_axes(catalog, leader, request.axes, [])[TIME]
-    return axis.position, axis.size
+def _time_axis(catalog: Catalog, request: Request) -> Axis:
+    """The first field's time axis."""
+    fields, inputs = select_fields(catalog, request, notes=[])
+    axes = resolve_axes(catalog, leading_variable(fields, inputs), request.axes, notes=[])
+    return axes[TIME]
 
 
 def _by_folder(paths: list[Path]) -> list[list[Path]]:
@@ -123,9 +128,10 @@ def _film(paths: list[Path], request: Request, losses: Losses, as_pictures: bool
     elif request.times is None:
         paths, ticks = number_frames(paths, in_given_order, notes)
     elif not in_given_order:
-        paths = number_frames(paths, in_given_order, [])[0]
+        paths, _ = number_frames(paths, in_given_order, notes=[])
     first, restated = open_frame(paths[0])
     catalog = stack_frames(paths, first, lambda path: open_frame(path)[0])
     if dates is not None:
         catalog.variables[TIME] = Variable(sliceable(dates), (TIME,), is_coordinate=True, is_exact=True)
-    return build_recording(replace(catalog, ticks=ticks, notes=[*catalog.notes, *notes]), restated, losses)
+    catalog = replace(catalog, ticks=ticks, notes=[*catalog.notes, *notes])
+    return build_recording(catalog, restated, losses)

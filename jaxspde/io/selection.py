@@ -15,23 +15,43 @@ def select_fields(catalog: Catalog, request: Request, notes: list[str]) -> tuple
 
     chosen = resolve(request.variables)
     by_field = {key: variables for key, variables in chosen if key}
-    inputs = [(None, by_field[e.name]) if e.name in by_field else resolve((e,))[0] for e in request.inputs]
-    own = [name for name in catalog.saved[0].names if name in names] if catalog.saved and not chosen else []
-    if own and catalog.saved:
-        chosen = [(None, [name]) for name in own]
-        inputs += [(None, [name]) for name in catalog.saved[0].inputs if name in own]
-    elif not chosen:
-        chosen = [(None, [_only_candidate(catalog, [name for _, known in inputs for name in known])])]
-    for name in (name for _, variables in chosen + inputs for name in variables):
+    inputs: list[Choice] = []
+    for entry in request.inputs:
+        if entry.name in by_field:
+            inputs.append((None, by_field[entry.name]))
+        else:
+            inputs += resolve((entry,))
+
+    saved_fields = []
+    if not chosen and catalog.saved:
+        header, _ = catalog.saved
+        saved_fields = [name for name in header.names if name in names]
+        chosen = [(None, [name]) for name in saved_fields]
+        inputs += [(None, [name]) for name in header.inputs if name in saved_fields]
+    if not chosen:
+        only = _only_candidate(catalog, _variables_in(inputs))
+        chosen = [(None, [only])]
+
+    for name in _variables_in(chosen + inputs):
         if not catalog.variables[name].is_numeric:
             raise ValueError(
                 f"'{name}' in {catalog.source} holds {catalog.variables[name].array.dtype}, not plain numbers. "
                 f"Choose another of {catalog.contents()}, or save it as a numeric array."
             )
-    fields, input_names = name_fields(chosen, inputs, notes, keep_names=bool(own))
+    fields, input_names = name_fields(chosen, inputs, notes, keep_names=bool(saved_fields))
     if len(input_names) == len(fields):
         raise ValueError(f"Every chosen variable is an input. Name one to explain, with {option('variable', 'NAME')}.")
     return fields, input_names
+
+
+def leading_variable(fields: dict[str, list[str]], inputs: tuple[str, ...]) -> str:
+    """The first variable of the first field that is no input. The axes are resolved on it."""
+    return next(variables[0] for name, variables in fields.items() if name not in inputs)
+
+
+def _variables_in(choices: list[Choice]) -> list[str]:
+    """The variables of all these choices, in order."""
+    return [name for _, variables in choices for name in variables]
 
 
 def candidates(catalog: Catalog) -> list[str]:

@@ -55,7 +55,9 @@ def name_and_unit(label: str) -> tuple[str, str | None]:
         return label, None
     if unit is None and (match := _SLASHED_UNIT.fullmatch(label)):
         name, unit = match.groups()
-    return (label, None) if unit and _label(unit) else (name, unit)
+    if unit and _label(unit):  # a position in brackets is no unit
+        return label, None
+    return name, unit
 
 
 def placement(names: Sequence[str]) -> Placement | None:
@@ -66,7 +68,7 @@ def placement(names: Sequence[str]) -> Placement | None:
     >>> placement(["h1_mm", "h2_mm", "h3_mm"]) is None  # gauges 1 to 3, which read millimetres
     True
     """
-    labels = [label for name in names if (label := _label(name))]
+    labels = _labels(names)
     if len(labels) < len(names) or _are_counters(labels) or _are_split_numbers(labels):
         return None
     units = {label.unit for label in labels}
@@ -74,9 +76,11 @@ def placement(names: Sequence[str]) -> Placement | None:
         return None
     unit = min(units, key=lambda unit: _METRES.get(unit or "", 1.0))
     scales = [1.0 if label.unit == unit else _METRES[str(label.unit)] / _METRES[str(unit)] for label in labels]
-    signs = [-1.0 if label.sign == "-" else 1.0 for label in labels]
-    if has_hyphens(names):
+    if has_hyphens(names):  # then only a second dash is a minus, as in T--5cm
         signs = [-1.0 if label.before.endswith("-") else 1.0 for label in labels]
+    else:
+        signs = [-1.0 if label.sign == "-" else 1.0 for label in labels]
+    # Rounding to 12 figures undoes the error of the conversion, and adding 0 turns -0 into 0.
     sizes = [float(f"{label.size * scale:.12g}") for label, scale in zip(labels, scales, strict=True)]
     return Placement(np.multiply(signs, sizes) + 0.0, unit)
 
@@ -96,7 +100,8 @@ def series_among(names: Sequence[str]) -> dict[str, list[str]]:
     groups: defaultdict[tuple[str, str], list[str]] = defaultdict(list)
     for name in names:
         if label := _label(name):
-            groups[_masked(label.before).rstrip("-").casefold(), _masked(label.after)].append(name)
+            prefix = _masked(label.before).rstrip("-").casefold()
+            groups[prefix, _masked(label.after)].append(name)
         elif _COUNTER.search(name):
             groups[_masked(name).casefold(), "counter"].append(name)
     parts = [part for group in groups.values() for part in _profiles(group)]
@@ -117,16 +122,25 @@ def pattern_of(names: Sequence[str]) -> str:
     """A pattern with one wildcard that matches all the names."""
     starts = {re.split(r"[-−+]?\d", name)[0] for name in names}
     ends = {re.split(r"\d", name)[-1] for name in names}
-    if len(starts) == 1 and len(stems := {label.before for name in names if (label := _label(name))}) == 1:
+    stems = {label.before for label in _labels(names)}
+    if len(starts) == len(stems) == 1:
         starts = stems
-    return "".join([min(starts, key=len), "*", ends.pop() if len(ends) == 1 else ""])
+    start = min(starts, key=len)
+    end = ends.pop() if len(ends) == 1 else ""
+    return f"{start}*{end}"
+
+
+def _labels(names: Sequence[str]) -> list[_Label]:
+    """The labels of those names that state a position."""
+    return [label for label in map(_label, names) if label]
 
 
 def _label(name: str) -> _Label | None:
     """The name cut at its position. None if it states none, or several, or one that may have other digits."""
     matches = list(_LENGTH.finditer(name))
     for pattern in (_STATED, _AFTER_AXIS):
-        matches = matches or [m for m in pattern.finditer(name) if not m["axis"] or role_of(m["axis"]) in SPACE]
+        if not matches:
+            matches = [m for m in pattern.finditer(name) if not m["axis"] or role_of(m["axis"]) in SPACE]
     if len(matches) != 1:
         return None
     match = matches[0]
@@ -134,14 +148,16 @@ def _label(name: str) -> _Label | None:
     is_part = re.search(r"\d[/.,]$", before)  # of a fraction, or of a longer number
     if is_part or re.fullmatch(r"[1-9]\d{0,2},\d{3}", match["digits"]):  # its comma may part thousands
         return None
-    unit, is_unit_apart = match.groupdict().get("unit"), bool(match.groupdict().get("gap"))
+    unit = match.groupdict().get("unit")
+    is_unit_apart = bool(match.groupdict().get("gap"))
+    follows_letter = bool(re.search(r"[^\W\d]$", before))
     return _Label(
         before=before,
         sign=match["sign"].replace("−", "-"),
         size=float(re.sub("[,p]", ".", match["digits"])),
         unit=_SPELLINGS.get(unit or "", unit),
         after=name[match.end() :],
-        may_count=match.re is _AFTER_AXIS or (is_unit_apart and bool(re.search(r"[^\W\d]$", before))),
+        may_count=match.re is _AFTER_AXIS or (is_unit_apart and follows_letter),
     )
 
 
@@ -167,14 +183,19 @@ def _profiles(group: list[str]) -> list[list[str]]:
 
 def _are_counters(labels: Sequence[_Label]) -> bool:
     """Whether the names only number their sensors in turn, as x1, x2 do, or h1_mm, h2_mm with their values' unit."""
+    if not all(label.may_count for label in labels):
+        return False
     steps = np.diff(sorted(label.size for label in labels))
-    return all(label.may_count for label in labels) and bool(np.mean(steps == 1) > 0.5 if len(steps) else True)
+    return len(steps) == 0 or bool(np.mean(steps == 1) > 0.5)
 
 
 def _are_split_numbers(labels: Sequence[_Label]) -> bool:
     """Whether the digits before a position may belong to it, as in the layer T5-10cm or the depth T_0_5m."""
     if any(label.sign == "-" and label.before[-1:].isdecimal() for label in labels):
-        numbers = {float(match[0]) for label in labels if (match := re.search(r"[\d.]*\d$", label.before))}
-        return len(numbers & {label.size for label in labels}) >= len(labels) / 2
+        # Layers touch, so that most begin where another ends.
+        matches = [re.search(r"[\d.]*\d$", label.before) for label in labels]
+        starts = {float(match[0]) for match in matches if match}
+        ends = {label.size for label in labels}
+        return len(starts & ends) >= len(labels) / 2
     after_zero = sum(bool(re.search(r"(?<!\d)0_$", label.before)) for label in labels)
     return after_zero > 1 or any(re.search(r"(?<![^\W_])\d+_$", label.before) for label in labels)

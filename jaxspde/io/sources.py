@@ -47,11 +47,15 @@ def _collect(source: Any, sources: Sources) -> None:
         sources.items.append(source)
     elif isinstance(source, str | os.PathLike):
         path = Path(source).expanduser()
-        matches = [str(path)] if path.exists() else sorted(glob.glob(str(path), recursive=True), key=natural_order)
+        if path.exists():
+            matches = [str(path)]
+        else:
+            matches = sorted(glob.glob(str(path), recursive=True), key=natural_order)
+            sources.is_pattern = True
         if not matches:
-            problem = "No file matches" if glob.escape(str(source)) != str(source) else "There is no file"
+            has_wildcards = glob.escape(str(source)) != str(source)
+            problem = "No file matches" if has_wildcards else "There is no file"
             raise FileNotFoundError(f"{problem} '{source}'. Check the name; relative paths start at {Path.cwd()}.")
-        sources.is_pattern |= not path.exists()
         for match in matches:
             _add(Path(match).absolute(), sources, _FOLDER_DEPTH)
     elif hasattr(source, "subtree"):
@@ -70,21 +74,34 @@ def _add(path: Path, sources: Sources, depth: int) -> None:
     if not path.is_dir() or is_zarr(path) or (path / HEADER_FILE).is_file():
         sources.items.append(path)
         return
-    entries = sorted(
-        (e for e in path.iterdir() if not e.name.startswith((".", "~$"))), key=lambda e: natural_order(e.name)
-    )
-    suffixes = {entry: "/" if entry.is_dir() else entry.suffix.lower() for entry in entries}
-    kinds = {entry: _SAME_KIND.get(suffix, suffix) for entry, suffix in suffixes.items()}
-    weights = {kind: count / (3 if kind in _SIDECARS else 1) for kind, count in Counter(kinds.values()).items()}
-    counts = sorted(weights.items(), key=lambda pair: -pair[1])
-    if not counts or not depth or (len(counts) > 1 and counts[0][1] == counts[1][1]):
+    entries = [entry for entry in path.iterdir() if not entry.name.startswith((".", "~$"))]
+    entries.sort(key=lambda entry: natural_order(entry.name))
+    kinds = {entry: _kind(entry) for entry in entries}
+    commonest = _commonest(list(kinds.values()))
+    if commonest is None or not depth:
         raise ValueError(
             f"The folder '{path.name}' holds {listing((entry.name for entry in entries), 4)}, and no one series of "
             f"frames or runs. Name a file, or give a glob such as '{path.name}/*.png'."
         )
-    if others := [entry.name for entry in entries if kinds[entry] != counts[0][0]]:
+    if others := [entry.name for entry in entries if kinds[entry] != commonest]:
         sources.notes.append(f"In '{path.name}', {len(others)} of another kind were left out: {listing(others, 3)}.")
     sources.is_folder = True
     for entry in entries:
-        if kinds[entry] == counts[0][0]:
+        if kinds[entry] == commonest:
             _add(entry, sources, depth - 1)
+
+
+def _kind(entry: Path) -> str:
+    """A file's suffix in its usual spelling, or "/" for a folder."""
+    if entry.is_dir():
+        return "/"
+    suffix = entry.suffix.lower()
+    return _SAME_KIND.get(suffix, suffix)
+
+
+def _commonest(kinds: list[str]) -> str | None:
+    """The commonest kind of file, where a sidecar counts for a third. None if there is none, or a tie."""
+    weights = {kind: count / 3 if kind in _SIDECARS else count for kind, count in Counter(kinds).items()}
+    most = max(weights.values(), default=0)
+    winners = [kind for kind, weight in weights.items() if weight == most]
+    return winners[0] if len(winners) == 1 else None

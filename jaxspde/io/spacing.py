@@ -14,7 +14,10 @@ _MOST_DIGITS = 10
 def is_even(values: Vector, tolerance: float = _EXACT) -> bool:
     """Whether increasing `values` lie on a line, to `tolerance` of a step or to float64 rounding."""
     line, step = np.linspace(values[0], values[-1], len(values), retstep=True)
-    return len(values) < 3 or np.abs(values - line).max() <= tolerance * step + 4 * np.spacing(np.abs(values).max())
+    if len(values) < 3:
+        return True
+    rounding = 4 * np.spacing(np.abs(values).max())
+    return np.abs(values - line).max() <= tolerance * step + rounding
 
 
 def is_regular(values: Vector) -> bool:
@@ -31,7 +34,8 @@ def levels(values: Vector) -> tuple[Vector, Int[np.ndarray, " n"]]:
     distinct, codes = np.unique(values, return_inverse=True)
     gaps = np.diff(distinct)
     is_new = np.append(True, gaps > _SAME * np.max(gaps, initial=0))
-    return distinct[is_new], (np.cumsum(is_new) - 1)[codes]
+    level_of_distinct = np.cumsum(is_new) - 1
+    return distinct[is_new], level_of_distinct[codes]
 
 
 def unround(values: Vector, allow_gaps: bool = False) -> Vector | None:
@@ -46,10 +50,12 @@ def unround(values: Vector, allow_gaps: bool = False) -> Vector | None:
     """
     if is_even(values):
         return values
-    steps, quantum = np.diff(values), last_digits(values)
+    steps = np.diff(values)
+    quantum = last_digits(values)
     step = steps[steps < 1.6 * np.median(steps)].mean()
     # Rounding as coarse as the step cannot be told from unevenness, least of all on a few values.
-    if np.median(quantum) > step * (0.45 if len(values) >= 10 else 0.1):
+    coarsest_share = 0.45 if len(values) >= 10 else 0.1
+    if np.median(quantum) > step * coarsest_share:
         return None
     fitted = _fit(values, np.arange(len(values)), quantum)
     multiples = np.rint(steps / step)
@@ -64,10 +70,13 @@ def _fit(values: Vector, counts: Vector, quantum: Vector) -> Vector | None:
     `quantum` is the size of each value's last digit.
     """
     offsets = values - values[0]
-    step, start = np.polyfit(counts, offsets, 1, w=1 / np.maximum(quantum, 1e-3 * quantum.max()))
+    weights = 1 / np.maximum(quantum, 1e-3 * quantum.max())
+    step, start = np.polyfit(counts, offsets, 1, w=weights)
     # Instruments run at round steps or round rates, so one of those is preferred if it explains every value.
     for digits in range(_MOST_DIGITS):
-        for guess in (float(f"{step:.{digits}e}"), 1 / float(f"{1 / step:.{digits}e}")):
+        round_step = float(f"{step:.{digits}e}")
+        round_rate = float(f"{1 / step:.{digits}e}")
+        for guess in (round_step, 1 / round_rate):
             if np.all(np.abs(offsets - guess * counts) <= 0.501 * quantum):
                 return values[0] + guess * counts
     # Half a quantum for the rounding, and as much again for the error of the fitted line.
@@ -81,9 +90,13 @@ def last_digits(values: Vector) -> Vector:
     It is the coarsest that fits if all the values were kept to fixed decimals, to fixed figures or in float32.
     """
     size = np.abs(values)
-    decade = 10 ** np.floor(np.log10(np.where(size > 0, size, size[size > 0].min())))
-    single = np.array_equal(values.astype(np.float32), values)
-    quantum = np.full_like(size, 2 * np.spacing(np.float32(size.max())) if single else 8 * np.spacing(size.max()))
+    nonzero_size = np.where(size > 0, size, size[size > 0].min())
+    decade = 10 ** np.floor(np.log10(nonzero_size))
+    if np.array_equal(values.astype(np.float32), values):
+        quantum = np.full_like(size, 2 * np.spacing(np.float32(size.max())))
+    else:
+        quantum = np.full_like(size, 8 * np.spacing(size.max()))
+    # Fixed decimals are counted from the largest value's first digit, and fixed figures from each value's own.
     for unit in (np.full_like(size, decade.max()), decade):
         for digits in range(_MOST_DIGITS):
             scaled = values / unit * 10**digits

@@ -7,7 +7,7 @@ import numpy as np
 from ..data.kriging import Places
 from .axes import Axis, role_of_variable
 from .catalog import Catalog
-from .finding import values_of
+from .finding import is_own_coordinate, values_of
 from .names import SPACE, split_unit
 from .request import Request
 from .spacing import is_regular
@@ -27,7 +27,9 @@ def find_stations(catalog: Catalog, axes: dict[str, Axis], request: Request, not
     if request.positions is not None:
         return Stations(request.positions, (None,) * request.positions.shape[1], dx)
     space = [axis for role, axis in axes.items() if role in SPACE]
-    names = catalog.positions or (_positions(catalog, space[0]) if len(space) == 1 and dx is None else ())
+    names = catalog.positions
+    if not names and len(space) == 1 and dx is None:
+        names = _positions(catalog, space[0])
     if not names:
         return None
     variables = [catalog.variables[name] for name in names]
@@ -35,7 +37,8 @@ def find_stations(catalog: Catalog, axes: dict[str, Axis], request: Request, not
     notes.append(f"The data is from {space[0].size:,} scattered sensors, at the positions ({', '.join(names)}).")
     if str(units[0]).lower().startswith("degree"):
         notes.append("Distances are in degrees, and the grid is treated as flat.")
-    return Stations(np.stack([np.asarray(values_of(v), np.float64) for v in variables], 1), units, dx)
+    columns = [np.asarray(values_of(variable), np.float64) for variable in variables]
+    return Stations(np.stack(columns, axis=1), units, dx)
 
 
 def _positions(catalog: Catalog, axis: Axis) -> tuple[str, ...]:
@@ -43,16 +46,22 @@ def _positions(catalog: Catalog, axis: Axis) -> tuple[str, ...]:
 
     An axis with a coordinate of its own, or one that the user named, is a line. A height is no third direction.
     """
-    own = [name for name in catalog.variables if axis.dim and name.split("/")[-1] == axis.dim.split("/")[-1]]
-    if own or axis.coordinate:
+    if axis.coordinate or any(is_own_coordinate(name, axis) for name in catalog.variables):
         return ()
     found: dict[str, list[str]] = {role: [] for role in SPACE}
-    for name, v in catalog.variables.items():
-        along = v.dims == (axis.dim,) if v.dims and axis.dim else v.extents == (axis.size,)
-        if along and (role := role_of_variable(name, v)) in found and v.array.dtype.kind in "fiu":
-            if (values := values_of(v)) is not None and is_regular(np.sort(values.astype(np.float64))):
-                return ()
-            found[role] += [name] * bool(values is not None and np.ptp(values) != 0)
+    for name, variable in catalog.variables.items():
+        has_dims = variable.dims and axis.dim
+        is_along = variable.dims == (axis.dim,) if has_dims else variable.extents == (axis.size,)
+        role = role_of_variable(name, variable) if is_along else None
+        if role not in found or variable.array.dtype.kind not in "fiu":
+            continue
+        values = values_of(variable)
+        if values is None:
+            continue
+        if is_regular(np.sort(values.astype(np.float64))):
+            return ()
+        if np.ptp(values) != 0:
+            found[role].append(name)
     if found["x"] and found["y"]:
         found["z"] = list(filter(is_third_direction, found["z"]))
     names = tuple(named[0] for named in found.values() if len(named) == 1)

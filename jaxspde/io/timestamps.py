@@ -32,9 +32,8 @@ def read_dates(cells: "pd.Series", how: str | None, place: Place, notes: list[st
     import pandas as pd
 
     if how and "%" in how:
-        return _checked(
-            pd.to_datetime(cells, format=how, utc=True, errors="coerce"), cells, place, f"is not in the format {how}"
-        )
+        dates = pd.to_datetime(cells, format=how, utc=True, errors="coerce")
+        return _checked(dates, cells, place, f"is not in the format {how}")
     zoned = cells.str.contains(_ZONE)
     if zoned.nunique() > 1:
         odd = cells[zoned != zoned.iloc[0]].iloc[0]
@@ -42,9 +41,8 @@ def read_dates(cells: "pd.Series", how: str | None, place: Place, notes: list[st
     readings = {order: _reading(cells, order) for order in _orders(cells, how)}
     complete = {order: dates for order, dates in readings.items() if dates.notna().all()}
     if not complete:
-        return _checked(
-            min(readings.values(), key=lambda dates: dates.isna().sum()), cells, place, "is not a date like the others"
-        )
+        fullest = min(readings.values(), key=lambda dates: dates.isna().sum())
+        return _checked(fullest, cells, place, "is not a date like the others")
     # 13/03/24, 14/03/24 are two days in March, and not the same day of two years.
     complete = {order: dates for order, dates in complete.items() if not _is_yearly(dates)} or complete
     (order, dates), *others = complete.items()
@@ -64,12 +62,18 @@ def read_dates(cells: "pd.Series", how: str | None, place: Place, notes: list[st
 
 def _orders(cells: "pd.Series", how: str | None) -> list[str]:
     """The orders of day, month and year in which the cells might be written. The user's `how` settles it."""
-    numeric = [match for cell in cells if (match := _NUMERIC_DATE.fullmatch(cell)) and len(match[1]) <= 2]
-    if how or not numeric:
-        return [how or "ymd"]
-    if numeric[0][2] == ".":  # nobody puts the month first between points
+    if how:
+        return [how]
+    # A date that begins with a year in full has only one reading.
+    doubtful = [match for match in map(_NUMERIC_DATE.fullmatch, cells) if match and len(match[1]) <= 2]
+    if not doubtful:
+        return ["ymd"]
+    separator, last_number = doubtful[0].group(2, 4)
+    if separator == ".":  # nobody puts the month first between points
         return ["dmy"]
-    return ["dmy", "mdy"] + ["ymd"] * (len(numeric[0][4]) <= 2)
+    if len(last_number) > 2:
+        return ["dmy", "mdy"]
+    return ["dmy", "mdy", "ymd"]
 
 
 def _reading(cells: "pd.Series", order: str) -> "pd.Series":
@@ -77,12 +81,20 @@ def _reading(cells: "pd.Series", order: str) -> "pd.Series":
     import pandas as pd
 
     def year_first(cell: str) -> str | None:
-        if not (match := _NUMERIC_DATE.fullmatch(cell)):
+        """The cell spelt so that pandas has only one reading of it, or None if it is no date in this order."""
+        match = _NUMERIC_DATE.fullmatch(cell)
+        if not match:
             return cell if _SPELT_DATE.fullmatch(cell) else None
-        parts = dict(zip("ymd" if len(match[1]) > 2 else order, map(int, match.group(1, 3, 4)), strict=True))
-        year = parts["y"] + (0 if parts["y"] > 99 else 2000 if parts["y"] < 69 else 1900)
-        # pandas would swap a month past 12 with the day.
-        return f"{year:04}-{parts['m']:02}-{parts['d']:02} {match[5] or ''}".strip() if parts["m"] <= 12 else None
+        letters = "ymd" if len(match[1]) > 2 else order
+        parts = dict(zip(letters, map(int, match.group(1, 3, 4)), strict=True))
+        if parts["m"] > 12:  # pandas would swap it with the day
+            return None
+        year = parts["y"]
+        if year < 69:
+            year += 2000
+        elif year < 100:
+            year += 1900
+        return f"{year:04}-{parts['m']:02}-{parts['d']:02} {match[5] or ''}".strip()
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -106,30 +118,37 @@ def _checked(dates: "pd.Series", cells: "pd.Series", place: Place, problem: str)
 
 def read_clocks(cells: "pd.Series", how: str | None, place: Place) -> np.ndarray:
     """Distinct cells such as 13:45:00, 1:45 PM or 2 days 13:45:00 as timedelta64. `how` tells %H:%M from %M:%S."""
-    matches = [CLOCK.fullmatch(cell) for cell in cells]
-    if None in matches:
-        raise ValueError(f"{place(cells.iloc[matches.index(None)])}, which is not a time like the others. Correct it.")
-    parts = np.array([[float((n or "0").replace(",", ".")) for n in m.group(1, 2, 3, 4)] for m in matches if m])
-    has_seconds, half = (
-        np.array([bool(m and m[3]) for m in matches]),
-        np.array([((m and m[5]) or "").lower() for m in matches]),
-    )
-    hours = np.where(half == "", parts[:, 0], parts[:, 0] % 12 + 12 * (half == "p"))
-    is_short = ~has_seconds & (half == "")
-    in_minutes = is_short & (is_short.any() and _starts_with_minutes(parts, how, place(cells[is_short].iloc[0])))
-    whole = 3600 * hours + 60 * parts[:, 1] + parts[:, 2]
-    seconds = np.where(in_minutes, whole / 60, whole) + parts[:, 3]
-    seconds += [86400 * int(days[1]) if (days := _DAYS.match(cell)) else 0 for cell in cells]
-    return np.rint(seconds * 1e6).astype("timedelta64[us]")
+    matches = []
+    for cell in cells:
+        match = CLOCK.fullmatch(cell)
+        if match is None:
+            raise ValueError(f"{place(cell)}, which is not a time like the others. Correct it.")
+        matches.append(match)
+    parts = np.array([[float((text or "0").replace(",", ".")) for text in m.group(1, 2, 3, 4)] for m in matches])
+    hours, minutes, seconds, fraction = parts.T
+    has_seconds = np.array([bool(match[3]) for match in matches])
+    half_of_day = np.array([(match[5] or "").lower() for match in matches])  # "a", "p" or ""
+
+    hours_of_24 = np.where(half_of_day == "", hours, hours % 12 + 12 * (half_of_day == "p"))
+    total = 3600 * hours_of_24 + 60 * minutes + seconds
+    is_short = ~has_seconds & (half_of_day == "")
+    if is_short.any() and _starts_with_minutes(hours, fraction, how, place(cells[is_short].iloc[0])):
+        total = np.where(is_short, total / 60, total)
+    total += fraction
+    total += [86400 * int(days[1]) if days else 0 for days in map(_DAYS.match, cells)]
+    return np.rint(total * 1e6).astype("timedelta64[us]")
 
 
-def _starts_with_minutes(parts: np.ndarray, how: str | None, place: str) -> bool:
-    """Whether times such as 09:30 are minutes and seconds, and not hours and minutes. Doubt is an error."""
+def _starts_with_minutes(leading: np.ndarray, fraction: np.ndarray, how: str | None, place: str) -> bool:
+    """Whether times such as 09:30 are minutes and seconds, and not hours and minutes. Doubt is an error.
+
+    `leading` is the first number of each time, and `fraction` is what follows its decimal mark.
+    """
     if how and "%" in how:
         return "%H" not in how and "%I" not in how
-    if parts[:, 3].any():  # only seconds have a fraction
+    if fraction.any():  # only seconds have one
         return True
-    if parts[:, 0].max() < 24 and np.any(np.diff(parts[:, 0]) < -12):  # the clock passes midnight
+    if leading.max() < 24 and np.any(np.diff(leading) < -12):  # the clock passes midnight
         return False
     raise ValueError(
         f"{place}, which cannot be read in only one way. Pass {option('dates', '%H:%M')} for hours and minutes, or "
@@ -139,28 +158,33 @@ def _starts_with_minutes(parts: np.ndarray, how: str | None, place: str) -> bool
 
 def past_midnight(clocks: np.ndarray, sensors: np.ndarray, notes: list[str]) -> np.ndarray:
     """Times of day, with a day added wherever a sensor's clock turns over. Rows may be reversed or shuffled."""
-    import pandas as pd
-
     if clocks.max() >= _DAY:
         return clocks
+    days = _day_of_each_row(clocks, sensors)
+    if days.any():
+        notes.append(f"The clock passes midnight, so {np.count_nonzero(days):,} rows were put on a later day.")
+    return clocks + days * _DAY
+
+
+def _day_of_each_row(clocks: np.ndarray, sensors: np.ndarray) -> np.ndarray:
+    """How many times its sensor's clock has passed midnight before each row."""
+    import pandas as pd
+
     for direction in (1, -1):
-        times, owners = pd.Series(clocks[::direction]), sensors[::direction]
+        times = pd.Series(clocks[::direction])
+        owners = sensors[::direction]
         steps = times.groupby(owners).diff()
         falls = steps < np.timedelta64(0)
         if (steps[falls] <= -_DAY / 2).all():
             # A sensor whose first row comes long before the fullest one's was switched on after midnight.
-            late = (
-                times.groupby(owners).transform("first")
-                < times[owners == np.bincount(owners).argmax()].iloc[0] - _DAY / 2
-            )
-            # Each row's day is the number of times that its sensor's clock has turned over.
-            days = (falls.groupby(owners).cumsum() + late).to_numpy()[::direction]
-            break
-    else:
-        # The rows are in no order, so the record begins after its widest gap, if that is over half a day.
-        distinct = np.unique(clocks)
-        gaps = np.diff(distinct)
-        days = (clocks <= distinct[gaps.argmax()]) * int(gaps.max() > _DAY / 2)
-    if days.any():
-        notes.append(f"The clock passes midnight, so {np.count_nonzero(days):,} rows were put on a later day.")
-    return clocks + days * _DAY
+            fullest = np.bincount(owners).argmax()
+            start = times[owners == fullest].iloc[0]
+            is_late = times.groupby(owners).transform("first") < start - _DAY / 2
+            days = falls.groupby(owners).cumsum() + is_late
+            return days.to_numpy()[::direction]
+    # The rows are in no order, so the record begins after its widest gap, if that is over half a day.
+    distinct = np.unique(clocks)
+    gaps = np.diff(distinct)
+    if gaps.max() > _DAY / 2:
+        return (clocks <= distinct[gaps.argmax()]).astype(int)
+    return np.zeros(len(clocks), int)

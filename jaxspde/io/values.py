@@ -24,18 +24,22 @@ def decoded(variable: Variable, missing: tuple[float, ...] = (), lost: Counter[s
 
     As values are read, `lost` counts those that become missing, by the reason.
     """
-    attrs, stored = variable.attrs, variable.array.dtype
+    attrs = variable.attrs
+    stored = variable.array.dtype
     fills = np.concatenate([_numbers(attrs, "_FillValue"), _numbers(attrs, "missing_value"), missing])
     fills = np.unique(fills[~np.isnan(fills)])
-    with np.errstate(over="ignore"):
-        fills = fills.astype(stored) if stored.kind in "fc" else fills
-    scale, offset = (next(iter(_numbers(attrs, key)), None) for key in PACKING_KEYS)
+    if stored.kind in "fc":
+        with np.errstate(over="ignore"):
+            fills = fills.astype(stored)
+    scale = _first_number(attrs, "scale_factor")
+    offset = _first_number(attrs, "add_offset")
     packed = scale is not None or offset is not None
     unsigned = stored.kind == "i" and str(attrs.get("_Unsigned")).lower() == "true"
     low, high, physical_range = _valid_range(attrs, stored, unsigned)
     bounded = np.isfinite([low, high]).any() and stored.kind != "c"
     dtype = np.dtype(np.float64) if packed or variable.calibration else lazy.real_dtype(stored)
-    dtype = np.result_type(dtype, np.complex64) if stored.kind == "c" else dtype
+    if stored.kind == "c":
+        dtype = np.result_type(dtype, np.complex64)
 
     def decode(block: np.ndarray) -> np.ndarray:
         counts = block.astype(f"u{stored.itemsize}") if unsigned else block
@@ -69,7 +73,8 @@ def _valid_range(attrs: Mapping[str, Any], stored: np.dtype, unsigned: bool) -> 
         max([-np.inf, *bounds[:1], *_numbers(attrs, "valid_min")]),
         min([np.inf, *bounds[1:], *_numbers(attrs, "valid_max")]),
     ]
-    physical = stored.kind != "f" and any(np.asarray(attrs.get(key, 0)).dtype.kind == "f" for key in VALID_KEYS)
+    has_float_ends = any(np.asarray(attrs.get(key, 0)).dtype.kind == "f" for key in VALID_KEYS)
+    physical = has_float_ends and stored.kind != "f"
     if unsigned and not physical:
         ends = [end % 2 ** (8 * stored.itemsize) if np.isfinite(end) else end for end in ends]
     return float(ends[0]), float(ends[1]), physical
@@ -95,8 +100,9 @@ def without_usual_fills(array: Any, name: str, notes: list[str]) -> Any:
         return array
     usual = np.array(_USUAL_FILLS + _USUAL_HUGE_FILLS, array.dtype)
     usual = np.append(usual, usual.astype(np.float32).astype(array.dtype))
-    seen = array if isinstance(array, np.ndarray) else lazy.sample(array)
-    if seen is array and not _may_hold(array, usual):
+    in_memory = isinstance(array, np.ndarray)
+    seen = array if in_memory else lazy.sample(array)
+    if in_memory and not _may_hold(array, usual):
         return array
     is_usual = np.isin(seen, usual)
     rest = seen[~is_usual & np.isfinite(seen)]
@@ -107,21 +113,31 @@ def without_usual_fills(array: Any, name: str, notes: list[str]) -> Any:
     floor = 0 if low >= 0 else low - margin  # in counts and densities, any negative one stands out
     fills = usual[(usual < np.float64(floor)) | (usual > np.float64(high + margin))]
     if found := np.intersect1d(seen[is_usual], fills).tolist():
-        count = f"{np.isin(seen, fills).sum():,} times" + ("" if seen is array else " in a few frames")
+        listed = " and ".join(f"{fill:g}" for fill in found)
+        count = np.isin(seen, fills).sum()
+        where = "" if in_memory else " in a few frames"
         notes.append(
-            f"In '{name}', {' and '.join(f'{fill:g}' for fill in found)} lies far outside the other values and was "
-            f"taken as missing, {count}. Pass missing=() to keep it."
+            f"In '{name}', {listed} lies far outside the other values and was taken as missing, "
+            f"{count:,} times{where}. Pass missing=() to keep it."
         )
 
     def blank(block: np.ndarray) -> np.ndarray:
         return np.where(np.isin(block, fills), np.nan, block) if _may_hold(block, fills) else block
 
-    return blank(array) if seen is array else lazy.transformed(array, blank, array.dtype)
+    return blank(array) if in_memory else lazy.transformed(array, blank, array.dtype)
 
 
 def _may_hold(block: np.ndarray, fills: np.ndarray) -> bool:
     """Whether any of `fills` lies within the range of `block`. This quick test spares most blocks a search."""
-    return bool(np.any((fills >= np.fmin.reduce(block, None)) & (fills <= np.fmax.reduce(block, None))))
+    low = np.fmin.reduce(block, axis=None)
+    high = np.fmax.reduce(block, axis=None)
+    return bool(np.any((fills >= low) & (fills <= high)))
+
+
+def _first_number(attrs: Mapping[str, Any], key: str) -> np.float64 | None:
+    """The first number of the attribute `key`, or None if there is none."""
+    numbers = _numbers(attrs, key)
+    return numbers[0] if numbers.size else None
 
 
 def _numbers(attrs: Mapping[str, Any], key: str) -> np.ndarray:
