@@ -43,7 +43,8 @@ class Mended:
 
     def record(self, data: Ensemble, note: str, fault: str) -> None:
         """Go on with `data`, in which a fault is mended. If that was not asked for, the note says how to undo it."""
-        self.data, self.sample = data, ends(data)
+        self.data = data
+        self.sample = ends(data)
         self.faults.append(fault)
         if not self.wishes.get(fault):
             note += f" If that is wrong, pass assume=Assumptions({fault}=False)."
@@ -63,7 +64,8 @@ def _repeats(mended: Mended) -> None:
 def _outliers(mended: Mended, name: str) -> None:
     """Turn one field's spikes and stuck nodes into gaps."""
     u = mended.stretches(name)
-    step, stuck = pixels.step_size(u), pixels.stuck(u)
+    step = pixels.step_size(u)
+    stuck = pixels.stuck(u)
     share = pixels.spikes(u, step).mean()
     if not (share or stuck.any() or mended.wishes.get("outliers")):
         return
@@ -94,8 +96,12 @@ def _light(mended: Mended, name: str) -> None:
     could_be_light = light.is_brightness(mended.sample[name])
 
     def has(fault: str) -> bool:
-        if (wish := mended.wishes.get(fault)) is not None or not could_be_light:
+        """Whether to correct this fault: as the user wishes, or else as its test says."""
+        wish = mended.wishes.get(fault)
+        if wish is not None:
             return bool(wish)
+        if not could_be_light:
+            return False
         if fault == "flicker":
             return light.flickers(mended.stretches(name))
         if fault == "bleaching":
@@ -127,11 +133,11 @@ def mend(data: Ensemble, wishes: Mapping[str, bool | None]) -> Mended:
     sample = ends(data)
     quanta = {name: pixels.Quantum.of(np.concatenate(u)) for name, u in sample.items()}
     mended = Mended(data, wishes, sample, quanta)
-    mended.notes += (
-        f"The values of {name} are rounded to steps of {quantum.size:.3g}. That counts as sensor noise."
-        for name, quantum in mended.quanta.items()
-        if quantum.size
-    )
+    for name, quantum in quanta.items():
+        if quantum.size:
+            mended.notes.append(
+                f"The values of {name} are rounded to steps of {quantum.size:.3g}. That counts as sensor noise."
+            )
     if not all(np.isfinite(u).any() for u in mended.sample.values()):
         return mended
     with warnings.catch_warnings(), np.errstate(all="ignore"):

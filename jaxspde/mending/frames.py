@@ -12,7 +12,9 @@ def _changes(fields: list[Frames]) -> Int[np.ndarray, "runs steps"]:
     """How many values differ from the frame before. A step with no value at all counts as one change."""
     by_field = [np.diff(u, axis=1).reshape(len(u), u.shape[1] - 1, -1) for u in fields]
     steps = np.concatenate(by_field, -1)
-    return (abs(steps) > 0).sum(-1) + np.isnan(steps).all(-1)
+    changed = (abs(steps) > 0).sum(axis=-1)
+    is_gap = np.isnan(steps).all(axis=-1)
+    return np.where(is_gap, 1, changed)
 
 
 def _stalls(changes: Int[np.ndarray, "runs steps"], values: int) -> Bool[np.ndarray, "runs steps"]:
@@ -22,6 +24,7 @@ def _stalls(changes: Int[np.ndarray, "runs steps"], values: int) -> Bool[np.ndar
     """
 
     def busy_before(counts: Int[np.ndarray, "runs steps"]) -> Bool[np.ndarray, "runs steps"]:
+        """Whether the latest step that changed anything changed much. A still first step has none, and passes."""
         step = np.arange(counts.shape[1])
         last_moving = np.maximum.accumulate(np.where(counts > 0, step, 0), 1)
         was_busy = np.take_along_axis(counts, last_moving, 1) >= min(LEAST_EVENTS, values)
@@ -33,7 +36,8 @@ def _stalls(changes: Int[np.ndarray, "runs steps"], values: int) -> Bool[np.ndar
 
 def has_repeats(fields: list[Frames]) -> bool:
     """Whether the camera stalled anywhere in this sample: all fields stand still for a frame, amid motion."""
-    return bool(_stalls(_changes(fields), fields[0][0, 0].size).any())
+    values_in_a_frame = fields[0][0, 0].size
+    return bool(_stalls(_changes(fields), values_in_a_frame).any())
 
 
 def without_repeats(data: Ensemble, only_stalls: bool) -> tuple[Ensemble, int]:

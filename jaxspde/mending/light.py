@@ -30,7 +30,9 @@ def is_brightness(u: Ends) -> bool:
     frame_means = np.nanmean(_flat(u, u.ndim - 3), -1)
     if not (frame_means != 0).all():
         return False
-    return bool(np.nanmean(np.diff(u, 2, axis=2) ** 2) > np.nanmean(np.diff(u, 1, axis=2) ** 2) / 2)
+    first_differences = np.nanmean(np.diff(u, 1, axis=2) ** 2)
+    second_differences = np.nanmean(np.diff(u, 2, axis=2) ** 2)
+    return bool(second_differences > first_differences / 2)
 
 
 def _follows(contrast: np.ndarray, brightness: np.ndarray) -> bool:
@@ -87,7 +89,8 @@ def _smoothed(a: Float[np.ndarray, "*space"], periodic: tuple[bool, ...]) -> Flo
     known = np.isfinite(a)
     sds = [n / _REGIONS / 2 for n in a.shape]
     ends = ["wrap" if wraps else "constant" for wraps in periodic]
-    total, weight = (gaussian_filter(b, sds, mode=ends) for b in (np.where(known, a, 0.0), known * 1.0))
+    total = gaussian_filter(np.where(known, a, 0.0), sds, mode=ends)
+    weight = gaussian_filter(known.astype(float), sds, mode=ends)
     return total / weight
 
 
@@ -96,7 +99,7 @@ def lighting(u: Ends, periodic: tuple[bool, ...]) -> Float[np.ndarray, "*space"]
 
     What the blur took from the picture is blurred and put back (Tukey's twicing).
     """
-    picture = np.nanmean(u, (0, 1, 2), float)
+    picture = np.nanmean(u, axis=(0, 1, 2), dtype=float)
     light = _smoothed(picture, periodic)
     light += _smoothed(picture - light, periodic)
     return np.where(light > 0, light / np.nanmean(light), 1)
@@ -114,11 +117,13 @@ def is_uneven(u: Ends) -> bool:
     def by_region(a: np.ndarray) -> np.ndarray:
         """ln of each region's mean, less the average of those."""
         for axis, n in enumerate(a.shape):
-            a = np.stack([np.nanmean(part, axis) for part in np.array_split(a, min(_REGIONS, n), axis)], axis)
+            strips = np.array_split(a, min(_REGIONS, n), axis)
+            a = np.stack([np.nanmean(strip, axis) for strip in strips], axis)
         return np.log(a).ravel() - np.nanmean(np.log(a))
 
     early, late = (by_region(np.nanmean(stretch, (0, 1))) for stretch in u)
-    steady, changing = np.nanstd(early + late) / 2, np.nanstd(late - early) / 2
+    steady = np.nanstd(early + late) / 2
+    changing = np.nanstd(late - early) / 2
     if not (steady > LEAST_GAIN_CHANGE > changing and _follows(late, early)):
         return False
     step_variance = np.nanmean(np.diff(u, axis=2) ** 2, (0, 1, 2))
@@ -134,7 +139,7 @@ def _brightness(data: Ensemble, name: str) -> tuple[Float[np.ndarray, "runs fram
     """
     level = np.empty((data.realizations, data.frames))
     for runs, frames, fields in in_turn(data):
-        level[runs, frames] = np.nanmean(_flat(fields[name], data.grid.ndim), -1, float)
+        level[runs, frames] = np.nanmean(_flat(fields[name], data.grid.ndim), axis=-1, dtype=float)
     if (level <= 0).any():
         raise ValueError(
             f"Some frames of {name} have no positive mean, so it has no brightness to correct. Mask dark frames, or "

@@ -15,7 +15,8 @@ _SWEEPS = 40  # of the iteration that estimates saturated values
 
 def _moved(u: Frames, at: tuple[np.ndarray, ...], axis: int, by: int, beyond: float | None = None) -> np.ndarray:
     """The values `by` places along an axis from the indices `at`. Past its ends they are `beyond`, or mirrored."""
-    last, place = u.shape[axis] - 1, at[axis] + by
+    last = u.shape[axis] - 1
+    place = at[axis] + by
     reflected = (last - abs(last - abs(place))).clip(0)
     values = u[*at[:axis], reflected, *at[axis + 1 :]]
     return values if beyond is None else np.where((place < 0) | (place > last), beyond, values)
@@ -54,7 +55,8 @@ def spikes(u: Frames, step: float) -> Bool[np.ndarray, "runs frames *space"]:
     neighbours = np.sort([_moved(u, suspects, *move, np.nan) for move in moves], 0)  # gaps come last
     trimmed = u.ndim - 2
     highest_rank = (np.isfinite(neighbours).sum(0) - 1 - trimmed).clip(trimmed)
-    low, high = neighbours[trimmed], neighbours[highest_rank, np.arange(neighbours.shape[1])]
+    low = neighbours[trimmed]
+    high = neighbours[highest_rank, np.arange(neighbours.shape[1])]
     distance = np.maximum(u[suspects] - high, low - u[suspects])
     found[suspects] = distance > SPIKE_SIZE * np.maximum(step, high - low)
     return found
@@ -81,7 +83,9 @@ def is_clipped(u: Frames) -> bool:
     below = u < levels[-1]
     has_arrived = np.logical_or.accumulate(below[:, :-1] & top[:, 1:], 1)
     visitors = (has_arrived & below[:, 1:]).any(1).sum()
-    return bool(min(len(levels), visitors) >= LEAST_EVENTS and counts[-1] > 2 * counts[-4:-1].max())
+    if min(len(levels), visitors) < LEAST_EVENTS:
+        return False
+    return bool(counts[-1] > 2 * counts[-4:-1].max())  # the top level against the three below it
 
 
 def _around(u: Frames, at: tuple[np.ndarray, ...]) -> Float[np.ndarray, "features points"]:
@@ -125,8 +129,10 @@ class Ceiling(NamedTuple):
         saturated too, so it is iterated in half steps. To leave such values out would keep only the steps that happen
         to lead downwards.
         """
-        at, excess = np.nonzero(u >= self.level), u - self.level
-        for _ in range(_SWEEPS if self.sd and len(at[0]) else 0):
+        at = np.nonzero(u >= self.level)
+        excess = u - self.level
+        sweeps = _SWEEPS if self.sd and len(at[0]) else 0
+        for _ in range(sweeps):
             mean = np.nan_to_num(self.weights @ _around(excess, at))
             mean += self.sd * np.sqrt(2 / np.pi) / erfcx(-mean / (self.sd * np.sqrt(2)))
             excess[at] = (excess[at] + mean) / 2
@@ -164,5 +170,6 @@ class Quantum(NamedTuple):
             return cls()
         steps = np.diff(u, axis=1)
         moving = float(np.mean(steps[np.isfinite(steps)] != 0))
-        lasting = size**2 * moving * (moving < 0.5)
-        return cls(size, lasting, matters=bool(size**2 / 6 > ROUNDING_SHARE * np.nanmean(steps**2)))
+        lasting = 0.0 if moving >= 0.5 else size**2 * moving
+        matters = bool(size**2 / 6 > ROUNDING_SHARE * np.nanmean(steps**2))
+        return cls(size, lasting, matters)

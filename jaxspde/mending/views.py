@@ -32,8 +32,9 @@ def ends(data: Ensemble) -> dict[str, Ends]:
     length = min(max(length, 4), data.frames)
     run_count = max(_SAMPLE_VALUES // (length * pair), 1)
     runs = slice(0, None, math.ceil(data.realizations / run_count))
-    parts = data.read(runs, slice(0, length)), data.read(runs, slice(-length, None))
-    return {name: np.stack([part[name] for part in parts]) for name in evolving(data)}
+    first = data.read(runs, slice(0, length))
+    last = data.read(runs, slice(-length, None))
+    return {name: np.stack([first[name], last[name]]) for name in evolving(data)}
 
 
 def in_turn(data: Ensemble, before: int = 0) -> Iterator[tuple[slice, slice, dict[str, Frames]]]:
@@ -99,7 +100,8 @@ def _replaced(data: Ensemble, name: str, array: lazy.LazyArray, at_sensors: Chan
     """The data with another array for one field, and `at_sensors` applied to that field's readings, if any."""
     fields = tuple({**data.fields, name: array}.values())
     rebuilt = data.tree_unflatten(data._header, (fields, data.grid, data.times))
-    if (readings := data._readings) is None:
+    readings = data._readings
+    if readings is None:
         return rebuilt
     values = {**readings.values, name: _changed(readings.values[name], at_sensors)}
     return rebuilt._with_readings(replace(readings, values=values))
@@ -112,7 +114,9 @@ def _changed(array: Any, change: Change, margin: int = 0) -> lazy.LazyArray:
     def read(index: lazy.Index) -> np.ndarray:
         wanted = range(array.shape[1])[index[1]]
         span = slice(max(wanted[0] - margin, 0), wanted[-1] + 1 + margin, 1)
-        values = change(np.asarray(lazy.take(array, (index[0], span)), dtype), index[0], span)
+        runs = index[0]
+        stored = np.asarray(lazy.take(array, (runs, span)), dtype)
+        values = change(stored, runs, span)
         within_span = slice(wanted[0] - span.start, wanted[-1] + 1 - span.start, wanted.step)
         return values[:, within_span, *index[2:]].astype(dtype)
 

@@ -15,8 +15,9 @@ _FRAME_MILLISECONDS = 120
 def _lines(axes: Any, x: np.ndarray, films: Sequence[np.ndarray], limits: Any, label: str) -> Callable[[int], None]:
     """Draw each film's first frame as a curve, and return the function that shows another frame."""
     lines = [ax.plot(x, film[0], color=BLUE)[0] for ax, film in zip(axes, films, strict=True)]
-    margin = 0.2 * (limits[1] - limits[0]) or 1
-    axes[0].set(ylim=(limits[0] - margin, limits[1] + margin), ylabel=label)
+    low, high = limits
+    margin = 0.2 * (high - low) or 1
+    axes[0].set(ylim=(low - margin, high + margin), ylabel=label)
 
     def show(frame: int) -> None:
         for line, film in zip(lines, films, strict=True):
@@ -32,9 +33,8 @@ def _images(axes: Any, x: Any, y: Any, films: Sequence[np.ndarray], limits: Any,
     colours = matplotlib.colormaps["viridis"].with_extremes(bad=GREY)
     aspect = aspect_of(np.ptp(x), np.ptp(y))
     style = {"cmap": colours, "vmin": limits[0], "vmax": limits[1], "origin": "lower", "aspect": aspect}
-    images = [
-        ax.imshow(film[0].T, extent=(x[0], x[-1], y[0], y[-1]), **style) for ax, film in zip(axes, films, strict=True)
-    ]
+    extent = (x[0], x[-1], y[0], y[-1])
+    images = [ax.imshow(film[0].T, extent=extent, **style) for ax, film in zip(axes, films, strict=True)]
     axes[0].figure.colorbar(images[0], ax=axes, label=label)
 
     def show(frame: int) -> None:
@@ -60,12 +60,15 @@ def side_by_side(
     from matplotlib.figure import Figure
     from PIL import Image
 
-    films = [film[..., film.shape[-1] // 2] if len(coordinates) == 3 else film for film in (data, model)]
+    films = [data, model]
+    if len(coordinates) == 3:
+        films = [film[..., film.shape[-1] // 2] for film in films]
     known = data[np.isfinite(data)]
     limits = np.percentile(known if known.size else [0, 1], [0.1, 99.9])
     label = with_unit(name, {name: 1}, units)
     figure = Figure((8.0, 3.0 if len(coordinates) == 1 else 3.8), dpi=90, layout="constrained")
-    canvas, axes = FigureCanvasAgg(figure), figure.subplots(1, 2, sharey=True)
+    canvas = FigureCanvasAgg(figure)
+    axes = figure.subplots(1, 2, sharey=True)
     if len(coordinates) == 1:
         show = _lines(axes, coordinates[0], films, limits, label)
     else:

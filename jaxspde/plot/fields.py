@@ -118,21 +118,24 @@ def prediction(
     if given is not None and spread_label is None:
         raise ValueError("Say which spread the sd is, as in spread_label='sd over the posterior, same noise'.")
     view = _view(grid, times, frames, -1)
-    true, found = (np.ma.masked_invalid(np.asarray(runs[:, *view.plane], float)) for runs in (true, found))
+    true = np.ma.masked_invalid(np.asarray(true[:, *view.plane], float))
+    found = np.ma.masked_invalid(np.asarray(found[:, *view.plane], float))
     # A gap in the truth is a missing measurement and is skipped. One in the prediction is a failure, and must show.
-    found = np.ma.masked_where(np.broadcast_to(np.ma.getmaskarray(found).any(axis=0), found.shape), found)
-    means = true.mean(axis=0), found.mean(axis=0)
+    failed_in_any_run = np.ma.getmaskarray(found).any(axis=0)
+    found = np.ma.masked_where(np.broadcast_to(failed_in_any_run, found.shape), found)
+    true_mean = true.mean(axis=0)
+    found_mean = found.mean(axis=0)
     sd = found.std(axis=0, ddof=1) if given is None else np.asarray(given[view.plane], float)
     if spread_label is None:
         spread_label = f"sd over {len(found)} predicted realizations" if len(found) > 1 else "no sd from 1 realization"
 
     panels = four_axes(axes)
-    both = np.ma.stack(means).compressed()
+    both = np.ma.stack([true_mean, found_mean]).compressed()
     shared = (both.min(), both.max()) if both.size else (None, None)
     contents = [
-        (means[0], _mean_title("truth", len(true)), label, "viridis", shared),
-        (means[1], _mean_title("discovered", len(found)), label, "viridis", shared),
-        (np.abs(means[0] - means[1]), "absolute error", f"|error in {label}|", "magma", (0, None)),
+        (true_mean, _mean_title("truth", len(true)), label, "viridis", shared),
+        (found_mean, _mean_title("discovered", len(found)), label, "viridis", shared),
+        (np.abs(true_mean - found_mean), "absolute error", f"|error in {label}|", "magma", (0, None)),
         (sd, spread_label, f"sd of {label}", "magma", (0, None)),
     ]
     for ax, (image, title, quantity, colours, limits) in zip(panels.flat, contents, strict=True):
@@ -142,6 +145,7 @@ def prediction(
 
 
 def _mean_title(name: str, realizations: int) -> str:
+    """A panel's title, which says so if the panel shows a mean over several realizations."""
     return name if realizations == 1 else f"{name}, mean of {realizations}"
 
 
@@ -172,7 +176,8 @@ def _view(grid: Grid, times: ArrayLike | None, frames: int, frame: int) -> _View
     place = f"{clock} = {instants[frame]:.4g}"
     if len(others) == 2:
         middle = len(others[1]) // 2
-        plane, place = (frame, slice(None), slice(None), middle), f"{place}, z = {others[1][middle]:.4g}"
+        plane = (frame, slice(None), slice(None), middle)
+        place += f", z = {others[1][middle]:.4g}"
     return _View(plane, x, others[0], ("x", "y"), place)
 
 

@@ -17,12 +17,17 @@ if TYPE_CHECKING:
 _MOST_RECORDS = 32
 _MOST_PROFILES = 12
 _FEWEST_FRAMES_IN_A_RECORD = 20
-_MOST_ROWS, _MOST_PROFILES_IN_A_ROW = 8, 3
+_MOST_ROWS = 8
+_MOST_PROFILES_IN_A_ROW = 3
 _MOST_DOTS = 150  # in a panel; more readings are joined by a line
 
 _REACH = 1.0  # how far beyond the readings a panel follows the forecast, as a multiple of their range
 _PALE = "#BDBDBD"
-_READ, _DRIVING, _FORECAST = "readings", "readings that drive the forecast", "forecast"
+
+# The entries of the legend.
+_READ = "readings"
+_DRIVING = "readings that drive the forecast"
+_FORECAST = "forecast"
 
 
 def sensors(
@@ -65,25 +70,35 @@ def sensors(
         >>> axes[1].get_title("left"), axes[1].get_title("right")
         ('x = 0.5 cm', 'rms error 0.01')
     """
-    instants, places, units = vector("times", times), _places(positions), units or {}
+    instants = vector("times", times)
+    places = _places(positions)
+    units = units or {}
     shape = (len(instants), len(places))
-    read, expected = _by_frame("readings", readings, shape), _by_frame("forecast", forecast, shape)
+    read = _by_frame("readings", readings, shape)
+    expected = _by_frame("forecast", forecast, shape)
     drives = np.zeros(len(places), bool) if driving is None else vector("driving", driving, len(places)) != 0
 
     order = np.lexsort(places.T[::-1])
-    places, read, expected, drives = places[order], read[:, order], expected[:, order], drives[order]
+    places = places[order]
+    read = read[:, order]
+    expected = expected[:, order]
+    drives = drives[order]
+
     as_profiles = places.shape[1] == 1 and len(instants) < min(len(places), _FEWEST_FRAMES_IN_A_RECORD)
     count = len(instants) if as_profiles else len(places)
+    noun = "frame" if as_profiles else "sensor"
     if axes is None:
-        panels = _new_panels(min(count, _MOST_PROFILES if as_profiles else _MOST_RECORDS), as_profiles)
+        most = _MOST_PROFILES if as_profiles else _MOST_RECORDS
+        panels = _new_panels(min(count, most), as_profiles)
     else:
-        panels = _given_panels(axes, count, "frame" if as_profiles else "sensor")
+        panels = _given_panels(axes, count, noun)
 
     for ax, k in zip(panels, _spread(count, len(panels)), strict=True):
         if as_profiles:
             _profile(ax, places[:, 0], read[k], expected[k], drives)
             _limit(ax, read, expected)
-            where, verdict = _place("t", instants[k : k + 1], units), _error(read[k, ~drives], expected[k, ~drives])
+            where = _place("t", instants[k : k + 1], units)
+            verdict = _error(read[k, ~drives], expected[k, ~drives])
         else:
             _record(ax, instants, read[:, k], expected[:, k], drives[k])
             _limit(ax, read[:, k], expected[:, k])
@@ -93,13 +108,14 @@ def sensors(
         ax.set_title(verdict, loc="right", fontsize="small", pad=3)
 
     across = "x" if as_profiles else "t"
-    labels = with_unit(across, {across: 1}, units), with_unit(label, {label: 1}, units)
+    xlabel = with_unit(across, {across: 1}, units)
+    ylabel = with_unit(label, {label: 1}, units)
     if axes is None:
-        shown = f"{len(panels)} of {count:,} {'frames' if as_profiles else 'sensors'}" if len(panels) < count else None
-        _label_figure(panels, *labels, shown)
+        shown = f"{len(panels)} of {count:,} {noun}s" if len(panels) < count else None
+        _label_figure(panels, xlabel, ylabel, shown)
     else:
         for ax in panels:
-            ax.set(xlabel=labels[0], ylabel=labels[1])
+            ax.set(xlabel=xlabel, ylabel=ylabel)
         panels[0].legend(*_legend_entries(panels), fontsize="small")
     return panels
 
@@ -107,7 +123,8 @@ def sensors(
 def _places(positions: ArrayLike) -> Float[np.ndarray, "sensors axes"]:
     """`positions` as a checked array with a row for each sensor."""
     places = np.asarray(positions, float)
-    places = places[:, None] if places.ndim == 1 else places
+    if places.ndim == 1:
+        places = places[:, None]
     if places.ndim != 2 or not 1 <= places.shape[1] <= len(AXES):
         raise ValueError(
             f"positions must have shape [sensor, axis], with one to three axes, but its shape is {places.shape}."
@@ -170,16 +187,17 @@ def _record(
     drives: bool,
 ) -> None:
     """One sensor against time. Lines break at gaps and pauses, and a reading with no neighbour is a dot."""
-    colour, name = (BLUE, _DRIVING) if drives else (GREY, _READ)
+    name = _DRIVING if drives else _READ
     if len(times) <= _MOST_DOTS:
-        ax.plot(times, read, "o", color=colour, markersize=3.5, label=name)
+        ax.plot(times, read, "o", color=BLUE if drives else GREY, markersize=3.5, label=name)
     else:
         breaks = 1 + np.flatnonzero(pauses(np.diff(times)))
         times, read, expected = (np.insert(values, breaks, np.nan) for values in (times, read, expected))
         present = np.pad(np.isfinite(read), 1)
         alone = present[1:-1] & ~present[:-2] & ~present[2:]
         # Wide and pale, so that the readings still show behind a forecast that matches them.
-        colour, width = (BLUE, 1.2) if drives else (_PALE, 3.2)
+        colour = BLUE if drives else _PALE
+        width = 1.2 if drives else 3.2
         ax.plot(times, read, color=colour, linewidth=width, label=name)
         ax.plot(times[alone], read[alone], "o", color=colour, markersize=width, markeredgewidth=0)
     if not drives:
@@ -223,7 +241,8 @@ def _error(read: Float[np.ndarray, " values"], expected: Float[np.ndarray, " val
         return "no forecast"
     with np.errstate(over="ignore"):
         size = float(f"{np.sqrt(np.nanmean(errors**2)):.2g}")
-    return f"rms error {size:g}" + (" where forecast" if np.isnan(errors).any() else "")
+    caveat = " where forecast" if np.isnan(errors).any() else ""
+    return f"rms error {size:g}{caveat}"
 
 
 def _place(names: Sequence[str], values: Float[np.ndarray, " axes"], units: Mapping[str, str]) -> str:

@@ -59,7 +59,8 @@ def diagnostics(
     density = vector("residual_density", residual_density)
     edges = vector("residual_edges", residual_edges, len(density) + 1)
     correlations = vector("autocorrelation", autocorrelation)
-    instants, modes = vector("times", times), vector("wavenumbers", wavenumbers)
+    instants = vector("times", times)
+    modes = vector("wavenumbers", wavenumbers)
     variances = _curves("variance", data_variance, model_variance, len(instants))
     spectra = _curves("spectrum", data_spectrum, model_spectrum, len(modes))
 
@@ -111,6 +112,8 @@ def _memory(ax: "Axes", correlations: np.ndarray) -> None:
 
 def _compare(ax: "Axes", positions: np.ndarray, curves: list[np.ndarray]) -> None:
     """The data's curve, and over it the model's if there is one."""
-    for curve, style, colour, name in zip(curves, ("-", "--"), (BLUE, VERMILION), ("data", "model"), strict=False):
-        ax.plot(positions, curve, linestyle=style, marker="." if len(curve) < 20 else "", color=colour, label=name)
+    styles = [("data", "-", BLUE), ("model", "--", VERMILION)]
+    for curve, (name, linestyle, colour) in zip(curves, styles, strict=False):
+        marker = "." if len(curve) < 20 else ""
+        ax.plot(positions, curve, linestyle=linestyle, marker=marker, color=colour, label=name)
     ax.legend(frameon=False)
