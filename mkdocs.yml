@@ -22,6 +22,7 @@ nav:
   - Notebooks:
       - notebooks/film_to_diffusion.md
       - notebooks/varying_medium.md
+      - notebooks/velocity_to_navier_stokes.md
       - notebooks/plan_a_setup.md
       - notebooks/reproduce_the_paper.md
       - notebooks/differentiate_the_elbo.md

@@ -24,7 +24,10 @@ _TOLERANCE = 0.05
 _AS_FOUND = {
     "patchy_growth": jaxspde.SPDE("u_xx + 0.5*u - u^3", "0.49"),
     "michaelis_menten": jaxspde.SPDE("0.5*u_xx + 1.5 - 3*u/(K + u)", "0.01"),
+    "unequal_samples": jaxspde.SPDE("u_xx - u", "0.25"),
 }
+_RENAMED = {"delay(u, 1)": "delay(u, T)"}
+_CONSTANTS = {"K": 0.8, "T": 1.0}
 
 
 def spelled(truth: Mapping[str, float], names: Sequence[str]) -> dict[str, float]:
@@ -40,7 +43,7 @@ def compare(model: jaxspde.SPDE, found: jaxspde.Discovery) -> dict[str, Any]:
     faults = []
     for field, equation in found.equations.items():
         for side, fit, true in ("drift", equation.drift, model.drift), ("g²", equation.diffusion, model.diffusion):
-            truth = spelled(true[field], fit.names)
+            truth = spelled({_RENAMED.get(term, term): c for term, c in true[field].items()}, fit.names)
             result = score(fit.coefficients, truth)
             errors[side].append(error := result.error / (math.hypot(*truth.values()) or 1))
             wrong = [f"{how} {', '.join(t)}" for how, t in (("false", result.false), ("missing", result.missing)) if t]
@@ -51,21 +54,32 @@ def compare(model: jaxspde.SPDE, found: jaxspde.Discovery) -> dict[str, Any]:
     return {"drift_error": max(errors["drift"]), "diffusion_error": max(errors["g²"]), "faults": faults}
 
 
-def as_found(found: jaxspde.Discovery) -> jaxspde.SPDE:
-    sides = ({n: getattr(e, side).coefficients for n, e in found.equations.items()} for side in ("drift", "diffusion"))
-    return jaxspde.SPDE(*sides, found.model.noise, time_order=found.model.time_order)
+def as_found(found: jaxspde.Discovery) -> list[str]:
+    """Each field's drift and g² as they were selected, with a profile as its average and a constant by its name."""
+
+    def written(fit: Any) -> str:
+        return " ".join(f"{value:+.4g} [{term}]" for term, value in fit.coefficients.items()) or "0"
+
+    return [f"{name}: drift {written(e.drift)}; g² {written(e.diffusion)}" for name, e in found.equations.items()]
 
 
 def wider_parts(example: gallery.Example, found: jaxspde.Discovery) -> Iterator[tuple[str, str]]:
-    """Each profile, constant and correlation in words, and the same again if it is off."""
+    """Each profile, constant, memory and correlation in words, and the same again if it is off."""
     equation, parts = next(iter(found.equations.values())), []
-    if "vary" in example.options:
+    if example.options.get("vary") == "run":
+        profile = equation.drift.profiles.get("u_xx")
+        error = np.sqrt(np.mean(((profile.mean if profile else 0) - example.model.drift["u"]["u_xx"]) ** 2))
+        parts.append((f"the runs' diffusivities are {error:.3f} off (rms)", error))
+    elif "vary" in example.options:
         profile = equation.drift.profiles.get("u")
         error = np.sqrt(np.mean(((profile.mean if profile else 0) - 0.5 - np.sin(np.pi * example.grid.x / 10)) ** 2))
         parts.append((f"the profile of u is {error:.3f} off (rms)", error))
     for name in example.options.get("parameters", ()):
         mean, sd = found.parameters.get(name, (0.0, 0.0))
-        parts.append((f"{name} = {mean:.3f} ± {sd:.3f}", abs(mean / 0.8 - 1)))
+        parts.append((f"{name} = {mean:.3f} ± {sd:.3f}", abs(mean / _CONSTANTS[name] - 1)))
+    if true := example.model.noise_time.get("u"):
+        mean, sd = equation.noise_time or (0.0, 0.0)
+        parts.append((f"the noise's memory is {mean:.3f} ± {sd:.3f}", abs(mean / true - 1)))
     for other, true in example.model.noise_correlation.get("u", {}).items():
         seen = equation.noise_correlation.get(other, 0.0)
         parts.append((f"the noises' correlation is {seen:.3f}", abs(seen - true)))
@@ -92,7 +106,7 @@ def rediscover(example: gallery.Example, seed: int, quick: bool, ax: Axes) -> di
         "shape": data.fields[field].shape,
         "library": list(dict.fromkeys(name for e in found.equations.values() for name in e.drift.names)),
         "true": repr(example.model),
-        "discovered": "\n".join([repr(as_found(found)), *filter(None, remarks)]),
+        "discovered": "\n".join([*as_found(found), *filter(None, remarks)]),
         "assumptions": repr(found.assumptions),
         "time_rules": {field: dict(equation.time_rules) for field, equation in found.equations.items()},
         "warnings": [warning._asdict() for warning in found.warnings],

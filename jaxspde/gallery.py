@@ -7,7 +7,7 @@ Frames are close enough that the fastest linear mode decays by at most a factor 
 ['heat', 'allen_cahn', 'nagumo', 'burgers']
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,6 +16,7 @@ from jaxtyping import Float, Int, PRNGKeyArray
 
 from .data import Ensemble
 from .simulation import SPDE, ConservedNoise, CorrelatedNoise, Stepper, simulate
+from .simulation.coefficients import map_coefficients
 from .space import Grid, wavenumbers
 from .terms import Library
 
@@ -24,19 +25,26 @@ __all__ = [
     "allen_cahn",
     "burgers",
     "cahn_hilliard_cook",
+    "delayed_feedback",
     "examples",
+    "exclusion",
     "fitzhugh_nagumo",
+    "global_coupling",
     "gray_scott",
     "heat",
     "kpz",
     "kuramoto_sivashinsky",
     "michaelis_menten",
     "nagumo",
+    "navier_stokes",
     "patchy_growth",
+    "red_noise",
     "sensor_network",
     "shaken_string",
     "shared_weather",
     "swift_hohenberg",
+    "unequal_samples",
+    "unseen_recovery",
 ]
 
 
@@ -45,7 +53,7 @@ class Example:
     """A model, the arguments to simulate it with, and a library that holds its terms among others.
 
     `options` are any further arguments that `discover` needs, and `sensors` the flat indices of the nodes that are
-    recorded, if not all are.
+    recorded, if not all are. Fields that the options name as `hidden` are simulated, but not recorded.
 
     >>> import jax
     >>> from jaxspde import gallery
@@ -74,15 +82,17 @@ class Example:
             The recording, on the grid or as the sensors give it.
         """
         settings: dict[str, Any] = {"dt": self.dt, "stepper": self.stepper, **options}
+        runs = self.realizations if realizations is None else realizations
         data = simulate(
-            self.model,
+            map_coefficients(lambda c: np.resize(c, runs) if np.ndim(c) else c, self.model),
             self.grid,
             self.start,
             steps=self.steps if steps is None else steps,
-            realizations=self.realizations if realizations is None else realizations,
+            realizations=runs,
             key=key,
             **settings,
         )
+        data = data._without(self.options.get("hidden", ()))
         if self.sensors is None:
             return data
         places = np.stack(np.meshgrid(*self.grid.coordinates, indexing="ij"), -1).reshape(self.grid.size, -1)
@@ -328,16 +338,126 @@ def shared_weather() -> Example:
     return Example("shared_weather", model, grid, start, library, dt=0.02, steps=600, realizations=40)
 
 
+def unseen_recovery() -> Example:
+    """du = (u_xx + u − u³ − v) dt + 0.4 dW and dv = (0.3 u − 0.15 v) dt, of which only the voltage u is recorded.
+
+    Returns:
+        Its `Example`.
+
+    >>> unseen_recovery().options["hidden"]
+    ['v']
+    """
+    grid, model = Grid(64, length=32.0), SPDE({"u": "u_xx + u - u^3 - v", "v": "0.3*u - 0.15*v"}, {"u": "0.16"})
+    library = {"u": Library(["1", "u", "u^2", "u^3", "u_x", "u_xx", "v"]), "v": Library(["u", "v", "u^2", "v_xx"])}
+    start, options = {"u": _ripples(grid, 2.0, 1.0), "v": np.zeros(64)}, {"hidden": ["v"], "known": {"u": {"v": -1}}}
+    return Example("unseen_recovery", model, grid, start, library, 0.05, 1000, 8, "exponential", options)
+
+
+def red_noise() -> Example:
+    """du = (u_xx − u) dt + noise that remembers for a time of 0.25, or five frames.
+
+    Returns:
+        Its `Example`.
+
+    >>> red_noise().model.noise_time
+    {'u': 0.25}
+    """
+    grid, model = Grid(64, length=32.0), SPDE("u_xx - u", "0.5", noise_time=0.25)
+    library = Library(["1", "u", "u^2", "u^3", "u_x", "u_xx"])
+    return Example("red_noise", model, grid, np.zeros(64), library, 0.05, 400, 16, "exponential")
+
+
+def global_coupling() -> Example:
+    """du = (u_xx + u − u³ − 0.8 ⟨u⟩) dt + 0.5 dW: the field is pulled against its own mean, and splits into domains.
+
+    Returns:
+        Its `Example`.
+
+    >>> global_coupling().model.drift["u"]["mean(u)"]
+    -0.8
+    """
+    grid, model = Grid(64, length=32.0), SPDE("u_xx + u - u^3 - 0.8*mean(u)", "0.25")
+    library = Library(["1", "u", "u^2", "u^3", "u_x", "u_xx", "mean(u)"])
+    return Example("global_coupling", model, grid, 0.5 + _ripples(grid, 2.0, 0.5), library, 0.02, 800, 32)
+
+
+def delayed_feedback() -> Example:
+    """du = (u_xx − 0.8 u − 1.2 u(t − T)) dt + 0.5 dW, with the delay T = 1 to be found.
+
+    Returns:
+        Its `Example`.
+
+    >>> delayed_feedback().options
+    {'parameters': {'T': (0.2, 3)}}
+    """
+    grid, model = Grid(64, length=32.0), SPDE("u_xx - 0.8*u - 1.2*delay(u, 1)", "0.25")
+    library, options = Library(["1", "u", "u^2", "u^3", "u_x", "u_xx", "delay(u, T)"]), {"parameters": {"T": (0.2, 3)}}
+    return Example("delayed_feedback", model, grid, _ripples(grid, 2.0, 0.5), library, 0.04, 600, 24, options=options)
+
+
+def navier_stokes() -> Example:
+    """du = (−(u·∇)u + 0.05 ∇²u − 0.1 u − ∇p) dt + smooth noise, with ∇·u = 0: a stirred layer of fluid in 2D.
+
+    Returns:
+        Its `Example`.
+
+    >>> navier_stokes().options
+    {'incompressible': 'u,v'}
+    """
+    grid = Grid((48, 48), length=2 * np.pi)
+    advection = {c: f"u*{c}_x + v*{c}_y" for c in "uv"}
+    drift = {c: {advection[c]: -1, f"lap({c})": 0.05, c: -0.1} for c in "uv"}
+    model = SPDE(drift, "0.3", CorrelatedNoise(0.5, "gaussian"), incompressible="u,v")
+    library = {c: Library([c, f"(u^2 + v^2)*{c}", advection[c], f"lap({c})", f"lap(lap({c}))"]) for c in "uv"}
+    start = {"u": _ripples(grid, 0.4, 1.0), "v": _ripples(grid, 0.4, 1.0, seed=1)}
+    return Example("navier_stokes", model, grid, start, library, 0.02, 600, 2, "exponential", {"incompressible": "u,v"})
+
+
+def unequal_samples() -> Example:
+    """du = (D u_xx − u) dt + 0.5 dW in six samples, whose diffusivities D run from 0.5 to 1.5.
+
+    Returns:
+        Its `Example`.
+
+    >>> unequal_samples().options
+    {'vary': 'run'}
+    """
+    grid, model = Grid(64, length=32.0), SPDE({"u_xx": np.linspace(0.5, 1.5, 6), "u": -1}, "0.25")
+    library = Library(["1", "u", "u^2", "u^3", "u_x", "u_xx"])
+    return Example("unequal_samples", model, grid, np.zeros(64), library, 0.02, 1000, 6, options={"vary": "run"})
+
+
+def exclusion() -> Example:
+    """du = u_xx dt + div(√(0.02 u (1 − u)) dW): the density of particles that hop only to empty sites.
+
+    Returns:
+        Its `Example`.
+
+    >>> exclusion().model.diffusion
+    {'u': {'u': 0.02, 'u^2': -0.02}}
+    """
+    grid, model = Grid(64, length=64.0), SPDE("u_xx", "0.02*u - 0.02*u^2", ConservedNoise())
+    library = Library(["1", "u", "u^2", "u^3", "u_x", "u_xx", "u*u_xx"])
+    return Example("exclusion", model, grid, 0.5 + 0.3 * np.sin(2 * np.pi * grid.x / 64), library, 0.05, 800, 24)
+
+
 def examples(wider: bool = False) -> list[Example]:
-    """The classic examples; with `wider`, also those that have `options`, `sensors` or a library for each field.
+    """The classic examples; with `wider`, also those of wider kinds, which may have `options` or `sensors`.
 
     Returns:
         A list of `Example`s.
 
     >>> len(examples()), len(examples(wider=True))
-    (10, 15)
+    (10, 22)
     """
     line = (heat, allen_cahn, nagumo, burgers, kpz, kuramoto_sivashinsky)
     classic = (*line, swift_hohenberg, cahn_hilliard_cook, fitzhugh_nagumo, gray_scott)
-    more = (patchy_growth, shaken_string, michaelis_menten, sensor_network, shared_weather)
-    return [make() for make in classic + more * wider]
+    more: tuple[Callable[[], Example], ...] = (
+        patchy_growth,
+        shaken_string,
+        michaelis_menten,
+        sensor_network,
+        shared_weather,
+    )
+    more += (unseen_recovery, red_noise, global_coupling, delayed_feedback, navier_stokes, unequal_samples, exclusion)
+    return [make() for make in (classic + more if wider else classic)]

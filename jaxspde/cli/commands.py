@@ -83,6 +83,7 @@ def _settings(args: Namespace) -> dict[str, Any]:
         "time_order": args.time_order,
         "parameters": args.parameters and values.ranges(args.parameters),
         "hidden": args.hidden,
+        "incompressible": args.incompressible,
         "key": _key(args),
     }
     return {name: value for name, value in settings.items() if value is not None}
@@ -105,6 +106,8 @@ def fit(args: Namespace) -> None:
     options: dict[str, Any] = {}
     if args.parameters:
         options["parameters"] = values.ranges(args.parameters)
+    if args.incompressible:
+        options["incompressible"] = args.incompressible
     if args.assume:
         options["assume"] = values.assumptions(args.assume)
     data = _recording(args)

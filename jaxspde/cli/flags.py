@@ -134,6 +134,10 @@ def _add_assume(group: Any) -> None:
     _add(group, "--assume", "NAME=VALUE", f"decisions to make by hand: {decisions}", values.items)
 
 
+def _add_incompressible(group: Any) -> None:
+    _add(group, "--incompressible", "FIELDS", "the components of a velocity without divergence, as u,v", values.items)
+
+
 def _add_outcome(parser: argparse.ArgumentParser) -> None:
     """The flags that say what discover and fit do with their result."""
     group = parser.add_argument_group("output")
@@ -154,10 +158,13 @@ def _add_discover(parser: argparse.ArgumentParser) -> None:
         f"the candidates, as u,u^3,u_xx or polynomial(3,2), or by field as u:u,u_xx,v:u,v ({usual})",
         values.items,
     )
-    _add(group, "--vary", "AXES", "axes along which any coefficient may vary, as x or t or x,y")
+    _add(
+        group, "--vary", "AXES", "axes along which any coefficient may vary, as x or t or x,y; or run, between the runs"
+    )
     group.add_argument("--time-order", type=int, choices=[1, 2], help="with 2, the left side is u_tt (default: 1)")
     _add(group, "--parameters", "NAME=LOW:HIGH", "the range of each constant inside a term, as K=0.1:10", values.items)
     _add(group, "--hidden", "FIELDS", "fields that were not recorded, and get an equation too, as v", values.items)
+    _add_incompressible(group)
     _add(group, "--diffusion-terms", "TERMS", "the candidates for g^2 (default: 1 and the plain --terms)", values.items)
     _add(group, "--force", "TERMS", "terms that are in the drift for sure, as u,u_xx or v:v_xx", values.items)
     _add(group, "--known", "TERM=VALUE", "terms of the drift whose coefficient is known, as u_xx=0.5", values.items)
@@ -182,6 +189,7 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     _add(group, "--drift", "F", about, values.items, required=True)
     _add(group, "--parameters", "NAME=LOW:HIGH", "bounds on any of the constants, as K=0.1:10", values.items)
     _add(group, "--diffusion-terms", "TERMS", "the terms of g^2, as 1,u", values.items)
+    _add_incompressible(group)
     _add_assume(group)
     _add_seed(group, None)
     _add_outcome(parser)
@@ -235,6 +243,7 @@ def _add_simulate(parser: argparse.ArgumentParser) -> None:
     _add(group, "--noise-time", "TAU", "for how long the noise remembers (default: it is white)", values.number)
     about = "2 for du_t = f dt + g dW, which starts at rest or from --start 'u: 0, u_t: sin(x)'; or by field, as u=2"
     _add(group, "--time-order", "N", about, values.time_order)
+    _add_incompressible(group)
     group = parser.add_argument_group("the grid")
     _add(group, "--nodes", "N", "along each axis, as 64 or 64,48", values.counts)
     _add(group, "--length", "L", "of the domain: one, or one for each axis", values.spacing)

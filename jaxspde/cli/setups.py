@@ -42,19 +42,23 @@ def _example(name: str) -> gallery.Example:
 def _model(args: Namespace, base: SPDE | None) -> SPDE:
     """The SPDE that the flags describe.
 
-    What they leave out is taken from `base`, the example's model if there is one. The noise's memory is the exception:
-    only --noise-time sets it.
+    What they leave out is taken from `base`, the example's model if there is one.
     """
     drift = base.drift if base and not args.drift else one_by_field(args.drift, None, "--drift")
     diffusion = one_by_field(args.diffusion or [], list(drift), "--diffusion")
     noise = {name: args.noise or (base.noise.get(name) if base else None) or NodeNoise() for name in drift}
     kept = {name: side for name, side in base.diffusion.items() if name in drift} if base else {}
     orders = {name: order for name, order in base.time_order.items() if name in drift} if base else 1
-    shared = base.noise_correlation if base and set(base.fields) <= set(drift) else None
+    whole = base if base and set(base.fields) <= set(drift) else None
     model = SPDE(
-        drift, kept | diffusion or None, noise, time_order=orders if args.time_order is None else args.time_order,
-        noise_correlation=args.noise_correlation or shared, noise_time=args.noise_time,
-    )  # fmt: skip
+        drift,
+        kept | diffusion or None,
+        noise,
+        time_order=orders if args.time_order is None else args.time_order,
+        noise_correlation=args.noise_correlation or (whole.noise_correlation if whole else None),
+        noise_time=whole.noise_time if whole and args.noise_time is None else args.noise_time,
+        incompressible=args.incompressible or (whole.incompressible if whole else None),
+    )
     if args.noise and not (diffusion or kept):
         raise ValueError("--noise gives only the kind of noise. Give its size g^2 too, as in --diffusion 0.1.")
     return model

@@ -202,7 +202,8 @@ class Ensemble:
         if not names:
             return self
         kept = {name: array for name, array in self.fields.items() if name not in names}
-        header = replace(self._header, names=tuple(kept))
+        inputs = tuple(name for name in self.inputs if name in kept)
+        header = replace(self._header, names=tuple(kept), inputs=inputs)
         return self.tree_unflatten(header, (tuple(kept.values()), self._grid, self._times))
 
     @property

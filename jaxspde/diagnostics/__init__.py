@@ -5,6 +5,7 @@ Each function named `of_...` makes one test, and yields its warning if the test 
 
 from .collinearity import dependent_terms, of_collinearity, of_substitutes
 from .concerns import (
+    hidden_field,
     is_white,
     library_incomplete,
     no_dynamics,
@@ -28,6 +29,7 @@ from .variation import of_ensembles, of_runs, of_swings, of_variation
 
 __all__ = [
     "dependent_terms",
+    "hidden_field",
     "is_white",
     "library_incomplete",
     "no_dynamics",

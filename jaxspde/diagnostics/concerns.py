@@ -139,9 +139,18 @@ def of_memory(name: str, correlation: float, lag: int) -> Iterator[Concern]:
             "residual_memory",
             f"What the equation of {name} leaves unexplained is not like white noise: it keeps a correlation of "
             f"{correlation:.2f} after {lag + 1} frames. The noise has a long memory, or a term or a field is missing, "
-            "and the coefficients may be biased. Add any terms that you suspect, or name a field that was not "
-            "recorded with hidden=.",
+            "and the coefficients may be biased. Add any terms or fields that you suspect.",
         )
+
+
+def hidden_field(name: str, time: float) -> Concern:
+    """The warning that a field which follows this one with a memory of `time` improves its forecasts."""
+    return Concern(
+        "hidden_field",
+        f"{name} seems to feel a field that was not recorded. One that follows {name} with a lag of about {time:.2g} "
+        "was tried, and forecasts better. Without it the drift is biased, and g² takes up what it does. Name it, as in "
+        'hidden="v" (--hidden v), to find both equations.',
+    )
 
 
 def is_white(innovations: Float[ArrayLike, "frames ..."]) -> bool:

@@ -15,6 +15,7 @@ from ..statespace.dense import SensorRecord
 from ..statespace.family import Record
 from ..statespace.model import Innovations
 from ..statespace.spectral import multiplicity
+from .feedback import hidden_field_trial
 from .likelihood.sample import Sample
 
 _SETTLING_FRAMES = 3  # that the filter gets to find a velocity or a background, if there are frames to spare
@@ -125,11 +126,17 @@ def _concerns(name: str, forecasts: Forecasts) -> Iterator[Concern]:
 
 
 def tested(moments: Findings, followed: Followed) -> Findings:
-    """The moments' answer with the share of the change that it forecasts, and a warning if more could be forecast."""
+    """The moments' answer with the share of the change that it forecasts, and a warning if more could be forecast.
+
+    Where the answer is in doubt, a hidden field is tried as a remedy.
+    """
     equations, concerns = {}, list(moments.concerns)
     is_warned = any(concern.code == "residual_memory" for concern in concerns)
     for field, (name, equation) in enumerate(moments.equations.items()):
         forecasts = followed.forecasts(field)
         equations[name] = dataclasses.replace(equation, forecast_share=forecasts.share)
         concerns += [] if is_warned else _concerns(name, forecasts)
+        if concerns:
+            dt = float(np.median(followed.record.clock.lengths))
+            concerns += hidden_field_trial(name, forecasts.readings, forecasts.errors, forecasts.window, dt)
     return moments._replace(equations=equations, concerns=concerns)

@@ -69,8 +69,14 @@ class Call:
         return not is_wider and self.time_order == 1 and self.selector.method == "vb"
 
     def setting(self, data: Ensemble) -> Setting:
-        """The data, mended and ready for the moments."""
+        """The data, mended and ready for the moments.
+
+        A delay that is to be found keeps the first lag that sensor noise allows. While the delay is still wrong, the
+        coefficients move with the lag, and a longer one would be chosen that can hardly tell one delay from another.
+        """
         assume = sparing(self.assume, axes_of(self.vary, data) if self.vary else ())
+        if assume.lag is None and any(past.constants for past in pasts_of(self.request.terms)):
+            assume = replace(assume, lag=self.time_order)
         return Setting.of(
             data, self.request, self.selector, assume, self.time_order, self.mesh, self.progress, self.velocity
         )
@@ -173,7 +179,9 @@ class Call:
             return moments
         refit = may_refit and self.suits_the_likelihood and not refinement.is_on_lattice(data, moments)
         found = tested_by_filter(data, self.request, setting.assume, moments, refit)
-        found = found._replace(concerns=[*found.concerns, *self._substitutes(found)])
+        can_hide = self.suits_the_likelihood  # or else the advice of a hidden field could not be followed
+        concerns = [concern for concern in found.concerns if can_hide or concern.code != "hidden_field"]
+        found = found._replace(concerns=[*concerns, *self._substitutes(found)])
         return with_remedies(found, data, self._attempt)
 
     def _substitutes(self, found: Findings) -> Iterator[Concern]:

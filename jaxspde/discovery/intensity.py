@@ -12,6 +12,7 @@ from ..moments.correlation import with_intensity
 from ..moments.noise import Power, Shape, fit_shape, local_power, measure_power, noise_of
 from ..results import NoiseSpectrum
 from ..simulation import ConservedNoise, NodeNoise, Noise
+from ..terms import linear_part
 from .centring import widened
 from .lag_fit import LagFit
 from .lagged import LaggedEstimator
@@ -97,6 +98,12 @@ def _admissible(estimator: LaggedEstimator, found: Solution) -> Solution:
     return found if found.selected.any() else found.with_terms(constant)
 
 
+def _is_linear(estimator: LaggedEstimator, fit: LagFit) -> bool:
+    """Whether the fitted drift is linear in the fields, with constant coefficients."""
+    terms, ndim = estimator.sampling.transform.basis.terms, len(estimator.spectra.modes.shape)
+    return all(linear_part(terms[k], ndim) or not terms[k].fields for k in fit.solution.used)
+
+
 def _dependence(estimator: LaggedEstimator, fit: LagFit, power: Power, size: float) -> tuple[Solution, list[Gap]]:
     """How g² depends on the fields, and the terms that its library lacks.
 
@@ -115,6 +122,8 @@ def _dependence(estimator: LaggedEstimator, fit: LagFit, power: Power, size: flo
     covariance = factor**2 * covariance_of(sums)
     conditions = Conditions(sums.design[0, 2], factor * sums.target, covariance, covariance)
     alternatives, side = [Alternative(conditions, EXPLICIT, 0, 0.0)], task.request.diffusions[estimator.field]
+    if _is_linear(estimator, fit):  # it decays at its usual rate everywhere, so the sensor noise cancels
+        leakage = 0.0
     tolerance = Tolerance(np.hypot(NOISE_TOLERANCE / 2, leakage) * np.sqrt(len(side.terms)))
     found = solve(alternatives, estimator.centrings(side), task.selector, tolerance)
     wide = widened(side, (term for term in basis.terms if term.pointwise), task.lattice)

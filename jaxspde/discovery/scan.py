@@ -209,7 +209,7 @@ def starting_values(
     """A starting value for each constant, from one fit with stand-ins and a scan of each term's ranges.
 
     Where terms share a constant, the one that explains most sets it. One that no scan sets starts in the middle of its
-    range.
+    range. Stand-ins with a delay are summed but not selected: together they could mimic the rate of change itself.
     """
     scans = [
         [_Scan(side.terms[k], tuple((n, ranges[n]) for n in names)) for k, names in owners_of(side, ranges).items()]
@@ -220,7 +220,9 @@ def starting_values(
         holds = np.array([not term.fields.isdisjoint(ranges) for term in side.terms])
         side = dataclasses.replace(side, known=side.known * ~holds[side.free :])
         extra = dict.fromkeys(term for scan in own for term in scan.terms if term not in side.terms[: side.free])
-        sides.append(side.with_chances(side.chances * ~holds[: side.free]).widened(list(extra)))
+        wide = side.with_chances(side.chances * ~holds[: side.free]).widened(list(extra))
+        is_delayed = np.array([term in extra and bool(term.supplied) for term in wide.terms[: wide.free]])
+        sides.append(wide.with_chances(wide.chances * ~is_delayed))
     for side, fit, own in zip(sides, estimate(request.with_sides(sides), values).fits, scans, strict=True):
         for scan in own if fit._regression else ():
             free, stand_ins = side.terms[: side.free], scan.terms

@@ -15,7 +15,7 @@ from jaxtyping import Float
 from tqdm import tqdm
 
 from .. import diagnostics
-from ..moments import least_squares
+from ..moments import RULES, least_squares
 from ..moments.constants import WIDE_SLAB
 from ..regression import Regression, SpikeSlab
 from ..results import RUN, Concern, Equation, Findings, Fit, Profile
@@ -24,6 +24,7 @@ from .request import Request, Side
 from .selection import Choice, Selector, summarize
 from .setting import Setting
 
+_UNSHRUNK = 30.0  # times the scatter between runs: a prior so wide that each run speaks for itself
 _COMMON = 0.25  # the share of an ensemble's runs that must raise a warning, since one of many may by chance
 
 Estimator = Callable[[Setting, Request], Findings]
@@ -49,6 +50,19 @@ def typical(parts: Sequence[Findings]) -> Findings:
     noisy = [part for part in parts if any(e.diffusion.selected.any() for e in part.equations.values())] or parts
     factors = [sum(equation.continuum_factor for equation in part.equations.values()) for part in noisy]
     return noisy[np.argsort(factors, kind="stable")[(len(noisy) - 1) // 2]]
+
+
+def _agreed(settings: Sequence[Setting], parts: Sequence[Findings]) -> list[Setting]:
+    """The settings of one ensemble's runs, with the time rule and the stencil that most of them chose.
+
+    One run can seldom tell those, and different choices would pass for different coefficients.
+    """
+    equations = [equation for part in parts for equation in part.equations.values()]
+    if len(parts) == 1 or any(equation.estimator != "moments" for equation in equations):
+        return list(settings)
+    rule = max(RULES, key=lambda name: sum(equation.time_rules.get(name, 0) for equation in equations))
+    spectral = 2 * sum(bool(part.assumptions.spectral) for part in parts) > len(parts)
+    return [own._replace(assume=dataclasses.replace(own.assume, time_rule=rule, spectral=spectral)) for own in settings]
 
 
 def _comparable_fits(ensembles: Sequence[Sequence[Findings]]) -> list[list[Fit]]:
@@ -78,11 +92,35 @@ def _as_regression(fit: Fit, side: Side) -> Regression:
     return Regression(gram, gram @ mean, mean @ gram @ mean, rows, np.float64(1), scale)
 
 
+def _evidence(fit: Fit, side: Side) -> Regression:
+    """What one part says of all the free terms.
+
+    Its regression holds under one time rule and stencil, and its estimate allows for the others too. So the estimate
+    speaks for the selected terms, and the regression for what each other term adds to those.
+    """
+    estimate = _as_regression(fit, side)
+    if (whole := fit._regression) is None:
+        return estimate
+    kept = fit.selected[: side.free]
+    gram, projection = np.asarray(whole.gram), np.asarray(whole.projection)
+    # Each term as a combination of the selected ones, and what is left of the terms and the target beside those.
+    mimics, solution = np.zeros_like(gram), np.zeros_like(projection)
+    mimics[kept] = least_squares(gram[np.ix_(kept, kept)], gram[kept])
+    solution[kept] = least_squares(gram[np.ix_(kept, kept)], projection[kept])
+    left = np.outer(~kept, ~kept) * (gram - gram @ mimics)
+    return Regression(
+        mimics.T @ estimate.gram @ mimics + (left + left.T) / 2,
+        mimics.T @ estimate.projection + ~kept * (projection - gram @ solution),
+        estimate.target_energy + whole.target_energy - projection @ solution,
+        whole.rows,
+        np.float64(1),
+        whole.scale,
+    )
+
+
 def _selection(fits: Sequence[Fit], side: Side, selector: Selector) -> Selection:
     """The terms of one side, selected from the parts' regressions together. A part without noise has none for g²."""
-    regressions = [
-        fit._regression or _as_regression(fit, side) for fit in fits if fit._regression or fit.selected.any()
-    ]
+    regressions = [_evidence(fit, side) for fit in fits if fit._regression or fit.selected.any()]
     if not regressions:
         none = np.zeros(side.free)
         return Selection(Choice(none > 0, none, np.empty((0, side.free), bool), none[:0], True), None, none + 1)
@@ -91,7 +129,7 @@ def _selection(fits: Sequence[Fit], side: Side, selector: Selector) -> Selection
         for name in ("gram", "projection", "target_energy", "rows", "scale")
     )
     # A part's scale is the coefficient at which a term would explain all of its target, and so is the pooled one.
-    seen = np.einsum("rkk->rk", grams)
+    seen = np.einsum("rkk->rk", grams).clip(0)
     scale = np.sqrt(np.divide((seen * scales**2).sum(0), seen.sum(0), out=np.ones(side.free), where=seen.any(0)))
 
     side, parts = side.favouring_simple_terms(()), Parts(grams, projections)
@@ -126,10 +164,14 @@ def _pooled_fit(
     """
     parts, selected = _estimates(fits, side), selection.choice.selected
     scatter = parts.scatter(selection.scale, selected * 1.0, _may_vary(side))
-    shared, _ = parts.pooled(scatter).posterior(WIDE_SLAB * selection.scale * selected)
+    slab = WIDE_SLAB * selection.scale * selected
     if not (by_run and scatter.any()):
-        return summarize(side, selection.choice, shared, selection.regression), scatter
-    means, sds, average = parts.each(scatter, shared)
+        return summarize(
+            side, selection.choice, parts.pooled(scatter).posterior(slab)[0], selection.regression
+        ), scatter
+    # The runs' errors are partly one and the same, so drawing their values together would only flatten the profile.
+    free = _UNSHRUNK * scatter
+    means, sds, average = parts.each(free, parts.pooled(free).posterior(slab)[0])
     runs = (np.arange(len(fits), dtype=float),)
     profiles = {side.names[k]: Profile((RUN,), means[:, k], sds[:, k], runs) for k in np.flatnonzero(scatter)}
     fit = summarize(side, selection.choice, average, selection.regression)
@@ -153,7 +195,7 @@ def one_law(
     ensembles = _parts_of(settings, by_run)
     bar = tqdm(total=2 * sum(map(len, ensembles)), desc="Fitting", leave=False, disable=not progress, delay=1)
 
-    def fitted(request: Request) -> tuple[tuple[Findings, ...], ...]:
+    def fitted(ensembles: Sequence[Sequence[Setting]], request: Request) -> tuple[tuple[Findings, ...], ...]:
         def one(setting: Setting) -> Findings:
             found = estimate(setting, request)
             bar.update()
@@ -162,10 +204,12 @@ def one_law(
         return tuple(tuple(map(one, own)) for own in ensembles)
 
     with bar:
-        alone = fitted(request)
+        alone = fitted(ensembles, request)
         selector = settings[0].selector
         selections = [_selection(*pair, selector) for pair in zip(_comparable_fits(alone), request.sides, strict=True)]
-        together = fitted(request.with_sides(map(_insisting, request.sides, selections)))
+        together = fitted(
+            list(map(_agreed, ensembles, alone)), request.with_sides(map(_insisting, request.sides, selections))
+        )
 
     sides = zip(_comparable_fits(together), request.sides, selections, strict=True)
     fits, scatters = zip(*(_pooled_fit(*own, by_run) for own in sides), strict=True)

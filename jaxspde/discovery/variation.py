@@ -8,7 +8,7 @@ from .. import diagnostics
 from ..moments import Basis, Candidate, trends
 from ..moments.rates import swinging_share
 from ..results import Concern, Suspicion
-from ..terms import degrees
+from ..terms import degrees, pasts_of
 from .lag_fit import LagFit
 from .lagged import LaggedEstimator
 from .solution import Solution
@@ -51,9 +51,13 @@ def on_lattice(task: Task, name: str, candidate: Candidate) -> Iterator[Suspicio
 
 
 def at_a_lag(estimator: LaggedEstimator, lag_fit: LagFit, fit: FieldFit) -> Iterator[Suspicion | Concern]:
-    """What the score tests say of a fit at a lag. Only a poor first-order fit is tested for swings."""
+    """What the score tests say of a fit at a lag. Only a poor first-order fit is tested for swings.
+
+    A delay makes a field swing by itself, so a request that has one is not.
+    """
     task, sampling, name = estimator.task, estimator.sampling, estimator.field
-    if not task.nuggets and (fit.misfit or fit.memory or fit.spread or not fit.drift.selected.any()):
+    is_poor = fit.misfit or fit.memory or fit.spread or not fit.drift.selected.any()
+    if is_poor and not (task.nuggets or pasts_of(task.request.terms)):
         share = swinging_share(estimator.spectra, estimator.model(fit.drift), lag_fit.weighting.filter)
         yield from diagnostics.of_swings(name, share)
 

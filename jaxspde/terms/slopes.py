@@ -8,7 +8,7 @@ from .parser import parse
 from .printing import to_text
 from .term import Term, with_operators
 
-_SECANT = 0.05  # of a delay, to each side
+_SECANT = 0.2  # of a delay, to each side; wide, so that it still spans the delay when it is lagged as an instrument
 
 
 def _secant(call: ex.Call) -> ex.Expr:

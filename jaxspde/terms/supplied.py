@@ -31,6 +31,11 @@ class Past(NamedTuple):
         """The name under which its values are supplied."""
         return self.field + _MARK + self.time
 
+    @property
+    def constants(self) -> list[str]:
+        """The names in its time."""
+        return [node.name for node in ex.walk(parse(self.time)) if isinstance(node, ex.Field)]
+
     def delay(self, constants: Mapping[str, float] | None = None) -> float:
         """The time as a number, with these values for its constants."""
         number = ex.as_number(parse(with_numbers(self.time, constants or {})))

@@ -19,12 +19,13 @@ FLAGS = {
     "inspect": READING,
     "discover": f"{READING} --units --terms --diffusion-terms --force --known --inclusion --prior --pip-threshold "
     "--sindy-threshold --method --moments --assume --seed --hold-out --report --json --out "
-    "--vary --time-order --parameters --hidden",
-    "fit": f"{READING} --units --drift --parameters --diffusion-terms --assume --seed --hold-out --report --json --out",
+    "--vary --time-order --parameters --hidden --incompressible",
+    "fit": f"{READING} --units --drift --parameters --diffusion-terms --assume --seed --hold-out --report --json --out "
+    "--incompressible",
     "check": f"{READING} --report --figure --seed",
     "export": "--report --figure --table --sympy --latex",
     "simulate": f"--drift --diffusion --noise --nodes --length --dt --save-every {START} {RUNS} "
-    "--noise-correlation --noise-time --time-order",
+    "--noise-correlation --noise-time --time-order --incompressible",
     "predict": f"--continue --substeps --mean {START} {RUNS}",
 }
 

@@ -38,6 +38,8 @@ def test_it_runs(example):
 @pytest.mark.parametrize("example", gallery.examples(wider=True)[10:], ids=lambda example: example.name)
 def test_the_wider_examples_run(example):
     data = example.simulate(key=jax.random.key(0), realizations=1, steps=50)
-    assert tuple(data.fields) == example.model.fields
+    assert tuple(data.fields) == tuple(
+        name for name in example.model.fields if name not in example.options.get("hidden", ())
+    )
     assert all(0 < np.nanmax(abs(u)) < 10 for u in data.read().values())
     assert any(data.grid.periodic) == (example.sensors is None)
