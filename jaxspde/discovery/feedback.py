@@ -8,7 +8,6 @@ from collections.abc import Iterator
 
 import numpy as np
 from jaxtyping import Float
-from scipy.signal import lfilter
 
 from .. import diagnostics
 from ..moments import least_squares
@@ -24,8 +23,10 @@ Frames = Float[np.ndarray, "stretches frames *space"]
 
 def _average(u: Frames, frames: float) -> Frames:
     """The running average of u with a memory of so many frames, which starts at the first frame's value."""
-    keep = np.exp(-1 / frames)
-    return u[:, :1] + lfilter([1 - keep], [1, -keep], u - u[:, :1], axis=1)
+    ago = np.subtract.outer(np.arange(u.shape[1]), np.arange(u.shape[1]))
+    weights = np.where(ago >= 0, -np.expm1(-1 / frames) * np.exp(-ago.clip(0) / frames), 0)
+    changes = (u - u[:, :1]).reshape(*u.shape[:2], -1)
+    return u[:, :1] + (weights @ changes).reshape(u.shape)
 
 
 def _delayed(u: Frames, frames: int) -> Frames:
@@ -36,7 +37,7 @@ def _present(u: Frames) -> list[Frames]:
     """Regressors for what needs no hidden field: powers and differences of u, and its last few frames."""
     neighbours = [np.roll(u, step, axis) for axis in range(2, u.ndim) for step in (-1, 1)]
     frame_mean = np.broadcast_to(u.mean(tuple(range(2, u.ndim)), keepdims=True), u.shape)
-    return [u**0, u, u**2, u**3, frame_mean, *neighbours, _average(u, 1.0), _average(sum(neighbours), 1.0)]
+    return [u**0, u, u**2, u**3, frame_mean, *neighbours, _average(u, 1.0), _average(np.sum(neighbours, 0), 1.0)]
 
 
 def hidden_field_trial(name: str, readings: Frames, errors: Frames, window: np.ndarray, dt: float) -> Iterator[Concern]:

@@ -31,9 +31,10 @@ from ..terms import (
     with_numbers,
 )
 from . import flow
+from .assembly import joint_result, result_of
 from .candidates import resolvable_terms
 from .constants import Constraint
-from .driver import checked_assumptions, joint_result, result_of
+from .driver import checked_assumptions
 from .estimation import Call
 from .likelihood import refinement
 from .likelihood.equations import Outcome, findings_of

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -14,18 +14,16 @@ from ..simulation.history import RecordedHistory
 from ..space import AXES, Grid
 from ..statespace.gaps import filled
 from ..terms import RATE, evaluate, past_values
+from .contents import Contents
 from .models import fits_of
 from .summary import RUN, recorded_fields
-
-if TYPE_CHECKING:
-    from .result import Discovery
 
 # Masks, steady inputs and fixed patterns are read from the last frames: this many, or as many as hold these values.
 _RECENT_FRAMES = 256
 _RECENT_VALUES = 2**24
 
 
-def require_match(found: "Discovery", data: Ensemble, inputs: tuple[str, ...]) -> None:
+def require_match(found: Contents, data: Ensemble, inputs: tuple[str, ...]) -> None:
     """Refuses data that the equations do not describe as they stand."""
     if not isinstance(data, Ensemble):
         raise TypeError(f"The data must be an Ensemble, not {type(data).__name__}. Wrap it in Ensemble(u, dt=, dx=).")
@@ -47,7 +45,7 @@ def require_match(found: "Discovery", data: Ensemble, inputs: tuple[str, ...]) -
             )
 
 
-def warn_beyond_profiles(found: "Discovery", grid: Grid, first: float, last: float) -> None:
+def warn_beyond_profiles(found: Contents, grid: Grid, first: float, last: float) -> None:
     wanted = {"t": (first, last)} | {axis: (x[0], x[-1]) for axis, x in zip(AXES, grid.coordinates, strict=False)}
     wraps = dict(zip(AXES, found.grid.periodic, strict=False))
     fits = fits_of(found.equations)
@@ -85,7 +83,7 @@ class Ending(NamedTuple):
     frames: int
 
 
-def ending_of(found: "Discovery", data: Ensemble, grid: Grid, realizations: int) -> Ending:
+def ending_of(found: Contents, data: Ensemble, grid: Grid, realizations: int) -> Ending:
     """More realizations than the data has runs go through its runs again."""
     runs, rows = min(realizations, data.realizations), np.arange(realizations) % data.realizations
     frames = min(data.frames, _RECENT_FRAMES, max(2, _RECENT_VALUES // (runs * grid.size)))
@@ -133,7 +131,7 @@ def history_of(model: SPDE, data: Ensemble, realizations: int, t0: float) -> dic
     return {name: RecordedHistory(t0 - ago[first:], filled(u)[rows]) for name, u in recent.items() if name in names}
 
 
-def _forcing(found: "Discovery", fields: Mapping[str, Any], times: np.ndarray, grid: Grid) -> dict[str, np.ndarray]:
+def _forcing(found: Contents, fields: Mapping[str, Any], times: np.ndarray, grid: Grid) -> dict[str, np.ndarray]:
     """The mean rate of change, or acceleration, that the drift leaves unexplained."""
     spectral, forcing = bool(found.assumptions.spectral) and all(grid.periodic), {}
     fields = {**fields, **{name + RATE: np.gradient(fields[name], times, axis=1) for name in found.model._waves}}

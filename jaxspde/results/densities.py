@@ -1,7 +1,5 @@
 """The log density that a result gives to each frame of a recording, knowing the frames before it."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -11,11 +9,9 @@ from ..statespace.dense import SensorRecord
 from ..statespace.records import few_sensors
 from ..statespace.spde import edges_first
 from . import kernels
-from .models import time_rule_of
+from .claims import time_rule_of
+from .contents import Contents
 from .tracking import precisely
-
-if TYPE_CHECKING:
-    from .result import Discovery
 
 
 def _outermost(
@@ -25,7 +21,7 @@ def _outermost(
     return (((positions == positions.min(0)) | (positions == positions.max(0))) & ~np.array(periodic)).any(1)
 
 
-def log_densities(found: "Discovery", data: Ensemble) -> Float[np.ndarray, "density_or_count runs steps"]:
+def log_densities(found: Contents, data: Ensemble) -> Float[np.ndarray, "density_or_count runs steps"]:
     """The log density of each frame, and how many readings that is of. Call it `precisely`.
 
     The data alone chooses the filter, so that rival results are scored on the same readings.
@@ -45,7 +41,7 @@ def log_densities(found: "Discovery", data: Ensemble) -> Float[np.ndarray, "dens
     return both.reshape(*both.shape[:3], -1).sum(-1)
 
 
-def mean_log_density(found: "Discovery", data: Ensemble) -> float:
+def mean_log_density(found: Contents, data: Ensemble) -> float:
     """The mean for one reading, or −∞ if the equations run away."""
     with precisely(), np.errstate(all="ignore"):
         density, count = log_densities(found, data).sum((1, 2))

@@ -14,13 +14,12 @@ from ..plot.canvas import BLUE, GREY, NORMAL_95, VERMILION, literal, log_axis, s
 from ..space import Grid
 from ..statespace.noise import noise_spectrum
 from . import formulas, printing, table
+from .contents import Contents
 from .summary import GIVEN, RUN, Equation, LagProfile, Profile
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure, SubFigure
-
-    from .result import Discovery
 
 # Sizes, in inches.
 _WIDTH = 11.0
@@ -66,7 +65,7 @@ def overview(equations: Mapping[str, Equation], axes: Any, given: bool = False) 
     return axes
 
 
-def summary(found: "Discovery", figure: "Figure | None" = None) -> "Figure":
+def summary(found: Contents, figure: "Figure | None" = None) -> "Figure":
     """The equations, then whether to trust them, then each field's terms, profiles, lags and noise."""
     blocks = [_equations_block(found), *_verdict_blocks(found)]
     for name in found.equations:
@@ -106,7 +105,7 @@ def _in_groups(items: Sequence[Any], size: int) -> list[Sequence[Any]]:
     return [items[first : first + size] for first in range(0, len(items), size)]
 
 
-def _equations_block(found: "Discovery") -> _Block:
+def _equations_block(found: Contents) -> _Block:
     """The typeset equations and constants, broken into lines that fit the figure."""
     lines = []
     for name, equation in found.equations.items():
@@ -121,7 +120,7 @@ def _equations_block(found: "Discovery") -> _Block:
     return _text_block(lines, _FORMULA_LINE, fontsize=13)
 
 
-def _verdict_blocks(found: "Discovery") -> Iterator[_Block]:
+def _verdict_blocks(found: Contents) -> Iterator[_Block]:
     """The units and the printout's verdict, then each warning."""
 
     def paragraph(text: str, colour: str) -> _Block:
@@ -134,7 +133,7 @@ def _verdict_blocks(found: "Discovery") -> Iterator[_Block]:
         yield paragraph(f"Warning ({code}): {message}", VERMILION)
 
 
-def _field_blocks(found: "Discovery", name: str) -> Iterator[_Block]:
+def _field_blocks(found: Contents, name: str) -> Iterator[_Block]:
     """The rows of panels for one field, as far as the result has something to show in them."""
     equation, units = found.equations[name], found.units
     is_noisy = formulas.has_noise(equation)
@@ -296,7 +295,7 @@ def _noise_power(ax: "Axes", name: str, equation: Equation, grid: Grid, units: M
     ax.legend(frameon=False, fontsize="small", ncols=2, loc="upper left")
 
 
-def _profile_panels(found: "Discovery", name: str) -> Iterator[Panel]:
+def _profile_panels(found: Contents, name: str) -> Iterator[Panel]:
     """A panel for each coefficient of one field that varies in space or time."""
     equation = found.equations[name]
     unit_of = {(row.side, row.term): row.unit for row in table.rows(name, equation, found.units)}

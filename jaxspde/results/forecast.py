@@ -5,7 +5,7 @@ import math
 import warnings
 from collections.abc import Mapping
 from numbers import Integral
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -23,14 +23,13 @@ from ..space import AXES, BoundaryLike, Grid
 from ..statespace.mesh import closed
 from ..statespace.spde import sums_of
 from ..terms import degrees, linear_part
+from .claims import claim_of, time_rule_of
+from .contents import Contents
 from .continuation import Ending, ending_of, history_of, require_match, warn_beyond_profiles
-from .models import claim_of, fits_of, functions_of, model_of, time_rule_of
+from .models import fits_of, functions_of, model_of
 from .runs import as_fields, run_inputs
 from .starting import Surroundings, driven_forecast, filtered_start
 from .tracking import precisely
-
-if TYPE_CHECKING:
-    from .result import Discovery
 
 _MOST_SUBSTEPS = 100
 # By time order, the rate at the fastest node of a profile or a wave times the solver's step. It must be stable however
@@ -44,7 +43,7 @@ _COEFFICIENT_STREAM, _START_STREAM, _MARGIN_STREAM = 2**31 - 1, 2**31 - 3, 2**31
 _SETTLING_FRAMES = 32  # for which the model runs before it stands in for what lies beyond the view
 
 
-def _scheme(found: "Discovery", grid: Grid, dt: float, asked: str | Stepper | None) -> tuple[Stepper, int]:
+def _scheme(found: Contents, grid: Grid, dt: float, asked: str | Stepper | None) -> tuple[Stepper, int]:
     """The stepper, and how many steps it takes between frames that are `dt` apart.
 
     Data that a solver made is continued by that solver's own steps. Otherwise they are short enough to be accurate.
@@ -71,7 +70,7 @@ def _between_frames(values: Any, grid: Grid, substeps: int) -> Any:
     return before + (after - before) * (part / substeps).reshape(-1, *[1] * grid.ndim)
 
 
-def _with_forcing(found: "Discovery", model: SPDE, forcing: Mapping[str, Any]) -> tuple[SPDE, dict[str, Any]]:
+def _with_forcing(found: Contents, model: SPDE, forcing: Mapping[str, Any]) -> tuple[SPDE, dict[str, Any]]:
     """The model with each field's steady push as one more input, and those inputs."""
     unused = (name for n in itertools.count() if (name := f"steady{n}") not in model.fields + model.inputs)
     names = dict(zip(forcing, unused, strict=False))
@@ -85,7 +84,7 @@ def _with_forcing(found: "Discovery", model: SPDE, forcing: Mapping[str, Any]) -
     return forced, {names[field]: push for field, push in forcing.items()}
 
 
-def _in_motion(found: "Discovery", data: Ensemble, ending: Ending) -> dict[str, Float[np.ndarray, "runs *space"]]:
+def _in_motion(found: Contents, data: Ensemble, ending: Ending) -> dict[str, Float[np.ndarray, "runs *space"]]:
     """The displacement and the velocity that the last frames show, for each field of second order."""
     if data.frames < 2:
         raise ValueError(
@@ -107,7 +106,7 @@ def _in_motion(found: "Discovery", data: Ensemble, ending: Ending) -> dict[str, 
     return {name: u[rows].astype(stored) for name, u in state.items()}
 
 
-def _stable_substeps(found: "Discovery", grid: Grid, u0: Any, **frames: Any) -> int:
+def _stable_substeps(found: Contents, grid: Grid, u0: Any, **frames: Any) -> int:
     """The steps between frames that keep the fastest node stable.
 
     The data's mean rates say too little of waves, and of a coefficient that is far larger in one place.
@@ -119,7 +118,7 @@ def _stable_substeps(found: "Discovery", grid: Grid, u0: Any, **frames: Any) -> 
     return min(max(math.ceil(fastest_rate(job) * job.dt / _STABLE_STEP[order]), 1), _MOST_FOR_STABILITY)
 
 
-def _check_needs(found: "Discovery", key: Any, sample: bool, inputs: Mapping[str, Any], steps: int, ndim: int) -> None:
+def _check_needs(found: Contents, key: Any, sample: bool, inputs: Mapping[str, Any], steps: int, ndim: int) -> None:
     """Refuses a forecast that lacks a key or an input, and names the argument of `predict` that supplies it."""
     if key is None and any(found.model.diffusion.values()):
         raise ValueError("The equations have noise, so a forecast needs a random key. Pass key=jax.random.key(0).")
@@ -142,7 +141,7 @@ def _stream(key: PRNGKeyArray | None, stream: int) -> PRNGKeyArray | None:
 class _Job(NamedTuple):
     """What all the simulations of one forecast share. `model` has the coefficients of each realization."""
 
-    found: "Discovery"
+    found: Contents
     model: SPDE
     grid: Grid
     t0: float
@@ -188,7 +187,7 @@ class _Job(NamedTuple):
         return {name: u for name, u in runs.fields.items() if name not in pushes}
 
 
-def _start(found: "Discovery", data: Ensemble, ending: Ending, key: PRNGKeyArray | None) -> dict[str, np.ndarray]:
+def _start(found: Contents, data: Ensemble, ending: Ending, key: PRNGKeyArray | None) -> dict[str, np.ndarray]:
     """The state that each realization goes on from: the last frame of clean data, and otherwise the filter's."""
     if found.model._waves:
         return ending.start | _in_motion(found, data, ending)
@@ -214,7 +213,7 @@ def _start(found: "Discovery", data: Ensemble, ending: Ending, key: PRNGKeyArray
     return {name: u.astype(stored) for name, u in start.items()}
 
 
-def _travel(found: "Discovery", duration: float) -> list[float]:
+def _travel(found: Contents, duration: float) -> list[float]:
     """How far the drift carries the fields along each axis. It is infinite if the model gives no bound.
 
     That is so for a speed that varies, and for an equation without noise, which forgets nothing that leaves the view.
@@ -262,7 +261,7 @@ def _at_first(values: Any, job: _Job) -> Any:
     return values if np.ndim(values) <= job.grid.ndim else np.take(values, [0], -job.grid.ndim - 1)
 
 
-def _is_driven(found: "Discovery", data: Ensemble) -> bool:
+def _is_driven(found: Contents, data: Ensemble) -> bool:
     """Whether the recording is of a few sensors with open edges, whose motion the result has fitted."""
     tracker = found._tracker
     return tracker.has_edges and data.grid._is_open(found.equations) and tracker.mesh_for(data) is not None
@@ -286,7 +285,7 @@ def _driven(job: _Job, data: Ensemble, times: np.ndarray, key: PRNGKeyArray | No
 
 
 def predict(
-    found: "Discovery",
+    found: Contents,
     u0: Any,
     *,
     steps: int,

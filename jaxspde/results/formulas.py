@@ -1,17 +1,14 @@
 """A result's equations, written as plain text or as LaTeX."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..simulation.model import pressure_latex, pressure_sentence
 from ..terms import RATE, Term, as_factor, parse_term
 from . import table
+from .contents import Contents
 from .summary import GIVEN, RUN, Equation, Parameter, Summand, velocity_of
-
-if TYPE_CHECKING:
-    from .result import Discovery
 
 _ITO = r"\quad(\mathrm{It\hat{o}})"  # an accent that LaTeX, MathJax and matplotlib all set
 
@@ -79,7 +76,7 @@ def constants(parameters: Mapping[str, Parameter], typeset: bool = False) -> lis
     return [f"{name} = {table.estimate(*found)}" for name, found in parameters.items()]
 
 
-def as_intensity(found: "Discovery", row: table.Row) -> table.Row:
+def as_intensity(found: Contents, row: table.Row) -> table.Row:
     """A row of g², which is the variance at one node, as a term of the noise's intensity, which is free of the grid."""
     equation = found.equations[row.field]
     factor = equation.continuum_factor
@@ -87,7 +84,7 @@ def as_intensity(found: "Discovery", row: table.Row) -> table.Row:
     return row._replace(coefficient=row.coefficient * factor, sd=row.sd and row.sd * factor, unit=unit)
 
 
-def noise_sentence(found: "Discovery", name: str) -> str:
+def noise_sentence(found: Contents, name: str) -> str:
     """The sentence that gives the kind and the intensity of one field's noise."""
     equation, parts = found.equations[name], []
     for row in table.rows(name, equation, found.units):
@@ -103,19 +100,19 @@ def noise_sentence(found: "Discovery", name: str) -> str:
     return sentence
 
 
-def unit_list(found: "Discovery") -> str:
+def unit_list(found: Contents) -> str:
     """The known units, as "t in s, x in mm"."""
     return ", ".join(f"{name} in {unit}" for name, unit in found.units.items())
 
 
-def conventions(found: "Discovery") -> str:
+def conventions(found: Contents) -> str:
     """The calculus and the units of the equations, as "(Itô; t in s)". Empty with neither noise nor units."""
     calculus = "Itô" if any(map(has_noise, found.equations.values())) else ""
     parts = "; ".join(filter(None, [calculus, unit_list(found)]))
     return f"({parts})" if parts else ""
 
 
-def text_lines(found: "Discovery") -> list[str]:
+def text_lines(found: Contents) -> list[str]:
     """Each field's equation, noise and constants as plain text. The first line ends with the conventions."""
     lines = [line for name in found.equations for line in _field_lines(found, name)]
     if velocity := velocity_of(found.equations):
@@ -124,7 +121,7 @@ def text_lines(found: "Discovery") -> list[str]:
     return lines
 
 
-def _field_lines(found: "Discovery", name: str) -> list[str]:
+def _field_lines(found: Contents, name: str) -> list[str]:
     """One field's equation, its noise, and the constants inside its terms.
 
     The constants of given equations all stand under the first field.
@@ -149,7 +146,7 @@ def _field_lines(found: "Discovery", name: str) -> list[str]:
     return lines + constants({symbol: value for symbol, value in found.parameters.items() if symbol in symbols})
 
 
-def latex_lines(found: "Discovery", name: str, breakable: bool = False) -> list[list[str]]:
+def latex_lines(found: Contents, name: str, breakable: bool = False) -> list[list[str]]:
     """One field's equation in LaTeX and, if it has noise, the noise's intensity.
 
     Each is a list of summands. If `breakable`, the brackets do not stretch, so a line may end after any summand. After
@@ -161,7 +158,7 @@ def latex_lines(found: "Discovery", name: str, breakable: bool = False) -> list[
     return _latex_lines(found, name, breakable)
 
 
-def _latex_lines(found: "Discovery", name: str, breakable: bool) -> list[list[str]]:
+def _latex_lines(found: Contents, name: str, breakable: bool) -> list[list[str]]:
     equation = found.equations[name]
     drift = _summands(equation, "drift", typeset=True)
     opening, closing = ("[", r"]\,") if breakable else (r"\left[", r"\right]")

@@ -1,25 +1,21 @@
-"""A result as equations to simulate or check: at the posterior mean, or drawn from the posterior."""
+"""A result as equations to simulate: at the posterior mean, or drawn from the posterior."""
 
 import dataclasses
 import itertools
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
-from ..checking import Claim
 from ..moments import RULES, Assumptions
 from ..moments.constants import SURE
 from ..simulation import SPDE
 from ..simulation.sharing import can_share, matrix_of
 from ..terms import Operator, function_of
-from .summary import RUN, Equation, Fit, recorded_fields, velocity_of
-
-if TYPE_CHECKING:
-    from .result import Discovery
+from .summary import RUN, Equation, Fit, velocity_of
 
 
 def fits_of(equations: Mapping[str, Equation]) -> list[Fit]:
@@ -27,7 +23,7 @@ def fits_of(equations: Mapping[str, Equation]) -> list[Fit]:
     return [fit for equation in equations.values() for fit in (equation.drift, equation.diffusion)]
 
 
-def _uncertain(fit: Fit) -> Fit:
+def with_slopes(fit: Fit) -> Fit:
     """The fit in plain terms, slopes included. That of u^n along n is u^n log(u), which must be 0 at u = 0."""
     plain = fit._expanded
     if plain is fit:
@@ -43,7 +39,7 @@ def functions_of(equations: Mapping[str, Equation]) -> dict[str, Operator]:
     return {name: own for fit in fits_of(equations) for name, own in fit._needed_functions.items()}
 
 
-def _model(equations: Mapping[str, Equation], sides: Sequence[Mapping[str, Any]], traced: bool = True) -> SPDE:
+def with_sides(equations: Mapping[str, Equation], sides: Sequence[Mapping[str, Any]], traced: bool = True) -> SPDE:
     """The model with these coefficients. Only if `traced` are the arrays of the user's functions among its leaves."""
     drift, diffusion = (dict(zip(equations, sides[start::2], strict=True)) for start in (0, 1))
     return SPDE(
@@ -76,12 +72,14 @@ def _correlations(noisy: Mapping[str, Equation]) -> dict[str, dict[str, float]]:
 def model_of(equations: Mapping[str, Equation], key: PRNGKeyArray | None = None, runs: int = 1) -> SPDE:
     """The mean equations, or with a key, one draw from the posterior for each run."""
     if key is None:
-        return _model(equations, list(map(_mean, fits_of(equations))))
+        return with_sides(equations, list(map(_mean, fits_of(equations))))
     # The components of a velocity share their coefficients, and so draw from the same streams.
     owners = [list(equations).index((e.incompressible or (name,))[0]) for name, e in equations.items()]
     streams = [2 * owner + side for owner in owners for side in (0, 1)]
     pairs = zip(fits_of(equations), streams, strict=True)
-    return _model(equations, [_draw(_uncertain(fit), jax.random.fold_in(key, stream), runs) for fit, stream in pairs])
+    return with_sides(
+        equations, [_draw(with_slopes(fit), jax.random.fold_in(key, stream), runs) for fit, stream in pairs]
+    )
 
 
 def _mean(fit: Fit) -> dict[str, float]:
@@ -95,7 +93,7 @@ def model_by_run(equations: Mapping[str, Equation]) -> SPDE:
         _mean(fit) | {term: profile.mean for term, profile in fit.profiles.items() if profile.varies == (RUN,)}
         for fit in fits_of(equations)
     ]
-    return _model(equations, sides)
+    return with_sides(equations, sides)
 
 
 def principal_directions(covariance: Float[np.ndarray, "terms terms"]) -> Float[np.ndarray, "directions terms"]:
@@ -118,11 +116,6 @@ def _draw(fit: Fit, key: PRNGKeyArray, runs: int) -> dict[str, Any]:
     return {fit.names[k]: draws[:, k] for k in np.flatnonzero(fit.selected)}
 
 
-def time_rule_of(found: "Discovery") -> str:
-    """How the result's frames follow each other. Averaged moments are the paper's, and so have its solver."""
-    return likeliest_rule(found.equations, found.assumptions) if found.moments == "pooled" else "semi-implicit"
-
-
 def likeliest_rule(equations: Mapping[str, Equation], assumptions: Assumptions) -> str:
     """The time rule that pooled moments found for these equations."""
     if any(equation.time_order == 2 for equation in equations.values()):
@@ -131,36 +124,3 @@ def likeliest_rule(equations: Mapping[str, Equation], assumptions: Assumptions) 
     best = max(RULES, key=weights.__getitem__)
     # A lag hides the finest scales, where a solver's long steps would differ most and may not even be stable.
     return "continuous" if assumptions.lag and weights[best] < SURE else best
-
-
-def _has_offsets(equation: Equation) -> bool:
-    """Whether the sensors' offsets are large enough beside their noise to show in a check."""
-    return equation.instrument is not None and equation.instrument.offset_sd > equation.measurement_sd / 4
-
-
-def claim_of(found: "Discovery") -> Claim:
-    """What a check tests. Hidden fields are inputs of its model."""
-    from scipy.linalg import block_diag
-
-    equations = {name: found.equations[name] for name in recorded_fields(found.equations)}
-    assumed, rule = found.assumptions, time_rule_of(found)
-    fits = [getattr(equation, side)._expanded for side in ("drift", "diffusion") for equation in equations.values()]
-    blocks = [
-        np.zeros((0, fit.selected.sum()))
-        if fit.covariance is None
-        else principal_directions(fit.covariance)[:, fit.selected]
-        for fit in fits
-    ]
-    lag = getattr(assumed, "lag", None)
-    if lag is None:  # the result is from before the lag was recorded
-        lag = int(bool(assumed.sensor_noise or assumed.blur))
-    return Claim(
-        model=_model(equations, [_uncertain(fit).coefficients for fit in fits_of(equations)], traced=False),
-        directions=block_diag(*blocks),
-        sensor_sd={name: equation.measurement_sd for name, equation in equations.items()},
-        memory=lag * found.dt,
-        background=bool(getattr(assumed, "background", None)) or any(map(_has_offsets, equations.values())),
-        spectral=bool(assumed.spectral),
-        stepper="exponential" if rule == "continuous" else rule,
-        step=found.dt,
-    )

@@ -1,12 +1,9 @@
 """The notes on how a result was reached: its estimator, lag, stencils and time rules."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
+from .contents import Contents
 from .summary import GIVEN, Equation
-
-if TYPE_CHECKING:
-    from .result import Discovery
 
 _METHODS = {"vb": "variational Bayes", "gibbs": "Gibbs sampling", "sindy": "thresholded least squares (e-SINDy)"}
 _RULES = {
@@ -18,12 +15,12 @@ _LEAST_RULE_PROBABILITY = 0.01  # a less probable time rule is not named
 _LIKELIHOOD = "the likelihood of a model of field and instrument, computed by a Kalman filter"
 
 
-def remarks(found: "Discovery") -> list[str]:
+def remarks(found: Contents) -> list[str]:
     """The result's own notes, then any of `assumed` that they lack, as those saved by earlier releases do."""
     return list(dict.fromkeys([*found.notes, *assumed(found)]))
 
 
-def assumed(found: "Discovery") -> Iterator[str]:
+def assumed(found: Contents) -> Iterator[str]:
     """How the result was reached, a sentence or two each."""
     by_likelihood = [name for name, equation in found.equations.items() if equation.estimator == "likelihood"]
     by_moments = [name for name in found.equations if name not in by_likelihood]
@@ -39,7 +36,7 @@ def assumed(found: "Discovery") -> Iterator[str]:
         yield from _assumed_by_moments(found, by_moments)
 
 
-def _assumed_by_moments(found: "Discovery", names: list[str]) -> Iterator[str]:
+def _assumed_by_moments(found: Contents, names: list[str]) -> Iterator[str]:
     """The method, lag, stencils and time rules with which the moments gave the equations of these fields."""
     assumptions = found.assumptions
     lag, is_pooled = assumptions.lag, found.moments == "pooled"
@@ -63,7 +60,7 @@ def _assumed_by_moments(found: "Discovery", names: list[str]) -> Iterator[str]:
         yield from (_time_rules(name, found.equations[name]) for name in names)
 
 
-def _method(found: "Discovery") -> str:
+def _method(found: Contents) -> str:
     """The sentence on how the moments gave the equation."""
     if found.method == GIVEN:
         return "The coefficients come from the changes between frames at all nodes."

@@ -3,16 +3,13 @@
 import re
 import textwrap
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..mending import FAULTS
 from . import formulas, table
+from .contents import Contents
 from .summary import GIVEN, Fit, Instrument
-
-if TYPE_CHECKING:
-    from .result import Discovery
 
 _WIDTH = 110  # characters in a line of the printout
 
@@ -27,7 +24,7 @@ _LEAST_GAIN = 5e-4
 _ROUNDING = 1e-7  # of the field's level
 
 
-def forecast_skill(found: "Discovery") -> str:
+def forecast_skill(found: Contents) -> str:
     """The sentence on how much of the change the equations forecast; or nothing, if that was not measured."""
     shares, rest_is_noise = [], True
     for name, equation in found.equations.items():
@@ -43,7 +40,7 @@ def forecast_skill(found: "Discovery") -> str:
     return f"It forecasts {' and '.join(shares)} of the change between frames{rest}."
 
 
-def verdict(found: "Discovery") -> str:
+def verdict(found: Contents) -> str:
     """Whether to trust the result, in one line: its forecast skill, and the number of warnings that follow."""
     count = len(found.warnings)
     warnings = f"{count} warning{'s' * (count > 1)}:" if count else "No warnings."
@@ -87,12 +84,12 @@ def _sensors(instrument: Instrument, noise_sd: float, unit: str) -> Iterator[str
         yield f"Sensors: {', '.join(parts)}."
 
 
-def term_cells(found: "Discovery", name: str) -> list[list[str]]:
+def term_cells(found: Contents, name: str) -> list[list[str]]:
     """The table of one field's terms, as text under a heading."""
     return table.cells(name, found.equations[name], found.units, given=found.method == GIVEN)
 
 
-def details(found: "Discovery", name: str) -> Iterator[str]:
+def details(found: Contents, name: str) -> Iterator[str]:
     """What the table of one field's terms does not say, a sentence each."""
     equation, units = found.equations[name], found.units
     for side in table.SIDES:
@@ -114,7 +111,7 @@ def details(found: "Discovery", name: str) -> Iterator[str]:
         yield f"Sensors: noise {table.quantity(_two_figures(equation.measurement_sd), units.get(name, ''))}."
 
 
-def legend(found: "Discovery") -> str:
+def legend(found: Contents) -> str:
     """The sentences that explain the table's words and symbols."""
     equations = found.equations
     has_waves = any(equation.time_order == 2 for equation in equations.values())
@@ -130,7 +127,7 @@ def legend(found: "Discovery") -> str:
     return " ".join(sentences)
 
 
-def _further(found: "Discovery") -> str:
+def _further(found: Contents) -> str:
     """The last line: what was done to the data, and where to read more."""
     sentences = []
     if mended := [fault.replace("_", " ") for fault in FAULTS if getattr(found.assumptions, fault)]:
@@ -150,7 +147,7 @@ def _aligned(cells: list[list[str]]) -> list[str]:
     return ["   ".join(map(str.ljust, line, widths)).rstrip() for line in cells]
 
 
-def text(found: "Discovery") -> str:
+def text(found: Contents) -> str:
     """The printout: the equations, then whether to trust them, then their terms."""
     lines = [*formulas.text_lines(found), _wrapped(verdict(found))]
     lines += (_wrapped(f"WARNING [{code}] {message}") for code, message in found.warnings)
@@ -164,7 +161,7 @@ def text(found: "Discovery") -> str:
     return "\n".join([*lines, _wrapped(_further(found))])
 
 
-def latex(found: "Discovery") -> str:
+def latex(found: Contents) -> str:
     """The equations, the intensities of their noises and their constants, in one `aligned` environment."""
     lines = ["".join(summands) for name in found.equations for summands in formulas.latex_lines(found, name)]
     lines += formulas.constants(found.parameters, typeset=True)
@@ -183,7 +180,7 @@ def _markdown_table(cells: list[list[str]]) -> list[str]:
     return [heading, "|---" * len(cells[0]) + "|", *body]
 
 
-def markdown(found: "Discovery") -> str:
+def markdown(found: Contents) -> str:
     """What a notebook shows: the printout, with the equations typeset."""
     headline = f"{formulas.conventions(found)} {verdict(found)}".strip()
     lines = [f"$${latex(found)}$$", "", _escaped(headline), ""]

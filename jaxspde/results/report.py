@@ -4,15 +4,13 @@ import base64
 import html
 import io
 from collections.abc import Callable, Iterable, Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from ..checking import Check
 from ..plot.animation import side_by_side
 from . import figures, formulas, notes, printing, provenance, table
+from .contents import Contents
 from .summary import GIVEN
-
-if TYPE_CHECKING:
-    from .result import Discovery
 
 _HEAD = """<!DOCTYPE html>
 <html lang="en">
@@ -64,7 +62,7 @@ def _figure(draw: Callable[[Any], Any], description: str) -> str:
     return _image(file.getvalue(), "png", description)
 
 
-def _verdicts(found: "Discovery", check: Check | None) -> Iterator[str]:
+def _verdicts(found: Contents, check: Check | None) -> Iterator[str]:
     """Whether to trust the result: the outcome of the check, the forecast skill and the warnings."""
     if check is None:
         how = "run jaxspde check" if "command" in found.provenance else "pass check=found.check(data)"
@@ -80,7 +78,7 @@ def _verdicts(found: "Discovery", check: Check | None) -> Iterator[str]:
         yield _tag("p", "The fit raised no warnings.", "good")
 
 
-def _terms(found: "Discovery") -> Iterator[str]:
+def _terms(found: Contents) -> Iterator[str]:
     """The section with each field's table of terms, and the summary figure."""
     yield _tag("h2", "The terms")
     for name in found.equations:
@@ -100,7 +98,7 @@ def _terms(found: "Discovery") -> Iterator[str]:
     yield _figure(lambda figure: figures.summary(found, figure), f"{shown} and the noise")
 
 
-def _sensors(found: "Discovery") -> Iterator[str]:
+def _sensors(found: Contents) -> Iterator[str]:
     """For each field that was read by single sensors, a table of their positions, offsets and gains."""
     for name, equation in found.equations.items():
         if (instrument := equation.instrument) is None or not (count := len(instrument.positions)):
@@ -133,7 +131,7 @@ def _checked(check: Check) -> Iterator[str]:
         yield _figure(check._draw, "Each statistic of the data, in the band that the model gives it")
 
 
-def _reproduction(found: "Discovery") -> Iterator[str]:
+def _reproduction(found: Contents) -> Iterator[str]:
     """The section with the command or call, the size of the data and the versions."""
     record, versions = found.provenance, provenance.versions()
     yield _tag("h2", "To reproduce it")
@@ -148,14 +146,14 @@ def _reproduction(found: "Discovery") -> Iterator[str]:
     yield _list(facts)
 
 
-def _title(found: "Discovery") -> str:
+def _title(found: Contents) -> str:
     fields = ", ".join(found.equations)
     if not any(equation.drift.selected.any() for equation in found.equations.values()):
         return f"No equation was found for {fields}"
     return f"The equation {'fitted' if found.method == GIVEN else 'found'} for {fields}"
 
 
-def page(found: "Discovery", check: Check | None) -> str:
+def page(found: Contents, check: Check | None) -> str:
     """The whole report. Like the printout, it gives the equations, then whether to trust them, then their terms."""
     title = _title(found)
     parts = [_HEAD, _tag("title", title), _tag("h1", title), _tag("pre", "\n".join(formulas.text_lines(found)))]

@@ -15,24 +15,26 @@ from jaxtyping import PRNGKeyArray
 from .. import checking, plot
 from ..data import Ensemble, atomic_write
 from ..mending import FAULTS, mend
-from ..moments import Assumptions
 from ..regression import Regression
-from ..simulation import SPDE, Stepper
-from ..space import BoundaryLike, Grid
+from ..simulation import Stepper
+from ..space import BoundaryLike
 from ..terms import operators_of
-from . import densities, export, figures, forecast, models, printing, report, runs, saving, smoothing
+from . import densities, export, figures, forecast, printing, report, runs, saving, smoothing
+from .claims import claim_of
+from .contents import Contents
 from .continuation import require_match, warn_beyond_profiles
-from .summary import GIVEN, Concern, Equation, Fit, Parameter
-from .tracking import Tracker
+from .summary import GIVEN
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Discovery:
+class Discovery(Contents):
     """The equations found for an ensemble. It prints as text, and shows as typeset maths in a notebook.
 
     Attributes:
         equations: By field. `equations["u"].drift` has `names`, `mean`, `sd`, `covariance`, `pip`, `selected`,
             `coefficients`, `rivals` and `profiles`, and so has `.diffusion`.
+        model: The equations at their posterior mean, as an `SPDE` for `simulate`. Its g² is per node of this grid.
+            A coefficient that differs between runs has a value for each realization.
         warnings: Reasons to distrust the answer, each with a `code` and a `message`. Empty for a good fit.
         notes: What was decided along the way, a sentence each.
         assumptions: How the data was treated. It can be edited and passed back as `assume=`.
@@ -59,57 +61,7 @@ class Discovery:
     (4, 21, 32)
     """
 
-    equations: Mapping[str, Equation]
-    warnings: tuple[Concern, ...]
-    notes: tuple[str, ...]
-    assumptions: Assumptions
-    method: str
-    moments: str
-    grid: Grid
-    dt: float
-    t0: float
-    units: Mapping[str, str]
-    provenance: Mapping[str, str] = dataclasses.field(default_factory=dict)
-    parameters: Mapping[str, Parameter] = dataclasses.field(default_factory=dict)
     experiments: tuple["Discovery", ...] = ()
-
-    def _field(self, field: str | None) -> str:
-        if field is None:
-            return next(iter(self.equations))
-        if field not in self.equations:
-            raise ValueError(f"There is no equation for {field!r}. The fields are {', '.join(self.equations)}.")
-        return field
-
-    def _fit(self, field: str | None, side: str) -> Fit:
-        if side not in ("drift", "diffusion"):
-            raise ValueError(f"side must be 'drift' or 'diffusion', got {side!r}.")
-        return getattr(self.equations[self._field(field)], side)
-
-    @property
-    def model(self) -> SPDE:
-        """The equations at their posterior mean, ready for `simulate`. Its g² is per node of this grid.
-
-        A coefficient that differs between runs has a value for each realization.
-        """
-        is_expanded = any(fit._expansion for fit in models.fits_of(self.equations))
-        return models.model_of(self.equations) if is_expanded else models.model_by_run(self.equations)
-
-    @functools.cached_property
-    def _white(self) -> Self:
-        """The same result with white noise alone, as the filters need: a hidden field holds any noise with a memory."""
-        equations = {
-            own: e for name, whole in self.equations.items() for own, e in (whole._expansion or {name: whole}).items()
-        }
-        return self if len(equations) == len(self.equations) else dataclasses.replace(self, equations=equations)
-
-    @property
-    def _tracker(self) -> Tracker:
-        return Tracker(self._white.model, self._white.equations, self.assumptions)
-
-    def _without_helpers(self, data: Ensemble) -> Ensemble:
-        """What the solver or a filter gave, less the fields that hold noise or the runs' own coefficients."""
-        sources = self._white.equations.keys() - self.equations.keys()
-        return data._without(sources | runs.run_inputs(self.equations).keys())
 
     def _experiment_for(self, data: Ensemble) -> "Discovery":
         """The experiment that a recording is most like: in its spacing, then its frame rate, then its nodes."""
@@ -253,7 +205,7 @@ class Discovery:
         score = functools.partial(densities.mean_log_density, found)
         if any(equation.hidden for equation in found._white.equations.values()):
             data = smoothing.with_hidden_fields(found._tracker, checking.judged_part(data, whole=True))
-        return checking.check(models.claim_of(found), data, {**found.units, **data.units}, score, key, progress)
+        return checking.check(claim_of(found), data, {**found.units, **data.units}, score, key, progress)
 
     def plot(self, axes: Any = None) -> Any:
         """Draw the PIPs of drift and g², a row each, for each field; for e-SINDy, the coefficients.

@@ -1,6 +1,7 @@
 """The direction of imports, and the promise of the public names."""
 
 import ast
+import graphlib
 import inspect
 import re
 import subprocess
@@ -51,6 +52,16 @@ def test_imports_run_one_way(layer):
     assert {name for path in files for name in imported_layers(path)} <= allowed
 
 
+def test_the_files_of_results_import_each_other_in_no_circle():
+    def siblings(path):
+        nodes = (node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom))
+        return {name for n in nodes if n.level == 1 for name in ([n.module] if n.module else [a.name for a in n.names])}
+
+    files = list((Path(jaxspde.__file__).parent / "results").glob("*.py"))
+    order = graphlib.TopologicalSorter({path.stem: siblings(path) for path in files}).static_order()
+    assert len(list(order)) == len(files)
+
+
 def test_the_solvers_know_nothing_of_pdes():
     solvers = [path for path in PACKAGE.glob("regression/*.py") if path.name != "problem.py"]
     assert {name for path in solvers for name in imported_layers(path)} == {"regression"}
@@ -86,7 +97,8 @@ def signature(function):
 
 def describe(name, value):
     yield name + signature(value.__init__ if inspect.isclass(value) else value)
-    for member, attribute in sorted(vars(value).items()) if inspect.isclass(value) else ():
+    members = vars(jaxspde.results.contents.Contents) | vars(value) if value is jaxspde.Discovery else vars(value)
+    for member, attribute in sorted(members.items()) if inspect.isclass(value) else ():
         if not member.startswith(("_", "tree_")):
             if isinstance(attribute, property):
                 yield f"{name}.{member}"
