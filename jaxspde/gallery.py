@@ -72,6 +72,7 @@ class Example:
     stepper: str | Stepper = "semi-implicit"
     options: Mapping[str, Any] = field(default_factory=dict)
     sensors: Int[np.ndarray, " sensors"] | None = field(default=None, repr=False)
+    save_every: int = 1
 
     def simulate(
         self, *, key: PRNGKeyArray, realizations: int | None = None, steps: int | None = None, **options: Any
@@ -81,7 +82,7 @@ class Example:
         Returns:
             The recording, on the grid or as the sensors give it.
         """
-        settings: dict[str, Any] = {"dt": self.dt, "stepper": self.stepper, **options}
+        settings: dict[str, Any] = {"dt": self.dt, "stepper": self.stepper, "save_every": self.save_every, **options}
         runs = self.realizations if realizations is None else realizations
         data = simulate(
             map_coefficients(lambda c: np.resize(c, runs) if np.ndim(c) else c, self.model),
@@ -364,7 +365,7 @@ def red_noise() -> Example:
     """
     grid, model = Grid(64, length=32.0), SPDE("u_xx - u", "0.5", noise_time=0.25)
     library = Library(["1", "u", "u^2", "u^3", "u_x", "u_xx"])
-    return Example("red_noise", model, grid, np.zeros(64), library, 0.05, 400, 16, "exponential")
+    return Example("red_noise", model, grid, np.zeros(64), library, 0.005, 4000, 16, "exponential", save_every=10)
 
 
 def global_coupling() -> Example:
@@ -396,7 +397,7 @@ def delayed_feedback() -> Example:
 
 
 def navier_stokes() -> Example:
-    """du = (−(u·∇)u + 0.05 ∇²u − 0.1 u − ∇p) dt + smooth noise, with ∇·u = 0: a stirred layer of fluid in 2D.
+    """du = (−(u·∇)u + 0.05 ∇²u − 0.3 u − ∇p) dt + smooth noise, with ∇·u = 0: a stirred layer of fluid in 2D.
 
     Returns:
         Its `Example`.
@@ -406,11 +407,11 @@ def navier_stokes() -> Example:
     """
     grid = Grid((48, 48), length=2 * np.pi)
     advection = {c: f"u*{c}_x + v*{c}_y" for c in "uv"}
-    drift = {c: {advection[c]: -1, f"lap({c})": 0.05, c: -0.1} for c in "uv"}
-    model = SPDE(drift, "0.3", CorrelatedNoise(0.5, "gaussian"), incompressible="u,v")
+    drift = {c: {advection[c]: -1, f"lap({c})": 0.05, c: -0.3} for c in "uv"}
+    model = SPDE(drift, "0.6", CorrelatedNoise(0.5, "gaussian"), incompressible="u,v")
     library = {c: Library([c, f"(u^2 + v^2)*{c}", advection[c], f"lap({c})", f"lap(lap({c}))"]) for c in "uv"}
     start = {"u": _ripples(grid, 0.4, 1.0), "v": _ripples(grid, 0.4, 1.0, seed=1)}
-    return Example("navier_stokes", model, grid, start, library, 0.02, 600, 2, "exponential", {"incompressible": "u,v"})
+    return Example("navier_stokes", model, grid, start, library, 0.02, 1000, 3, "exponential", {"incompressible": "u,v"})
 
 
 def unequal_samples() -> Example:
@@ -428,15 +429,15 @@ def unequal_samples() -> Example:
 
 
 def exclusion() -> Example:
-    """du = u_xx dt + div(√(0.02 u (1 − u)) dW): the density of particles that hop only to empty sites.
+    """du = u_xx dt + div(√(0.002 u (1 − u)) dW): the density of particles that hop only to empty sites.
 
     Returns:
         Its `Example`.
 
     >>> exclusion().model.diffusion
-    {'u': {'u': 0.02, 'u^2': -0.02}}
+    {'u': {'u': 0.002, 'u^2': -0.002}}
     """
-    grid, model = Grid(64, length=64.0), SPDE("u_xx", "0.02*u - 0.02*u^2", ConservedNoise())
+    grid, model = Grid(64, length=64.0), SPDE("u_xx", "0.002*u - 0.002*u^2", ConservedNoise())
     library = Library(["1", "u", "u^2", "u^3", "u_x", "u_xx", "u*u_xx"])
     return Example("exclusion", model, grid, 0.5 + 0.3 * np.sin(2 * np.pi * grid.x / 64), library, 0.05, 800, 24)
 

@@ -71,7 +71,7 @@ def resolve_setup(args: Namespace) -> Setup:
     if example:
         if args.nodes and tuple(args.nodes) != example.grid.shape and args.start is None:
             raise ValueError(f"The start of {example.name} has {example.grid.shape} nodes. With --nodes, give --start.")
-        usual |= {name: getattr(example, name) for name in ("dt", "steps", "realizations", "stepper")}
+        usual |= {name: getattr(example, name) for name in ("dt", "steps", "realizations", "stepper", "save_every")}
         usual["nodes"] = example.grid.shape
         if len(args.nodes or example.grid.shape) == example.grid.ndim:
             usual |= {"length": example.grid.length, "boundary": example.grid.boundary}

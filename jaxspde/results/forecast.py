@@ -166,8 +166,9 @@ class _Job(NamedTuple):
         stepper, usual = _scheme(found, grid, self.dt, self.stepper)
         spectral = bool(found.assumptions.spectral) and all(grid.periodic)
         shared = {"realizations": self.realizations, "stepper": stepper, "t0": self.t0, "spectral": spectral}
+        of_mean = {name: inputs[name] for name in found.model.inputs}
         substeps = self.substeps or max(
-            usual, _stable_substeps(found, grid, u0, dt=self.dt, steps=steps, inputs=inputs, **shared)
+            usual, _stable_substeps(found, grid, u0, dt=self.dt, steps=steps, inputs=of_mean, **shared)
         )
         model, pushes = _with_forcing(found, self.model, around.each(forcing, "constant"))
         needed = {name: _between_frames(values, grid, substeps) for name, values in inputs.items()}
@@ -327,7 +328,7 @@ def predict(
     warn_beyond_profiles(found, grid, t0, t0 + steps * dt)
     model = model_of(found.equations, _stream(key, _COEFFICIENT_STREAM) if sample else None, realizations)
     job = _Job(found, model, grid, t0, dt, realizations, stepper, substeps, progress)
-    inputs, times = {name: inputs[name] for name in found.model.inputs}, t0 + dt * np.arange(steps + 1)
+    inputs, times = {name: inputs[name] for name in model.inputs}, t0 + dt * np.arange(steps + 1)
     if data is None or ending is None:
         fields = job.run(Surroundings.of(grid, None), u0, inputs, {}, steps, key)
         units = {name: unit for name, unit in found.units.items() if name in (*fields, "t", *AXES)}

@@ -102,6 +102,7 @@ def test_a_result_by_run_simulates_checks_saves_and_exports():
     assert "c1(run) u_xx" in str(found)
     assert found.to_sympy()["u"].drift.subs(sympy.Symbol("run"), 3).has(sympy.Float(mean[3]))
     assert list(found.smooth(data[:, :20]).mean.fields) == ["u"]
+    assert found.predict(data, steps=1, realizations=8, key=jax.random.key(0)).fields["u"].shape == (8, 2, 32)
     found.plot_summary()
 
     wave = np.cos(np.pi / 4 * np.arange(32))
