@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
-from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from ..data import Ensemble
+from ..streaming import one_blas_thread
 from ..terms import RATE
 from .claim import REPLICAS, Claim
 from .comparison import Measured, compare
@@ -48,7 +48,7 @@ def check(
             "Hold out a larger share, or check on the data that was fitted."
         )
     key = jax.random.key(0) if key is None else key
-    with jax.enable_x64(True), threadpool_limits(1, "blas"), np.errstate(all="ignore"):
+    with jax.enable_x64(True), one_blas_thread(), np.errstate(all="ignore"):
         try:
             keys = jax.random.split(jax.random.fold_in(key, _STREAM), REPLICAS)
         except (TypeError, ValueError) as error:

@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
-from threadpoolctl import threadpool_limits
 
 from ..data import Ensemble
 from ..moments import Assumptions
@@ -24,6 +23,7 @@ from ..statespace.model import Errors, StateSpace
 from ..statespace.records import few_sensors, noisiness_of, substeps_for
 from ..statespace.spde import Recording, mean_variance, plain_errors, process_noise, record_of, sums_of
 from ..statespace.spectral import Film
+from ..streaming import one_blas_thread
 from ..terms import RATE
 from .summary import Equation, recorded_fields
 
@@ -35,8 +35,8 @@ _LEAST_FRAMES = 16
 
 @contextlib.contextmanager
 def precisely() -> Iterator[None]:
-    """Float64 whatever JAX's own setting, and one thread for NumPy, whose idle ones would spin beside the kernels."""
-    with jax.enable_x64(True), threadpool_limits(1, "blas"):
+    """Float64 whatever JAX's own setting, and one thread for NumPy's linear algebra."""
+    with jax.enable_x64(True), one_blas_thread():
         yield
 
 

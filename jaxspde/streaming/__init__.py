@@ -3,6 +3,7 @@
 from .devices import batch_rows, current_device, in_background, in_parallel, summed, total
 from .layout import TILE_NODES, Chunk, Layout
 from .pieces import Piece, Pieces
+from .threads import one_blas_thread
 from .windows import LOOKAHEAD, Batch, Cutter
 
 __all__ = [
@@ -18,6 +19,7 @@ __all__ = [
     "current_device",
     "in_background",
     "in_parallel",
+    "one_blas_thread",
     "summed",
     "total",
 ]
