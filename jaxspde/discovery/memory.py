@@ -4,14 +4,49 @@ import dataclasses
 
 import numpy as np
 
+from .. import diagnostics
 from ..data import Ensemble
 from ..moments import Assumptions
-from ..moments.constants import NOISE_TOLERANCE
+from ..moments.constants import CONTRAST_SDS, NOISE_TOLERANCE
 from ..results import Equation, Findings, Fit, Parameter
 from ..simulation.memory import source_name
+from ..statespace.records import shells_of
 from ..terms import linear_part, parse_term
+from .adequacy import Followed, Forecasts
 from .likelihood import refinement
+from .likelihood.sample import film_samples
 from .request import ONE, Request, Side
+
+_SHELL_RATIO = 2.0
+
+
+def _changes_persist(forecasts: Forecasts) -> bool:
+    """Whether the readings' changes are positively correlated one or two steps apart, in any shell of wavenumbers.
+
+    A mode that relaxes under white noise tends to undo its last change, and one under noise with a memory to repeat
+    it. Sensor noise can hide that at one step, but has no part in the correlation at two.
+    """
+    changes = np.nan_to_num(np.diff(forecasts.readings, axis=1)) * forecasts.window
+    modes = np.fft.rfftn(changes, axes=range(2, changes.ndim)).reshape(*changes.shape[:2], -1)
+    shells = shells_of(changes.shape[2:], _SHELL_RATIO).ravel()
+    for lag in (1, 2):
+        products = (modes[:, lag:] * modes[:, :-lag].conj()).real
+        sums = np.bincount(shells, products.sum((0, 1)))
+        sds = np.sqrt(np.bincount(shells, (products**2).sum((0, 1))))
+        if (sums > CONTRAST_SDS * sds).any():
+            return True
+    return False
+
+
+def shows_no_memory(forecasts: Forecasts) -> bool:
+    """Whether an answer leaves white innovations, and the readings' changes do not persist either.
+
+    A model with a longer memory then has nothing to explain, and this takes one pass of the filter where its fit takes
+    hundreds. The readings are tested too, since strong sensor noise makes any innovations look white.
+    """
+    if forecasts.share is None:  # the filter ran away
+        return False
+    return diagnostics.is_white(forecasts.standardized.swapaxes(0, 1)) and not _changes_persist(forecasts)
 
 
 def _with_source(request: Request, field: str, source: str) -> Request:
@@ -80,6 +115,9 @@ def with_memory(
     A steady background is a rival cause of that memory, so none is fitted unless it is assumed. It is much like the
     slowest part of the noise, and left free, it would take up the filter's own error and bias the reactions.
     """
+    sample = next(film_samples(data, averaged=False, whole=not request.local))
+    if shows_no_memory(Followed.of(moments, sample, data.inputs).forecasts(0)):
+        return None
     assume = dataclasses.replace(assume, background=bool(assume.background))
     (field,) = request.drifts
     source = source_name(field, data.fields)

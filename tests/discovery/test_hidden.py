@@ -8,6 +8,8 @@ import pytest
 from recordings import codes, ensemble, record, second
 
 import jaxspde
+from jaxspde.discovery.adequacy import Forecasts
+from jaxspde.discovery.memory import shows_no_memory
 
 DT, MEMORY = 0.1, 0.5
 TERMS = ["1", "u", "u^3", "u_xx"]
@@ -95,6 +97,19 @@ def test_noise_with_a_memory_is_found_unasked():
     assert equation.noise_time.mean == pytest.approx(MEMORY, rel=0.2)
     assert equation.diffusion.coefficients == pytest.approx({"1": 1}, rel=0.3)
     assert "remembers" in str(found) and "memory" in found.to_latex()
+
+
+@pytest.mark.parametrize(
+    ("sizes", "innovations_last", "is_ruled_out"),
+    [((1.0, 0.0), False, True), ((1.0, 0.0), True, False), ((0.0, 1 / MEMORY), False, False)],
+    ids=["white noise", "lasting innovations", "a memory under sensor noise"],
+)
+def test_a_memory_is_ruled_out_only_by_both_innovations_and_readings(sizes, innovations_last, is_ruled_out):
+    u, _ = pair(lambda u, push: (second(u) - u + push, -push / MEMORY), sizes, seed=3)
+    sensor, white = np.random.default_rng(4).standard_normal((2, *u.shape))
+    innovations = white[:, 1:] + innovations_last * white[:, :-1]
+    forecasts = Forecasts(u + 0.2 * sensor, innovations, innovations, np.ones(u.shape[-1]))
+    assert shows_no_memory(forecasts) == is_ruled_out
 
 
 def test_a_saved_memory_forecasts_changes_as_smooth_as_the_datas():
