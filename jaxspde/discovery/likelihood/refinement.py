@@ -153,6 +153,7 @@ def _first_fit(problem: Problem, moments: Findings) -> Optimum | None:
     drift, allowed, ndim = problem.drift, problem.chances > 0, problem.sample.grid.ndim
     transport = [is_transport(term, drift.fields[row], ndim) for row, term in zip(drift.rows, drift.terms, strict=True)]
     usual = problem.padded(allowed & (transport | (problem.chances == 1))) | problem.free
+    problem.likelihood.prepare()
     starts = starts_of(problem.likelihood, problem.vector(coefficients_of(moments)), problem.known, allowed)
     if problem.likelihood.family.unseen.any():
         # A hidden field would stand in for any term that a recorded one still lacks, so those are all free at first.

@@ -7,7 +7,7 @@ coefficients and H the cell's own information on them. So no cell fixes the drif
 
 import dataclasses
 import functools
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -22,6 +22,7 @@ from ...statespace.dense import SensorRecord, dense_filter
 from ...statespace.family import Bounds, Family
 from ...statespace.model import Innovations
 from ...statespace.records import relative_wavenumbers, shells_of
+from ...streaming import in_background, in_parallel
 
 _BLOCKS = 10
 _BLOCK_DISCREPANCY = 2.0  # times the assumed discrepancy, since ten blocks share it
@@ -148,15 +149,43 @@ class Likelihood:
         """The precision of each parameter's normal prior about its start. It is zero for those of the drift."""
         return self.nuisance * self.mean_weight / _PRIOR_SD**2
 
+    def _filtered_at(self, points: Sequence[Parameters]) -> Iterator[tuple[Array, Innovations, Array | None]]:
+        """What `_filtered` gives at each point. The passes share the cores."""
+        return in_parallel(functools.partial(_filtered, self.family), points)
+
+    def _by_cell(self, log_density: Float[Array, " rows"]) -> Float[np.ndarray, " cells"]:
+        """The sum over each cell's rows, or −∞ where it is not finite."""
+        values = np.bincount(self._partition[0], np.asarray(log_density))
+        return np.where(np.isfinite(values), values, -np.inf)
+
     def values(self, parameters: Parameters) -> Float[np.ndarray, " cells"]:
         """Each cell's log-likelihood, or −∞ if the filter runs away."""
-        values = np.bincount(self._partition[0], np.asarray(_filtered(self.family, parameters)[0]))
-        return np.where(np.isfinite(values), values, -np.inf)
+        log_density, _, _ = next(self._filtered_at([parameters]))
+        return self._by_cell(log_density)
 
     def total(self, parameters: Parameters, values: Float[np.ndarray, " cells"] | None = None) -> float:
         """The weighted log-likelihood, with the nuisances' prior."""
         values = self.values(parameters) if values is None else values
         return float(np.sum(self.weights * values) - self.prior_precision @ (parameters - self.bounds.start) ** 2 / 2)
+
+    def likeliest(self, points: Iterable[Parameters]) -> Parameters:
+        """The point with the largest `total`, and of several such the first."""
+        points = list(points)
+        values = (self._by_cell(log_density) for log_density, _, _ in self._filtered_at(points))
+        totals = list(map(self.total, points, values))
+        return points[max(range(len(points)), key=totals.__getitem__)]
+
+    def _tangent_pass(self, parameters: Parameters, along: list[int]) -> dict[int, np.ndarray]:
+        """One pass of `_tangents`: the slopes by the index of their parameter, and the point's own values."""
+        directions = np.eye(len(parameters))[np.resize(along, _TANGENTS)]
+        values, slopes = _tangents(self.family, parameters, directions)
+        finite_slopes = np.nan_to_num(slopes, posinf=0, neginf=0)
+        return {_VALUES: np.asarray(values), **dict(zip(along, finite_slopes, strict=False))}
+
+    def prepare(self) -> None:
+        """Compiles the pass for the slopes while the caller compares starts."""
+        one_pass = functools.partial(self._tangent_pass, self.bounds.start)
+        in_background(lambda: list(in_parallel(one_pass, [[0]])))
 
     def _slopes(self, parameters: Parameters, along: list[int]) -> tuple[np.ndarray, np.ndarray]:
         """What `_tangents` gives along these parameters. The last point's passes are kept, and not made again."""
@@ -164,22 +193,18 @@ class Likelihood:
         self._passes.clear()
         self._passes[parameters.tobytes()] = done
         needed = [index for index in along or [0] if index not in done]
-        for first in range(0, len(needed), _TANGENTS):
-            some = needed[first : first + _TANGENTS]
-            values, slopes = _tangents(self.family, parameters, np.eye(len(parameters))[np.resize(some, _TANGENTS)])
-            done |= {
-                _VALUES: np.asarray(values),
-                **dict(zip(some, np.nan_to_num(slopes, posinf=0, neginf=0), strict=False)),
-            }
+        groups = [needed[first : first + _TANGENTS] for first in range(0, len(needed), _TANGENTS)]
+        for found in in_parallel(functools.partial(self._tangent_pass, parameters), groups):
+            done |= found
         return done[_VALUES], np.array([done[index] for index in along]).reshape(len(along), 2, done[_VALUES].shape[1])
 
     def innovations(self, parameters: Parameters) -> Innovations:
         """The filter's innovations at these parameters."""
-        return _filtered(self.family, parameters)[1]
+        return next(self._filtered_at([parameters]))[1]
 
     def offsets_and_gains(self, parameters: Parameters) -> Float[np.ndarray, "mean_or_sd 2 seen sensors"]:
         """The posterior means and sds of the sensors' offsets and gain errors. For the dense filter alone."""
-        return np.asarray(_filtered(self.family, parameters)[2])
+        return np.asarray(next(self._filtered_at([parameters]))[2])
 
     @np.errstate(over="ignore", invalid="ignore")  # where the filter runs away, the value is not finite
     def quadratic(self, parameters: Parameters, varied: Mask) -> Quadratic:
@@ -247,10 +272,16 @@ class Likelihood:
     def maximize(self, parameters: Parameters, free: Mask, also: Mask | None = None, slack: float = 1.0) -> Optimum:
         """The optimum over the `free` parameters, to within `slack` times the usual tolerance.
 
-        The quadratic that is returned covers those, and any `also`.
+        The quadratic that is returned covers those, and any `also`, whose slopes are taken at the last point alone.
         """
-        varied = free if also is None else free | also
-        quadratic, radius = self.quadratic(parameters, varied), _LONGEST_STEP
+        fit = self._climb(parameters, free, slack)
+        if also is None or not (also & ~free).any():
+            return fit
+        return fit._replace(quadratic=self.quadratic(fit.parameters, free | also))
+
+    def _climb(self, parameters: Parameters, free: Mask, slack: float) -> Optimum:
+        """Scoring steps in the `free` parameters, until the gain is under `slack` times the usual tolerance."""
+        quadratic, radius = self.quadratic(parameters, free), _LONGEST_STEP
         rows = len(self._partition[0])
         least = slack * min(_LEAST_GAIN, self.mean_weight * max(_LEAST_GAIN, _LEAST_GAIN_PER_ROW * rows))
         best, steps = self.total(parameters, quadratic.value), 0
@@ -261,7 +292,7 @@ class Likelihood:
             if not (gain := self.total(trial) - best) > promised / 20:
                 radius /= 3
                 continue
-            parameters, quadratic, best, steps = trial, self.quadratic(trial, varied), best + gain, steps + 1
+            parameters, quadratic, best, steps = trial, self.quadratic(trial, free), best + gain, steps + 1
             if gain < least and promised < 4 * least:
                 return Optimum(parameters, free, quadratic, True)
             radius = min(2 * radius, _LONGEST_STEP) if gain > promised / 3 else radius

@@ -190,7 +190,7 @@ def select(
         for terms in untried[:_PROPOSALS]:
             proposed = np.append(posterior(evidence, slab_sd, known, terms)[0], best.parameters[count:])
             kept = np.append(np.where(terms, best.parameters[:count], known), best.parameters[count:])
-            tried[terms.tobytes()] = fitted(max(proposed, kept, key=likelihood.total), terms)
+            tried[terms.tobytes()] = fitted(likelihood.likeliest([proposed, kept]), terms)
         before, best = best, max(tried.values(), key=log_weight)
         if settled := best is before and (round_ > 0 or own == log_weights[0]):
             break

@@ -77,12 +77,12 @@ def starts_of(
     guesses = [known + rate * diffusing for rate in _diffusivities(likelihood)] if diffusing.any() else [known]
     rest = np.append(constants, likelihood.bounds.start[likelihood.family.physical :])
     plain = [np.append(guess, rest) for guess in guesses]
-    guess = max(plain, key=likelihood.total)
+    guess = likelihood.likeliest(plain)
     for k, (row, term) in enumerate(zip(drift.rows, drift.terms, strict=True)):
         if allowed[k] and diffusing.any() and is_transport(term, drift.fields[row], ndim) and degrees(term)[1] == 1:
-            guess = max([guess, *_with_flow(plain[::2], guess, k, diffusing, likelihood)], key=likelihood.total)
+            guess = likelihood.likeliest([guess, *_with_flow(plain[::2], guess, k, diffusing, likelihood)])
     rival = np.append(np.where(allowed, moments, known), rest)
-    return [guess, rival] if likelihood.total(rival) > likelihood.total(guess) else [guess]
+    return [guess, rival] if likelihood.likeliest([guess, rival]) is rival else [guess]
 
 
 def _hidden_guesses(likelihood: Likelihood, guess: Parameters, row: int, allowed: np.ndarray) -> Iterator[Parameters]:
@@ -128,7 +128,7 @@ def with_hidden_guesses(
     from_moments[np.flatnonzero(allowed)] = moments[allowed]
     guesses = [plain, from_moments]
     for row in range(family.seen, len(family.drift.fields)):
-        guesses = [max(_hidden_guesses(likelihood, guess, row, allowed), key=likelihood.total) for guess in guesses]
+        guesses = [likelihood.likeliest(_hidden_guesses(likelihood, guess, row, allowed)) for guess in guesses]
     return guesses
 
 
