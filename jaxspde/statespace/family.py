@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
@@ -95,6 +96,7 @@ def noise_power(nuisances: Nuisances, grid: Grid) -> Float[Array, "fields *modes
     return (plain**2 + flux**2 * k2) * (1 + length**2 * k2 / order) ** -order
 
 
+@jax.jit
 def independent(powers: Float[Any, "fields *modes"]) -> Float[Array, "fields fields *modes"]:
     """The covariance of each mode, for fields whose noises have these powers and are unrelated."""
     return jnp.eye(len(powers)).reshape(len(powers), len(powers), *[1] * (powers.ndim - 1)) * powers

@@ -114,6 +114,24 @@ def mean_variance(model: SPDE, recording: Recording) -> tuple[Float[Array, " fie
     return mean, Sums(g2.fields, (*g2.rows, *quiet), terms, coefficients, functions=g2.functions)
 
 
+def _covariance_of(
+    correlation: Float[Any, "fields fields"], variances: Float[Array, " fields"]
+) -> Float[Array, "fields fields"]:
+    """The covariance of the fields' noises at a node."""
+    sd = safe_sqrt(variances)
+    return correlation * jnp.outer(sd, sd)
+
+
+@jax.jit
+def _covariance_by_mode(
+    correlation: Float[Any, "fields fields"], variances: Float[Array, " fields"], spectra: list[Float[Any, "*modes"]]
+) -> Float[Array, "fields fields *modes"]:
+    """That covariance in each mode, for noises with these spectra. It is jitted, or each step would compile alone."""
+    sds = safe_sqrt(jnp.stack(spectra))
+    sizes = _covariance_of(correlation, variances)
+    return sizes.reshape(*sizes.shape, *[1] * (sds.ndim - 1)) * sds * sds[:, None]
+
+
 def process_noise(model: SPDE, mean: Float[Array, " fields"], record: Record) -> Array:
     """The covariance of the model's noise in unit time, with g² at this `mean`, in the form that the filter takes."""
     sources = [name.removesuffix(RATE) for name in model._state]
@@ -121,11 +139,10 @@ def process_noise(model: SPDE, mean: Float[Array, " fields"], record: Record) ->
     correlation = np.array(
         [[shared[names.index(a), names.index(b)] if {a, b} <= {*names} else a == b for b in sources] for a in sources]
     )
-    sd = safe_sqrt(mean)
-    sizes = correlation * jnp.outer(sd, sd)
     if not isinstance(record, SensorRecord):
-        sds = jnp.stack([safe_sqrt(jnp.asarray(noise_spectrum(model.noise[name], record.grid))) for name in sources])
-        return sizes.reshape(*sizes.shape, *[1] * record.grid.ndim) * sds * sds[:, None]
+        spectra = [noise_spectrum(model.noise[name], record.grid) for name in sources]
+        return _covariance_by_mode(correlation, mean, spectra)
+    sizes = _covariance_of(correlation, mean)
     roots = [noise_root(model.noise[name], record.mesh.grid, mean.dtype) for name in sources]
     if len({root.shape for root in roots}) > 1:  # the noises are then shared through their symmetric roots
         roots = [symmetric_root(root @ root.T) for root in roots]
