@@ -60,4 +60,5 @@ def cases(quick: bool) -> dict[str, Case]:
         "data_pass": Case("roofline.data_pass", line, reads=True, repeats=1),
         "host_share": Case("roofline.host_share", line, reads=True, repeats=0),
         "sample_products": Case("roofline.sample_products", line, reads=True),
+        "traffic": Case("traffic.traffic", tenth, reads=True, repeats=0),
     }

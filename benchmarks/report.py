@@ -138,7 +138,17 @@ def _roofline(results: Results, cases: Mapping[str, Case]) -> str:
     ]
     table = _table("loop | warm | GFLOP/s | GB/s | slower than the nearer limit by", rows)
     share = (_exactly(results["host_share"].get("host_share")) / _exactly(0.01)).show("%")
-    return f"{table}\n\nWork on the host, outside XLA, takes {share} of the CPU time of a warm `discover`."
+    host = f"On the lattice, work on the host, outside XLA, takes {share} of the CPU time of a warm `discover`."
+    return f"{table}\n\n{host} {_traffic(results['traffic'], cases['traffic'])}"
+
+
+def _traffic(result: Mapping[str, Any], case: Case) -> str:
+    calls, uploads, steps = (_exactly(result.get(name)).show() for name in ("kernel_calls", "uploads", "scan_steps"))
+    size = (_exactly(result.get("uploaded_bytes")) / _exactly(2**20)).show(" MiB")
+    return (
+        f"For {case.argument}, it calls its kernels {calls} times, uploads {uploads} arrays of {size} in all, "
+        f"and takes {steps} scan steps in turn."
+    )
 
 
 def _grids(results: Results, cases: Mapping[str, Case]) -> str:
