@@ -17,6 +17,7 @@ from ..statespace.records import shells_of
 from ..terms import RATE, parse_term
 from .adequacy import Followed, Forecasts
 from .likelihood.sample import film_samples
+from .memory import shows_no_memory
 
 Attempt = Callable[[Ensemble, Mapping[str, Any]], Findings]
 """Fits this data again, with these further arguments of `discover`."""
@@ -97,6 +98,13 @@ def _tried(suspicion: Suspicion, wider: Findings, before: Forecasts, after: Fore
     return _Trial(suspicion, float(_squared_errors(after).sum() / _squared_errors(before).sum()))
 
 
+def _could_be_a_wave(findings: Findings, data: Ensemble, is_local: bool) -> bool:
+    """Whether any field shows a memory, as the rate of a wave has. That takes one pass of the filter, and no fit."""
+    sample = next(film_samples(data, averaged=False, whole=not is_local))
+    followed = Followed.of(findings, sample, data.inputs)
+    return not all(shows_no_memory(followed.forecasts(field)) for field in range(len(findings.equations)))
+
+
 def _trials(findings: Findings, data: Ensemble, attempt: Attempt) -> list[_Trial]:
     """The trials of the remedies that succeed.
 
@@ -107,6 +115,8 @@ def _trials(findings: Findings, data: Ensemble, attempt: Attempt) -> list[_Trial
     sample = next(film_samples(some, averaged=False, size=_SAMPLE_SIZE, whole=not is_local))
     before, fields, trials = Followed.of(findings, sample, data.inputs), list(findings.equations), []
     for options in {tuple(suspicion.options.items()): None for suspicion in findings.suspicions}:
+        if "time_order" in dict(options) and not _could_be_a_wave(findings, data, is_local):
+            continue
         try:
             wider = attempt(some, dict(options))
         except ValueError:  # the user would be refused too, as for too few frames
