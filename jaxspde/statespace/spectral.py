@@ -293,6 +293,11 @@ class SpectralFilter:
         """The reading of one field that a state gives: the field, its short-lived error and its background."""
         return state[field] + state[self.fields + field] + state[self.fields + self.seen + field]
 
+    def _residual(self, mean: Array, field: int, values: Float[Array, "runs *space"]) -> Float[Array, "runs *space"]:
+        """One field's readings less what the camera would make of these modes, and zero in a gap."""
+        residual = jnp.nan_to_num(values) - self.to_nodes(self.sensed(mean, field))
+        return jnp.where(jnp.isfinite(values), residual, 0)
+
     def update(
         self, ahead: Modes, readings: Float[Array, "seen runs *space"], window: Array, growth: Array | None = None
     ) -> tuple[Modes, Update]:
@@ -302,8 +307,7 @@ class SpectralFilter:
         """
         (mean, covariance), found = ahead, []
         for field, values in enumerate(readings):
-            residual = jnp.nan_to_num(values) - self.to_nodes(self.sensed(mean, field))
-            residual = jnp.where(jnp.isfinite(values), residual, 0)
+            residual = self._residual(mean, field, values)
             views = jnp.stack([residual, window[field] * residual, self.film.margin * residual])
             surprise, windowed, in_margin = self.to_modes(views)
 
@@ -386,7 +390,9 @@ class SpectralFilter:
         standardized = jnp.stack([scaled.real, scaled.imag])
         log_variance = jnp.broadcast_to(jnp.log(variance) + log_scale, standardized.shape)
         weight = jnp.broadcast_to(share * weights / 2, standardized.shape)
-        return belief, Innovations(standardized, log_variance, weight, self.to_nodes(found.surprise))
+        # The surprise of a later field is given the earlier ones of the same frame, so it is no error of a forecast.
+        errors = [self._residual(ahead.mean, field, values) for field, values in enumerate(film.readings[frame])]
+        return belief, Innovations(standardized, log_variance, weight, jnp.stack(errors))
 
     def begin(self) -> tuple[Modes, Update]:
         """The belief after the first frame."""
