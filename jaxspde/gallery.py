@@ -53,7 +53,8 @@ class Example:
     """A model, the arguments to simulate it with, and a library that holds its terms among others.
 
     `options` are any further arguments that `discover` needs, and `sensors` the flat indices of the nodes that are
-    recorded, if not all are. Fields that the options name as `hidden` are simulated, but not recorded.
+    recorded, if not all are. Fields that the options name as `hidden` are simulated, but not recorded. A frame is
+    kept every `save_every` steps.
 
     >>> import jax
     >>> from jaxspde import gallery
@@ -411,7 +412,9 @@ def navier_stokes() -> Example:
     model = SPDE(drift, "0.6", CorrelatedNoise(0.5, "gaussian"), incompressible="u,v")
     library = {c: Library([c, f"(u^2 + v^2)*{c}", advection[c], f"lap({c})", f"lap(lap({c}))"]) for c in "uv"}
     start = {"u": _ripples(grid, 0.4, 1.0), "v": _ripples(grid, 0.4, 1.0, seed=1)}
-    return Example("navier_stokes", model, grid, start, library, 0.02, 1000, 3, "exponential", {"incompressible": "u,v"})
+    return Example(
+        "navier_stokes", model, grid, start, library, 0.02, 1000, 3, "exponential", {"incompressible": "u,v"}
+    )
 
 
 def unequal_samples() -> Example:

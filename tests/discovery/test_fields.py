@@ -97,3 +97,23 @@ def test_a_dict_of_libraries_must_name_each_field():
 def test_a_known_velocity_brings_transport_in_conservative_form(inputs, term):
     fields = dict.fromkeys(["c", *inputs], np.ones((1, 4, *[12] * len(inputs))))
     assert term in default_library(jaxspde.Ensemble(fields, inputs=inputs, dt=1, dx=1))
+
+
+def test_an_exclusion_process_has_conserved_noise_that_goes_as_u_times_one_less_u():
+    """Neighbours swap at random, and are counted in bins: du = u_xx dt + div(sqrt(2u(1 − u)) dW)."""
+    rng, frames = np.random.default_rng(0), []
+    occupied = rng.random((12, 512)) < np.linspace(0.1, 0.9, 12)[:, None]
+    for sweep in range(400 * 32):
+        if sweep % 32 == 0:
+            frames.append(occupied.reshape(12, -1, 8).mean(-1))
+        first = rng.integers(2)
+        pairs = np.roll(occupied, first, 1).reshape(12, -1, 2)
+        swapped = np.where(rng.random((12, 256, 1)) < 0.5, pairs[..., ::-1], pairs)
+        occupied = np.roll(swapped.reshape(12, -1), -first, 1)
+    found = jaxspde.discover(jaxspde.Ensemble(np.stack(frames, 1), dt=8.0, dx=8.0, boundary="periodic"))
+    equation = found.equations["u"]
+    assert equation.drift.coefficients == pytest.approx({"u_xx": 1}, rel=0.1)
+    g2, density = equation.diffusion.coefficients, np.array([0.2, 0.5, 0.8])
+    assert set(g2) <= {"1", "u", "u^2"} and "mean_subtracted" not in codes(found)
+    intensity = equation.continuum_factor * (g2.get("1", 0) + g2["u"] * density + g2["u^2"] * density**2)
+    np.testing.assert_allclose(intensity, 2 * density * (1 - density), rtol=0.2)
