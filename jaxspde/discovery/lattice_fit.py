@@ -201,16 +201,37 @@ class LatticeFit:
         return Tolerance(max(self.task.assume.discrepancy or 0, self.task.strict))
 
     @property
+    def _step_in_e_folds(self) -> float:
+        """λ dt, where λ is the rate at which the drift answers a ripple a few nodes wide."""
+        lattice = self.task.lattice
+        return lattice.fastest_rate(self.evaluations[0][0]) * lattice.data.dt
+
+    @property
+    def _trapezoid_memory(self) -> float:
+        """The largest correlation of successive innovations that the continuous rule itself can cause.
+
+        The innovations take the drift by the trapezoid, so that a mode decays by (1 − x/2) / (1 + x/2) in a step of
+        x = λ dt, where it truly decays by e⁻ˣ. The difference is carried into the next innovation. The drift's own sums
+        use a cubic and do not share that error, as long as a step is under one e-fold.
+        """
+        if self.evaluations[0][0].rule != CONTINUOUS:
+            return 0.0
+        x = min(self._step_in_e_folds, 1.0)
+        return float(np.exp(-x) - (1 - x / 2) / (1 + x / 2))
+
+    @property
     def is_memoryless(self) -> bool:
         """Whether successive innovations are uncorrelated, by the Arellano-Bond test.
 
         A correlation biases the drift by twice as much, so one under half the discrepancy passes. So does one that the
-        allowed misfit could cause.
+        allowed misfit or the trapezoid could cause.
         """
         sums = self.evaluations[0][1]
         products, variance, squares = np.asarray(sums.memory)
-        chance, misfit = ndtri(1 - LEVEL / 2) * np.sqrt(variance), sums.rows * self._misfit(self._allowed.share)
-        return bool(abs(products) <= max(chance, DISCREPANCY / 2 * squares, misfit))
+        unexplained = products - np.clip(products, 0, self._trapezoid_memory * squares)
+        by_chance = ndtri(1 - LEVEL / 2) * np.sqrt(variance)
+        by_misfit = sums.rows * self._misfit(self._allowed.share)
+        return bool(abs(unexplained) <= max(by_chance, DISCREPANCY / 2 * squares, by_misfit))
 
     @property
     def is_valid(self) -> bool:
