@@ -85,10 +85,14 @@ class LatticeFit:
 
         The continuous rule is listed twice, at half the prior each. The second allows an error in where in the step the
         drift acts, as a solver with a few steps to a frame makes.
+
+        Each rule is weighed by the covariance of its own scores, as in continuously updated GMM. With one for all, many
+        weak instruments would favour whichever rule leaves the smallest residual, which is the explicit one.
         """
-        lattice, scatter, alternatives = self.task.lattice, self.evaluations[0][1], []
+        lattice = self.task.lattice
+        alternatives = []
         for candidate, sums in self.evaluations:
-            conditions = lattice.drift_conditions(candidate, sums, scatter)
+            conditions = lattice.drift_conditions(candidate, sums)
             prior = RULE_PRIORS[RULES[candidate.rule]] * self.bayes_factors[candidate.rule]
             errors: list[list[np.ndarray]] = [[]]
             if candidate.rule == CONTINUOUS:
@@ -131,14 +135,15 @@ class LatticeFit:
         The indices are into the drift's alternatives. Under a wrong rule the drift's slope leaks into g², so a simple
         g² is evidence for the rule.
         """
-        evaluations, scatter = {c.rule: (c, sums) for c, sums in self.evaluations}, self.evaluations[0][1]
+        evaluations = {c.rule: (c, sums) for c, sums in self.evaluations}
         places = [int(j) for j in np.argsort(-drift.weights) if drift.weights[j] >= PLAUSIBLE / 2]
         alternatives = []
         for j in places:
             candidate, sums = evaluations[drift.alternatives[j].rule]
-            conditions = self.task.lattice.diffusion_conditions(candidate, sums, scatter)
+            conditions = self.task.lattice.diffusion_conditions(candidate, sums)
             alternatives.append(Alternative(conditions, candidate.rule, CENTRAL, np.log(drift.weights[j])))
-        floor = float(scatter.rows) * (self.task.rounding[self.field] + self._misfit(DISCREPANCY**2)) ** 2
+        rows = float(self.evaluations[0][1].rows)
+        floor = rows * (self.task.rounding[self.field] + self._misfit(DISCREPANCY**2)) ** 2
         return alternatives, places, Tolerance(self.task.discrepancy, floor)
 
     @functools.cached_property
@@ -164,6 +169,15 @@ class LatticeFit:
         weights[places] = weights[places].sum() * diffusion.weights
         return dataclasses.replace(drift, weights=weights), dataclasses.replace(diffusion, estimates=estimates)
 
+    def _is_in_contention(self, rule: int) -> bool:
+        """Whether a time rule is likely enough to be summed in the next pass.
+
+        The correlation of neighbours rules one out for good. The moment conditions alone say little of the rule on a
+        sample, and all the data often overturns them, so they must reject it outright.
+        """
+        is_ruled_out = self.bayes_factors[rule] < PLAUSIBLE * max(self.bayes_factors.values())
+        return self._solutions[0].rules[RULES[rule]] >= (PLAUSIBLE if is_ruled_out else LEVEL)
+
     @property
     def candidates(self) -> list[Candidate]:
         """The present fit as a `Candidate` for each plausible rule, the likeliest first, for the next pass."""
@@ -179,7 +193,8 @@ class LatticeFit:
         best: dict[int, Candidate] = {}
         exact = {a.rule: j for j, a in enumerate(drift.alternatives) if not a.errors}  # as the sums will take the rule
         for j in np.argsort(-drift.weights, kind="stable"):
-            if drift.rules[RULES[rule := drift.alternatives[j].rule]] >= PLAUSIBLE:
+            rule = drift.alternatives[j].rule
+            if self._is_in_contention(rule):
                 best.setdefault(rule, Candidate(self.field, rule, drift.columns(exact[rule]), variance, in_play))
         return list(best.values())
 

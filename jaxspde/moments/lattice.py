@@ -257,8 +257,8 @@ class Lattice:
             return by_tile
         return widened_towards(by_tile, sums.by_frame[side], float(sums.frames))
 
-    def drift_conditions(self, candidate: Candidate, sums: Sums, scatter: Sums) -> Conditions:
-        """The drift's moment conditions, with G and b from `sums`, and S from `scatter`.
+    def drift_conditions(self, candidate: Candidate, sums: Sums) -> Conditions:
+        """The drift's moment conditions, from a candidate's sums.
 
         G is exact for the terms in play. Any other column is its regression on those, plus what the sample shows of the
         rest.
@@ -268,9 +268,9 @@ class Lattice:
         combinations = least_squares(gram[np.ix_(play, play)], gram[play])
         combinations[:, play] = np.eye(len(play))
         design += (sums.design[:, : len(play)] - design[:, play]) @ combinations
-        return Conditions(design, sums.scores[0] + design @ candidate.drift, self._covariance(scatter, 0, gram), gram)
+        return Conditions(design, sums.scores[0] + design @ candidate.drift, self._covariance(sums, 0, gram), gram)
 
-    def diffusion_conditions(self, candidate: Candidate, sums: Sums, scatter: Sums) -> Conditions:
-        """The moment conditions of g², with b from `sums` and S from `scatter`. G is the sample's ZᵀZ, scaled up."""
+    def diffusion_conditions(self, candidate: Candidate, sums: Sums) -> Conditions:
+        """The moment conditions of g², from a candidate's sums. G is the sample's ZᵀZ, scaled up."""
         gram = sums.rows / self.products.rows * self.gram
-        return Conditions(gram, sums.scores[1] + gram @ candidate.diffusion, self._covariance(scatter, 1, gram), gram)
+        return Conditions(gram, sums.scores[1] + gram @ candidate.diffusion, self._covariance(sums, 1, gram), gram)
