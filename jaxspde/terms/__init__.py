@@ -1,4 +1,4 @@
-"""Terms as text: the solver and the estimator share this one meaning of `u*u_x`."""
+"""The term language: text such as `u*u_x` is parsed to one tree, which both the solver and the estimator evaluate."""
 
 from .checks import check_calls, check_edges, check_functions, check_terms
 from .evaluation import evaluate, evaluate_padded, halo_of, padded_coordinates, padded_values

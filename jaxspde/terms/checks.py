@@ -12,7 +12,7 @@ from . import expression as ex
 from .evaluation import evaluate
 from .operators import DELAY, OPERATORS
 from .printing import to_text
-from .term import Term
+from .term import Term, term_of
 
 
 def _calls(term: Term) -> Iterator[ex.Call]:
@@ -24,7 +24,8 @@ def _check_delay(term: Term, call: ex.Call) -> None:
     time = call.arguments[1]
     if call.along or not all(isinstance(node, ex.Field | ex.Sum | ex.Product) for node in ex.walk(time)):
         raise ValueError(f"In the term {term.name!r}, write the delay as a number or a constant, as in delay(u, T).")
-    if (ex.as_number(time) or 0) < 0:
+    number = ex.as_number(time)
+    if number is not None and number < 0:
         raise ValueError(
             f"In the term {term.name!r}, the delay is negative, and would read the future. Make it positive."
         )
@@ -34,7 +35,8 @@ def check_calls(terms: Iterable[Term], constants: Collection[str] = ()) -> None:
     """Refuses a function that is not defined, or that gets arguments which it does not take."""
     for term in terms:
         for call in _calls(term):
-            operator, name = call.operator, call.operator.name
+            operator = call.operator
+            name = operator.name
             if operator.rule is None and not operator.supplied:
                 raise ValueError(
                     f"The term {term.name!r} calls the unknown function {name!r}. Pass it in functions=, write '*' "
@@ -51,7 +53,7 @@ def check_calls(terms: Iterable[Term], constants: Collection[str] = ()) -> None:
                 raise ValueError(f"In the term {term.name!r}, {name} is linear and has no derivative. Remove the '.")
             if operator == DELAY:
                 _check_delay(term, call)
-            for argument in (Term(to_text(expr), expr) for expr in call.arguments[1:]):
+            for argument in map(term_of, call.arguments[1:]):
                 if argument.coordinates or not argument.fields <= set(constants):
                     raise ValueError(
                         f"In the term {term.name!r}, {argument.name} must be one number for the whole field. Write a "
@@ -64,7 +66,8 @@ def check_terms(terms: Iterable[Term], fields: Collection[str], ndim: int, const
     for term in terms:
         check_calls([term], constants)
         unknown = sorted(term.fields - {*fields, *constants})
-        if rates := [name for name in unknown if name.endswith(ex.RATE) and name.removesuffix(ex.RATE) in fields]:
+        rates = [name for name in unknown if name.endswith(ex.RATE) and name.removesuffix(ex.RATE) in fields]
+        if rates:
             raise ValueError(
                 f"The term {term.name!r} holds {rates[0]}, which only a field with an equation of second order in time "
                 "has. Pass time_order=2, or remove the term."
@@ -107,8 +110,10 @@ def check_functions(
     is_well: Any = True
     calls = [call for term in terms for call in _calls(term) if not call.operator.is_builtin]
     for call in dict.fromkeys(reversed(calls)):  # the innermost first
-        term, *arguments = (Term(to_text(expr), expr) for expr in (call, *call.arguments))
-        if not term.fields | term.supplied <= set(fields):
+        term = term_of(call)
+        arguments = [term_of(argument) for argument in call.arguments]
+        needed = term.fields | term.supplied
+        if not needed <= set(fields):
             continue
         value, *given = map(jax.lax.stop_gradient, evaluate([term, *arguments], fields, grid, t))
         is_known = jnp.isfinite(sum(given))
@@ -122,6 +127,7 @@ def check_functions(
 
 
 def _not_finite(call: ex.Call, at: list[float]) -> str:
+    """The message for a user's function that is not finite `at` these values of its arguments."""
     name = call.operator.name
     if not call.operator.pointwise:
         return f"The symbol of {name!r} is NaN or infinite at some wavenumber. Give it a value at k = 0 with jnp.where."

@@ -16,11 +16,15 @@ RATE = "_t"  # the rate of change of the field u is one more field, named u_t
 
 @dataclass(frozen=True)
 class Field:
+    """A field, an input or a constant, by name."""
+
     name: str
 
 
 @dataclass(frozen=True)
 class Coordinate:
+    """One of x, y, z and t."""
+
     name: str
 
 
@@ -49,12 +53,16 @@ class Call:
 
 @dataclass(frozen=True)
 class Derivative:
+    """A partial derivative in space, with its order along x, y and z."""
+
     of: Expr
     orders: Orders
 
 
 @dataclass(frozen=True)
 class Laplacian:
+    """lap(of)."""
+
     of: Expr
 
 
@@ -77,6 +85,7 @@ class Dot:
 Expr: TypeAlias = Field | Coordinate | Product | Sum | Call | Derivative | Laplacian | Flux | Dot
 
 ONE = Product(())
+# The canonical order of the parts of a sum and the factors of a product.
 _RANK = (Coordinate, Field, Call, Sum, Product, Derivative, Laplacian, Dot, Flux)
 
 
@@ -113,6 +122,7 @@ def walk(expr: Expr) -> Iterator[Expr]:
 
 
 def _collect(pairs: Iterable[tuple[Expr, float]]) -> tuple[tuple[Expr, float], ...]:
+    """The pairs in canonical order, with the numbers of equal expressions added up, and without those that cancel."""
     total: dict[Expr, float] = {}
     for expr, number in pairs:
         total[expr] = total.get(expr, 0.0) + number
@@ -121,75 +131,99 @@ def _collect(pairs: Iterable[tuple[Expr, float]]) -> tuple[tuple[Expr, float], .
 
 
 def parts_of(expr: Expr) -> tuple[tuple[Expr, float], ...]:
+    """The parts of a sum with their coefficients. Any other expression is its own single part."""
     return expr.parts if isinstance(expr, Sum) else ((expr, 1.0),)
 
 
 def factors_of(expr: Expr) -> tuple[tuple[Expr, float], ...]:
+    """The factors of a product with their exponents. Any other expression is its own single factor."""
     return expr.factors if isinstance(expr, Product) else ((expr, 1.0),)
 
 
 def add(pairs: Iterable[tuple[Expr, float]]) -> Expr:
     """Σ coefficient × expression."""
     parts = _collect((part, outer * inner) for expr, outer in pairs for part, inner in parts_of(expr))
-    return parts[0][0] if len(parts) == 1 and parts[0][1] == 1 else Sum(parts)
+    match parts:
+        case [(only, 1)]:
+            return only
+    return Sum(parts)
 
 
 def number(value: float) -> Expr:
+    """A number, as that multiple of `ONE`."""
     return add([(ONE, value)])
 
 
 def as_number(expr: Expr) -> float | None:
+    """The value of an expression that is a plain number, or None for any other."""
     parts = parts_of(expr)
     return sum(c for _, c in parts) if all(part == ONE for part, _ in parts) else None
 
 
 def multiply(pairs: Iterable[tuple[Expr, float]]) -> Expr:
     """Π expression ^ exponent, with the numbers moved to the front."""
-    scale, flat = 1.0, []
+    scale = 1.0
+    flat = []
     for expr, exponent in pairs:
-        # (u^2)^0.5 is |u| and not u, so a fractional power leaves its base closed.
+        # (u^2)^0.5 is |u| and not u, so a fractional power is not distributed over its base.
         if not float(exponent).is_integer() and as_number(expr) is None:
             flat.append((expr, exponent))
             continue
-        if isinstance(expr, Sum) and len(expr.parts) <= 1:
+        if isinstance(expr, Sum) and len(expr.parts) <= 1:  # a multiple of one part, or zero
             expr, coefficient = expr.parts[0] if expr.parts else (ONE, 0.0)
             scale *= coefficient**exponent
         flat += [(factor, power * exponent) for factor, power in factors_of(expr)]
     factors = _collect(flat)
-    product = factors[0][0] if len(factors) == 1 and factors[0][1] == 1 else Product(factors)
-    return add([(product, float(scale))])
+    match factors:
+        case [(only, 1)]:
+            return add([(only, float(scale))])
+    return add([(Product(factors), float(scale))])
 
 
 def power(base: Expr, exponent: Expr) -> Expr:
     """base ^ exponent, for an exponent that is no number: exp(exponent × log(base))."""
-    return Call(OPERATORS["exp"], (multiply([(exponent, 1), (Call(OPERATORS["log"], (base,)), 1)]),))
+    logarithm = Call(OPERATORS["log"], (base,))
+    return Call(OPERATORS["exp"], (multiply([(exponent, 1), (logarithm, 1)]),))
 
 
 def as_power(call: Call) -> tuple[Expr, Expr] | None:
     """The base and the exponent of a call that `power` could have made, or None for any other."""
-    if call.operator != OPERATORS["exp"] or call.along or len(parts := parts_of(call.arguments[0])) != 1:
+    if call.operator != OPERATORS["exp"] or call.along:
+        return None
+    parts = parts_of(call.arguments[0])
+    if len(parts) != 1:
         return None
     ((product, scale),) = parts
     for factor, times in factors_of(product):
         if isinstance(factor, Call) and factor.operator == OPERATORS["log"] and times == 1 and not factor.along:
-            return factor.arguments[0], add([(multiply([(product, 1), (factor, -1)]), scale)])
+            other_factors = multiply([(product, 1), (factor, -1)])
+            return factor.arguments[0], add([(other_factors, scale)])
     return None
 
 
+def add_orders(first: Orders, second: Orders) -> Orders:
+    """The orders of one derivative taken after another."""
+    return first[0] + second[0], first[1] + second[1], first[2] + second[2]
+
+
 def differentiate(expr: Expr, orders: Orders) -> Expr:
-    def one(part: Expr) -> Expr:
+    """The derivative with these orders, distributed over a sum. Nested derivatives merge into one."""
+
+    def of_part(part: Expr) -> Expr:
         if isinstance(part, Derivative):
-            return Derivative(part.of, tuple(a + b for a, b in zip(part.orders, orders, strict=True)))  # type: ignore[arg-type]
+            return Derivative(part.of, add_orders(part.orders, orders))
         return Derivative(part, orders)
 
-    return add((one(part), c) for part, c in parts_of(expr) if part != ONE)
+    return add((of_part(part), c) for part, c in parts_of(expr) if part != ONE)
 
 
 def laplacian(expr: Expr) -> Expr:
+    """lap(expr), distributed over a sum."""
     return add((Laplacian(part), c) for part, c in parts_of(expr) if part != ONE)
 
 
 def flux(mobility: Expr, of: Expr) -> Expr:
+    """div(mobility * grad(of)), distributed over the sums in both. A constant mobility gives a Laplacian."""
     return add(
         (Laplacian(part) if weight == ONE else Flux(weight, part), a * b)
         for weight, a in parts_of(mobility)
@@ -199,4 +233,5 @@ def flux(mobility: Expr, of: Expr) -> Expr:
 
 
 def dot(left: Expr, right: Expr) -> Expr:
+    """dot(grad(left), grad(right)), with the two in canonical order."""
     return Dot(*sorted((left, right), key=repr))

@@ -90,18 +90,15 @@ class Library:
         fields = (fields,) if isinstance(fields, str) else tuple(fields)
         for name in fields:
             check_field_name(name)
-        if max(math.comb(degree + len(fields), len(fields)), derivatives) > MAX_TERMS:
+        monomial_count = math.comb(degree + len(fields), len(fields))
+        if max(monomial_count, derivatives) > MAX_TERMS:
             raise ValueError(f"The library would have over {MAX_TERMS} terms. Lower degree or derivatives.")
-        powers = [
-            "*".join(name if count == 1 else f"{name}^{count}" for name, count in Counter(names).items())
-            for total in range(degree + 1)
-            for names in itertools.combinations_with_replacement(fields, total)
-        ]
+        monomials = list(_monomials(fields, degree))
         operators = _isotropic(fields, derivatives) if isotropic else _partial(fields, derivatives, ndim)
         return cls(
-            "*".join(filter(None, (power, operator))) or "1"
+            "*".join(filter(None, (monomial, operator))) or "1"
             for operator in itertools.chain([""], operators)
-            for power in powers
+            for monomial in monomials
         )
 
     @property
@@ -125,13 +122,22 @@ class Library:
         return f"Library({list(self.names)})"
 
 
+def _monomials(fields: Sequence[str], degree: int) -> Iterator[str]:
+    """Yields each product of the fields up to this degree, as in u^2*v. The first is the empty text, for degree 0."""
+    for total in range(degree + 1):
+        for names in itertools.combinations_with_replacement(fields, total):
+            yield "*".join(name if count == 1 else f"{name}^{count}" for name, count in Counter(names).items())
+
+
 def _partial(fields: Sequence[str], derivatives: int, ndim: int) -> Iterator[str]:
+    """Yields each partial derivative of each field up to this order, the lowest first."""
     for order in range(1, derivatives + 1):
         for name, axes in itertools.product(fields, itertools.combinations_with_replacement(AXES[:ndim], order)):
             yield f"{name}_{''.join(axes)}"
 
 
 def _isotropic(fields: Sequence[str], derivatives: int) -> Iterator[str]:
+    """Yields the repeated Laplacians of each field up to this order, and then the dot products of their gradients."""
     for times, name in itertools.product(range(1, derivatives // 2 + 1), fields):
         yield "lap(" * times + name + ")" * times
     if derivatives >= 2:

@@ -4,8 +4,7 @@ import itertools
 from collections.abc import Collection
 
 from . import expression as ex
-from .printing import to_text
-from .term import Term
+from .term import Term, term_of
 
 _MOST_PARTS = 1000
 
@@ -13,36 +12,57 @@ Parts = list[tuple[ex.Expr, ex.Expr]]
 """Pairs of a coefficient, which holds only numbers and constants, and what it multiplies."""
 
 
+def _times(left: ex.Expr, right: ex.Expr) -> ex.Expr:
+    return ex.multiply([(left, 1), (right, 1)])
+
+
+def _product(left: Parts, right: Parts) -> Parts:
+    """The product of two sums, multiplied out."""
+    if len(left) * len(right) > _MOST_PARTS:
+        raise ValueError(f"The equation multiplies out to over {_MOST_PARTS} terms. Simplify it.")
+    return [(_times(a, b), _times(f, g)) for (a, f), (b, g) in itertools.product(left, right)]
+
+
+def _power(base: ex.Expr, power: float, constants: Collection[str]) -> list[Parts]:
+    """The sums whose product is base ^ power.
+
+    A fractional power, or a negative power of a sum, cannot be multiplied out and stays in one piece.
+    """
+    parts = _parts(base, constants)
+    is_integer = float(power).is_integer()
+    if is_integer and len(parts) == 1:
+        ((coefficient, term),) = parts
+        return [[(ex.multiply([(coefficient, power)]), ex.multiply([(term, power)]))]]
+    if is_integer and power >= 0:
+        return [parts] * int(power)
+    whole = ex.multiply([(base, power)])
+    if all(term == ex.ONE for _, term in parts):
+        return [[(whole, ex.ONE)]]
+    return [[(ex.ONE, whole)]]
+
+
 def _parts(expr: ex.Expr, constants: Collection[str]) -> Parts:
-    nodes = (node for node in ex.walk(expr) if isinstance(node, ex.Field | ex.Coordinate))
-    if all(isinstance(node, ex.Field) and node.name in constants for node in nodes):
+    """The expression as Σ coefficient × term. Below, a and b are coefficients, and f and g are terms."""
+    leaves = (node for node in ex.walk(expr) if isinstance(node, ex.Field | ex.Coordinate))
+    if all(isinstance(leaf, ex.Field) and leaf.name in constants for leaf in leaves):
         return [(expr, ex.ONE)]
     match expr:
         case ex.Sum(parts):
-            return [(ex.add([(a, number)]), b) for part, number in parts for a, b in _parts(part, constants)]
+            return [(ex.add([(a, number)]), f) for part, number in parts for a, f in _parts(part, constants)]
         case ex.Product(factors):
             total: Parts = [(ex.ONE, ex.ONE)]
-            for factor, power in factors:
-                inner, repeats = _parts(factor, constants), int(power)
-                if len(inner) == 1 and float(power).is_integer():
-                    inner, repeats = [(ex.multiply([(inner[0][0], power)]), ex.multiply([(inner[0][1], power)]))], 1
-                elif power < 0 or not float(power).is_integer():
-                    closed = ex.multiply([(factor, power)])
-                    inner, repeats = [(closed, ex.ONE) if all(b == ex.ONE for _, b in inner) else (ex.ONE, closed)], 1
-                for _ in range(repeats):
-                    if len(total) * len(inner) > _MOST_PARTS:
-                        raise ValueError(f"The equation multiplies out to over {_MOST_PARTS} terms. Simplify it.")
-                    pairs = itertools.product(total, inner)
-                    total = [(ex.multiply([(a, 1), (c, 1)]), ex.multiply([(b, 1), (d, 1)])) for (a, b), (c, d) in pairs]
+            for base, power in factors:
+                for factor in _power(base, power, constants):
+                    total = _product(total, factor)
             return total
         case ex.Derivative(of, orders):
-            return [(a, ex.differentiate(b, orders)) for a, b in _parts(of, constants) if b != ex.ONE]
+            return [(a, ex.differentiate(f, orders)) for a, f in _parts(of, constants) if f != ex.ONE]
         case ex.Laplacian(of):
-            return [(a, ex.laplacian(b)) for a, b in _parts(of, constants) if b != ex.ONE]
+            return [(a, ex.laplacian(f)) for a, f in _parts(of, constants) if f != ex.ONE]
         case ex.Flux(left, right) | ex.Dot(left, right):
             operator = ex.flux if isinstance(expr, ex.Flux) else ex.dot
             pairs = itertools.product(_parts(left, constants), _parts(right, constants))
-            return [(ex.multiply([(a, 1), (c, 1)]), operator(b, d)) for (a, b), (c, d) in pairs if d != ex.ONE]
+            return [(_times(a, b), operator(f, g)) for (a, f), (b, g) in pairs if g != ex.ONE]
     return [(ex.ONE, expr)]
 
 
@@ -56,14 +76,16 @@ def multiplied_out(side: Term, constants: Collection[str]) -> dict[Term, Term]:
     """
     totals: dict[ex.Expr, ex.Expr] = {}
     for coefficient, term in _parts(side.expr, constants):
-        totals[term] = ex.add([(totals.get(term, ex.number(0)), 1), (coefficient, 1)])
-    return {Term(to_text(term), term): Term(to_text(c), c) for term, c in totals.items() if ex.as_number(c) != 0}
+        so_far = totals.get(term, ex.number(0))
+        totals[term] = ex.add([(so_far, 1), (coefficient, 1)])
+    return {term_of(term): term_of(total) for term, total in totals.items() if ex.as_number(total) != 0}
 
 
 def differentiated_constant(side: Term, constants: Collection[str]) -> str | None:
-    """A constant that stands alone under a derivative, as a misspelt field would."""
+    """The name of a constant that stands alone under a derivative, as a misspelt field would, or None."""
     for node in ex.walk(side.expr):
-        of = getattr(node, "of", None)
-        if isinstance(of, ex.Field) and of.name in constants:
-            return of.name
+        match node:
+            case ex.Derivative(of=ex.Field(name)) | ex.Laplacian(of=ex.Field(name)) | ex.Flux(of=ex.Field(name)):
+                if name in constants:
+                    return name
     return None

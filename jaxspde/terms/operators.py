@@ -58,13 +58,15 @@ class Operator:
 
 
 def _squared(k: Wavenumbers) -> Float[Array, "*modes"]:
+    """|k|² for each mode."""
     return sum((along**2 for along in k[1:]), k[0] ** 2)
 
 
 def _power_without_mean(k: Wavenumbers, exponent: Any) -> Float[Array, "*modes"]:
     """|k|² to this power, and zero at k = 0."""
     squares = _squared(k)
-    return jnp.where(squares > 0, jnp.where(squares > 0, squares, 1) ** exponent, 0)
+    safe_squares = jnp.where(squares > 0, squares, 1)  # keeps the gradient finite at k = 0
+    return jnp.where(squares > 0, safe_squares**exponent, 0)
 
 
 def _mean(k: Wavenumbers, dx: Sequence[Any]) -> Array:
@@ -84,6 +86,7 @@ def _gaussian(k: Wavenumbers, dx: Sequence[Any], sd: Array) -> Array:
 
 
 def _shift(k: Wavenumbers, dx: Sequence[Any], nodes: Array) -> Array:
+    """The symbol that reads the field this many nodes further along x."""
     return jnp.exp(1j * k[0] * dx[0] * nodes)
 
 
@@ -105,16 +108,25 @@ _POINTWISE = (
     Operator("heaviside", _heaviside, latex=r"\Theta(#1)", sympy="Heaviside"),
 )
 _LINEAR = (
-    Operator("mean", _mean, False, latex=r"\langle #1\rangle", units=(1, 0)),
-    Operator("invlap", _inverse_laplacian, False, latex=r"\nabla^{-2}(#1)", units=(1, 2), periodic=True),
-    Operator("fraclap", _fractional_laplacian, False, 2, r"(-\nabla^{2})^{#2}(#1)", units=None, order=2, periodic=True),
-    Operator("smooth", _gaussian, False, 2, units=(1, 0), periodic=True),
-    Operator("shift", _shift, False, 2, units=(1, 0), periodic=True),
+    Operator("mean", _mean, pointwise=False, latex=r"\langle #1\rangle", units=(1, 0)),
+    Operator("invlap", _inverse_laplacian, pointwise=False, latex=r"\nabla^{-2}(#1)", units=(1, 2), periodic=True),
+    Operator(
+        "fraclap",
+        _fractional_laplacian,
+        pointwise=False,
+        arguments=2,
+        latex=r"(-\nabla^{2})^{#2}(#1)",
+        units=None,
+        order=2,
+        periodic=True,
+    ),
+    Operator("smooth", _gaussian, pointwise=False, arguments=2, units=(1, 0), periodic=True),
+    Operator("shift", _shift, pointwise=False, arguments=2, units=(1, 0), periodic=True),
 )
-DELAY = Operator("delay", None, False, 2, units=(1, 0), supplied=True)
+DELAY = Operator("delay", None, pointwise=False, arguments=2, units=(1, 0), supplied=True)
 OPERATORS = {operator.name: operator for operator in (*_POINTWISE, *_LINEAR, DELAY)}
-# The same as `mean`, for the probe in every discovery, which must not keep frames from being cut into tiles.
-FRAME_MEAN = Operator("mean", None, False, supplied=True)
+# `mean` with supplied values. Every discovery probes for that term, and this form still lets frames be tiled.
+FRAME_MEAN = Operator("mean", None, pointwise=False, supplied=True)
 
 
 def operator_named(name: str) -> Operator:

@@ -70,6 +70,11 @@ _Value = Expr | _Gradient
 
 
 class _Parser:
+    """A cursor over the tokens of one term, with a method for each rule of the grammar.
+
+    `depth` is the present nesting, and `format` is the `format_needed` for what has been read so far.
+    """
+
     def __init__(self, text: str) -> None:
         self.text = text
         self.tokens: list[str] = _TOKEN.findall(text.replace("−", "-"))
@@ -82,9 +87,11 @@ class _Parser:
         raise ValueError(f"Cannot read the term {shown!r}: {cause}")
 
     def peek(self) -> str:
+        """The next token, or "" at the end."""
         return self.tokens[self.position] if self.position < len(self.tokens) else ""
 
     def take(self, *wanted: str) -> str:
+        """Consumes and returns the next token. If some are `wanted` and it is none of them, only returns ''."""
         token = self.peek()
         if wanted and token not in wanted:
             return ""
@@ -92,6 +99,7 @@ class _Parser:
         return token
 
     def scalar(self, value: _Value) -> Expr:
+        """The value itself, once it is known to be no vector and to lie within the limits on size."""
         if isinstance(value, _Gradient):
             self.fail("grad(...) is a vector. Write div(u*grad(v)), dot(grad(u), grad(v)) or grad(u)^2.")
         for count, node in enumerate(ex.walk(value)):
@@ -121,10 +129,12 @@ class _Parser:
         return self.multiply(factors)
 
     def multiply(self, factors: list[tuple[_Value, float]]) -> _Value:
+        """Π value ^ power. If one factor is a vector, the others join its weight."""
         vectors = [value for value, power in factors if isinstance(value, _Gradient) and power == 1]
         if len(vectors) == 1:
-            rest = [(self.scalar(value), power) for value, power in factors if value is not vectors[0]]
-            return _Gradient(ex.multiply([*rest, (vectors[0].weight, 1)]), vectors[0].of)
+            (vector,) = vectors
+            rest = [(self.scalar(value), power) for value, power in factors if value is not vector]
+            return _Gradient(ex.multiply([*rest, (vector.weight, 1)]), vector.of)
         return ex.multiply([(self.scalar(value), power) for value, power in factors])
 
     def signed(self) -> _Value:
@@ -143,7 +153,8 @@ class _Parser:
         if not self.take("^", "**"):
             return base
         written = self.scalar(self.signed())
-        if (exponent := ex.as_number(written)) is None:
+        exponent = ex.as_number(written)
+        if exponent is None:
             self.format = max(self.format, 2)
             return ex.power(self.scalar(base), written)
         if isinstance(base, _Gradient) and exponent % 2 == 0:
@@ -158,11 +169,13 @@ class _Parser:
                 self.fail(f"'_{axes}' is not a derivative. Follow '_' with x, y, z or t, as in u_xx.")
             for _ in range(axes.count("t")):
                 value = self.rate(self.scalar(value))
-            if any(orders := (axes.count("x"), axes.count("y"), axes.count("z"))):
+            orders = (axes.count("x"), axes.count("y"), axes.count("z"))
+            if any(orders):
                 value = ex.differentiate(self.scalar(value), orders)
         return value
 
     def rate(self, of: Expr) -> Expr:
+        """The time derivative of a field, or of its derivatives in space: the same expression in the field u_t."""
         match of:
             case ex.Field(name) if not name.endswith(ex.RATE):
                 return ex.Field(name + ex.RATE)
@@ -173,6 +186,7 @@ class _Parser:
         self.fail("only a field has a derivative in time, and only one, as in u_t or u_xxt. u_tt is a left side.")
 
     def bracketed(self) -> list[_Value]:
+        """The values between commas, from after an opening bracket through the closing one."""
         values = [self.sum()]
         while self.take(","):
             values.append(self.sum())
@@ -205,15 +219,21 @@ class _Parser:
         """The derivative of the function with this name, from the first prime on."""
         places = []
         while self.take("'"):
-            places.append(int(self.take()) - 1 if re.fullmatch("[0-9]{1,3}", self.peek()) else 0)
+            is_numbered = re.fullmatch("[0-9]{1,3}", self.peek())
+            places.append(int(self.take()) - 1 if is_numbered else 0)
         call = self.call(name, self.bracketed()) if self.take("(") else None
-        is_function = isinstance(call, ex.Call) and call.operator.name == name
-        if not is_function or len(places) > MAX_PRIMES or not all(0 <= at < len(call.arguments) for at in places):  # type: ignore[union-attr]
+        if (
+            not isinstance(call, ex.Call)
+            or call.operator.name != name
+            or len(places) > MAX_PRIMES
+            or not all(0 <= place < len(call.arguments) for place in places)
+        ):
             self.fail("a prime differentiates a function, as in f'(u) or f'2(u, v). For a field, write u_x.")
         self.format = 3
-        return ex.Call(call.operator, call.arguments, tuple(places))  # type: ignore[union-attr]
+        return ex.Call(call.operator, call.arguments, tuple(places))
 
     def call(self, name: str, arguments: list[_Value]) -> _Value:
+        """The value of name(arguments). The empty name stands for plain brackets."""
         if name in ("div", "curl") and len(arguments) > 1:
             self.format = max(self.format, 2)
         match name, arguments:
@@ -227,9 +247,10 @@ class _Parser:
                 return ex.flux(weight, of)
             case "div", [_, _] | [_, _, _]:
                 return ex.add((ex.differentiate(self.scalar(a), _ALONG[i]), 1) for i, a in enumerate(arguments))
-            case "curl", [a, b]:
-                a, b = ex.differentiate(self.scalar(a), _ALONG[1]), ex.differentiate(self.scalar(b), _ALONG[0])
-                return ex.add([(b, 1), (a, -1)])
+            case "curl", [vx, vy]:
+                vx_y = ex.differentiate(self.scalar(vx), _ALONG[1])
+                vy_x = ex.differentiate(self.scalar(vy), _ALONG[0])
+                return ex.add([(vy_x, 1), (vx_y, -1)])
             case "curl", _:
                 self.fail("curl takes the two components of a vector in the plane, as in curl(vx, vy).")
             case "dot", [_Gradient(a, left), _Gradient(b, right)]:
@@ -252,7 +273,8 @@ def with_numbers(text: str, numbers: Mapping[str, float]) -> str:
 
     def replaced(token: re.Match[str]) -> str:
         is_function = text[token.end() :].lstrip().startswith(("(", "'"))
-        if is_function or (value := numbers.get(token[0])) is None:
+        value = numbers.get(token[0])
+        if is_function or value is None:
             return token[0]
         return f"{value:.12g}" if value >= 0 else f"({value:.12g})"
 

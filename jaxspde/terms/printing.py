@@ -17,7 +17,8 @@ def _letter(character: str) -> str:
     if len(plain) > 1 or plain not in _GREEK:
         return character
     word = unicodedata.name(plain).split()[-1].lower().replace("lamda", "lambda")
-    return rf"{{\{word.capitalize() if plain.isupper() else word}}}"
+    command = word.capitalize() if plain.isupper() else word
+    return "{\\" + command + "}"
 
 
 def _number(value: float) -> str:
@@ -29,11 +30,19 @@ def _subscript(orders: ex.Orders) -> str:
 
 
 def _join(parts: list[tuple[str, float]], times: str) -> str:
-    def scaled(text: str, size: float) -> str:
-        return _number(size) if text == "1" else text if size == 1 else f"{_number(size)}{times}{text}"
+    """A sum of texts with their coefficients, as in -u + 2*v. `times` stands between a coefficient and its text."""
 
-    text = "".join(f" {'-' if c < 0 else '+'} {scaled(text, abs(c))}" for text, c in parts)
-    return "-" + text[3:] if text.startswith(" -") else text[3:] or "0"
+    def scaled(text: str, size: float) -> str:
+        if text == "1":
+            return _number(size)
+        return text if size == 1 else f"{_number(size)}{times}{text}"
+
+    if not parts:
+        return "0"
+    signed = "".join(f" {'-' if c < 0 else '+'} {scaled(text, abs(c))}" for text, c in parts)
+    if signed.startswith(" - "):
+        return "-" + signed.removeprefix(" - ")
+    return signed.removeprefix(" + ")
 
 
 def _word(name: str) -> str:
@@ -42,11 +51,14 @@ def _word(name: str) -> str:
 
 
 def _latex_call(call: ex.Call) -> str:
+    """A call as LaTeX: u(t − T) for a delay, the operator's own form if it has one, and otherwise name(arguments)."""
     arguments = [to_latex(argument) for argument in call.arguments]
     if call.operator == DELAY and len(arguments) == 2:
         of, time = call.arguments
         base = arguments[0] if isinstance(of, ex.Field) else f"[{arguments[0]}]"
-        return f"{base}({to_latex(ex.Sum(((ex.Coordinate('t'), 1), *ex.parts_of(ex.add([(time, -1)])))))})"
+        minus_time = ex.parts_of(ex.add([(time, -1)]))
+        earlier = ex.Sum(((ex.Coordinate("t"), 1), *minus_time))  # not by `add`, so that t comes first
+        return f"{base}({to_latex(earlier)})"
     if call.operator.latex and not call.along and len(arguments) == call.operator.arguments:
         return re.sub("#([0-9])", lambda place: arguments[int(place[1]) - 1], call.operator.latex)
     partials = "".join(rf"\partial_{{{place + 1}}}" for place in call.along)
@@ -57,6 +69,7 @@ def to_text(expr: Expr) -> str:
     """Text that parses back to the same tree."""
 
     def closed(child: Expr) -> str:
+        """The child, in brackets if it is a sum or a product."""
         return f"({to_text(child)})" if isinstance(child, ex.Sum | ex.Product) else to_text(child)
 
     match expr:
@@ -85,6 +98,7 @@ def to_latex(expr: Expr) -> str:
     """Maths that both LaTeX and matplotlib can set. Names hold only letters and digits, so they need no escape."""
 
     def closed(child: Expr, *bare: type) -> str:
+        """The child, in brackets unless it is a name or of one of the `bare` types."""
         return to_latex(child) if isinstance(child, (ex.Field, ex.Coordinate, *bare)) else f"({to_latex(child)})"
 
     def factor(base: Expr, power: float) -> str:
@@ -104,7 +118,7 @@ def to_latex(expr: Expr) -> str:
         case ex.Sum(parts):
             return _join([(to_latex(part), float(f"{c:.6g}")) for part, c in parts], r"\,")
         case ex.Call(Operator("exp"), [ex.Product([(power, 1), (ex.Call(Operator("log"), [base], ()), 1)])], ()):
-            return f"{closed(base)}^{{{to_latex(power)}}}"
+            return f"{closed(base)}^{{{to_latex(power)}}}"  # exp(power × log(base)), as `ex.power` builds it
         case ex.Call():
             return _latex_call(expr)
         case ex.Derivative(of, orders):

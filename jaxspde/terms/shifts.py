@@ -7,19 +7,20 @@ from typing import Any
 
 from . import expression as ex
 from .printing import to_text
-from .term import Term
+from .term import Term, term_of
 
 _MOST_PARTS = 1000
 
 
 def _substituted(expr: ex.Expr, fields: Mapping[str, ex.Expr]) -> ex.Expr:
+    """The expression with these expressions in place of the fields that they are named for."""
     if isinstance(expr, ex.Field):
         return fields.get(expr.name, expr)
     return ex.with_children(expr, lambda child: _substituted(child, fields))
 
 
 def about(term: Term, fields: Collection[str]) -> Term:
-    """The same term in other fields, named `u°` for `u`, which no user can type."""
+    """The same term in the centred fields. That of `u` is named `u°`, which no user can type."""
     return Term(term.name, _substituted(term.expr, {name: ex.Field(f"{name}°") for name in fields}))
 
 
@@ -34,10 +35,20 @@ def written_about(term: Term, offsets: Mapping[str, float]) -> str:
                 return ex.Sum(((expr, 1.0), (ex.ONE, -offsets[name])))
         return ex.with_children(expr, shifted)
 
-    return term.name if (expr := shifted(term.expr)) == term.expr else to_text(expr)
+    expr = shifted(term.expr)
+    return term.name if expr == term.expr else to_text(expr)
+
+
+def _multiplied_out(left: ex.Expr, right: ex.Expr) -> ex.Expr:
+    """The product of two sums, as one sum. Raises LookupError if that has too many parts."""
+    pairs = list(itertools.product(ex.parts_of(left), ex.parts_of(right)))
+    if len(pairs) > _MOST_PARTS:
+        raise LookupError
+    return ex.add((ex.multiply([(f, 1), (g, 1)]), a * b) for (f, a), (g, b) in pairs)
 
 
 def _expanded(expr: ex.Expr, offsets: Mapping[str, float]) -> ex.Expr:
+    """The expression with u − offset for each u, multiplied out. Raises LookupError if it is no polynomial in them."""
     if not any(isinstance(node, ex.Field) and node.name in offsets for node in ex.walk(expr)):
         return expr
     match expr:
@@ -50,14 +61,12 @@ def _expanded(expr: ex.Expr, offsets: Mapping[str, float]) -> ex.Expr:
             for factor, power in factors:
                 inner = _expanded(factor, offsets)
                 if inner == factor:
-                    inner, power = ex.multiply([(factor, power)]), 1
+                    total = _multiplied_out(total, ex.multiply([(factor, power)]))
+                    continue
                 if power < 0 or not float(power).is_integer():
                     raise LookupError
                 for _ in range(int(power)):
-                    pairs = list(itertools.product(ex.parts_of(total), ex.parts_of(inner)))
-                    if len(pairs) > _MOST_PARTS:
-                        raise LookupError
-                    total = ex.add((ex.multiply([(a, 1), (b, 1)]), c * d) for (a, c), (b, d) in pairs)
+                    total = _multiplied_out(total, inner)
             return total
         case ex.Derivative(of, orders):
             return ex.differentiate(_expanded(of, offsets), orders)
@@ -73,7 +82,7 @@ def _expanded(expr: ex.Expr, offsets: Mapping[str, float]) -> ex.Expr:
 def expansion(term: Term, offsets: Mapping[str, float]) -> dict[Term, float] | None:
     """The term of the fields less their offsets, as a sum of terms of the fields. None if it is no polynomial."""
     try:
-        return {Term(to_text(part), part): c for part, c in ex.parts_of(_expanded(term.expr, offsets))}
+        return {term_of(part): c for part, c in ex.parts_of(_expanded(term.expr, offsets))}
     except (LookupError, OverflowError):
         return None
 
@@ -83,27 +92,36 @@ def degrees(term: Term) -> tuple[float, float]:
 
     def count(expr: ex.Expr) -> tuple[float, float]:
         inner = [count(child) for child in ex.children(expr)]
+        powers = [power for power, _ in inner]
+        orders = [order for _, order in inner]
         match expr:
             case ex.Field():
                 return 1, 0
+            case ex.Coordinate():
+                return 0, 0
             case ex.Product(factors):
-                return tuple(math.fsum(abs(p) * c[i] for (_, p), c in zip(factors, inner, strict=True)) for i in (0, 1))  # type: ignore[return-value]
+                exponents = [abs(exponent) for _, exponent in factors]
+                return (
+                    math.fsum(exponent * power for exponent, power in zip(exponents, powers, strict=True)),
+                    math.fsum(exponent * order for exponent, order in zip(exponents, orders, strict=True)),
+                )
             case ex.Sum():
                 return max(inner, default=(0, 0))
             case ex.Call(operator) if operator.pointwise:
-                return 2 * max(power for power, _ in inner), max(order for _, order in inner)
+                return 2 * max(powers), max(orders)
             case ex.Call(operator):
-                return inner[0][0], inner[0][1] + operator.order
-            case ex.Derivative(_, orders):
-                return inner[0][0], inner[0][1] + sum(orders)
-            case ex.Coordinate():
-                return 0, 0
-        return sum(c[0] for c in inner), sum(c[1] for c in inner) + 2
+                return powers[0], orders[0] + operator.order
+            case ex.Derivative():
+                return powers[0], orders[0] + sum(expr.orders)
+        return sum(powers), sum(orders) + 2  # a Laplacian, a flux or a dot product of gradients
 
     return count(term.expr)
 
 
 def rate_of(terms: Sequence[Term], coefficients: Iterable[float], size: float, wavenumber: Any) -> Any:
-    """Roughly how fast a sum of terms answers a ripple of this wavenumber, in a field of this size."""
+    """A rough rate at which a sum of terms changes a small wave of this wavenumber k, on a field of this size.
+
+    It is Σ |c| p size^max(p − 1, 0) k^n, for terms with coefficient c, degree p and n derivatives.
+    """
     parts = ((abs(c), *degrees(term)) for term, c in zip(terms, coefficients, strict=True) if c)
     return sum(c * power * size ** max(power - 1, 0) * wavenumber**order for c, power, order in parts)

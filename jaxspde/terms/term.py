@@ -11,6 +11,8 @@ from .parser import parse
 from .printing import to_latex, to_text
 from .supplied import Past, pasts_in, supplied_names
 
+_SECOND_DERIVATIVES: tuple[ex.Orders, ...] = ((2, 0, 0), (0, 2, 0), (0, 0, 2))
+
 
 @dataclass(frozen=True)
 class Term:
@@ -27,7 +29,7 @@ class Term:
         return self._hash
 
     def __getstate__(self) -> dict[str, object]:
-        """Without what is cached, since a hash holds in one process alone."""
+        """The state to pickle. It leaves out what is cached, since a hash holds in one process alone."""
         return {"name": self.name, "expr": self.expr}
 
     @property
@@ -74,11 +76,13 @@ class Term:
     def factorize(self, first: Callable[["Term"], bool] = lambda factor: factor.pointwise) -> tuple["Term", "Term"]:
         """The term as (the factors that come `first`) × (the rest). By default u^2*u_x gives u^2 and u_x."""
         factors = ex.factors_of(self.expr)
-        plain = [pair for pair in factors if first(_named(pair[0]))]
-        return _named(ex.multiply(plain)), _named(ex.multiply(pair for pair in factors if pair not in plain))
+        leading = [(factor, power) for factor, power in factors if first(term_of(factor))]
+        rest = [pair for pair in factors if pair not in leading]
+        return term_of(ex.multiply(leading)), term_of(ex.multiply(rest))
 
 
-def _named(expr: ex.Expr) -> Term:
+def term_of(expr: ex.Expr) -> Term:
+    """The tree as a term, named by its canonical text."""
     return Term(to_text(expr), expr)
 
 
@@ -89,7 +93,7 @@ def pasts_of(terms: Iterable[Term]) -> tuple[Past, ...]:
 
 def frame_mean(field: str) -> Term:
     """The term mean(field), in the form whose values are supplied."""
-    return _named(ex.Call(FRAME_MEAN, (ex.Field(field),)))
+    return term_of(ex.Call(FRAME_MEAN, (ex.Field(field),)))
 
 
 def with_operators(term: Term, operators: Iterable[Operator]) -> Term:
@@ -108,16 +112,40 @@ def with_operators(term: Term, operators: Iterable[Operator]) -> Term:
 
 def parse_term(text: str, functions: Iterable[Operator] = ()) -> Term:
     """One term, whole: `u*(1 - u)` stays a single column of a library. It may call these `functions` of the user's."""
-    term = Term(text.strip(), _parse(text)) if isinstance(text, str) else Term(text, parse(text))
-    return with_operators(term, functions)
+    # `parse` refuses what is not text. The cache would fail on a list first, with a message about hashing.
+    expr = _cached_parse(text) if isinstance(text, str) else parse(text)
+    return with_operators(Term(text.strip(), expr), functions)
 
 
-_parse = functools.lru_cache(maxsize=4096)(parse)
+_cached_parse = functools.lru_cache(maxsize=4096)(parse)
 
 
 def parse_sum(text: str) -> list[tuple[float, Term]]:
     """A right-hand side as coefficients and terms. Numbers and derivatives are distributed over sums."""
-    return [(coefficient, _named(part)) for part, coefficient in ex.parts_of(parse(text))]
+    return [(coefficient, term_of(part)) for part, coefficient in ex.parts_of(parse(text))]
+
+
+def _derivative_weights(expr: ex.Expr, ndim: int) -> dict[ex.Orders, float]:
+    """The weight of each derivative in a sum of derivatives of fields. Raises LookupError for anything else."""
+    # Each summand is what is differentiated, the orders of that derivative, and its coefficient.
+    match expr:
+        case ex.Field():
+            return {(0, 0, 0): 1.0}
+        case ex.Derivative(of, orders):
+            summands = [(of, orders, 1.0)]
+        case ex.Laplacian(of):
+            summands = [(of, orders, 1.0) for orders in _SECOND_DERIVATIVES[:ndim]]
+        case ex.Sum(parts):
+            summands = [(part, (0, 0, 0), c) for part, c in parts]
+        case _:
+            raise LookupError
+    inner = {of: _derivative_weights(of, ndim) for of in {of for of, _, _ in summands}}
+    total: dict[ex.Orders, float] = {}
+    for of, outer_orders, coefficient in summands:
+        for inner_orders, weight in inner[of].items():
+            orders = ex.add_orders(outer_orders, inner_orders)
+            total[orders] = total.get(orders, 0.0) + coefficient * weight
+    return total
 
 
 @functools.lru_cache(4096)
@@ -126,29 +154,11 @@ def linear_part(term: Term, ndim: int) -> tuple[str, dict[ex.Orders, float]] | N
 
     In 2D, `lap(u)` gives ("u", {(2, 0, 0): 1, (0, 2, 0): 1}), `u` gives ("u", {(0, 0, 0): 1}), and `lap(u^3)` None.
     """
-    second = [(2, 0, 0), (0, 2, 0), (0, 0, 2)][:ndim]
-
-    def weights(expr: ex.Expr) -> dict[ex.Orders, float]:
-        match expr:
-            case ex.Field():
-                return {(0, 0, 0): 1.0}
-            case ex.Derivative(of, orders):
-                steps = [(of, orders, 1.0)]
-            case ex.Laplacian(of):
-                steps = [(of, orders, 1.0) for orders in second]
-            case ex.Sum(parts):
-                steps = [(part, (0, 0, 0), c) for part, c in parts]
-            case _:
-                raise LookupError
-        total: dict[ex.Orders, float] = {}
-        inner = {of: weights(of) for of in {step[0] for step in steps}}
-        for of, (i, j, k), c in steps:
-            for (p, q, r), weight in inner[of].items():
-                total[i + p, j + q, k + r] = total.get((i + p, j + q, k + r), 0.0) + c * weight
-        return total
-
+    if len(term.fields) != 1:
+        return None
+    (name,) = term.fields
     try:
-        return (next(iter(term.fields)), weights(term.expr)) if len(term.fields) == 1 else None
+        return name, _derivative_weights(term.expr, ndim)
     except LookupError:
         return None
 

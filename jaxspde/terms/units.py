@@ -10,7 +10,7 @@ from .term import Term
 Dimension: TypeAlias = Mapping[str, float]
 """The power of each field, axis and t."""
 
-_RAISED = {1: "", 2: "²", 3: "³", 4: "⁴"}
+_SUPERSCRIPTS: dict[float, str] = {1: "", 2: "²", 3: "³", 4: "⁴"}
 
 
 def product(factors: Iterable[tuple[Dimension, float]]) -> Dimension:
@@ -45,10 +45,13 @@ def dimension_of(term: Term) -> Dimension | None:
                 if operator.units is None or along:
                     raise LookupError
                 power, length = operator.units
-                return product([(of(arguments[0]) if power else {}, power), ({"x": 1}, length)])
+                argument = of(arguments[0]) if power else {}
+                return product([(argument, power), ({"x": 1}, length)])
             case ex.Derivative(inner, orders):
                 return product([(of(inner), 1), (dict(zip(AXES, orders, strict=True)), -1)])
-        return product([*((of(child), 1) for child in ex.children(expr)), ({"x": 2}, -1)])
+        # A Laplacian, a flux or a dot product of gradients: the product of its children, over a length squared.
+        children = [(of(child), 1) for child in ex.children(expr)]
+        return product([*children, ({"x": 2}, -1)])
 
     try:
         return of(term.expr)
@@ -57,7 +60,9 @@ def dimension_of(term: Term) -> Dimension | None:
 
 
 def unit_text(dimension: Dimension | None, units: Mapping[str, str]) -> str:
-    """[u] stands for the unit of u where that is not known. With no unit known at all, there is nothing to say.
+    """The unit of a dimension as text, from the `units` of the fields, the axes and t.
+
+    [u] stands for the unit of u where that is not known. The text is empty if the dimension or every unit is unknown.
 
     >>> unit_text({"x": 2, "t": -1}, {"x": "mm", "t": "s"}), unit_text({"u": -2, "t": -1}, {"t": "s"})
     ('mm²/s', '1/([u]² s)')
@@ -70,9 +75,14 @@ def unit_text(dimension: Dimension | None, units: Mapping[str, str]) -> str:
         return next(iter(powers))
 
     def raised(unit: str, power: float) -> str:
-        base = unit if unit.strip("[]°%").isalpha() or len(unit) == 1 else f"({unit})"
-        return base + _RAISED.get(power, f"^{power:g}")  # type: ignore[call-overload]
+        is_simple = unit.strip("[]°%").isalpha() or len(unit) == 1
+        base = unit if is_simple else f"({unit})"
+        return base + _SUPERSCRIPTS.get(power, f"^{power:g}")
 
-    above, below = ([raised(unit, sign * p) for unit, p in powers.items() if sign * p > 0] for sign in (1, -1))
-    divisor = f"/({' '.join(below)})" if len(below) > 1 else f"/{below[0]}" if below else ""
-    return (" ".join(above) or "1") + divisor
+    above = [raised(unit, power) for unit, power in powers.items() if power > 0]
+    below = [raised(unit, -power) for unit, power in powers.items() if power < 0]
+    numerator = " ".join(above) or "1"
+    if not below:
+        return numerator
+    denominator = below[0] if len(below) == 1 else f"({' '.join(below)})"
+    return f"{numerator}/{denominator}"

@@ -27,7 +27,7 @@ class VectorTerm(Term):
 
     @property
     def pointwise(self) -> bool:  # type: ignore[override]
-        """False, since the pressure answers a force at one node everywhere."""
+        """False, since a force at one node changes the pressure, and so the velocity, at every node."""
         return False
 
 
@@ -36,7 +36,8 @@ def velocity_names(incompressible: Any, fields: Collection[str], ndim: int | Non
     names = re.split(r"[\s,]+", incompressible.strip()) if isinstance(incompressible, str) else incompressible or ()
     if not isinstance(names, Iterable):
         raise TypeError(f"incompressible= names the components of a velocity, as in 'u,v'. Got {incompressible!r}.")
-    if not (names := tuple(names)):
+    names = tuple(names)
+    if not names:
         return ()
     if unknown := [name for name in names if name not in fields]:
         raise ValueError(f"incompressible= names {unknown[0]!r}, but the equations are for {', '.join(fields)}.")
@@ -51,8 +52,11 @@ def velocity_names(incompressible: Any, fields: Collection[str], ndim: int | Non
 
 def scalars_in(terms: Iterable[Term]) -> list[Term]:
     """The distinct terms, with each vector replaced by its components."""
-    parts = (term.components if isinstance(term, VectorTerm) else (term,) for term in terms)
-    return list(dict.fromkeys(part for own in parts for part in own if part is not None))
+    scalars = []
+    for term in terms:
+        components = term.components if isinstance(term, VectorTerm) else (term,)
+        scalars += [component for component in components if component is not None]
+    return list(dict.fromkeys(scalars))
 
 
 def turned(term: Term, velocity: Sequence[str]) -> Term:
