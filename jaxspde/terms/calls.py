@@ -15,20 +15,23 @@ def _differentiated(rule: Callable[..., Array], places: Sequence[int]) -> Callab
     """The partial derivative of a rule that acts on each entry alone, by the arguments at these places in turn."""
     if not places:
         return rule
-    inner, place = _differentiated(rule, places[1:]), places[0]
+    place = places[0]
+    inner = _differentiated(rule, places[1:])
 
     def derivative(*arguments: Any) -> Array:
         def along(value: Array) -> Array:
             return inner(*arguments[:place], value, *arguments[place + 1 :])
 
-        return jax.jvp(along, [arguments[place]], [jnp.ones_like(arguments[place])])[1]
+        _, slope = jax.jvp(along, [arguments[place]], [jnp.ones_like(arguments[place])])
+        return slope
 
     return derivative
 
 
 def _by_taylor(rule: Callable[..., Array], arguments: Sequence[Inexact[Array, "..."]]) -> Array:
     """f(a + ib) ≈ f(a) − f″(a)[b, b] / 2 + i f′(a)[b], for a rule that takes real values alone."""
-    real, imaginary = [a.real for a in arguments], [a.imag for a in arguments]
+    real = [a.real for a in arguments]
+    imaginary = [a.imag for a in arguments]
 
     def with_slope(*at: Array) -> tuple[Array, Array]:
         return jax.jvp(rule, list(at), imaginary)
@@ -52,7 +55,8 @@ def at_nodes(call: Call, arguments: Sequence[Inexact[Array, "..."]]) -> Inexact[
 def power(base: Inexact[Array, "..."], exponent: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
     """exp(exponent × log(base)), of the base's real part, with a gradient that is finite where the base is zero."""
     vanishes = (base.real == 0) & (exponent.real > 0)
-    return jnp.where(vanishes, 0, jnp.exp(exponent * jnp.log(jnp.where(vanishes, 1, base.real))))
+    safe_base = jnp.where(vanishes, 1, base.real)
+    return jnp.where(vanishes, 0, jnp.exp(exponent * jnp.log(safe_base)))
 
 
 def symbol_of(
@@ -65,7 +69,9 @@ def symbol_of(
     assert call.operator.rule is not None
     k = [jnp.asarray(along, dtype) for along in wavenumbers(shape, dx)]
     numbers = [jnp.nanmax(constant.real) for constant in constants]
-    symbol = _differentiated(call.operator.rule, [place + 1 for place in call.along])(k, dx, *numbers)
+    # The rule takes k and dx in place of the call's first argument, so each constant stands one place later.
+    rule = _differentiated(call.operator.rule, [place + 1 for place in call.along])
+    symbol = rule(k, dx, *numbers)
     return symbol.astype(jnp.result_type(dtype, jnp.complex64) if jnp.iscomplexobj(symbol) else dtype)
 
 
@@ -73,10 +79,13 @@ def on_frames(
     call: Call, frames: Inexact[Array, "*batch_and_space"], constants: Sequence[Array], dx: Sequence[Any]
 ) -> Inexact[Array, "*batch_and_space"]:
     """The value of a linear operator on whole frames. It is NaN all over a frame that has a gap."""
-    shape, axes = frames.shape[-len(dx) :], range(-len(dx), 0)
+    shape = frames.shape[-len(dx) :]
+    axes = range(-len(dx), 0)
     symbol = symbol_of(call, constants, shape, dx, frames.real.dtype)
 
     def applied(part: Float[Array, "*batch_and_space"]) -> Float[Array, "*batch_and_space"]:
         return jnp.fft.irfftn(symbol * jnp.fft.rfftn(part, axes=axes), shape, axes)
 
-    return jax.lax.complex(applied(frames.real), applied(frames.imag)) if jnp.iscomplexobj(frames) else applied(frames)
+    if jnp.iscomplexobj(frames):
+        return jax.lax.complex(applied(frames.real), applied(frames.imag))
+    return applied(frames)

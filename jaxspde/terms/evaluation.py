@@ -29,7 +29,9 @@ def halo_of(terms: Iterable[Term], ndim: int) -> Halo:
         inner = max((depth(child, axis) for child in ex.children(expr)), default=0)
         if isinstance(expr, ex.Derivative):
             return inner + reach(expr.orders[axis])
-        return inner + isinstance(expr, ex.Laplacian | ex.Flux | ex.Dot)
+        if isinstance(expr, ex.Laplacian | ex.Flux | ex.Dot):
+            return inner + 1
+        return inner
 
     exprs = [term.expr for term in terms]
     return tuple(max((depth(expr, axis) for expr in exprs), default=0) for axis in range(ndim))
@@ -43,26 +45,37 @@ def padded_coordinates(grid: Grid, axis: int, start: int, stop: int) -> Float[np
 class Stencils:
     """Evaluates trees by central differences on padded arrays, sharing repeated subtrees.
 
+    `values` holds the fields and coordinates, with `halo` ghost nodes at each end of each axis. The `margin` that a
+    method takes is how many of those ghost nodes its result must still have.
+
     A value has length 1 along the axes that it does not depend on, so cos(x) is computed once for each x.
     """
 
     def __init__(self, values: Mapping[str, Any], dx: Sequence[float], halo: Halo, dtype: Any) -> None:
-        self.values, self.dx, self.halo, self.dtype = values, dx, halo, dtype
+        self.values = values
+        self.dx = dx
+        self.halo = halo
+        self.dtype = dtype
         self.shape = jnp.broadcast_shapes(*map(jnp.shape, values.values()))
         self.axes = range(len(dx))
         self.value = functools.cache(self._value)
 
     def crop(self, a: Array, widths: Iterable[int]) -> Array:
+        """The array less `widths` nodes at both ends of each axis. An axis of length 1 is left to broadcast."""
         a = jnp.expand_dims(a, range(len(self.shape) - jnp.ndim(a)))
         sizes = a.shape[-len(self.dx) :]
-        return a[(..., *(slice(w, n - w) if n > 1 else slice(None) for w, n in zip(widths, sizes, strict=True)))]
+        inside = [slice(w, n - w) if n > 1 else slice(None) for w, n in zip(widths, sizes, strict=True)]
+        return a[..., *inside]
 
     def whole(self, expr: ex.Expr, margin: Halo) -> Array:
-        """The value on every node."""
-        space = (n - 2 * (h - m) for n, h, m in zip(self.shape[-len(self.dx) :], self.halo, margin, strict=True))
-        return jnp.broadcast_to(self.value(expr, margin), (*self.shape[: -len(self.dx)], *space))
+        """The value, broadcast to every node."""
+        ndim = len(self.dx)
+        batch, padded = self.shape[:-ndim], self.shape[-ndim:]
+        space = [n - 2 * (h - m) for n, h, m in zip(padded, self.halo, margin, strict=True)]
+        return jnp.broadcast_to(self.value(expr, margin), (*batch, *space))
 
     def _value(self, expr: ex.Expr, margin: Halo) -> Array:
+        """The value of a tree, from those of its children. Call it as `value`, which caches it."""
         match expr:
             case ex.Field(name) | ex.Coordinate(name):
                 return self.crop(self.values[name], (h - m for h, m in zip(self.halo, margin, strict=True)))
@@ -84,8 +97,7 @@ class Stencils:
             case ex.Laplacian(of):
                 return self.over_axes(lambda axis: self.derivative(of, self.along(axis, 2), margin))
             case ex.Dot(left, right):
-                slope = lambda of, axis: self.derivative(of, self.along(axis, 1), margin)  # noqa: E731
-                return self.over_axes(lambda axis: slope(left, axis) * slope(right, axis))
+                return self.over_axes(lambda axis: self.slope(left, axis, margin) * self.slope(right, axis, margin))
             case ex.Flux(mobility, of):
                 return self.over_axes(lambda axis: self.flux(mobility, of, axis, margin))
 
@@ -98,15 +110,23 @@ class Stencils:
         of, *constants = call.arguments
         numbers = [self.value(constant, (0,) * len(self.dx)) for constant in constants]
         value = calls.on_frames(call, self.frames(of), numbers, self.dx)
-        return jnp.pad(value, [(0, 0)] * (value.ndim - len(margin)) + [(m, m) for m in margin], mode="wrap")
+        batch = [(0, 0)] * (value.ndim - len(margin))
+        return jnp.pad(value, batch + [(m, m) for m in margin], mode="wrap")
 
     def along(self, axis: int, order: int) -> Halo:
-        return tuple(order * (a == axis) for a in self.axes)
+        """The orders of a derivative along this axis alone."""
+        return tuple(order if a == axis else 0 for a in self.axes)
 
     def over_axes(self, part: Callable[[int], Array]) -> Array:
+        """Σ part(axis), over the axes of space."""
         return functools.reduce(jnp.add, map(part, self.axes))
 
+    def slope(self, of: ex.Expr, axis: int, margin: Halo) -> Array:
+        """The first derivative along one axis."""
+        return self.derivative(of, self.along(axis, 1), margin)
+
     def derivative(self, of: ex.Expr, orders: Sequence[int], margin: Halo) -> Array:
+        """The derivative with these orders along the axes, by central differences."""
         a = self.whole(of, tuple(m + reach(order) for m, order in zip(margin, orders, strict=True)))
         for axis, order in enumerate(orders):
             if order:
@@ -114,22 +134,30 @@ class Stencils:
         return a
 
     def flux(self, mobility: ex.Expr, of: ex.Expr, axis: int, margin: Halo) -> Array:
-        """Differences of fluxes through cell faces, so that the term conserves mass and div(grad(u)) is lap(u)."""
-        wider = tuple(m + (a == axis) for a, m in enumerate(margin))
-        weight, potential, at = self.whole(mobility, wider), self.whole(of, wider), axis - len(self.dx)
-        after = (slice(None),) * (-1 - at)
-        faces = (weight[..., 1:, *after] + weight[..., :-1, *after]) / 2
-        return jnp.diff(faces * jnp.diff(potential, axis=at), axis=at) / self.dx[axis] ** 2
+        """∂(mobility ∂ of) along one axis, as differences of the fluxes through cell faces.
+
+        In this form the term conserves mass, and div(grad(u)) is lap(u).
+        """
+        wider = tuple(m + 1 if a == axis else m for a, m in enumerate(margin))
+        at_nodes = self.whole(mobility, wider)
+        potential = self.whole(of, wider)
+        at = axis - len(self.dx)
+        later_axes = (slice(None),) * (len(self.dx) - 1 - axis)
+        at_faces = (at_nodes[..., 1:, *later_axes] + at_nodes[..., :-1, *later_axes]) / 2
+        fluxes = at_faces * jnp.diff(potential, axis=at)
+        return jnp.diff(fluxes, axis=at) / self.dx[axis] ** 2
 
 
 class _Spectral(Stencils):
     """The same trees with derivatives that are exact on every Fourier mode."""
 
     def transform(self, a: Array, orders: Sequence[int]) -> Array:
+        """The derivative of an array with these orders, by the Fourier transform."""
         axes = range(-len(self.dx), 0)
         shape = a.shape[-len(self.dx) :]
         modes = jnp.fft.rfftn(a, axes=axes)
-        return jnp.fft.irfftn(modes * jnp.asarray(spectral_symbol(orders, shape, self.dx), modes.dtype), shape, axes)
+        symbol = jnp.asarray(spectral_symbol(orders, shape, self.dx), modes.dtype)
+        return jnp.fft.irfftn(modes * symbol, shape, axes)
 
     def derivative(self, of: ex.Expr, orders: Sequence[int], margin: Halo) -> Array:
         return self.transform(self.whole(of, margin), orders)
@@ -152,8 +180,11 @@ def evaluate_padded(
     If `thin`, a term is not broadcast along the axes that it does not depend on.
     """
     dtype = jnp.result_type(*values.values())
-    evaluator = (_Spectral if spectral else Stencils)(values, dx, halo, dtype)
-    return [(evaluator.value if thin else evaluator.whole)(term.expr, (0,) * len(dx)) for term in terms]
+    kind = _Spectral if spectral else Stencils
+    evaluator = kind(values, dx, halo, dtype)
+    value_of = evaluator.value if thin else evaluator.whole
+    no_margin = (0,) * len(dx)
+    return [value_of(term.expr, no_margin) for term in terms]
 
 
 def padded_values(
@@ -164,8 +195,10 @@ def padded_values(
     dtype = jnp.result_type(*arrays.values())
     values = {name: pad(u, walls_at(grid, source_of(name), t, dtype, halo), halo) for name, u in arrays.items()}
     for name in sorted({name for term in terms for name in term.coordinates}):
-        axis = AXES.find(name)
-        position = t if name == "t" else padded_coordinates(grid, axis, -halo[axis], grid.shape[axis] + halo[axis])
+        position = t
+        if name != "t":
+            axis = AXES.index(name)
+            position = padded_coordinates(grid, axis, -halo[axis], grid.shape[axis] + halo[axis])
         values[name] = jnp.asarray(position, dtype)
     return values
 

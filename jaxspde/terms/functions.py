@@ -65,6 +65,7 @@ class _Rule:
 
     @property
     def _key(self) -> tuple[Any, ...]:
+        """What equality and the hash rest on: the structure of the function as a pytree, and its leaves."""
         leaves, structure = jax.tree.flatten(self.function)
         return structure, *map(_identity, leaves)
 
@@ -85,41 +86,50 @@ class _Rule:
         return _Rule(self.name, jax.tree.map(lambda leaf: next(given) if leaf is _Weight else leaf, self.function))
 
     def __call__(self, *arguments: Any) -> Inexact[Array, "..."]:
+        """A multiplier's symbol from the wavenumbers and spacings, or else the function's value at each node."""
         function = self.function
         if isinstance(function, Multiplier):
             wavenumbers, _ = arguments
-            return self._on_scalars(function.symbol, wavenumbers, "wavenumber", "biufc")
-        values = self._on_scalars(function, arguments, "argument", "biuf")
+            return self._on_scalars(function.symbol, wavenumbers, "wavenumber", allow_complex=True)
+        values = self._on_scalars(function, arguments, "argument", allow_complex=False)
         is_missing = jnp.isnan(sum(arguments))  # a gap must stay one, even if the function makes a number of it
         return jnp.where(is_missing, jnp.nan, values.astype(jnp.result_type(*arguments)))
 
-    def _on_scalars(self, function: Callable[..., Any], arrays: Sequence[Array], what: str, kinds: str) -> Array:
-        """The function at each entry of arrays that broadcast together. Its value must be of one of these `kinds`."""
+    def _on_scalars(
+        self, function: Callable[..., Any], arrays: Sequence[Array], what: str, allow_complex: bool
+    ) -> Array:
+        """The function at each entry of arrays that broadcast together. An error calls those entries `what`."""
+        kinds = "biufc" if allow_complex else "biuf"  # as in `numpy.dtype.kind`
+        wanted = "number" if allow_complex else "real number"
 
         def checked(*scalars: Array) -> Array:
             try:
                 value = function(*scalars)
             except (TypeError, ValueError, IndexError) as error:
+                plural = "" if len(scalars) == 1 else "s"
+                first_line = str(error).splitlines()[0] if str(error) else ""
                 raise ValueError(
-                    f"The function {self.name!r} cannot be called with {len(scalars)} scalar {what}"
-                    f"{'s' * (len(scalars) != 1)} under jax.vmap. Write it with jax.numpy, to take one number for each "
-                    f"{what}. It raised {type(error).__name__}: {str(error).splitlines()[0] if str(error) else ''}"
+                    f"The function {self.name!r} cannot be called with {len(scalars)} scalar {what}{plural} "
+                    "under jax.vmap. Write it with jax.numpy, to take one number for each "
+                    f"{what}. It raised {type(error).__name__}: {first_line}"
                 ) from error
             if not eqx.is_array_like(value) or jnp.shape(value) or jnp.asarray(value).dtype.kind not in kinds:
                 found = f"a {type(value).__name__}"
                 if eqx.is_array_like(value):
                     found = f"shape {jnp.shape(value)} of {jnp.asarray(value).dtype}"
                 raise ValueError(
-                    f"The function {self.name!r} must return one {'real ' * ('c' not in kinds)}number, but it returns "
+                    f"The function {self.name!r} must return one {wanted}, but it returns "
                     f"{found}. For a network, give its output the size 'scalar', or wrap it to take one entry."
                 )
             return jnp.asarray(value)
 
         arrays = jnp.broadcast_arrays(*arrays)
-        return jax.vmap(checked)(*(array.ravel() for array in arrays)).reshape(arrays[0].shape)
+        values = jax.vmap(checked)(*(array.ravel() for array in arrays))
+        return values.reshape(arrays[0].shape)
 
 
 def _operator(name: str, function: Any) -> Operator:
+    """One entry of `functions=` as an operator: a linear one for a `Multiplier`, and otherwise a pointwise one."""
     check_function_name(name)
     if isinstance(function, Operator):
         return function
@@ -161,19 +171,27 @@ class Functions(eqx.Module):
 
     @classmethod
     def of(cls, functions: Mapping[str, Any] | None) -> "Functions":
-        """From the argument `functions=`. A value that is an operator already keeps its arrays to itself."""
+        """The argument `functions=` as a pytree. The arrays of a value that is already an `Operator` stay inside it."""
         operators, weights = [], []
         for operator in operators_of(functions):
             assert isinstance(operator.rule, _Rule) and functions is not None
-            rule, own = (operator.rule, ()) if operator is functions[operator.name] else operator.rule.split()
+            if operator is functions[operator.name]:
+                rule = operator.rule
+                arrays: tuple[Array, ...] = ()
+            else:
+                rule, arrays = operator.rule.split()
             operators.append(dataclasses.replace(operator, rule=rule))
-            weights.append(own)
+            weights.append(arrays)
         return cls(tuple(operators), tuple(weights))
 
     @property
     def _joined(self) -> list[Operator]:
-        pairs = zip(self.operators, self.weights, strict=True)
-        return [dataclasses.replace(operator, rule=operator.rule.joined(own)) for operator, own in pairs]  # type: ignore[union-attr]
+        """The operators with their arrays put back."""
+        joined = []
+        for operator, arrays in zip(self.operators, self.weights, strict=True):
+            assert isinstance(operator.rule, _Rule)
+            joined.append(dataclasses.replace(operator, rule=operator.rule.joined(arrays)))
+        return joined
 
     @property
     def by_name(self) -> dict[str, Any]:

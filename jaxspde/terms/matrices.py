@@ -28,7 +28,10 @@ class _Matrices(Stencils):
         return value
 
     def flux(self, mobility: ex.Expr, of: ex.Expr, axis: int, margin: Halo) -> Array:
-        """By the product rule, since two first differences in a row would leave the shortest wave undamped."""
+        """∂(mobility ∂ of) along one axis, by the product rule.
+
+        Two first differences in a row would leave the shortest wave undamped.
+        """
         once, twice = self.along(axis, 1), self.along(axis, 2)
         curvature = self.value(mobility, margin) * self.derivative(of, twice, margin)
         return curvature + self.derivative(mobility, once, margin) * self.derivative(of, once, margin)
@@ -37,7 +40,8 @@ class _Matrices(Stencils):
 def highest_order(terms: Sequence[Term]) -> int:
     """The highest order along one axis of any single derivative in the terms, and at least 2."""
     nodes = (node for term in terms for node in ex.walk(term.expr))
-    return max([2, *(max(node.orders) for node in nodes if isinstance(node, ex.Derivative))])
+    orders = [max(node.orders) for node in nodes if isinstance(node, ex.Derivative)]
+    return max([2, *orders])
 
 
 def evaluate_by_matrices(

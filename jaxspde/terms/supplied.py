@@ -84,9 +84,14 @@ def pasts_in(expr: ex.Expr) -> tuple[Past, ...]:
 
 
 class Between(NamedTuple):
-    """Where some times lie among the frames: the frame before each, its share of the way on, and whether it is inside.
+    """Where some times lie among the frames, for linear interpolation.
 
     A time outside the recording is put on the nearest frame.
+
+    Attributes:
+        before: The index of the frame at or before each time.
+        share: How far each time lies from that frame towards the next, from 0 to 1.
+        inside: Whether each time is at or after the first frame.
     """
 
     before: Int[Any, "*times"]
@@ -95,6 +100,7 @@ class Between(NamedTuple):
 
     @classmethod
     def of(cls, frames: Float[Any, " frames"], times: Float[Any, "*times"]) -> "Between":
+        """Locates `times` among the times of the `frames`."""
         xp: Any = np if isinstance(frames, np.ndarray) and isinstance(times, np.ndarray) else jnp
         place = xp.interp(times, frames, xp.arange(len(frames), dtype=frames.dtype))
         before = xp.floor(place).astype(int)
@@ -106,7 +112,8 @@ class Between(NamedTuple):
         xp: Any = np if isinstance(u, np.ndarray) and isinstance(self.share, np.ndarray) else jnp
         u = xp.asarray(u)
         share = self.share.reshape(*self.share.shape, *[1] * (u.ndim - 2)).astype(u.dtype)
-        first, second = u[:, self.before], u[:, self.before + (self.share > 0)]
+        after = self.before + (self.share > 0)  # a time that is on a frame reads no later one
+        first, second = u[:, self.before], u[:, after]
         return first + share * (second - first)
 
 

@@ -6,18 +6,19 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import ArrayLike
+from jaxtyping import Array, ArrayLike
 
 from ..space import AXES, Boundary, Dirichlet, Formula, Grid, Neumann, Robin
 from . import expression as ex
 from .calls import at_nodes
 from .term import Term, parse_term
 
+# The attribute in which each kind of wall holds its prescribed value.
 _VALUE = {Dirichlet: "value", Neumann: "gradient", Robin: "value"}
 
 
 def wall_term(text: str) -> Term:
-    """Refuses text that is more than a function of time and place."""
+    """The value of a wall as a term. It refuses text that is more than a function of time and place."""
     term = parse_term(str(text))
     if term.fields or not term.pointwise:
         cause = f"names {min(term.fields)!r}" if term.fields else "holds a derivative"
@@ -34,6 +35,7 @@ def wall_term(text: str) -> Term:
     return term
 
 
+# `space` cannot import the parser, so it is handed this function.
 Formula.read = staticmethod(wall_term)
 
 
@@ -44,6 +46,7 @@ def wall_terms(grid: Grid) -> list[Term]:
 
 
 def _value(expr: ex.Expr, at: dict[str, Any]) -> Any:
+    """The value of a wall's expression, `at` these values of t and the coordinates."""
     match expr:
         case ex.Coordinate(name):
             return at[name]
@@ -57,32 +60,51 @@ def _value(expr: ex.Expr, at: dict[str, Any]) -> Any:
     return product
 
 
+def _wall_coordinates(grid: Grid, axis: int, node: int, halo: Sequence[int], dtype: Any) -> dict[str, Array]:
+    """The coordinates of the wall at this node of an axis, by name. They reach over the halo of each earlier axis."""
+    coordinates = {}
+    for other in range(grid.ndim):
+        if other == axis:
+            start, stop = node, node + 1
+        else:
+            ghosts = halo[other] if other < axis else 0
+            start, stop = -ghosts, grid.shape[other] + ghosts
+        coordinates[AXES[other]] = jnp.asarray(grid._positions(other, start, stop), dtype)
+    return coordinates
+
+
 def walls_at(grid: Grid, field: str, t: ArrayLike, dtype: Any, halo: Sequence[int] = (0, 0, 0)) -> Grid:
     """The grid with this field's own walls, and with numbers in place of text.
 
     The walls of the rate u_t are those of u, differentiated in time. The values along a wall reach over the `halo` of
     each earlier axis, since `pad` takes the axes in turn.
     """
-    is_rate, grid = field.endswith(ex.RATE), grid._of(field.removesuffix(ex.RATE))
+    is_rate = field.endswith(ex.RATE)
+    grid = grid._of(field.removesuffix(ex.RATE))
     if all(grid.periodic) or not (is_rate or wall_terms(grid)):
         return grid
 
     def evaluated(wall: Boundary, axis: int, node: int) -> Boundary:
-        if (name := _VALUE.get(type(wall))) is None:
+        attribute = _VALUE.get(type(wall))
+        if attribute is None:
             return wall
-        if not isinstance(text := getattr(wall, name), Formula):
-            return dataclasses.replace(wall, **{name: 0.0}) if is_rate else wall
-        margins = [halo[a] * (a < axis) for a in range(grid.ndim)]
-        spans = [(node, node + 1) if a == axis else (-m, grid.shape[a] + m) for a, m in enumerate(margins)]
-        place = {AXES[a]: jnp.asarray(grid._positions(a, *span), dtype) for a, span in enumerate(spans)}
+        given = getattr(wall, attribute)
+        if not isinstance(given, Formula):
+            return dataclasses.replace(wall, **{attribute: 0.0}) if is_rate else wall
+        coordinates = _wall_coordinates(grid, axis, node, halo, dtype)
 
-        def value(t: Any) -> Any:
-            return _value(wall_term(text).expr, place | {"t": t})
+        def value_at(time: Any) -> Any:
+            return _value(wall_term(given).expr, coordinates | {"t": time})
 
         now = jnp.asarray(t, dtype)
-        return dataclasses.replace(
-            wall, **{name: jax.jvp(value, [now], [jnp.ones_like(now)])[1] if is_rate else value(now)}
-        )
+        if is_rate:
+            _, value = jax.jvp(value_at, [now], [jnp.ones_like(now)])
+        else:
+            value = value_at(now)
+        return dataclasses.replace(wall, **{attribute: value})
 
-    ends = enumerate(zip(grid.boundary, grid.shape, strict=True))
-    return grid._with(tuple((evaluated(low, a, 0), evaluated(high, a, n - 1)) for a, ((low, high), n) in ends))
+    walls = []
+    for axis, (low, high) in enumerate(grid.boundary):
+        last = grid.shape[axis] - 1
+        walls.append((evaluated(low, axis, 0), evaluated(high, axis, last)))
+    return grid._with(tuple(walls))
