@@ -1,10 +1,11 @@
 """Each statistic of the data beside the band in which the replicas put it, and what a miss means."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Complex, Float
 
 from ..space import AXES
 from .claim import LEVEL, TOLERANCE, Claim
@@ -60,10 +61,11 @@ class Comparison:
     def finding(self) -> str:
         """A sentence on the point that is furthest outside."""
         worst = int(abs(self.distance).argmax())
-        meaning = self.meanings[int(self.distance[worst] > 0)].format(self.points[worst])
+        point = self.points[worst]
+        under, over = self.meanings
+        meaning = (over if self.distance[worst] > 0 else under).format(point)
         if self.named:
             return f"{meaning}, by {abs(self.distance[worst]):.1f} times what the band allows."
-        point = self.points[worst]
         place = f"{self.across} {point:.3g}"
         if self.across == "wavenumber":
             place += f" (wavelength {2 * np.pi / point:.3g})"
@@ -95,63 +97,109 @@ class _Statistic:
     rate: bool = False
 
 
-def _statistics(gauge: Gauge, claim: Claim, observed: Measured) -> Iterator[tuple[str, _Statistic]]:
-    """Yields the key of each statistic that applies to this field, and how to judge it."""
-    scales, sample, name, tolerance = gauge.scales, gauge.sample, gauge.name, claim.size_tolerance
-    spread = np.sqrt(observed["variance"].mean())
-    blurring = scales.pixel_loss * bool(claim.memory)
-    band = _Statistic("", "wavenumber", scales.wavenumbers, ("", ""), scales.judged)
-    rate = replace(band, rate=True)
-    size = replace(band, relative_slack=np.hypot(blurring, tolerance) / 2, power=True)
+def _than_in_model(subject: str, under: str, over: str) -> tuple[str, str]:
+    """The `meanings` of a statistic, as in "Patterns fade faster than in the model"."""
+    return f"{subject} {under} than in the model", f"{subject} {over} than in the model"
 
-    # Where the model has a wave fade but not travel, or conserves a total, other solvers do so only nearly.
-    rates = TOLERANCE / 2 * np.array([abs(gauge.symbol[members]).mean() for members in scales.members])
-    faint = TOLERANCE**2 * observed["whole change"]
 
-    def than(subject: str, under: str, over: str) -> tuple[str, str]:
-        return f"{subject} {under} than in the model", f"{subject} {over} than in the model"
+def _blurring(gauge: Gauge, claim: Claim) -> Float[np.ndarray, " bands"]:
+    """The share of each band's power that an instrument's pixels may take. Lattice data has no pixels."""
+    return gauge.scales.pixel_loss if claim.memory else np.zeros_like(gauge.scales.pixel_loss)
 
+
+def _band_size(gauge: Gauge, symbol: Complex[np.ndarray, "*modes"]) -> Float[np.ndarray, " bands"]:
+    """The mean of |symbol| over each band."""
+    return np.array([abs(symbol[members]).mean() for members in gauge.scales.members])
+
+
+def _by_band(gauge: Gauge, title: str, meanings: tuple[str, str], **rules: Any) -> _Statistic:
+    """A statistic with one point for each band of wavenumbers, of which the judged ones count."""
+    return _Statistic(title, "wavenumber", gauge.scales.wavenumbers, meanings, kept=gauge.scales.judged, **rules)
+
+
+def _power_by_band(gauge: Gauge, claim: Claim, title: str, subject: str) -> _Statistic:
+    """A power spectrum. It is compared by its root, whose relative slack is half that of the power."""
+    relative_slack = np.hypot(_blurring(gauge, claim), claim.size_tolerance) / 2
+    meanings = _than_in_model(subject, "weaker", "stronger")
+    return _by_band(gauge, title, meanings, relative_slack=relative_slack, power=True)
+
+
+def _drift_statistics(gauge: Gauge, claim: Claim, observed: Measured) -> Iterator[tuple[str, _Statistic]]:
+    """Yields the statistics that test the drift: the rates in each band, and the residuals' slope on each term."""
+    relative_slack = _blurring(gauge, claim) / 2
+
+    def rate(title: str, meanings: tuple[str, str], **slacks: np.ndarray) -> _Statistic:
+        return _by_band(gauge, title, meanings, rate=True, **slacks)
+
+    # Where the model has a wave fade but not travel, or conserves a total, other solvers do so only nearly. So each
+    # slack follows the size of the model's whole rate, and not the part that is compared.
     if gauge.is_wave:
-        squares = np.array([abs(gauge.symbols[name][members]).mean() for members in scales.members])
-        rate = replace(rate, relative_slack=blurring / 2)
-        meanings = than("Waves swing", "more slowly", "faster")
-        yield "stiffness", replace(rate, title="squared frequency", meanings=meanings, slack=TOLERANCE / 2 * squares)
-        meanings, slack = than("Waves fade", "more slowly", "faster"), TOLERANCE / 2 * np.sqrt(squares)
-        yield "friction", replace(rate, title="friction", meanings=meanings, slack=slack)
+        stiffness = _band_size(gauge, gauge.symbols[gauge.name])
+        meanings = _than_in_model("Waves swing", "more slowly", "faster")
+        slack = TOLERANCE / 2 * stiffness
+        yield "stiffness", rate("squared frequency", meanings, relative_slack=relative_slack, slack=slack)
+
+        meanings = _than_in_model("Waves fade", "more slowly", "faster")
+        slack = TOLERANCE / 2 * np.sqrt(stiffness)
+        yield "friction", rate("friction", meanings, relative_slack=relative_slack, slack=slack)
     else:
-        meanings = than("Patterns fade", "more slowly", "faster")
-        yield "decay", replace(rate, title="decay rate", meanings=meanings, relative_slack=blurring / 2, slack=rates)
-        for axis in AXES[: sample.grid.ndim]:
-            meanings, slack = (
-                than("Patterns travel", f"more towards −{axis}", f"more towards +{axis}"),
-                rates / band.points,
-            )
-            yield f"speed {axis}", replace(rate, title=f"speed along {axis}", meanings=meanings, slack=slack)
+        meanings = _than_in_model("Patterns fade", "more slowly", "faster")
+        slack = TOLERANCE / 2 * _band_size(gauge, gauge.symbol)
+        yield "decay", rate("decay rate", meanings, relative_slack=relative_slack, slack=slack)
+
+        for axis in AXES[: gauge.sample.grid.ndim]:
+            meanings = _than_in_model("Patterns travel", f"more towards −{axis}", f"more towards +{axis}")
+            yield f"speed {axis}", rate(f"speed along {axis}", meanings, slack=slack / gauge.scales.wavenumbers)
+
     meanings = ("The drift needs less of {}", "The drift needs more of {}")
     terms = np.array([term.name for term in gauge.probes])
-    yield "terms", _Statistic("residuals against terms", "term", terms, meanings, slack=faint)
-    yield "noise", replace(size, title="power of the residuals", meanings=than("The noise is", "weaker", "stronger"))
-    if claim.model.diffusion[name]:  # the residuals of a model without noise are rounding, which has no law
-        lags, meanings = gauge.lag + np.arange(1, MEMORY_LAGS + 1), than("Residuals", "reverse more", "last longer")
-        yield "memory", _Statistic("memory of the residuals", "lag", lags, meanings, slack=tolerance / 2)
-        traits = np.array([f"growth with {name}", "growth at the extremes", "weight in its tails"])
-        meanings = than("The noise shows", "less {}", "more {}")
-        yield "shape", _Statistic("shape of the residuals", "trait", traits, meanings, slack=tolerance / 2)
+    slack = TOLERANCE**2 * observed["whole change"]
+    yield "terms", _Statistic("residuals against terms", "term", terms, meanings, slack=slack)
+
+
+def _noise_statistics(gauge: Gauge, claim: Claim) -> Iterator[tuple[str, _Statistic]]:
+    """Yields the statistics that test the noise: the residuals' power, memory, shape and correlation between fields."""
+    yield "noise", _power_by_band(gauge, claim, "power of the residuals", "The noise is")
+
+    slack = claim.size_tolerance / 2
+    if claim.model.diffusion[gauge.name]:  # the residuals of a model without noise are rounding, which has no law
+        lags = gauge.lag + np.arange(1, MEMORY_LAGS + 1)
+        meanings = _than_in_model("Residuals", "reverse more", "last longer")
+        yield "memory", _Statistic("memory of the residuals", "lag", lags, meanings, slack=slack)
+
+        traits = np.array([f"growth with {gauge.name}", "growth at the extremes", "weight in its tails"])
+        meanings = _than_in_model("The noise shows", "less {}", "more {}")
+        yield "shape", _Statistic("shape of the residuals", "trait", traits, meanings, slack=slack)
     if gauge.partners:
-        meanings = than("Its correlation with the noise of {} is", "lower", "higher")
-        yield "shared", _Statistic("noise shared", "field", np.array(gauge.partners), meanings, slack=tolerance / 2)
-    if gauge.is_wave and sample.shape != sample.grid.shape:
-        return  # an edge that follows the data traps a replica's waves, so their size in the long run says nothing
-    yield "spectrum", replace(size, title="spectrum", meanings=than("Patterns are", "weaker", "stronger"))
-    meanings = than("Values are", "lower", "higher")
-    yield "values", _Statistic("distribution of values", "percentile", PERCENTILES, meanings, slack=tolerance * spread)
-    times = np.array([sample.times[frames].mean() for frames in periods(len(sample.times))])
-    meanings = than("The field varies", "less", "more")
-    yield "variance", _Statistic("variance over time", "time", times, meanings, slack=tolerance * spread, power=True)
+        meanings = _than_in_model("Its correlation with the noise of {} is", "lower", "higher")
+        yield "shared", _Statistic("noise shared", "field", np.array(gauge.partners), meanings, slack=slack)
 
 
-def _root(values: np.ndarray, power: float) -> np.ndarray:
-    """The signed power sign(x) |x| ** power."""
+def _long_run_statistics(gauge: Gauge, claim: Claim, observed: Measured) -> Iterator[tuple[str, _Statistic]]:
+    """Yields the statistics of the field itself: its spectrum, its percentiles and its variance over time."""
+    yield "spectrum", _power_by_band(gauge, claim, "spectrum", "Patterns are")
+
+    slack = claim.size_tolerance * np.sqrt(observed["variance"].mean())
+    meanings = _than_in_model("Values are", "lower", "higher")
+    yield "values", _Statistic("distribution of values", "percentile", PERCENTILES, meanings, slack=slack)
+
+    times = gauge.sample.times
+    middles = np.array([times[frames].mean() for frames in periods(len(times))])
+    meanings = _than_in_model("The field varies", "less", "more")
+    yield "variance", _Statistic("variance over time", "time", middles, meanings, slack=slack, power=True)
+
+
+def _statistics(gauge: Gauge, claim: Claim, observed: Measured) -> Iterator[tuple[str, _Statistic]]:
+    """Yields the key of each statistic that applies to this field, and how to judge it."""
+    yield from _drift_statistics(gauge, claim, observed)
+    yield from _noise_statistics(gauge, claim)
+    # An edge that follows the data traps a replica's waves, so their size in the long run says nothing.
+    if not (gauge.is_wave and gauge.sample.has_margin):
+        yield from _long_run_statistics(gauge, claim, observed)
+
+
+def _signed_power(values: np.ndarray, power: float) -> np.ndarray:
+    """sign(x) |x| ** power."""
     return np.sign(values) * abs(values) ** power
 
 
@@ -172,32 +220,35 @@ def compare(
         for key, statistic in _statistics(gauge, claim, observed[name]):
             values = np.stack([observed[name][key], *(replica[name][key] for replica in replicas)])
             # A number is left out if it cannot be measured, as at a lag longer than the runs, or cannot vary.
-            kept = statistic.kept & np.isfinite(values).all(0) & (values != values[0]).any(0)
+            is_measured = np.isfinite(values).all(0)
+            varies = (values != values[0]).any(0)
+            kept = statistic.kept & is_measured & varies
             if kept.any():
                 entries.append((name, key, statistic, values, kept))
     count = len(replicas)
-    reach = stdtrit(count - 1, 1 - LEVEL / 2 / max(sum(kept.sum() for *_, kept in entries), 1))
+    tests = max(sum(kept.sum() for *_, kept in entries), 1)
+    quantile = stdtrit(count - 1, 1 - LEVEL / 2 / tests)
 
     comparisons: dict[str, dict[str, Comparison]] = {name: {} for name in gauges}
     for name, key, statistic, values, kept in entries:
         power = 2 if statistic.power else 1
-        roots = _root(np.where(kept, values[1:], 0), 1 / power)
+        roots = _signed_power(np.where(kept, values[1:], 0), 1 / power)
         mean = roots.mean(0)
         slack = np.hypot(statistic.relative_slack * mean, statistic.slack)
         variance = roots.var(0, ddof=1) * (1 + 1 / count)
         if statistic.rate:
-            excess = np.mean([replica[name]["spectrum"] for replica in replicas], 0) / abs(observed[name]["spectrum"])
+            simulated_spectrum = np.mean([replica[name]["spectrum"] for replica in replicas], 0)
+            excess = simulated_spectrum / abs(observed[name]["spectrum"])
             variance *= np.nan_to_num(excess).clip(1, _MOST_EXCESS)
-        width = reach * np.sqrt(variance + slack**2) + 1e-300
-        model, low, high = (_root(a[kept], power) for a in (mean, mean - width, mean + width))
+        half_width = quantile * np.sqrt(variance + slack**2) + 1e-300
         comparisons[name][key] = Comparison(
-            statistic.title,
-            statistic.across,
-            statistic.points[kept],
-            values[0, kept],
-            model,
-            low,
-            high,
-            statistic.meanings,
+            title=statistic.title,
+            across=statistic.across,
+            points=statistic.points[kept],
+            data=values[0, kept],
+            model=_signed_power(mean[kept], power),
+            low=_signed_power((mean - half_width)[kept], power),
+            high=_signed_power((mean + half_width)[kept], power),
+            meanings=statistic.meanings,
         )
     return comparisons

@@ -63,6 +63,11 @@ class Sample(eqx.Module):
         """The axes of space, counted from the end."""
         return tuple(range(-self.grid.ndim, 0))
 
+    @property
+    def has_margin(self) -> bool:
+        """Whether some axis of the recording is not periodic, and so was given a margin."""
+        return self.shape != self.grid.shape
+
     def by_step(self, values: Any) -> Any:
         """One number for each step or frame, shaped to broadcast over a field."""
         return values.reshape(-1, *[1] * self.grid.ndim)
@@ -88,11 +93,13 @@ def judged_part(data: Ensemble, whole: bool = False) -> Ensemble:
     frames = min(data.frames, max(_LEAST_FRAMES, _MOST_VALUES // data.grid.size))
     shape = list(data.grid.shape)
     while not whole and math.prod(shape) * frames > _MOST_VALUES:
-        shape[np.argmax(shape)] = max(shape) * 15 // 16
-    runs = min(data.realizations, max(_MOST_VALUES // (frames * math.prod(shape)), 1))
-    every = data.realizations // runs
-    window = [slice((n - kept) // 2, (n + kept) // 2) for n, kept in zip(data.grid.shape, shape, strict=True)]
-    return Camera(window=window).view(data[: runs * every : every, :frames])
+        longest = np.argmax(shape)
+        shape[longest] = shape[longest] * 15 // 16
+    runs_that_fit = _MOST_VALUES // (frames * math.prod(shape))
+    runs = min(data.realizations, max(runs_that_fit, 1))
+    stride = data.realizations // runs
+    middle = [slice((n - kept) // 2, (n + kept) // 2) for n, kept in zip(data.grid.shape, shape, strict=True)]
+    return Camera(window=middle).view(data[: runs * stride : stride, :frames])
 
 
 def whole_sample(part: Ensemble, model: SPDE) -> Sample:
@@ -102,21 +109,23 @@ def whole_sample(part: Ensemble, model: SPDE) -> Sample:
     """
     from scipy.fft import next_fast_len
 
-    shape, names = part.grid.shape, (*model.fields, *model.inputs, *sources_of(model).values())
+    shape = part.grid.shape
+    names = (*model.fields, *model.inputs, *sources_of(model).values())
     margins = [
         0 if wraps else next_fast_len(n + _LEAST_MARGIN, real=True) - n
         for n, wraps in zip(shape, part.grid.periodic, strict=True)
     ]
-    grid = Grid(
-        [n + margin for n, margin in zip(shape, margins, strict=True)], dx=part.grid.dx, origin=part.grid.origin
-    )
-    window = window_of(shape, margins)
+    padded_shape = [n + margin for n, margin in zip(shape, margins, strict=True)]
+    padding = [(0, margin) for margin in margins]
+    grid = Grid(padded_shape, dx=part.grid.dx, origin=part.grid.origin)
+    taper = window_of(shape, margins)
     fields, known, sources = {}, {}, {}
     for name, u in part.read().items():
         if name not in names:
             continue
-        known[name] = np.pad(np.isfinite(u), [(0, 0), (0, 0), *((0, margin) for margin in margins)])
-        if not (known[name][:, 1:] & known[name][:, :-1] & (window > 0)).any():
+        known[name] = np.pad(np.isfinite(u), [(0, 0), (0, 0), *padding])
+        has_increment = known[name][:, 1:] & known[name][:, :-1] & (taper > 0)
+        if not has_increment.any():
             raise ValueError(
                 f"No value of {name} is recorded in two frames in a row, away from the edges, in the "
                 f"{part.realizations} runs and {part.frames} frames that are read. "
@@ -124,9 +133,9 @@ def whole_sample(part: Ensemble, model: SPDE) -> Sample:
             )
         fields[name] = joined(filled(u.astype(float)), margins)
         own = np.arange(known[name].size).reshape(known[name].shape)
-        sources[name] = None if np.isfinite(u).all() else np.where(window > 0, nearest_known(known[name]), own)
+        sources[name] = None if np.isfinite(u).all() else np.where(taper > 0, nearest_known(known[name]), own)
     if model.incompressible and any(margins):
-        outside = np.pad(np.zeros(shape, bool), [(0, margin) for margin in margins], constant_values=True)
+        outside = np.pad(np.zeros(shape, bool), padding, constant_values=True)
         velocity = continued(np.stack([fields[name] for name in model.incompressible]), outside, grid.dx)
         fields |= dict(zip(model.incompressible, np.asarray(velocity), strict=True))
     fields |= past_values(model._pasts, fields, part.times)
@@ -137,4 +146,4 @@ def whole_sample(part: Ensemble, model: SPDE) -> Sample:
             f"The delay of {model._longest_delay:g} leaves too little of the {part.frames} frames that are read to "
             "judge. Use a longer recording, or fewer nodes."
         )
-    return Sample(fields, known, sources, part.times, running, settled, window, grid, shape)
+    return Sample(fields, known, sources, part.times, running, settled, taper, grid, shape)

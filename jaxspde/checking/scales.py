@@ -45,20 +45,29 @@ def lasting_scales(sample: Sample, name: str, lag: int, *, resolved: bool, backg
     """
     along = wavenumbers(sample.grid.shape, sample.grid.dx)
     k = np.sqrt(sum(ka**2 for ka in along))
-    angle = np.sqrt(sum((ka * dx) ** 2 for ka, dx in zip(along, sample.grid.dx, strict=True)))
-    allowed = (k > 0) & (angle <= max(np.pi / 2 if resolved else np.inf, angle[k > 0].min()) + 1e-9)
-    index = np.floor(_BANDS_PER_OCTAVE * np.log2(np.where(allowed, k / k[allowed].min(), 1)) + 1e-9)
+    angle = np.sqrt(sum((ka * dx) ** 2 for ka, dx in zip(along, sample.grid.dx, strict=True)))  # radians per node
+    limit = np.pi / 2 if resolved else np.inf
+    limit = max(limit, angle[k > 0].min())  # the longest wave is always allowed
+    allowed = (k > 0) & (angle <= limit + 1e-9)
+    octaves = np.log2(np.where(allowed, k / k[allowed].min(), 1))
+    index = np.floor(_BANDS_PER_OCTAVE * octaves + 1e-9)
     members = np.stack([allowed & (index == band) for band in np.unique(index[allowed])])
 
-    def total(values: np.ndarray) -> np.ndarray:
+    def by_band(values: Float[np.ndarray, "*modes"]) -> Float[np.ndarray, " bands"]:
         return np.tensordot(members, values, values.ndim)
 
+    # What a band keeps is the coherence of its modes with themselves `lag` frames later.
     modes = _modes(sample, name, background)
     later, earlier = modes[:, lag:], modes[:, :-lag]
-    power, power_later = (total((abs(part) ** 2).sum((0, 1))) for part in (earlier, later))
-    kept = total(abs((later * earlier.conj()).sum((0, 1)))) / (np.sqrt(power) * np.sqrt(power_later) + 1e-300)
-    kept = np.where(power >= _LEAST_SHARE * power.max(), kept, 0)
-    count = total(np.ones(k.shape))
+    power = by_band((abs(earlier) ** 2).sum((0, 1)))
+    power_later = by_band((abs(later) ** 2).sum((0, 1)))
+    cross_power = by_band(abs((later * earlier.conj()).sum((0, 1))))
+    coherence = cross_power / (np.sqrt(power) * np.sqrt(power_later) + 1e-300)
+    coherence = np.where(power >= _LEAST_SHARE * power.max(), coherence, 0)
+    count = by_band(np.ones(k.shape))
     return Scales(
-        members, kept >= min(np.exp(-1), kept.max()), np.sqrt(total(k**2) / count), total(angle**2) / count / 12
+        members=members,
+        judged=coherence >= min(np.exp(-1), coherence.max()),
+        wavenumbers=np.sqrt(by_band(k**2) / count),
+        pixel_loss=by_band(angle**2) / count / 12,
     )
