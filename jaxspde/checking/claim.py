@@ -62,22 +62,28 @@ class Claim(NamedTuple):
         return INSTRUMENT_TOLERANCE if self.memory else TOLERANCE
 
     def lag(self, dt: float) -> int:
-        """The memory in frames that are `dt` apart."""
-        return math.ceil(round(self.memory / dt, 2)) or int(self.memory > 0)
+        """The memory in frames that are `dt` apart, rounded up. It is at least 1 if there is any memory."""
+        frames = math.ceil(round(self.memory / dt, 2))
+        return max(frames, 1) if self.memory > 0 else frames
 
     def widened(self, grams: Sequence[Float[np.ndarray, "terms terms"]]) -> "Claim":
         """The claim with the tolerances added to its posterior covariance.
 
         `grams` has a matrix for each side of the model: the mean products of its summands on the data, over the
-        mean square of their sum.
+        mean square of their sum. The sides are the drifts, and then the g² of each field.
+
+        Along an eigenvector of such a matrix, with eigenvalue λ, the coefficients get the relative sd
+        tolerance / √(1 + λ / `_SUM_TOLERANCES`²). A large λ marks summands that cancel.
         """
         from scipy.linalg import block_diag
 
         blocks = []
         for side, gram in enumerate(grams):
-            values, vectors = np.linalg.eigh(np.nan_to_num(gram, posinf=0, neginf=0))
-            tolerance = TOLERANCE if side < len(self.model.fields) else self.size_tolerance
-            blocks.append(tolerance * (vectors / np.sqrt(1 + values.clip(0) / _SUM_TOLERANCES**2)).T)
+            eigenvalues, eigenvectors = np.linalg.eigh(np.nan_to_num(gram, posinf=0, neginf=0))
+            is_drift = side < len(self.model.fields)
+            tolerance = TOLERANCE if is_drift else self.size_tolerance
+            narrowing = np.sqrt(1 + eigenvalues.clip(0) / _SUM_TOLERANCES**2)
+            blocks.append(tolerance * (eigenvectors / narrowing).T)
         extra = block_diag(*blocks) * coefficients_of(self.model)
         return self._replace(directions=np.concatenate([self.directions, extra]))
 

@@ -56,7 +56,10 @@ def _curve(ax: "Axes", c: Comparison, logarithmic: bool) -> None:
     shown = np.concatenate([c.data, c.model])
     if logarithmic and shown.min() > 0 and shown.max() > 10 * shown.min():
         log_axis(ax, "y")
-        ax.set_ylim(max(min(c.low.min(), shown.min()), shown.min() / 10) / 1.3, 1.3 * max(c.high.max(), shown.max()))
+        lowest = min(c.low.min(), shown.min())
+        bottom = max(lowest, shown.min() / 10)  # a band may reach below zero
+        top = max(c.high.max(), shown.max())
+        ax.set_ylim(bottom / 1.3, 1.3 * top)
 
 
 def _distances(ax: "Axes", c: Comparison) -> None:
@@ -87,11 +90,13 @@ def bands(
         if comparison.named:
             _distances(ax, comparison)
         else:
-            _curve(ax, comparison, key in ("spectrum", "decay", "stiffness", "noise"))
+            _curve(ax, comparison, logarithmic=key in ("spectrum", "decay", "stiffness", "noise"))
             across, up = _labels(key, comparison, name, units)
             ax.set(xlabel=across, ylabel=up)
         failed = comparison.outside.any()
-        title = f"{name}: " * (len(panels) > 1) + comparison.title + (" differs" if failed else "")
+        title = f"{name}: {comparison.title}" if len(panels) > 1 else comparison.title
+        if failed:
+            title += " differs"
         ax.set_title(title, color=VERMILION if failed else "black", fontsize="medium")
     if entries:
         figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
@@ -100,15 +105,24 @@ def bands(
 
 def diagnostics(comparisons: Mapping[str, Comparison], density: np.ndarray, name: str, axes: Any) -> Any:
     """The four panels of `plot.diagnostics`, with the model's bands. Memory counts only beyond the model's own."""
-    nothing = Comparison("", "", *[np.zeros(0)] * 5, ("", ""))  # type: ignore[arg-type, call-arg]
+    empty = np.zeros(0)
+    nothing = Comparison("", "", points=empty, data=empty, model=empty, low=empty, high=empty, meanings=("", ""))
     memory, variance, spectrum = (comparisons.get(key, nothing) for key in ("memory", "variance", "spectrum"))
     excess = np.full(int(memory.points.max(initial=0)), np.nan)
     excess[memory.points.astype(int) - 1] = memory.data - memory.model
     panels = plot.diagnostics(
-        residual_edges=RESIDUAL_EDGES, residual_density=density, autocorrelation=excess,
-        times=variance.points, data_variance=variance.data, model_variance=variance.model,
-        wavenumbers=spectrum.points, data_spectrum=spectrum.data, model_spectrum=spectrum.model, label=name, axes=axes,
-    )  # fmt: skip
+        residual_edges=RESIDUAL_EDGES,
+        residual_density=density,
+        autocorrelation=excess,
+        times=variance.points,
+        data_variance=variance.data,
+        model_variance=variance.model,
+        wavenumbers=spectrum.points,
+        data_spectrum=spectrum.data,
+        model_spectrum=spectrum.model,
+        label=name,
+        axes=axes,
+    )
     for ax, c, centre in zip(panels.flat[1:], (memory, variance, spectrum), (memory.model, 0, 0), strict=True):
         ax.fill_between(c.points, c.low - centre, c.high - centre, **_BAND)
     reach = max(panels.flat[1].get_ylim()[1], 1.15 * (memory.high - memory.model).max(initial=0))

@@ -15,6 +15,13 @@ from .comparison import Comparison
 _WIDTH = 110
 
 
+def _size(shape: tuple[int, ...]) -> str:
+    """The shape of a recording in words: "2 runs of 64 frames on 32 × 32 nodes"."""
+    runs, frames, *nodes = shape
+    plural = "s" if runs > 1 else ""
+    return f"{runs} run{plural} of {frames} frames on {' × '.join(map(str, nodes))} nodes"
+
+
 class Clip(NamedTuple):
     """Some frames of one run, and of a simulation from the same first frame."""
 
@@ -44,9 +51,9 @@ class Check:
 
     score: float
     _fields: Mapping[str, FieldCheck]
-    _judged: tuple[int, ...]
-    _whole: tuple[int, ...]
-    _replicas: int
+    _judged: tuple[int, ...]  # runs, frames and nodes along each axis of the part that was judged
+    _whole: tuple[int, ...]  # the same of the whole recording
+    _replicas: int  # how many were compared; 0 if the model runs away
     _lag: int
     _units: Mapping[str, str]
 
@@ -87,7 +94,8 @@ class Check:
         """Yields each comparison with its label, which names the field if there are several."""
         for name, field in self._fields.items():
             for comparison in field.comparisons.values():
-                yield comparison.title + f" ({name})" * (len(self._fields) > 1), comparison
+                label = f"{comparison.title} ({name})" if len(self._fields) > 1 else comparison.title
+                yield label, comparison
 
     def _headline(self) -> str:
         if self.passed:
@@ -101,9 +109,9 @@ class Check:
 
         A wrong drift also spoils the residuals, so the noise is blamed only when the drift is not.
         """
-        failed = {
-            key.split()[0] for field in self._fields.values() for key, c in field.comparisons.items() if c.outside.any()
-        }
+        failed = set()  # the keys, without the axis of a speed
+        for field in self._fields.values():
+            failed |= {key.split()[0] for key, comparison in field.comparisons.items() if comparison.outside.any()}
         if failed & {"decay", "speed", "stiffness", "friction", "terms"}:
             yield "The drift is in doubt. Offer more terms and discover again, or fit this recording and compare."
         elif failed & {"noise", "memory", "shape", "shared"}:
@@ -113,30 +121,26 @@ class Check:
 
     def _remarks(self) -> Iterator[str]:
         """Yields the closing lines: what agreed, the score, and how much data and which wavelengths were judged."""
-
-        def size(shape: tuple[int, ...]) -> str:
-            return (
-                f"{shape[0]} run{'s' * (shape[0] > 1)} of {shape[1]} frames on {' × '.join(map(str, shape[2:]))} nodes"
-            )
-
         if agreeing := [label for label, comparison in self._rows() if not comparison.outside.any()]:
             yield f"In agreement: {', '.join(agreeing)}."
         yield (
             f"Score {self.score:.4f}: the mean log probability density of each next frame. Of two models on the same "
             "data, the higher is better."
         )
-        part = f", out of {size(self._whole)}," if self._judged != self._whole else ""
         if self._replicas:
+            part = f", out of {_size(self._whole)}," if self._judged != self._whole else ""
+            verb = "were" if self._judged[0] > 1 else "was"
             yield (
-                f"{size(self._judged)}{part} {'were' if self._judged[0] > 1 else 'was'} compared with "
+                f"{_size(self._judged)}{part} {verb} compared with "
                 f"{self._replicas} simulations. A right model should pass {1 - LEVEL:.0%} of the time or more."
             )
         unit = f" {self._units['x']}" if "x" in self._units else ""
+        lifetime = f"{self._lag} frames" if self._lag > 1 else "a frame"
         for name, field in self._fields.items():
             shortest, longest = field.wavelengths
             yield (
                 f"Wavelengths of {shortest:.3g} to {longest:.3g}{unit} were judged in {name}: those that the nodes "
-                f"resolve and that outlive {f'{self._lag} frames' if self._lag > 1 else 'a frame'}."
+                f"resolve and that outlive {lifetime}."
             )
 
     def __repr__(self) -> str:

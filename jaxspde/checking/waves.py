@@ -1,6 +1,6 @@
-"""The velocity that a recording does not show: the gains of the spectral filter for each field of second order.
+"""A Kalman filter for each field of second order in time, whose velocity a recording does not show.
 
-Those rest on the model's mean linear response, and whatever that leaves out counts as more noise.
+Its gains rest on the model's mean linear response, and whatever that leaves out counts as more noise.
 """
 
 import dataclasses
@@ -58,19 +58,20 @@ def with_rates(sample: Sample, claim: Claim) -> Sample:
         rate = np.gradient(sample.fields[name], sample.times, axis=1)
         rates[name + RATE] = gaussian_filter1d(rate, 1, axis=1) if claim.sensor_sd[name] else rate
     steps = np.arange(len(sample.running))
-    since = steps - np.maximum.accumulate(np.where(sample.running, 0, steps + 1))
-    settling = min(_SETTLING, max((since.max() + 1) // 4, 2), since.max())
-    return dataclasses.replace(sample, fields=sample.fields | rates, settled=since >= settling)
+    last_start = np.maximum.accumulate(np.where(sample.running, 0, steps + 1))
+    since_start = steps - last_start  # −1 in a pause
+    quarter = (since_start.max() + 1) // 4  # of the longest stretch without a pause
+    settling = min(_SETTLING, max(quarter, 2), since_start.max())
+    return dataclasses.replace(sample, fields=sample.fields | rates, settled=since_start >= settling)
 
 
 def _power(sample: Sample, u: Float[np.ndarray, "runs frames *space"]) -> Float[np.ndarray, "*modes"]:
     """The periodogram of u about its mean, averaged over runs, frames and neighbouring modes."""
     from scipy.ndimage import uniform_filter
 
-    return (
-        uniform_filter(np.mean(abs(np.fft.rfftn(u - u.mean(), axes=sample.axes)) ** 2, (0, 1)), 3).clip(0)
-        / sample.grid.size
-    )
+    modes = np.fft.rfftn(u - u.mean(), axes=sample.axes)
+    periodogram = np.mean(abs(modes) ** 2, (0, 1))
+    return uniform_filter(periodogram, 3).clip(0) / sample.grid.size
 
 
 def _sensor_variance(claim: Claim, sample: Sample, name: str) -> float:
@@ -78,65 +79,77 @@ def _sensor_variance(claim: Claim, sample: Sample, name: str) -> float:
     return claim.sensor_sd[name] ** 2 + (1e-7 * sample.fields[name].std()) ** 2 + 1e-100
 
 
-def _noise_and_speed(claim: Claim, sample: Sample, response: Response, name: str) -> Float[np.ndarray, "2 *modes"]:
+def _velocity_spectra(claim: Claim, sample: Sample, response: Response, name: str) -> Float[np.ndarray, "2 *modes"]:
     """Two spectra for a wave's filter: the process noise of its velocity, and that velocity's power at the start.
 
     The noise includes the forces that the model's mean response leaves out.
     """
-    u, dt, grid = sample.fields[name], sample.dt, sample.grid
-    power, stiffness = _power(sample, u), abs(response.symbol[name]) + np.ptp(sample.times) ** -2.0
+    u = sample.fields[name]
+    dt, grid = sample.dt, sample.grid
+    power = _power(sample, u)
+    stiffness = abs(response.symbol[name]) + np.ptp(sample.times) ** -2.0  # no mode is slower than the recording
     frequency = np.sqrt(stiffness) + abs(response.symbol[name + RATE])
 
     # The filter must forget its errors faster than the forces that its gains do not know of can make them grow.
-    of_spring, of_friction = response.scatter[name] ** 2, response.scatter[name + RATE] ** 2
-    unknown = of_spring + of_friction * (stiffness + of_friction)
-    if sample.shape != grid.shape:
+    stiffness_variance = response.scatter[name] ** 2
+    friction_variance = response.scatter[name + RATE] ** 2
+    unknown = stiffness_variance + friction_variance * (stiffness + friction_variance)
+    if sample.has_margin:
         angle = np.sqrt(sum(k**2 for k in wavenumbers(grid.shape, [1.0] * grid.ndim)))
-        at_edge = stiffness.flat[abs(angle - 1 / _EDGE_NODES).argmin()]
-        unknown = unknown + at_edge * np.maximum(stiffness, at_edge)
+        edge_stiffness = stiffness.flat[abs(angle - 1 / _EDGE_NODES).argmin()]
+        unknown = unknown + edge_stiffness * np.maximum(stiffness, edge_stiffness)
+
     noise = response.variance[name].mean() * noise_spectrum(claim.model.noise[name], grid)
-    noise += (TOLERANCE * stiffness) ** 2 * power / frequency + 4 * unknown * _sensor_variance(claim, sample, name) * dt
-    return np.array([noise, _power(sample, np.diff(u, axis=1)) / dt**2 + stiffness * power])
+    from_tolerance = (TOLERANCE * stiffness) ** 2 * power / frequency
+    from_unknown = 4 * unknown * _sensor_variance(claim, sample, name) * dt
+    noise += from_tolerance + from_unknown
+    start_power = _power(sample, np.diff(u, axis=1)) / dt**2 + stiffness * power
+    return np.array([noise, start_power])
 
 
 @kernel()
 def _recursion(model: StateSpace, film: Film, running: Bool[Array, " steps"]) -> tuple[Array, Array]:
     """The gains of each step, and the covariance that it starts from. The filter starts afresh after a pause."""
-    steps = SpectralFilter(model, film)
-    first, window = steps.begin()[0], jnp.ones_like(film.readings[0])
+    kalman = SpectralFilter(model, film)
+    first = kalman.begin()[0]
+    window = jnp.ones_like(film.readings[0])
 
     def step(belief: Modes, frame: Array) -> tuple[Modes, tuple[Array, Array]]:
-        after, update = steps.update(steps.forecast(belief, frame), steps.film.readings[frame], window)
+        forecast = kalman.forecast(belief, frame)
+        after, update = kalman.update(forecast, kalman.film.readings[frame], window)
         covariance = jnp.where(running[frame - 1], after.covariance, first.covariance)
         return Modes(first.mean, covariance), (update.gain, belief.covariance)
 
-    return jax.lax.scan(step, first, jnp.arange(1, len(film.readings)))[1]
+    frames = jnp.arange(1, len(film.readings))
+    return jax.lax.scan(step, first, frames)[1]
 
 
 def filters_for(claim: Claim, sample: Sample, response: Response) -> dict[str, Filter]:
     """The recursion of each field of second order. It does not depend on the readings, so one run serves."""
-    model, state = claim.model, claim.model._state
+    model = claim.model
     if not model._waves:
         return {}
-    known = (*model.inputs, *(past.name for past in model._pasts))
-    readings, inputs = ({name: sample.fields[name][:1] for name in names} for names in (model.fields, known))
+    state = model._state
+    readings = [sample.fields[name][:1] for name in model.fields]
+    input_names = (*model.inputs, *(past.name for past in model._pasts))
+    inputs = {name: sample.fields[name][:1] for name in input_names}
     speeds = [sample.fields[name + RATE].std() or 1.0 for name in model._waves]
     clock = clock_of(sample.times[None])
-    film = film_of(sample.grid, list(readings.values()), inputs, clock, model._terms, claim.spectral, 1, speeds)
+    film = film_of(sample.grid, readings, inputs, clock, model._terms, claim.spectral, substeps=1, hidden=speeds)
 
     # A field of first order is taken as known in each frame, as it is where the frames are simulated again.
     start = np.array(film.start_power) + np.reshape(np.square(film.spread), (-1, *[1] * sample.grid.ndim))
     noise = start / sample.dt
-    for name in model._waves:
-        noise[state.index(name)] = 0
-        noise[state.index(name + RATE)], start[state.index(name + RATE)] = _noise_and_speed(
-            claim, sample, response, name
-        )
+    pairs = {name: [state.index(name), state.index(name + RATE)] for name in model._waves}
+    for name, (displacement, velocity) in pairs.items():
+        noise[displacement] = 0
+        noise[velocity], start[velocity] = _velocity_spectra(claim, sample, response, name)
     sensor_sd = np.sqrt([_sensor_variance(claim, sample, name.removesuffix(RATE)) for name in state])
     space = StateSpace(sums_of(model), independent(noise), errors_of({"sensor_sd": sensor_sd}))
-    gains, covariance = map(np.asarray, _recursion(space, dataclasses.replace(film, start_power=start), sample.running))
+    film = dataclasses.replace(film, start_power=start)
+    gains, covariance = map(np.asarray, _recursion(space, film, sample.running))
 
-    pairs = {name: [state.index(name), state.index(name + RATE)] for name in model._waves}
+    # Each wave keeps the gains from its own reading, and its own 2 × 2 block of the covariance.
     return {name: Filter(gains[:, pair[0], pair], covariance[:, pair][:, :, pair]) for name, pair in pairs.items()}
 
 
@@ -145,11 +158,15 @@ def true_states(
 ) -> Float[np.ndarray, "2 runs frames *space"]:
     """The filter's displacement and velocity, with a draw of the true ones at each frame where a replica sets off."""
     frames = np.flatnonzero(sample.settled & np.append(True, ~sample.settled[:-1]))
-    covariance, found = np.moveaxis(kalman.covariance[frames], 0, 2)[:, :, None], states[:, :, frames]
-    seen, white = (np.fft.rfftn(a, axes=sample.axes) for a in (found, rng.standard_normal(found.shape)))
-    error = times(np.asarray(root(jnp.asarray(covariance))), white[:, None])[:, 0]
+    covariance = np.moveaxis(kalman.covariance[frames], 0, 2)[:, :, None]  # [2, 2, 1 for the runs, frames, *modes]
+    estimate = states[:, :, frames]
+    seen = np.fft.rfftn(estimate, axes=sample.axes)
+    white = np.fft.rfftn(rng.standard_normal(estimate.shape), axes=sample.axes)
+    covariance_root = np.asarray(root(jnp.asarray(covariance)))
+    error = times(covariance_root, white[:, None])[:, 0]
     # As in Wiener's filter, a mode that holds nothing but error stays empty.
-    kept = 1 - covariance[0, 0].real / np.maximum(_power(sample, states[0]), covariance[0, 0].real + 1e-300)
+    error_variance = covariance[0, 0].real
+    gain = 1 - error_variance / np.maximum(_power(sample, states[0]), error_variance + 1e-300)
     states = states.copy()
-    states[:, :, frames] = np.fft.irfftn(kept * seen + np.sqrt(kept.clip(0)) * error, sample.grid.shape, sample.axes)
+    states[:, :, frames] = np.fft.irfftn(gain * seen + np.sqrt(gain.clip(0)) * error, sample.grid.shape, sample.axes)
     return states
