@@ -45,15 +45,16 @@ _SENSOR_COLUMNS = ("offsets", "offset_errors", "gains", "gain_errors")
 
 
 def _plain(value: Any) -> Any:
+    """An array or a NumPy scalar as JSON's lists and numbers. None stays None."""
     return None if value is None else np.asarray(value).tolist()
 
 
 def _terms_to_dict(fit: Fit) -> dict[str, Any]:
+    """By term: its mean, sd, inclusion probability, whether it is selected, and any profile."""
     columns = {"mean": fit.mean, "sd": fit.sd, "pip": fit.pip, "selected": fit.selected}
-    terms = {
-        name: {key: None if a is None else a[k].item() for key, a in columns.items()}
-        for k, name in enumerate(fit.names)
-    }
+    terms = {}
+    for k, name in enumerate(fit.names):
+        terms[name] = {key: None if column is None else column[k].item() for key, column in columns.items()}
     for name, (varies, mean, sd, positions) in fit.profiles.items():
         terms[name] |= {
             "varies": list(varies),
@@ -62,18 +63,25 @@ def _terms_to_dict(fit: Fit) -> dict[str, Any]:
     return terms
 
 
+def _regression_to_dict(regression: Regression) -> dict[str, Any]:
+    return {field.name: _plain(getattr(regression, field.name)) for field in dataclasses.fields(regression)}
+
+
 def _posterior_to_dict(fit: Fit) -> dict[str, Any]:
-    regression = fit._regression
-    return {
+    """What a fit holds beyond its single terms. The covariance is saved for the selected terms only."""
+    covariance = None if fit.covariance is None else fit.covariance[np.ix_(fit.selected, fit.selected)].tolist()
+    saved: dict[str, Any] = {
         # JSON objects have no order, and the matrices need one.
         "names": list(fit.names),
-        "covariance": None if fit.covariance is None else fit.covariance[np.ix_(fit.selected, fit.selected)].tolist(),
+        "covariance": covariance,
         "rivals": [{"terms": list(terms), "probability": probability} for terms, probability in fit.rivals],
-        "regression": regression
-        and {f.name: _plain(getattr(regression, f.name)) for f in dataclasses.fields(regression)},
-        **({"shifted": [summand._asdict() for summand in fit.shifted]} if fit.shifted else {}),
-        **({"expansion": {"terms": _terms_to_dict(e), **_posterior_to_dict(e)}} if (e := fit._expansion) else {}),
+        "regression": _regression_to_dict(fit._regression) if fit._regression else None,
     }
+    if fit.shifted:
+        saved["shifted"] = [summand._asdict() for summand in fit.shifted]
+    if fit._expansion:
+        saved["expansion"] = {"terms": _terms_to_dict(fit._expansion), **_posterior_to_dict(fit._expansion)}
+    return saved
 
 
 def _instrument_to_dict(instrument: Instrument) -> dict[str, Any]:
@@ -85,7 +93,8 @@ def _instrument_to_dict(instrument: Instrument) -> dict[str, Any]:
 
 
 def _equation_to_dict(equation: Equation) -> dict[str, Any]:
-    return {
+    """One field's equation as JSON values. An optional part is written only if it differs from its default."""
+    saved: dict[str, Any] = {
         **{side: _terms_to_dict(getattr(equation, side)) for side in _SIDES},
         "measurement_sd": float(equation.measurement_sd),
         "noise": noise_to_dict(equation.noise),
@@ -93,96 +102,126 @@ def _equation_to_dict(equation: Equation) -> dict[str, Any]:
         "time_rules": dict(equation.time_rules),
         "discrepancy": float(equation.discrepancy),
         "posterior": {side: _posterior_to_dict(getattr(equation, side)) for side in _SIDES},
-        "residuals": equation._residuals and equation._residuals._asdict(),
-        **{key: part._asdict() for key in ("lags", "spectrum") if (part := getattr(equation, key))},
-        **({"time_order": equation.time_order} if equation.time_order != 1 else {}),
-        **({"noise_correlation": dict(equation.noise_correlation)} if equation.noise_correlation else {}),
-        **({"instrument": _instrument_to_dict(equation.instrument)} if equation.instrument else {}),
-        **({"estimator": equation.estimator} if equation.estimator != "moments" else {}),
-        **({"noise_time": equation.noise_time._asdict()} if equation.noise_time else {}),
-        **(
-            {"expansion": {name: _equation_to_dict(e) for name, e in own.items()}}
-            if (own := equation._expansion)
-            else {}
-        ),
-        **({"incompressible": list(equation.incompressible)} if equation.incompressible else {}),
-        **({"hidden": {"size": equation._hidden_size}} if equation.hidden else {}),
-        **({"forecast_share": float(equation.forecast_share)} if equation.forecast_share is not None else {}),
+        "residuals": equation._residuals._asdict() if equation._residuals else None,
     }
+    if equation.lags:
+        saved["lags"] = equation.lags._asdict()
+    if equation.spectrum:
+        saved["spectrum"] = equation.spectrum._asdict()
+    if equation.time_order != 1:
+        saved["time_order"] = equation.time_order
+    if equation.noise_correlation:
+        saved["noise_correlation"] = dict(equation.noise_correlation)
+    if equation.instrument:
+        saved["instrument"] = _instrument_to_dict(equation.instrument)
+    if equation.estimator != "moments":
+        saved["estimator"] = equation.estimator
+    if equation.noise_time:
+        saved["noise_time"] = equation.noise_time._asdict()
+    if equation._expansion:
+        saved["expansion"] = {name: _equation_to_dict(white) for name, white in equation._expansion.items()}
+    if equation.incompressible:
+        saved["incompressible"] = list(equation.incompressible)
+    if equation.hidden:
+        saved["hidden"] = {"size": equation._hidden_size}
+    if equation.forecast_share is not None:
+        saved["forecast_share"] = float(equation.forecast_share)
+    return saved
 
 
 def _format(equations: Mapping[str, Equation], method: str) -> int:
     """The oldest format that holds these equations.
 
-    It is 3 for the likelihood's parts, a flow or a coefficient for each run, 2 for a wider equation, and at least what
-    the names of the terms need.
+    It is 3 for a given equation, the likelihood's parts, a flow or a coefficient for each run. It is 2 for an expanded
+    fit, a second order in time or correlated noises. It is never less than what the names of the terms need.
     """
 
-    def is_wider(e: Equation) -> bool:
-        return bool(
-            e.drift._expansion or e.diffusion._expansion or e.time_order != 1 or any(e.noise_correlation.values())
-        )
+    def is_wider(equation: Equation) -> bool:
+        is_expanded = bool(equation.drift._expansion or equation.diffusion._expansion)
+        return is_expanded or equation.time_order != 1 or any(equation.noise_correlation.values())
 
     if method == GIVEN or any(e.instrument or e.estimator != "moments" for e in equations.values()):
         return 3
     if velocity_of(equations) or run_inputs(equations):
         return 3
     names = (name for fit in fits_of(equations) for name in (*fit.names, *fit._expanded.names))
-    return max(2 if any(map(is_wider, equations.values())) else 1, *map(format_needed, names))
+    least = 2 if any(map(is_wider, equations.values())) else 1
+    return max(least, *map(format_needed, names))
 
 
 def _kind(function: Operator) -> str:
     return "function" if function.pointwise else "Multiplier"
 
 
+def _assumptions_to_dict(assumptions: Assumptions) -> dict[str, Any]:
+    """The assumptions as JSON values, without the optional ones that are None."""
+    saved = {}
+    for name, value in vars(assumptions).items():
+        if value is None and name in _OPTIONAL_ASSUMPTIONS:
+            continue
+        saved[name] = noise_to_dict(value) if name == "noise" and value else _plain(value)
+    return saved
+
+
 def to_dict(parts: Mapping[str, Any]) -> dict[str, Any]:
-    """From the attributes of a `Discovery`."""
-    assumed = {k: v for k, v in vars(parts["assumptions"]).items() if v is not None or k not in _OPTIONAL_ASSUMPTIONS}
+    """A result as JSON values, from the attributes of its `Discovery`."""
     functions = {name: _kind(function) for name, function in functions_of(parts["equations"]).items()}
     experiments = [to_dict(vars(own)) for own in parts["experiments"]]
-    return {
-        "format": FORMAT
-        if experiments
-        else max(_format(parts["equations"], parts["method"]), needs_format(parts["grid"])),
+    if experiments:
+        oldest_format = FORMAT
+    else:
+        oldest_format = max(_format(parts["equations"], parts["method"]), needs_format(parts["grid"]))
+    saved = {
+        "format": oldest_format,
         "equations": {name: _equation_to_dict(equation) for name, equation in parts["equations"].items()},
         "warnings": [concern._asdict() for concern in parts["warnings"]],
         "notes": list(parts["notes"]),
-        "assumptions": {
-            name: value and noise_to_dict(value) if name == "noise" else _plain(value)
-            for name, value in assumed.items()
-        },
+        "assumptions": _assumptions_to_dict(parts["assumptions"]),
         "method": parts["method"],
         "moments": parts["moments"],
         "grid": grid_to_dict(parts["grid"]),
         "dt": float(parts["dt"]),
         "t0": float(parts["t0"]),
         "units": dict(parts["units"]),
-        **({"experiments": experiments} if experiments else {}),
-        **({"functions": functions} if functions else {}),
-        **({"provenance": dict(parts["provenance"])} if parts["provenance"] else {}),
-        **(
-            {"parameters": {name: p._asdict() for name, p in parts["parameters"].items()}}
-            if parts["parameters"]
-            else {}
-        ),
     }
+    optional = {
+        "experiments": experiments,
+        "functions": functions,
+        "provenance": dict(parts["provenance"]),
+        "parameters": {name: parameter._asdict() for name, parameter in parts["parameters"].items()},
+    }
+    return saved | {key: part for key, part in optional.items() if part}
 
 
 def _numbers(values: Any) -> np.ndarray:
+    """Saved numbers as an array. Any that is null or not finite is refused."""
     array = np.array(values, float)
     if not np.isfinite(array).all():
         raise ValueError("a number is missing or not finite")
     return array
 
 
+def _mean_and_sd(saved: Mapping[str, Any]) -> list[float]:
+    return _numbers([saved["mean"], saved["sd"]]).tolist()
+
+
+def _regression_from_dict(saved: Mapping[str, Any]) -> Regression:
+    statistics: dict[str, Any] = {key: None if value is None else _numbers(value) for key, value in saved.items()}
+    return Regression(**statistics)
+
+
 def _fit_from_dict(terms: Mapping[str, Any], posterior: Mapping[str, Any], functions: Sequence[Operator]) -> Fit:
+    """The `Fit` that `_terms_to_dict` and `_posterior_to_dict` wrote."""
     names = Library(posterior["names"]).names if posterior["names"] else ()
     selected = np.array([terms[name]["selected"] for name in names], bool)
     covariance = pip = None
     if posterior["covariance"] is not None:
-        pip, covariance = _numbers([terms[name]["pip"] for name in names]), np.zeros((len(names), len(names)))
-        covariance[np.ix_(selected, selected)] = _numbers(posterior["covariance"]).reshape(2 * [selected.sum()])
+        pip = _numbers([terms[name]["pip"] for name in names])
+        covariance = np.zeros((len(names), len(names)))
+        count = selected.sum()
+        covariance[np.ix_(selected, selected)] = _numbers(posterior["covariance"]).reshape(count, count)
     statistics = posterior["regression"]
+    expansion = posterior.get("expansion")
     return Fit(
         names=names,
         mean=_numbers([terms[name]["mean"] for name in names]),
@@ -190,25 +229,22 @@ def _fit_from_dict(terms: Mapping[str, Any], posterior: Mapping[str, Any], funct
         pip=pip,
         selected=selected,
         rivals=tuple(Rival(tuple(map(str, r["terms"])), float(r["probability"])) for r in posterior["rivals"]),
-        _regression=statistics and Regression(**{k: None if v is None else _numbers(v) for k, v in statistics.items()}),  # type: ignore[arg-type]
-        shifted=tuple(
-            Summand(parse_term(s["term"]).name, *_numbers([s["mean"], s["sd"]]).tolist())
-            for s in posterior.get("shifted", ())
-        ),
+        _regression=statistics and _regression_from_dict(statistics),
+        shifted=tuple(Summand(parse_term(s["term"]).name, *_mean_and_sd(s)) for s in posterior.get("shifted", ())),
         profiles={name: _profile_from_dict(terms[name]) for name in names if terms[name].get("varies")},
-        _expansion=_fit_from_dict(e["terms"], e, functions) if (e := posterior.get("expansion")) else None,
+        _expansion=_fit_from_dict(expansion["terms"], expansion, functions) if expansion else None,
         _functions=tuple(functions),
     )
 
 
 def _profile_from_dict(term: Mapping[str, Any]) -> Profile:
-    varies, saved = tuple(term["varies"]), term["profile"]
+    """The profile of a saved term. One whose arrays do not match its axes is refused."""
+    varies = tuple(term["varies"])
+    saved = term["profile"]
     mean, sd, *positions = map(_numbers, [saved["mean"], saved["sd"], *saved["positions"]])
-    if (
-        not {*varies} <= {"t", RUN, *AXES}
-        or len(varies) != mean.ndim
-        or not mean.shape == sd.shape == (*map(len, positions),)
-    ):
+    has_known_axes = set(varies) <= {"t", RUN, *AXES}
+    shape = tuple(map(len, positions))
+    if not has_known_axes or len(varies) != mean.ndim or not mean.shape == sd.shape == shape:
         raise ValueError("a profile does not match its axes")
     return Profile(varies, mean, sd, tuple(positions))
 
@@ -218,9 +254,15 @@ def _lags_from_dict(saved: Mapping[str, Any]) -> LagProfile:
     return LagProfile(list(map(int, saved["lags"])), list(map(str, saved["terms"])), mean, sd)
 
 
+def _spectrum_from_dict(saved: Mapping[str, Any]) -> NoiseSpectrum:
+    return NoiseSpectrum(*(_numbers(saved[key]).tolist() for key in NoiseSpectrum._fields))
+
+
 def _instrument_from_dict(saved: Mapping[str, Any], ndim: int) -> Instrument:
+    """The saved `Instrument` on a grid of `ndim` axes. Columns of unequal length and negative sds are refused."""
     offset_sd, gain_sd, level = (float(_numbers(saved[key]).reshape(())) for key in _INSTRUMENT_NUMBERS)
-    offsets, offset_errors, gains, gain_errors = columns = [_numbers(saved[key]) for key in _SENSOR_COLUMNS]
+    columns = [_numbers(saved[key]) for key in _SENSOR_COLUMNS]
+    offsets, offset_errors, gains, gain_errors = columns
     positions = np.empty((0, ndim)) if saved["positions"] == [] else _numbers(saved["positions"])
     if positions.shape[1:] != (ndim,) or any(column.shape != positions.shape[:1] for column in columns):
         raise ValueError("the sensors' positions, offsets and gains do not match each other or the grid")
@@ -231,11 +273,15 @@ def _instrument_from_dict(saved: Mapping[str, Any], ndim: int) -> Instrument:
 
 
 def _equation_from_dict(name: str, saved: Mapping[str, Any], ndim: int, functions: Sequence[Operator]) -> Equation:
+    """The `Equation` of the field `name` that `_equation_to_dict` wrote, with defaults for the parts left out."""
     check_field_name(name)
-    if (estimator := saved.get("estimator", "moments")) not in ESTIMATORS:
+    estimator = saved.get("estimator", "moments")
+    if estimator not in ESTIMATORS:
         raise ValueError(f"the estimator of {name} is none of {', '.join(ESTIMATORS)}")
     drift, diffusion = (_fit_from_dict(saved[side], saved["posterior"][side], functions) for side in _SIDES)
-    profile = saved["residuals"]
+    residuals = saved["residuals"]
+    noise_time = saved.get("noise_time")
+    expansion = saved.get("expansion", {})
     return Equation(
         drift=drift,
         diffusion=diffusion,
@@ -244,28 +290,23 @@ def _equation_from_dict(name: str, saved: Mapping[str, Any], ndim: int, function
         measurement_sd=float(saved["measurement_sd"]),
         time_rules={rule: float(weight) for rule, weight in saved["time_rules"].items()},
         discrepancy=float(saved["discrepancy"]),
-        _residuals=profile and ResidualProfile(**{key: _numbers(value).tolist() for key, value in profile.items()}),
+        _residuals=residuals and ResidualProfile(**{key: _numbers(value).tolist() for key, value in residuals.items()}),
         lags=_lags_from_dict(saved["lags"]) if "lags" in saved else None,
-        spectrum=NoiseSpectrum(*(_numbers(saved["spectrum"][key]).tolist() for key in NoiseSpectrum._fields))
-        if "spectrum" in saved
-        else None,
-        time_order={1: 1, 2: 2}[saved.get("time_order", 1)],
+        spectrum=_spectrum_from_dict(saved["spectrum"]) if "spectrum" in saved else None,
+        time_order={1: 1, 2: 2}[saved.get("time_order", 1)],  # any other order is a KeyError, and so counts as damage
         noise_correlation={other: float(_numbers(c)) for other, c in saved.get("noise_correlation", {}).items()},
         instrument=_instrument_from_dict(saved["instrument"], ndim) if "instrument" in saved else None,
         estimator=estimator,
         forecast_share=float(_numbers(saved["forecast_share"])) if "forecast_share" in saved else None,
-        noise_time=Parameter(*_numbers([time["mean"], time["sd"]]).tolist())
-        if (time := saved.get("noise_time"))
-        else None,
-        _expansion={own: _equation_from_dict(own, e, ndim, functions) for own, e in saved.get("expansion", {}).items()}
-        or None,
+        noise_time=Parameter(*_mean_and_sd(noise_time)) if noise_time else None,
+        _expansion={own: _equation_from_dict(own, white, ndim, functions) for own, white in expansion.items()} or None,
         incompressible=tuple(map(str, saved.get("incompressible", ()))),
         _hidden_size=float(_numbers(saved["hidden"]["size"])) if "hidden" in saved else 0.0,
     )
 
 
 def _require_functions(needed: Any, functions: Sequence[Operator]) -> None:
-    """Refuses to open a result without the user's functions that its equations call, since they are never saved."""
+    """Refuse to open a result without the user's functions that its equations call, since they are never saved."""
     if not isinstance(needed, Mapping):
         raise ValueError(
             "The saved result is damaged: its functions are not by name. Save it again from the discovery."
@@ -289,11 +330,12 @@ def from_dict(saved: Any, functions: Sequence[Operator]) -> dict[str, Any]:
         )
     _require_functions(saved.get("functions", {}), functions)
     try:
-        assumed, grid = saved["assumptions"], grid_from_dict(saved["grid"])
+        assumed = saved["assumptions"]
+        grid = grid_from_dict(saved["grid"])
         if saved["method"] not in (*METHODS, GIVEN) or not saved["equations"]:
             raise ValueError("it has no equation or no known method")
         equations = {name: _equation_from_dict(name, e, grid.ndim, functions) for name, e in saved["equations"].items()}
-        velocity_names(velocity_of(equations), equations, grid.ndim)
+        velocity_names(velocity_of(equations), equations, grid.ndim)  # refuses a velocity that does not fit them
         if any("experiments" in own for own in saved.get("experiments", ())):
             raise ValueError("an experiment holds further experiments")
         if undefined := [name for name, function in functions_of(equations).items() if function.rule is None]:
@@ -311,8 +353,8 @@ def from_dict(saved: Any, functions: Sequence[Operator]) -> dict[str, Any]:
             "units": {name: str(unit) for name, unit in saved["units"].items()},
             "provenance": {name: str(text) for name, text in saved.get("provenance", {}).items()},
             "parameters": {
-                parse_term(name).name: Parameter(*_numbers([p["mean"], p["sd"]]).tolist())
-                for name, p in saved.get("parameters", {}).items()
+                parse_term(name).name: Parameter(*_mean_and_sd(parameter))
+                for name, parameter in saved.get("parameters", {}).items()
             },
         }
     except (KeyError, TypeError, ValueError, AttributeError) as error:
@@ -321,6 +363,7 @@ def from_dict(saved: Any, functions: Sequence[Operator]) -> dict[str, Any]:
 
 
 def read_json(path: str | os.PathLike[str]) -> Any:
+    """The contents of a JSON file. One that is too large to be a result is refused unread."""
     file = Path(path).expanduser()
     if file.stat().st_size > _LARGEST_FILE:
         raise ValueError(f"'{path}' is over {_LARGEST_FILE >> 30} GiB, too large for a result. Read data with load().")
