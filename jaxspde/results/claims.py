@@ -1,15 +1,19 @@
 """What a result claims of a recording, in the form that a check tests."""
 
 import numpy as np
+from jaxtyping import Float
 
 from ..checking import Claim
 from .contents import Contents
 from .models import fits_of, likeliest_rule, principal_directions, with_sides, with_slopes
-from .summary import Equation, recorded_fields
+from .summary import Equation, Fit, recorded_fields
 
 
 def time_rule_of(found: Contents) -> str:
-    """How the result's frames follow each other. Averaged moments are the paper's, and so have its solver."""
+    """The time rule by which one frame follows from the last.
+
+    Averaged moments are the paper's method, and so take the paper's semi-implicit solver.
+    """
     return likeliest_rule(found.equations, found.assumptions) if found.moments == "pooled" else "semi-implicit"
 
 
@@ -18,20 +22,23 @@ def _has_offsets(equation: Equation) -> bool:
     return equation.instrument is not None and equation.instrument.offset_sd > equation.measurement_sd / 4
 
 
+def _posterior_directions(fit: Fit) -> Float[np.ndarray, "directions selected"]:
+    """Rows L with LᵀL the covariance of the selected coefficients. There are none if the fit has no covariance."""
+    if fit.covariance is None:
+        return np.zeros((0, fit.selected.sum()))
+    return principal_directions(fit.covariance)[:, fit.selected]
+
+
 def claim_of(found: Contents) -> Claim:
-    """What a check tests. Hidden fields are inputs of its model."""
+    """The model, its uncertainty and its sensor noise, as a check tests them. Hidden fields are inputs of the model."""
     from scipy.linalg import block_diag
 
     equations = {name: found.equations[name] for name in recorded_fields(found.equations)}
-    assumed, rule = found.assumptions, time_rule_of(found)
+    assumed = found.assumptions
+    rule = time_rule_of(found)
     fits = [getattr(equation, side)._expanded for side in ("drift", "diffusion") for equation in equations.values()]
-    blocks = [
-        np.zeros((0, fit.selected.sum()))
-        if fit.covariance is None
-        else principal_directions(fit.covariance)[:, fit.selected]
-        for fit in fits
-    ]
-    lag = getattr(assumed, "lag", None)
+    blocks = [_posterior_directions(fit) for fit in fits]
+    lag = assumed.lag
     if lag is None:  # the result is from before the lag was recorded
         lag = int(bool(assumed.sensor_noise or assumed.blur))
     return Claim(
@@ -39,7 +46,7 @@ def claim_of(found: Contents) -> Claim:
         directions=block_diag(*blocks),
         sensor_sd={name: equation.measurement_sd for name, equation in equations.items()},
         memory=lag * found.dt,
-        background=bool(getattr(assumed, "background", None)) or any(map(_has_offsets, equations.values())),
+        background=bool(assumed.background) or any(map(_has_offsets, equations.values())),
         spectral=bool(assumed.spectral),
         stepper="exponential" if rule == "continuous" else rule,
         step=found.dt,

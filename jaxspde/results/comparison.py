@@ -17,15 +17,41 @@ _BLOCKS = 20  # of runs or frames, whose scatter gives the standard error
 
 
 def _scored(found: Discovery, data: Ensemble) -> Float[np.ndarray, "density_or_count frames"]:
-    """The log densities of all runs' frames, end to end. A large recording is sampled, alike for any model."""
+    """The log density of each frame and its number of readings, with the frames of all runs end to end.
+
+    Of a large recording only `_MOST_PIECES` evenly spaced pieces are scored, the same ones for any model.
+    """
     found, data = found._applied_to(data)
     data = found._mended(data)
     pieces = pieces_of(data, None, len(recorded_fields(found.equations)))
     parts = []
     for index in np.unique(np.linspace(0, len(pieces) - 1, _MOST_PIECES).round().astype(int)):
         runs, frames, kept = pieces[index]
-        parts.append(log_densities(found, data[runs, frames])[:, :, max(kept.start - 1, 0) : kept.stop - 1])
+        steps = slice(max(kept.start - 1, 0), kept.stop - 1)  # step k forecasts frame k + 1
+        parts.append(log_densities(found, data[runs, frames])[:, :, steps])
     return np.concatenate([part.reshape(2, -1) for part in parts], axis=1)
+
+
+def _score_columns(
+    frames: Float[np.ndarray, "results density_or_count frames"],
+) -> dict[str, Float[np.ndarray, " results"]]:
+    """Each result's mean log density of a reading, its difference from the best, and that difference's standard error.
+
+    A score is a ratio of sums over B blocks of frames, Σ density / Σ count. To first order, a block adds
+    (density − score × count) / Σ count to its error. The variance of a difference is B / (B − 1) times the sum of the
+    squared differences between two results' contributions.
+    """
+    parts = np.array_split(frames, min(_BLOCKS, frames.shape[-1]), axis=-1)
+    blocks = np.array([part.sum(-1) for part in parts])
+    densities, counts = blocks[..., 0], blocks[..., 1]
+    with np.errstate(invalid="ignore", divide="ignore"):
+        scores = np.nan_to_num(densities.sum(0) / counts.sum(0), nan=-np.inf, neginf=-np.inf)
+        contributions = (densities - scores * counts) / counts.sum(0)
+        paired = contributions - contributions[:, [scores.argmax()]]
+        variances = (paired**2).sum(0) * len(blocks) / np.float64(len(blocks) - 1)
+        differences = np.where(scores == scores.max(), 0, scores - scores.max())
+    errors = np.nan_to_num(np.sqrt(variances), nan=np.inf, posinf=np.inf)
+    return {"score": scores, "difference": differences, "se": errors}
 
 
 def compare(results: Mapping[str, Discovery], data: Ensemble) -> Any:
@@ -68,18 +94,5 @@ def compare(results: Mapping[str, Discovery], data: Ensemble) -> Any:
     with precisely():
         frames = np.array([_scored(found, data) for found in results.values()])
 
-    blocks = np.array([part.sum(-1) for part in np.array_split(frames, min(_BLOCKS, frames.shape[-1]), axis=-1)])
-    densities, counts = blocks[..., 0], blocks[..., 1]
-    with np.errstate(invalid="ignore", divide="ignore"):
-        scores = np.nan_to_num(densities.sum(0) / counts.sum(0), nan=-np.inf, neginf=-np.inf)
-        shares = (densities - scores * counts) / counts.sum(0)
-        scatter = ((shares - shares[:, [scores.argmax()]]) ** 2).sum(0) * len(blocks) / np.float64(len(blocks) - 1)
-        differences = np.where(scores == scores.max(), 0, scores - scores.max())
-    columns = {
-        "score": scores,
-        "difference": differences,
-        "se": np.nan_to_num(np.sqrt(scatter), nan=np.inf, posinf=np.inf),
-    }
-    return pandas.DataFrame(columns, pandas.Index(list(results), name="name")).sort_values(
-        "score", ascending=False, kind="stable"
-    )
+    table = pandas.DataFrame(_score_columns(frames), pandas.Index(list(results), name="name"))
+    return table.sort_values("score", ascending=False, kind="stable")

@@ -1,4 +1,4 @@
-"""A result meets a new recording: whether they fit together, and forecasts from its last frame."""
+"""Whether a result applies to a recording, and what a forecast takes from the recording's last frames."""
 
 import warnings
 from collections.abc import Mapping
@@ -24,7 +24,7 @@ _RECENT_VALUES = 2**24
 
 
 def require_match(found: Contents, data: Ensemble, inputs: tuple[str, ...]) -> None:
-    """Refuses data that the equations do not describe as they stand."""
+    """Refuse data that lacks a recorded field or one of the `inputs`, or has another spacing or other units."""
     if not isinstance(data, Ensemble):
         raise TypeError(f"The data must be an Ensemble, not {type(data).__name__}. Wrap it in Ensemble(u, dt=, dx=).")
     if lacking := [name for name in (*recorded_fields(found.equations), *inputs) if name not in data.fields]:
@@ -46,15 +46,20 @@ def require_match(found: Contents, data: Ensemble, inputs: tuple[str, ...]) -> N
 
 
 def warn_beyond_profiles(found: Contents, grid: Grid, first: float, last: float) -> None:
+    """Warn, once, if a varying coefficient is used more than one step outside the range where it was measured.
+
+    It is to be used on `grid`, from the time `first` to `last`. A periodic axis has no outside.
+    """
     wanted = {"t": (first, last)} | {axis: (x[0], x[-1]) for axis, x in zip(AXES, grid.coordinates, strict=False)}
-    wraps = dict(zip(AXES, found.grid.periodic, strict=False))
-    fits = fits_of(found.equations)
-    for term, profile in (pair for fit in fits for pair in fit.profiles.items()):
+    is_periodic = dict(zip(AXES, found.grid.periodic, strict=False))
+    profiles = [pair for fit in fits_of(found.equations) for pair in fit.profiles.items()]
+    for term, profile in profiles:
         for axis, positions in zip(profile.varies, profile.positions, strict=True):
             if axis == RUN:
                 continue
-            (low, high), step = positions[[0, -1]], np.ptp(positions) / (len(positions) - 1)
-            if not wraps.get(axis) and not low - step <= wanted[axis][0] <= wanted[axis][1] <= high + step:
+            low, high = positions[[0, -1]]
+            step = np.ptp(positions) / (len(positions) - 1)
+            if not is_periodic.get(axis) and not low - step <= wanted[axis][0] <= wanted[axis][1] <= high + step:
                 beyond = "keeps its end value" if axis == "t" else "is a guess"
                 warnings.warn(
                     f"The coefficient of {term} was measured for {axis} from {low:g} to {high:g}, and is used from "
@@ -84,8 +89,12 @@ class Ending(NamedTuple):
 
 
 def ending_of(found: Contents, data: Ensemble, grid: Grid, realizations: int) -> Ending:
-    """More realizations than the data has runs go through its runs again."""
-    runs, rows = min(realizations, data.realizations), np.arange(realizations) % data.realizations
+    """The `Ending` of a recording, with a row for each realization.
+
+    If there are more realizations than the data has runs, they go through its runs again.
+    """
+    runs = min(realizations, data.realizations)
+    rows = np.arange(realizations) % data.realizations
     frames = min(data.frames, _RECENT_FRAMES, max(2, _RECENT_VALUES // (runs * grid.size)))
     recent = data.read(slice(runs), slice(data.frames - frames, None))
     start, masked = {}, {}
@@ -97,19 +106,23 @@ def ending_of(found: Contents, data: Ensemble, grid: Grid, realizations: int) ->
                 f"Run {int(seen.any(1).argmin())} has no value of {name} in its last {frames} frames. "
                 "Continue from an earlier frame, as in data[:, :frame], or leave that run out."
             )
-        if found.equations[name].time_order == 1 and (early := int((~seen[:, -1]).sum())):
+        early = int((~seen[:, -1]).sum())
+        if found.equations[name].time_order == 1 and early:
             warnings.warn(
                 f"The last frame of {name} is missing in {early} of {runs} runs. They go on from their own last "
                 "frames, but on the clock of the others.",
                 stacklevel=4,
             )
-        last = recent[name][np.arange(runs), frames - 1 - seen[:, ::-1].argmax(1)]
-        start[name], masked[name] = filled(last[:, None])[rows, 0], ~known.any(1, keepdims=True)[rows]
+        last_seen = frames - 1 - seen[:, ::-1].argmax(1)
+        last = recent[name][np.arange(runs), last_seen]
+        start[name] = filled(last[:, None])[rows, 0]
+        masked[name] = ~known.any(1, keepdims=True)[rows]
+
     inputs = {name: filled(u) for name, u in recent.items() if name in found.model.inputs}
     steady = {name: u[rows, :1] for name, u in inputs.items() if (u == u[:, :1]).all()}
     forcing = {}
     by_moments = all(equation.estimator == "moments" for equation in found.equations.values())
-    if getattr(found.assumptions, "background", None) and by_moments and frames > 1:
+    if found.assumptions.background and by_moments and frames > 1:
         fields = inputs | {name: filled(recent[name]) for name in found.equations}
         forcing = {name: u[rows] for name, u in _forcing(found, fields, data.times[-frames:], grid).items()}
     return Ending(start, masked, steady, forcing, frames)
@@ -119,7 +132,8 @@ def history_of(model: SPDE, data: Ensemble, realizations: int, t0: float) -> dic
     """The last frames of each field that the model reads with a delay, on a clock on which they end at `t0`."""
     if not model._pasts:
         return {}
-    ago, delay = data.times[-1] - data.times, model._longest_delay
+    ago = data.times[-1] - data.times
+    delay = model._longest_delay
     if ago[0] < delay:
         raise ValueError(
             f"The equations look back by {delay:g}, and the recording lasts {ago[0]:g}. Continue a longer one, or give "
@@ -127,24 +141,32 @@ def history_of(model: SPDE, data: Ensemble, realizations: int, t0: float) -> dic
         )
     first = int(np.flatnonzero(ago >= delay)[-1])
     recent = data.read(slice(realizations), slice(first, None))
-    rows, names = np.arange(realizations) % data.realizations, {past.field for past in model._pasts}
+    rows = np.arange(realizations) % data.realizations
+    names = {past.field for past in model._pasts}
     return {name: RecordedHistory(t0 - ago[first:], filled(u)[rows]) for name, u in recent.items() if name in names}
 
 
 def _forcing(found: Contents, fields: Mapping[str, Any], times: np.ndarray, grid: Grid) -> dict[str, np.ndarray]:
-    """The mean rate of change, or acceleration, that the drift leaves unexplained."""
-    spectral, forcing = bool(found.assumptions.spectral) and all(grid.periodic), {}
-    fields = {**fields, **{name + RATE: np.gradient(fields[name], times, axis=1) for name in found.model._waves}}
+    """By field, the mean rate of change that the drift f leaves unexplained: (u(T) − u(0) − ∫ f dt) / T.
+
+    At second order in time it is a weighted mean of u_tt − f. The weights fade at both ends, so sensor noise cancels.
+    """
+    spectral = bool(found.assumptions.spectral) and all(grid.periodic)
+    velocities = {name + RATE: np.gradient(fields[name], times, axis=1) for name in found.model._waves}
+    fields = {**fields, **velocities}
     fields |= past_values(found.model._pasts, fields, times)
+    forcing = {}
     for name, drift in found.model.drift.items():
         with jax.enable_x64(True):
             terms = list(map(found.equations[name].drift._term, drift))
             values = evaluate(terms, fields, grid, times.reshape(-1, *[1] * grid.ndim), spectral)
         u = fields[name]
         rate = sum((c * np.asarray(value) for c, value in zip(drift.values(), values, strict=True)), np.zeros(u.shape))
-        if name in found.model._waves:  # weights that fade at both ends let the sensor noise cancel
-            lacking = np.gradient(fields[name + RATE], times, axis=1) - rate
-            forcing[name] = np.average(lacking, 1, np.hanning(len(times) + 2)[1:-1] ** 2, keepdims=True)
+        if name in found.model._waves:
+            unexplained = np.gradient(fields[name + RATE], times, axis=1) - rate
+            weights = np.hanning(len(times) + 2)[1:-1] ** 2
+            forcing[name] = np.average(unexplained, 1, weights, keepdims=True)
         else:
-            forcing[name] = (u[:, -1] - u[:, 0] - np.trapezoid(rate, times, axis=1))[:, None] / (times[-1] - times[0])
+            unexplained = u[:, -1] - u[:, 0] - np.trapezoid(rate, times, axis=1)
+            forcing[name] = unexplained[:, None] / (times[-1] - times[0])
     return forcing

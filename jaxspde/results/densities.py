@@ -17,20 +17,21 @@ from .tracking import precisely
 def _outermost(
     positions: Float[np.ndarray, "sensors axes"], periodic: tuple[bool, ...]
 ) -> Bool[np.ndarray, " sensors"]:
-    """Which sensors stand at an end of an axis that has ends."""
-    return (((positions == positions.min(0)) | (positions == positions.max(0))) & ~np.array(periodic)).any(1)
+    """Which sensors have the least or the greatest coordinate along an axis that is not periodic."""
+    is_at_end = (positions == positions.min(0)) | (positions == positions.max(0))
+    return (is_at_end & ~np.array(periodic)).any(1)
 
 
 def log_densities(found: Contents, data: Ensemble) -> Float[np.ndarray, "density_or_count runs steps"]:
-    """The log density of each frame, and how many readings that is of. Call it `precisely`.
+    """The log density of each frame after the first, and its number of readings. Call it inside `precisely()`.
 
     The data alone chooses the filter, so that rival results are scored on the same readings.
     """
     tracker = found._tracker
     if abs(data.dt / found.dt - 1) < DISCREPANCY:  # a solver's step is known only at the frame rate of the fit
         tracker = tracker._replace(time_rule=time_rule_of(found))
-    is_ring = all(data.grid.periodic) and data._readings is None
-    model, record = tracker.on(data, tracker.mesh_for(data, dense=not is_ring))
+    is_periodic_film = all(data.grid.periodic) and data._readings is None
+    model, record = tracker.on(data, tracker.mesh_for(data, dense=not is_periodic_film))
     if isinstance(record, SensorRecord):
         record, inner = edges_first(record, _outermost(few_sensors(data), data.grid.periodic))  # type: ignore[arg-type]
         innovations = kernels.dense_filter(model, record)[0]
@@ -42,7 +43,7 @@ def log_densities(found: Contents, data: Ensemble) -> Float[np.ndarray, "density
 
 
 def mean_log_density(found: Contents, data: Ensemble) -> float:
-    """The mean for one reading, or −∞ if the equations run away."""
+    """The mean log density of one reading, or −∞ if the equations run away."""
     with precisely(), np.errstate(all="ignore"):
         density, count = log_densities(found, data).sum((1, 2))
         return float(np.nan_to_num(density / count, nan=-np.inf, neginf=-np.inf))

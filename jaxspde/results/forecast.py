@@ -32,14 +32,17 @@ from .starting import Surroundings, driven_forecast, filtered_start
 from .tracking import precisely
 
 _MOST_SUBSTEPS = 100
-# By time order, the rate at the fastest node of a profile or a wave times the solver's step. It must be stable however
-# many substeps that takes.
+# By time order, the greatest product of the solver's step and the rate at the fastest node of a profile or a wave.
+# Stability may take more substeps than accuracy is allowed, so it has a limit of its own.
 _STABLE_STEP = {1: 1.0, 2: 0.3}
 _MOST_FOR_STABILITY = 10_000
 # The velocity is found from the last frames: as many as hold these values in a run, between these limits.
 _FILTERED_VALUES = 2**21
 _FILTERED_FRAMES = (8, 64)
-_COEFFICIENT_STREAM, _START_STREAM, _MARGIN_STREAM = 2**31 - 1, 2**31 - 3, 2**31 - 4
+# Folded into the user's key, to give each kind of draw random numbers of its own.
+_COEFFICIENT_STREAM = 2**31 - 1
+_START_STREAM = 2**31 - 3
+_MARGIN_STREAM = 2**31 - 4
 _SETTLING_FRAMES = 32  # for which the model runs before it stands in for what lies beyond the view
 
 
@@ -49,7 +52,11 @@ def _scheme(found: Contents, grid: Grid, dt: float, asked: str | Stepper | None)
     Data that a solver made is continued by that solver's own steps. Otherwise they are short enough to be accurate.
     """
     rule = time_rule_of(found)
-    rates = [e._residuals.fastest_rate for e in found.equations.values() if e._residuals and e.time_order == 1]
+    rates = [
+        equation._residuals.fastest_rate
+        for equation in found.equations.values()
+        if equation._residuals and equation.time_order == 1
+    ]
     if rule == "continuous":
         stepper = as_stepper(asked or ("exponential" if all(grid.periodic) else "semi-implicit"))
     else:
@@ -64,17 +71,21 @@ def _between_frames(values: Any, grid: Grid, substeps: int) -> Any:
     """An input given on the frames, interpolated to the solver's steps."""
     if callable(values) or np.ndim(values) <= grid.ndim or substeps == 1:
         return values
-    values, axis = np.asarray(values), -grid.ndim - 1
-    frame, part = np.divmod(np.arange((values.shape[axis] - 1) * substeps + 1), substeps)
+    values = np.asarray(values)
+    axis = -grid.ndim - 1
+    steps = (values.shape[axis] - 1) * substeps
+    frame, substep = np.divmod(np.arange(steps + 1), substeps)
     before, after = values.take(frame, axis), values.take(frame + 1, axis, mode="clip")
-    return before + (after - before) * (part / substeps).reshape(-1, *[1] * grid.ndim)
+    fraction = (substep / substeps).reshape(-1, *[1] * grid.ndim)
+    return before + (after - before) * fraction
 
 
 def _with_forcing(found: Contents, model: SPDE, forcing: Mapping[str, Any]) -> tuple[SPDE, dict[str, Any]]:
     """The model with each field's steady push as one more input, and those inputs."""
-    unused = (name for n in itertools.count() if (name := f"steady{n}") not in model.fields + model.inputs)
+    candidates = (f"steady{n}" for n in itertools.count())
+    unused = (name for name in candidates if name not in model.fields + model.inputs)
     names = dict(zip(forcing, unused, strict=False))
-    drift = {field: terms | ({names[field]: 1.0} if field in names else {}) for field, terms in model.drift.items()}
+    drift = {field: terms | {names[field]: 1.0} if field in names else terms for field, terms in model.drift.items()}
     options = {
         "time_order": model.time_order,
         "noise_correlation": model.noise_correlation,
@@ -84,7 +95,7 @@ def _with_forcing(found: Contents, model: SPDE, forcing: Mapping[str, Any]) -> t
     return forced, {names[field]: push for field, push in forcing.items()}
 
 
-def _in_motion(found: Contents, data: Ensemble, ending: Ending) -> dict[str, Float[np.ndarray, "runs *space"]]:
+def _wave_state(found: Contents, data: Ensemble, ending: Ending) -> dict[str, Float[np.ndarray, "runs *space"]]:
     """The displacement and the velocity that the last frames show, for each field of second order."""
     if data.frames < 2:
         raise ValueError(
@@ -95,15 +106,15 @@ def _in_motion(found: Contents, data: Ensemble, ending: Ending) -> dict[str, Flo
     realizations = len(next(iter(ending.start.values())))
     frames = min(ending.frames, int(np.clip(_FILTERED_VALUES // data.grid.size, *_FILTERED_FRAMES)))
     recent = data[:realizations, data.frames - frames :]
-    model, pushes = _with_forcing(
-        found, found.model, {name: u[: recent.realizations] for name, u in ending.forcing.items()}
-    )
+    forcing = {name: u[: recent.realizations] for name, u in ending.forcing.items()}
+    model, pushes = _with_forcing(found, found.model, forcing)
     recent = Ensemble.on_grid(recent.read() | pushes, data.grid, recent.times, inputs=(*data.inputs, *pushes))
     state = last_state(claim_of(found)._replace(model=model), recent)
     if not all(np.isfinite(u).all() for u in state.values()):
         raise BlowUpError("The equations blow up on the last frames of the recording, so they cannot continue it.")
-    rows, stored = np.arange(realizations) % recent.realizations, np.result_type(*ending.start.values())
-    return {name: u[rows].astype(stored) for name, u in state.items()}
+    rows = np.arange(realizations) % recent.realizations
+    dtype = np.result_type(*ending.start.values())
+    return {name: u[rows].astype(dtype) for name, u in state.items()}
 
 
 def _stable_substeps(found: Contents, grid: Grid, u0: Any, **frames: Any) -> int:
@@ -112,21 +123,24 @@ def _stable_substeps(found: Contents, grid: Grid, u0: Any, **frames: Any) -> int
     The data's mean rates say too little of waves, and of a coefficient that is far larger in one place.
     """
     order = max(equation.time_order for equation in found.equations.values())
-    if time_rule_of(found) != "continuous" or not (order == 2 or any(fit.profiles for fit in fits_of(found.equations))):
+    has_profiles = any(fit.profiles for fit in fits_of(found.equations))
+    if time_rule_of(found) != "continuous" or not (order == 2 or has_profiles):
         return 1
     job = prepare(found.model, grid, u0, key=jax.random.key(0), save_every=1, mesh=None, **frames)
-    return min(max(math.ceil(fastest_rate(job) * job.dt / _STABLE_STEP[order]), 1), _MOST_FOR_STABILITY)
+    needed = fastest_rate(job) * job.dt / _STABLE_STEP[order]
+    return min(max(math.ceil(needed), 1), _MOST_FOR_STABILITY)
 
 
 def _check_needs(found: Contents, key: Any, sample: bool, inputs: Mapping[str, Any], steps: int, ndim: int) -> None:
-    """Refuses a forecast that lacks a key or an input, and names the argument of `predict` that supplies it."""
+    """Refuse a forecast that lacks a key or an input, and name the argument of `predict` that supplies it."""
     if key is None and any(found.model.diffusion.values()):
         raise ValueError("The equations have noise, so a forecast needs a random key. Pass key=jax.random.key(0).")
     if key is None and sample:
         raise ValueError("predict needs key=jax.random.key(0) to draw coefficients. For their mean, pass sample=False.")
     for name in found.model.inputs:
         shape = () if callable(inputs.get(name)) else np.shape(inputs.get(name, 0))
-        if name not in inputs or (len(shape) > ndim and shape[-ndim - 1] not in (1, steps + 1)):
+        has_wrong_frames = len(shape) > ndim and shape[-ndim - 1] not in (1, steps + 1)
+        if name not in inputs or has_wrong_frames:
             raise ValueError(
                 f"The forecast needs the input {name!r} at its {steps + 1} frames, the start included. Pass "
                 f"inputs={{{name!r}: ...}}, as an array [{steps + 1}, *space], a steady [*space], or a function of t."
@@ -134,7 +148,7 @@ def _check_needs(found: Contents, key: Any, sample: bool, inputs: Mapping[str, A
 
 
 def _stream(key: PRNGKeyArray | None, stream: int) -> PRNGKeyArray | None:
-    """A key of its own for one use."""
+    """The key for one of the independent streams of random numbers, or None without a key."""
     return None if key is None else jax.random.fold_in(key, stream)
 
 
@@ -161,22 +175,29 @@ class _Job(NamedTuple):
         key: PRNGKeyArray | None,
         history: Mapping[str, RecordedHistory] | None = None,
     ) -> dict[str, Any]:
-        """The fields and inputs for `steps` frames, from a start on the whole grid. The others are given in view."""
-        found, grid, inputs = self.found, around.grid, around.each(inputs)
-        stepper, usual = _scheme(found, grid, self.dt, self.stepper)
+        """Simulate `steps` frames on the view and its margins, and return the fields and the inputs there.
+
+        `u0` covers the margins too. The inputs, the forcing and the history cover only the view, and are widened here.
+        """
+        found = self.found
+        grid = around.grid
+        inputs = around.each(inputs)
+        stepper, accurate_substeps = _scheme(found, grid, self.dt, self.stepper)
         spectral = bool(found.assumptions.spectral) and all(grid.periodic)
         shared = {"realizations": self.realizations, "stepper": stepper, "t0": self.t0, "spectral": spectral}
-        of_mean = {name: inputs[name] for name in found.model.inputs}
-        substeps = self.substeps or max(
-            usual, _stable_substeps(found, grid, u0, dt=self.dt, steps=steps, inputs=of_mean, **shared)
-        )
+        substeps = self.substeps
+        if not substeps:
+            mean_inputs = {name: inputs[name] for name in found.model.inputs}
+            stable_substeps = _stable_substeps(found, grid, u0, dt=self.dt, steps=steps, inputs=mean_inputs, **shared)
+            substeps = max(accurate_substeps, stable_substeps)
+
         model, pushes = _with_forcing(found, self.model, around.each(forcing, "constant"))
         needed = {name: _between_frames(values, grid, substeps) for name, values in inputs.items()}
         past = {name: RecordedHistory(own.times, around.widened(own.frames)) for name, own in (history or {}).items()}
         try:
             runs = simulate(
                 model, grid, u0, dt=self.dt / substeps, steps=steps * substeps, key=key, save_every=substeps,
-                inputs=needed | pushes or None, progress=self.progress, history=past, **shared,  # type: ignore[arg-type]
+                inputs=(needed | pushes) or None, progress=self.progress, history=past, **shared,  # type: ignore[arg-type]
             )  # fmt: skip
         except BlowUpError as error:
             raise BlowUpError(
@@ -191,7 +212,7 @@ class _Job(NamedTuple):
 def _start(found: Contents, data: Ensemble, ending: Ending, key: PRNGKeyArray | None) -> dict[str, np.ndarray]:
     """The state that each realization goes on from: the last frame of clean data, and otherwise the filter's."""
     if found.model._waves:
-        return ending.start | _in_motion(found, data, ending)
+        return ending.start | _wave_state(found, data, ending)
     is_clean = not any(
         e.measurement_sd and (found.assumptions.sensor_noise or e.instrument) for e in found.equations.values()
     )
@@ -200,7 +221,8 @@ def _start(found: Contents, data: Ensemble, ending: Ending, key: PRNGKeyArray | 
         require_match(found, data, found.model.inputs)
     elif is_clean or not set(found.model.inputs) <= set(data.fields):
         return ending.start
-    stored, realizations = np.result_type(*ending.start.values()), len(next(iter(ending.start.values())))
+    dtype = np.result_type(*ending.start.values())
+    realizations = len(next(iter(ending.start.values())))
     with precisely():
         start = filtered_start(found._tracker, data, realizations, key, bool(ending.forcing))
     if not all(np.isfinite(u).all() for u in start.values()):
@@ -211,7 +233,7 @@ def _start(found: Contents, data: Ensemble, ending: Ending, key: PRNGKeyArray | 
             stacklevel=6,
         )
         return ending.start
-    return {name: u.astype(stored) for name, u in start.items()}
+    return {name: u.astype(dtype) for name, u in start.items()}
 
 
 def _travel(found: Contents, duration: float) -> list[float]:
@@ -224,13 +246,13 @@ def _travel(found: Contents, duration: float) -> list[float]:
     if found.model.incompressible:
         return [0.0] * ndim
     speeds = np.zeros(ndim) if any(found.model.diffusion.values()) else np.full(ndim, np.inf)
+    first_derivatives = [(1, 0, 0), (0, 1, 0), (0, 0, 1)][:ndim]
     for drift in found.model._drift:
         for term, coefficient in drift.pairs:
             if part := linear_part(term, ndim):
-                speeds += [
-                    abs(coefficient * part[1].get(tuple(along), 0)) for along in np.eye(3, dtype=int)[:ndim].tolist()
-                ]  # type: ignore[arg-type]
-            elif degrees(term)[1] == 1:
+                _, weights = part
+                speeds += [abs(coefficient * weights.get(orders, 0)) for orders in first_derivatives]
+            elif degrees(term)[1] == 1:  # one derivative, as in u*u_x: advection at a speed that varies
                 speeds += np.inf
     return (speeds * duration).tolist()
 
@@ -246,7 +268,8 @@ def _continued(
     whole = around.each(start)
     if np.any(around.margins) and any(found.model.diffusion.values()):
         at_first = {name: _at_first(values, job) for name, values in inputs.items()}
-        mirrored, frames = around.each(start, "reflect"), min(data.frames, _SETTLING_FRAMES)
+        mirrored = around.each(start, "reflect")
+        frames = min(data.frames, _SETTLING_FRAMES)
         earlier = job._replace(t0=job.t0 - frames * job.dt)
         settled = earlier.run(around, mirrored, at_first, ending.forcing, frames, _stream(key, _MARGIN_STREAM))
         whole = {name: around.joined(u, np.asarray(settled[name][:, -1])) for name, u in start.items()}
@@ -268,7 +291,7 @@ def _is_driven(found: Contents, data: Ensemble) -> bool:
     return tracker.has_edges and data.grid._is_open(found.equations) and tracker.mesh_for(data) is not None
 
 
-def _driven(job: _Job, data: Ensemble, times: np.ndarray, key: PRNGKeyArray | None, stored: Any) -> dict[str, Any]:
+def _driven(job: _Job, data: Ensemble, times: np.ndarray, key: PRNGKeyArray | None, dtype: Any) -> dict[str, Any]:
     """The dense filter's forecast of a recording."""
     with precisely():
         drifts = [sums_of(model_of_run(job.model, run)) for run in range(job.realizations)]
@@ -282,7 +305,15 @@ def _driven(job: _Job, data: Ensemble, times: np.ndarray, key: PRNGKeyArray | No
             "growing power among the equation's terms, and fit again without that term.",
             run, step, float(times[step]),
         )  # fmt: skip
-    return {name: u.astype(stored) for name, u in fields.items()}
+    return {name: u.astype(dtype) for name, u in fields.items()}
+
+
+def _default_realizations(u0: Any, by_run: Mapping[str, Float[np.ndarray, " runs"]], ndim: int) -> int:
+    """One for each start if there are several; or else for each run that has coefficients of its own; or else 1."""
+    starts = u0.values() if isinstance(u0, Mapping) else [u0]
+    if counts := [np.shape(u)[0] for u in starts if np.ndim(u) > ndim]:
+        return max(counts)
+    return max(map(len, by_run.values()), default=1)
 
 
 def predict(
@@ -300,27 +331,35 @@ def predict(
     inputs: Mapping[str, Any] | None,
     progress: bool,
 ) -> Ensemble:
-    """See `Discovery.predict`."""
+    """Simulate the equations, whose noise must be white. `Discovery.predict` describes the arguments.
+
+    A bare start goes to the solver as it is. A recording of a few sensors with fitted edges is continued by the dense
+    filter's own model, and any other recording by the solver.
+    """
     for name, count in {"steps": steps, "substeps": substeps, "realizations": realizations}.items():
         if count is not None and (not isinstance(count, Integral) or count < 1):
             raise ValueError(f"{name} must be a whole number, 1 or more, got {count!r}.")
-    data, inputs, ending = u0 if isinstance(u0, Ensemble) else None, dict(inputs or {}), None
-    grid, dt = (found.grid, found.dt) if data is None else (data.grid, data.dt if data.frames > 1 else found.dt)
+    data = u0 if isinstance(u0, Ensemble) else None
+    inputs = dict(inputs or {})
+    grid = found.grid if data is None else data.grid
+    dt = data.dt if data is not None and data.frames > 1 else found.dt
     if boundary is not None:
         grid = Grid(grid.shape, boundary=boundary, dx=grid.dx, origin=grid.origin)
     grid._require_walls(found.equations)
+
+    ending = None
     if data is not None:
         require_match(found, data, ())
         realizations = realizations or data.realizations
         ending = ending_of(found, data, closed(grid), realizations)
-        u0, inputs, t0 = ending.start, ending.steady | inputs, float(data.times[-1]) if t0 is None else t0
+        u0 = ending.start
+        inputs = ending.steady | inputs
+        t0 = float(data.times[-1]) if t0 is None else t0
     elif grid._is_open(found.equations):
         raise ValueError("The data has open edges, where a forecast needs a rule. Give a boundary, such as 'neumann'.")
     by_run = run_inputs(found.equations)
     if realizations is None:
-        starts = u0.values() if isinstance(u0, Mapping) else [u0]
-        counts = [np.shape(u)[0] for u in starts if np.ndim(u) > grid.ndim] or map(len, by_run.values())
-        realizations = max(counts, default=1)
+        realizations = _default_realizations(u0, by_run, grid.ndim)
     inputs |= as_fields(by_run, realizations, grid.ndim)
     _check_needs(found, key, sample, inputs, steps, grid.ndim)
 
@@ -328,13 +367,15 @@ def predict(
     warn_beyond_profiles(found, grid, t0, t0 + steps * dt)
     model = model_of(found.equations, _stream(key, _COEFFICIENT_STREAM) if sample else None, realizations)
     job = _Job(found, model, grid, t0, dt, realizations, stepper, substeps, progress)
-    inputs, times = {name: inputs[name] for name in model.inputs}, t0 + dt * np.arange(steps + 1)
+    inputs = {name: inputs[name] for name in model.inputs}
+    times = t0 + dt * np.arange(steps + 1)
     if data is None or ending is None:
         fields = job.run(Surroundings.of(grid, None), u0, inputs, {}, steps, key)
         units = {name: unit for name, unit in found.units.items() if name in (*fields, "t", *AXES)}
         return Ensemble.on_grid(fields, grid, times, inputs=found.model.inputs, units=units)
 
-    if (boundary, stepper, substeps) == (None, None, None) and not inputs and _is_driven(found, data):
+    has_solver_options = boundary is not None or stepper is not None or substeps is not None
+    if not has_solver_options and not inputs and _is_driven(found, data):
         fields = _driven(job, data, times, key, np.result_type(*ending.start.values()))
     else:
         fields = _continued(job, data, ending, inputs, steps, key)

@@ -24,7 +24,11 @@ def fits_of(equations: Mapping[str, Equation]) -> list[Fit]:
 
 
 def with_slopes(fit: Fit) -> Fit:
-    """The fit in plain terms, slopes included. That of u^n along n is u^n log(u), which must be 0 at u = 0."""
+    """The expanded fit, with the terms that are slopes along a constant made safe to evaluate.
+
+    Those terms have a mean of zero. The slope of u^n along n is u^n log(u), which must be 0 at u = 0, so a tiny number
+    is added inside their logarithms.
+    """
     plain = fit._expanded
     if plain is fit:
         return fit
@@ -40,8 +44,12 @@ def functions_of(equations: Mapping[str, Equation]) -> dict[str, Operator]:
 
 
 def with_sides(equations: Mapping[str, Equation], sides: Sequence[Mapping[str, Any]], traced: bool = True) -> SPDE:
-    """The model with these coefficients. Only if `traced` are the arrays of the user's functions among its leaves."""
-    drift, diffusion = (dict(zip(equations, sides[start::2], strict=True)) for start in (0, 1))
+    """The `SPDE` with the coefficients `sides`, which are in the order of `fits_of`.
+
+    Only if `traced` are the arrays of the user's functions among its leaves.
+    """
+    drift = dict(zip(equations, sides[0::2], strict=True))
+    diffusion = dict(zip(equations, sides[1::2], strict=True))
     return SPDE(
         drift,
         diffusion,
@@ -55,7 +63,11 @@ def with_sides(equations: Mapping[str, Equation], sides: Sequence[Mapping[str, A
 
 
 def _correlations(noisy: Mapping[str, Equation]) -> dict[str, dict[str, float]]:
-    """Each pair was measured by itself, so together they may have to shrink a little to be possible."""
+    """The correlations between the fields' noises, as `SPDE` takes them.
+
+    Each pair was measured by itself, so their matrix may have a negative least eigenvalue λ. Dividing the correlations
+    by 1 − λ then makes it positive semidefinite.
+    """
     links = []
     for a, b in itertools.combinations(noisy, 2):
         seen = [
@@ -74,12 +86,14 @@ def model_of(equations: Mapping[str, Equation], key: PRNGKeyArray | None = None,
     if key is None:
         return with_sides(equations, list(map(_mean, fits_of(equations))))
     # The components of a velocity share their coefficients, and so draw from the same streams.
-    owners = [list(equations).index((e.incompressible or (name,))[0]) for name, e in equations.items()]
-    streams = [2 * owner + side for owner in owners for side in (0, 1)]
-    pairs = zip(fits_of(equations), streams, strict=True)
-    return with_sides(
-        equations, [_draw(with_slopes(fit), jax.random.fold_in(key, stream), runs) for fit, stream in pairs]
-    )
+    fields = list(equations)
+    sides = []
+    for name, equation in equations.items():
+        owner = equation.incompressible[0] if equation.incompressible else name
+        for side, fit in enumerate((equation.drift, equation.diffusion)):
+            stream = 2 * fields.index(owner) + side
+            sides.append(_draw(with_slopes(fit), jax.random.fold_in(key, stream), runs))
+    return with_sides(equations, sides)
 
 
 def _mean(fit: Fit) -> dict[str, float]:
@@ -97,10 +111,14 @@ def model_by_run(equations: Mapping[str, Equation]) -> SPDE:
 
 
 def principal_directions(covariance: Float[np.ndarray, "terms terms"]) -> Float[np.ndarray, "directions terms"]:
-    """Rows L with LᵀL the covariance, at any scale of the terms."""
+    """Rows L with LᵀL the covariance.
+
+    They come from the eigenvectors of the correlation matrix, so terms of very different sizes lose no accuracy.
+    """
     sd = np.sqrt(np.diag(covariance))
     kept = np.flatnonzero(sd > 0)
-    values, vectors = np.linalg.eigh(covariance[np.ix_(kept, kept)] / np.outer(sd[kept], sd[kept]))
+    correlation = covariance[np.ix_(kept, kept)] / np.outer(sd[kept], sd[kept])
+    values, vectors = np.linalg.eigh(correlation)
     vectors = vectors * np.where(vectors[:1] < 0, -1, 1)  # rounding alone can flip their signs
     directions = np.zeros((len(kept), len(sd)))
     directions[:, kept] = np.sqrt(values.clip(0))[:, None] * vectors.T * sd[kept]
@@ -108,11 +126,16 @@ def principal_directions(covariance: Float[np.ndarray, "terms terms"]) -> Float[
 
 
 def _draw(fit: Fit, key: PRNGKeyArray, runs: int) -> dict[str, Any]:
+    """The selected coefficients, drawn from their normal posterior for each run. With no covariance, their mean."""
     if fit.covariance is None:
         return dict(fit.coefficients)
     directions = principal_directions(fit.covariance)
-    normals = jax.vmap(lambda run: jax.random.normal(jax.random.fold_in(key, run), (len(directions),), jnp.float32))
-    draws = fit.mean + np.asarray(normals(jnp.arange(runs)), float) @ directions
+
+    def normals_of(run: jax.Array) -> jax.Array:
+        return jax.random.normal(jax.random.fold_in(key, run), (len(directions),), jnp.float32)
+
+    normals = np.asarray(jax.vmap(normals_of)(jnp.arange(runs)), float)
+    draws = fit.mean + normals @ directions
     return {fit.names[k]: draws[:, k] for k in np.flatnonzero(fit.selected)}
 
 

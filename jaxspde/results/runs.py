@@ -15,7 +15,10 @@ _SIDES = {"drift": "Drift", "diffusion": "Noise"}
 
 
 class _Varying(NamedTuple):
-    """A term whose coefficient differs between runs, and the two inputs that hold its departure and that one's sd."""
+    """A term whose coefficient differs between runs, and the names of two inputs.
+
+    `departure` holds each run's coefficient less the mean over the runs, and `sd` the posterior sd of each run's.
+    """
 
     term: str
     profile: Profile
@@ -24,6 +27,7 @@ class _Varying(NamedTuple):
 
 
 def _varying(field: str, side: str, fit: Fit) -> Iterator[_Varying]:
+    """The terms of one side of a field's equation whose coefficients differ between runs."""
     for number, (term, profile) in enumerate(fit.profiles.items()):
         if profile.varies == (RUN,):
             name = f"{field}{_SIDES[side]}OfRun{number}"
@@ -43,17 +47,29 @@ def run_inputs(equations: Mapping[str, Equation]) -> dict[str, Float[np.ndarray,
 
 
 def _with_inputs(field: str, side: str, fit: Fit) -> Fit:
-    """The fit with two more terms for each that varies: its departure, and a standard normal times that one's sd."""
-    if not (varying := list(_varying(field, side, fit))):
+    """The fit, expanded by two more terms for each term whose coefficient differs between runs.
+
+    One is departure × term, with a coefficient of exactly 1. The other is sd × term, with a standard normal one.
+    """
+    varying = list(_varying(field, side, fit))
+    if not varying:
         return fit
     assert fit.covariance is not None
     names = [f"{name}*({own.term})" for own in varying for name in (own.departure, own.sd)]
-    covariance = np.diag(np.append(0 * fit.mean, np.tile([0.0, 1.0], len(varying))))
+    added_variances = np.tile([0.0, 1.0], len(varying))
+    covariance = np.diag(np.append(np.zeros_like(fit.mean), added_variances))
     covariance[: len(fit.names), : len(fit.names)] = fit.covariance
     mean = np.append(fit.mean, np.tile([1.0, 0.0], len(varying)))
     selected = np.append(fit.selected, np.ones(len(names), bool))
     expansion = Fit(
-        (*fit.names, *names), mean, covariance, selected * 1.0, selected, (), None, _functions=fit._functions
+        names=(*fit.names, *names),
+        mean=mean,
+        covariance=covariance,
+        pip=selected.astype(float),
+        selected=selected,
+        rivals=(),
+        _regression=None,
+        _functions=fit._functions,
     )
     return dataclasses.replace(fit, _expansion=expansion)
 
@@ -61,8 +77,12 @@ def _with_inputs(field: str, side: str, fit: Fit) -> Fit:
 def with_run_inputs(equations: Mapping[str, Equation]) -> dict[str, Equation]:
     """The equations expanded in terms that read the `run_inputs`."""
     return {
-        field: dataclasses.replace(e, **{side: _with_inputs(field, side, getattr(e, side)) for side in _SIDES})  # type: ignore[arg-type]
-        for field, e in equations.items()
+        field: dataclasses.replace(
+            equation,
+            drift=_with_inputs(field, "drift", equation.drift),
+            diffusion=_with_inputs(field, "diffusion", equation.diffusion),
+        )
+        for field, equation in equations.items()
     }
 
 
@@ -75,7 +95,8 @@ def attached(data: Ensemble, inputs: Mapping[str, Float[np.ndarray, " runs"]]) -
     """The recording with these inputs. Its runs must be those that were fitted, in their order."""
     if not inputs:
         return data
-    if data.realizations != (fitted := len(next(iter(inputs.values())))):
+    fitted = len(next(iter(inputs.values())))
+    if data.realizations != fitted:
         raise ValueError(
             f"The result has coefficients for each of {fitted} runs, and the data has {data.realizations}. Pass the "
             "same runs, or other frames of them. For new runs, fit them too, or leave out vary='run'."

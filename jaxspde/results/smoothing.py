@@ -28,18 +28,24 @@ class Smoothed(NamedTuple):
 def _smoothed_piece(
     tracker: Tracker, data: Ensemble, mesh: Mesh | None
 ) -> Float[np.ndarray, "2 fields runs frames *space"]:
-    """The mean and the sd."""
+    """The smoothed mean and sd of a recording that fits in memory, by the dense smoother if there is a `mesh`.
+
+    The spectral smoother's variance holds only where there is no gap. In gaps it is estimated from draws of the error.
+    """
     model, record = tracker.on(data, mesh)
     if isinstance(record, SensorRecord):
-        both = np.array(kernels.dense_smoother(model, record, interpolation(record.mesh.grid, nodes_of(data.grid))))
+        to_nodes = interpolation(record.mesh.grid, nodes_of(data.grid))
+        both = np.array(kernels.dense_smoother(model, record, to_nodes))
         return np.moveaxis(both, 2, 1).reshape(2, -1, data.realizations, data.frames, *data.grid.shape)
 
     assert isinstance(record, Film)
     mean, variance = map(np.asarray, kernels.spectral_smoother(model, record))
     variance = np.broadcast_to(variance.reshape(*variance.shape, *[1] * (mean.ndim - 2)), mean.shape)
-    if (gaps := np.isnan(record.readings).any(1, keepdims=True)).any():
+    gaps = np.isnan(record.readings).any(1, keepdims=True)
+    if gaps.any():
         keys = jax.random.split(jax.random.key(0), _ERROR_DRAWS)
-        simulated = sum(np.asarray(kernels.spectral_smoother(model, record, key)[0]) ** 2 for key in keys) / len(keys)
+        errors = (np.asarray(kernels.spectral_smoother(model, record, key)[0]) for key in keys)
+        simulated = sum(error**2 for error in errors) / len(keys)
         variance = np.where(gaps, np.maximum(simulated, variance), variance)
     both = np.moveaxis(np.stack([mean, np.sqrt(variance)]), 1, 3)
     view: Any = (..., *map(slice, data.grid.shape))
@@ -47,13 +53,14 @@ def _smoothed_piece(
 
 
 def smooth(tracker: Tracker, data: Ensemble) -> Smoothed:
-    """See `Discovery.smooth`."""
+    """The mean and the sd of the fields given the whole recording, piece by piece. See `Discovery.smooth`."""
     names = tracker.model._state
     both = np.empty((2, len(names), data.realizations, data.frames, *data.grid.shape))
     with precisely():
         mesh = tracker.mesh_for(data)
         for runs, frames, kept in pieces_of(data, mesh, len(names)):
-            both[:, :, runs, frames][:, :, :, kept] = _smoothed_piece(tracker, data[runs, frames], mesh)[:, :, :, kept]
+            piece = _smoothed_piece(tracker, data[runs, frames], mesh)
+            both[:, :, runs, frames][:, :, :, kept] = piece[:, :, :, kept]
     if not np.isfinite(both).all():
         raise ValueError(
             "The equations run away on this recording, so they cannot smooth it. Check that it is of the same system, "
@@ -61,10 +68,13 @@ def smooth(tracker: Tracker, data: Ensemble) -> Smoothed:
         )
     fields = tracker.model.fields
     units = {name: unit for name, unit in data.units.items() if name in fields or name not in data.fields}
-    parts = (
-        Ensemble.on_grid(dict(zip(fields, part, strict=False)), data.grid, data.times, units=units) for part in both
-    )
-    return Smoothed(*(part._annotated(clock=data._header.clock, dims=data._header.dims) for part in parts))
+
+    def as_ensemble(state: Float[np.ndarray, "state runs frames *space"]) -> Ensemble:
+        by_field = dict(zip(fields, state, strict=False))  # any velocities come last, and are left out
+        ensemble = Ensemble.on_grid(by_field, data.grid, data.times, units=units)
+        return ensemble._annotated(clock=data._header.clock, dims=data._header.dims)
+
+    return Smoothed(mean=as_ensemble(both[0]), sd=as_ensemble(both[1]))
 
 
 def with_hidden_fields(tracker: Tracker, data: Ensemble) -> Ensemble:
@@ -86,7 +96,8 @@ class SensorForecast(NamedTuple):
 
 def sensor_forecast(tracker: Tracker, run: Ensemble, field: str) -> SensorForecast:
     """The model run from the first frame, and driven by the outermost sensors. It has their offsets and gains."""
-    if (positions := few_sensors(run)) is None:
+    positions = few_sensors(run)
+    if positions is None:
         raise ValueError("The recording has too many sensors to draw each. For a film, use found.check(data).plot().")
     readings = np.asarray(sensor_arrays(run)[field], float).reshape(run.frames, -1)
     with precisely():
@@ -95,4 +106,5 @@ def sensor_forecast(tracker: Tracker, run: Ensemble, field: str) -> SensorForeca
         assert isinstance(record, SensorRecord)
         driving = edge_sensors(record.mesh)
         tracks = kernels.dense_tracks(model, record, driving)
-    return SensorForecast(positions, readings, np.asarray(tracks)[:, tracker.model.fields.index(field)], driving)
+    forecast = np.asarray(tracks)[:, tracker.model.fields.index(field)]
+    return SensorForecast(positions, readings, forecast, driving)

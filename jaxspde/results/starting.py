@@ -1,6 +1,7 @@
 """Where a forecast of a recording starts: the filtered state, and what lies beyond the edges of the view."""
 
 import dataclasses
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -32,13 +33,16 @@ _LEAST_MARGIN = 8
 def _recent(data: Ensemble, realizations: int, most: int, tracker: Tracker) -> Ensemble:
     """The last frames of the runs that are continued, and those before them that the model's delays read."""
     runs = min(realizations, data.realizations)
-    frames = min(data.frames, most, int(np.clip(_FILTERED_VALUES // (runs * data.grid.size), *_FILTERED_FRAMES)))
+    affordable = int(np.clip(_FILTERED_VALUES // (runs * data.grid.size), *_FILTERED_FRAMES))
+    frames = min(data.frames, most, affordable)
     since = data.times[data.frames - frames] - tracker.model._longest_delay
     return data[:runs, int(np.searchsorted(data.times, since)) :]
 
 
 @kernel()
 def _draws(beliefs: Belief, rows: Array, key: PRNGKeyArray) -> Float[Array, "realizations state"]:
+    """A draw of the state for each realization, from the one of the stacked `beliefs` that `rows` gives it."""
+
     def draw(realization: Array) -> Array:
         belief = jax.tree.map(lambda stacked: stacked[rows[realization]], beliefs)
         return dense_draw(belief, jax.random.fold_in(key, realization))
@@ -49,12 +53,16 @@ def _draws(beliefs: Belief, rows: Array, key: PRNGKeyArray) -> Float[Array, "rea
 def _dense_states(
     tracker: Tracker, data: Ensemble, mesh: Mesh, realizations: int, key: PRNGKeyArray | None
 ) -> np.ndarray:
-    """The dense filter's last state for each realization, which go through the data's runs in turn."""
+    """A draw of the dense filter's last state for each realization; without a key, the mean.
+
+    The realizations go through the data's runs in turn.
+    """
     recent = _recent(data, realizations, _FILTERED_FRAMES[1], tracker)
     model, record = tracker.on(recent, mesh)
     assert isinstance(record, SensorRecord)
     beliefs = [kernels.dense_filter(model, record.run(run, recent.frames))[1] for run in range(recent.realizations)]
-    stacked, rows = jax.tree.map(lambda *parts: np.array(parts), *beliefs), np.arange(realizations) % len(beliefs)
+    stacked = jax.tree.map(lambda *parts: np.array(parts), *beliefs)
+    rows = np.arange(realizations) % len(beliefs)
     return np.asarray(stacked.mean[rows] if key is None else _draws(stacked, rows, key))
 
 
@@ -65,28 +73,37 @@ def filtered_start(
 
     `with_background` leaves the fixed pattern in, for a forecast that holds it in place.
     """
-    names, shape = tracker.model.fields, data.grid.shape
-    if (mesh := tracker.mesh_for(data)) is not None and not with_background:
+    names = tracker.model.fields
+    shape = data.grid.shape
+    mesh = tracker.mesh_for(data)
+    if mesh is not None and not with_background:
         states = _dense_states(tracker, data, mesh, realizations, key)[:, : len(names) * mesh.grid.size]
         fields = states.reshape(realizations, len(names), -1) @ interpolation(mesh.grid, nodes_of(data.grid)).T
         return dict(zip(names, fields.swapaxes(0, 1).reshape(len(names), realizations, *shape), strict=True))
 
     recent = _recent(data, realizations, _SPECTRAL_FRAMES, tracker)
     model, film = tracker.on(recent, None)
-    states = np.asarray(kernels.spectral_state(model, film))[:, np.arange(realizations) % recent.realizations]
+    rows = np.arange(realizations) % recent.realizations
+    states = np.asarray(kernels.spectral_state(model, film))[:, rows]
     if key is not None:
-        rounds = range(-(-realizations // recent.realizations))
+        rounds = range(math.ceil(realizations / recent.realizations))  # each draws one error for every run
         errors = [kernels.spectral_state(model, film, jax.random.fold_in(key, round_)) for round_ in rounds]
         states = states + np.concatenate(errors, axis=1)[:, :realizations]
-    fields = states[: len(names)] + with_background * states[-len(names) :]
-    return dict(zip(names, fields[(..., *map(slice, shape))], strict=True))
+    fields = states[: len(names)]
+    if with_background:
+        fields = fields + states[-len(names) :]
+    view: Any = (..., *map(slice, shape))
+    return dict(zip(names, fields[view], strict=True))
 
 
 @kernel()
 def _paths(model: StateSpace, record: SensorRecord, coefficients: Array, starts: Array, keys: Any) -> Array:
-    def path(own: tuple[Array, Array, Any]) -> Array:
-        drift = dataclasses.replace(model.drift, coefficients=own[0])
-        return dense_path(StateSpace(drift, model.noise, model.errors), record, own[1], own[2])
+    """A `dense_path` for each realization, with its own drift coefficients, start and key."""
+
+    def path(realization: tuple[Array, Array, Any]) -> Array:
+        own_coefficients, start, key = realization
+        drift = dataclasses.replace(model.drift, coefficients=own_coefficients)
+        return dense_path(StateSpace(drift, model.noise, model.errors), record, start, key)
 
     return jax.lax.map(path, (coefficients, starts, keys))
 
@@ -102,7 +119,8 @@ def driven_forecast(
 
     Each realization has one of the `drifts`.
     """
-    mesh, realizations = tracker.mesh_for(data), len(drifts)
+    realizations = len(drifts)
+    mesh = tracker.mesh_for(data)
     assert mesh is not None
     start_key, path_key = (None, None) if key is None else jax.random.split(key)
     starts = _dense_states(tracker, data, mesh, realizations, start_key)
@@ -131,24 +149,29 @@ class Surroundings(NamedTuple):
 
     @classmethod
     def of(cls, view: Grid, travel: Sequence[float] | None) -> "Surroundings":
-        """With a margin at each open edge, or with none if `travel` is None.
+        """The view with a margin at each open edge, or with no margins if `travel` is None.
 
-        That is how far the field is carried along each axis. Margins meet only if nothing could cross them both.
+        `travel` is how far the field is carried along each axis. Two margins meet only if that is less than the width
+        of one, and the axis is then lengthened to a size that suits the FFT.
         """
         margins, rings = [], []
         for axis, (nodes, dx, walls) in enumerate(zip(view.shape, view.dx, view.boundary, strict=True)):
             width = 0 if travel is None else max(round(_MARGIN * nodes), _LEAST_MARGIN)
-            low, high = (width * isinstance(wall, Open) for wall in walls)
-            rings.append(bool(low and high and travel and travel[axis] < width * dx))
-            margins.append((low, next_fast_len(low + nodes + high, real=True) - low - nodes if rings[-1] else high))
+            low, high = (width if isinstance(wall, Open) else 0 for wall in walls)
+            is_ring = bool(low and high and travel and travel[axis] < width * dx)
+            if is_ring:
+                high = next_fast_len(low + nodes + high, real=True) - low - nodes
+            margins.append((low, high))
+            rings.append(is_ring)
         return cls(view, tuple(margins), tuple(rings))
 
     @property
     def grid(self) -> Grid:
         """The view and its margins, with no flux through their far ends."""
-        before, view = np.array(self.margins)[:, 0], closed(self.view)
+        view = closed(self.view)
         if not np.any(self.margins):
             return view
+        before = np.array(self.margins)[:, 0]
         shape = np.add(view.shape, np.sum(self.margins, axis=1)).tolist()
         walls = tuple(
             (Periodic(), Periodic()) if ring else own for ring, own in zip(self.rings, view.boundary, strict=True)
@@ -167,7 +190,8 @@ class Surroundings(NamedTuple):
 
     def inside(self, values: Any) -> Any:
         """The part in view."""
-        return values[(..., *(slice(low, low + n) for (low, _), n in zip(self.margins, self.view.shape, strict=True)))]
+        view = [slice(low, low + nodes) for (low, _), nodes in zip(self.margins, self.view.shape, strict=True)]
+        return values[(..., *view)]
 
     def joined(self, start: Float[np.ndarray, "runs *space"], draw: Float[np.ndarray, "runs *wider"]) -> np.ndarray:
         """The start in view, and beyond it a draw from the model that is made to meet it at the edge.
@@ -178,10 +202,14 @@ class Surroundings(NamedTuple):
         deviation = draw - draw.mean()
         for axis, ((low, high), nodes) in enumerate(zip(self.margins, self.view.shape, strict=True), start=1):
             along = np.moveaxis(deviation, axis, 0)
-            products = np.array([np.mean(along[lag:] * along[: len(along) - lag]) for lag in range(max(low, high) + 1)])
-            fading = np.minimum.accumulate(products / (products[0] or 1)).clip(0)
-            weight = np.multiply.outer(weight, np.concatenate([fading[low:0:-1], np.ones(nodes), fading[1 : high + 1]]))
-        return (draw + weight * self.widened(start - self.inside(draw))).astype(start.dtype)
+            lags = range(max(low, high) + 1)
+            autocovariance = np.array([np.mean(along[lag:] * along[: len(along) - lag]) for lag in lags])
+            correlation = autocovariance / (autocovariance[0] or 1)
+            fading = np.minimum.accumulate(correlation).clip(0)
+            axis_weight = np.concatenate([fading[low:0:-1], np.ones(nodes), fading[1 : high + 1]])
+            weight = np.multiply.outer(weight, axis_weight)
+        miss = self.widened(start - self.inside(draw))
+        return (draw + weight * miss).astype(start.dtype)
 
     def without_divergence(self, start: Mapping[str, Any], velocity: Sequence[str]) -> dict[str, Any]:
         """A start on the whole grid, whose velocity is changed in the margins until it has no divergence."""
@@ -193,5 +221,5 @@ class Surroundings(NamedTuple):
         return {**start, **dict(zip(velocity, changed, strict=True))}
 
     def each(self, fields: Mapping[str, Any], mode: str = "edge") -> dict[str, Any]:
-        """Every one of these, `widened`."""
+        """The fields, each `widened` to the whole grid."""
         return {name: self.widened(values, mode) for name, values in fields.items()}

@@ -57,7 +57,10 @@ class Tracker(NamedTuple):
 
     @property
     def nuisances(self) -> dict[str, Float[Any, " fields"]]:
-        """What the likelihood fitted beside the drift, if anything."""
+        """The parameters of noise and instrument that the likelihood fitted for all the fields, by name.
+
+        There are none for a result of the moments.
+        """
         fitted = [equation.instrument._filter if equation.instrument else {} for equation in self.equations.values()]
         return {
             name: np.array([own[name] for own in fitted]) for name in fitted[0] if all(name in own for own in fitted)
@@ -65,7 +68,7 @@ class Tracker(NamedTuple):
 
     @property
     def has_edges(self) -> bool:
-        """Whether the dense filter fitted it, and so found how the edges move."""
+        """Whether the motion of the edges was fitted, as it is only by the dense filter."""
         return "edge_sd" in self.nuisances
 
     def mesh_for(self, data: Ensemble, dense: bool | None = None) -> Mesh | None:
@@ -73,7 +76,9 @@ class Tracker(NamedTuple):
         positions = few_sensors(data)
         if positions is None or self.model.incompressible:
             return None
-        if not ((self.has_edges or not self.nuisances) if dense is None else dense):
+        if dense is None:
+            dense = self.has_edges or not self.nuisances
+        if not dense:
             return None
         if self.has_edges:
             return Mesh.sharp(grid_between(positions, data.grid), positions, self.model._terms)
@@ -82,10 +87,12 @@ class Tracker(NamedTuple):
         return Mesh.lattice(data.grid, positions, self.model.fields, self.model._terms)
 
     def on(self, data: Ensemble, mesh: Mesh | None) -> tuple[StateSpace, Record]:
-        """The model and the record for a recording that fits in memory. Call it `precisely`."""
-        model, nuisances = self.model, self.nuisances
+        """The model and the record for a recording that fits in memory. Call it inside `precisely()`."""
+        model = self.model
+        nuisances = self.nuisances
         hidden = {name: equation._hidden_size for name, equation in self.equations.items() if equation.hidden}
-        recording, seen = Recording.of(data, (*model.fields, *model.inputs), hidden), recorded_fields(self.equations)
+        recording = Recording.of(data, (*model.fields, *model.inputs), hidden)
+        seen = recorded_fields(self.equations)
         readings = [recording.readings[name] for name in seen]
         if empty := [name for name, u in zip(seen, readings, strict=True) if not np.isfinite(u).any()]:
             raise ValueError(
@@ -104,26 +111,34 @@ class Tracker(NamedTuple):
         elif isinstance(record, Film) and nuisances and not self.has_edges:
             noise = independent(noise_power(nuisances, record.grid))
         else:
-            noise = process_noise(model, mean, record) + self._misfit(recording, record)
+            noise = process_noise(model, mean, record) + self._discrepancy_noise(recording, record)
         errors = self._errors(recording, record)
         return StateSpace(sums_of(model), noise, errors, variance, self.time_rule, model.incompressible), record
 
-    def _misfit(self, recording: Recording, record: Record) -> jax.Array:
-        """White process noise for the share of each step that the equations may get wrong.
+    def _discrepancy_noise(self, recording: Recording, record: Record) -> jax.Array:
+        """The covariance in unit time of white process noise that stands for the model discrepancy.
 
-        Without it, the filter would soon trust a deterministic equation more than any reading.
+        With r the discrepancy times the field's rms rate of change, it is r² dt, so one step errs by r dt. At second
+        order in time it is r² / dt, and acts on the velocity. Without it, the filter would soon trust a deterministic
+        equation more than any reading.
         """
         dt = recording.data.dt if recording.data.frames > 1 else 1.0
-        sizes = [0.0] * len(self.model._state)
+        variances = [0.0] * len(self.model._state)
         for name, equation in self.equations.items():
             rate = max(equation.discrepancy, DISCREPANCY) * recording.change(name)
-            is_wave = equation.time_order == 2
-            sizes[self.model._state.index(name + RATE * is_wave)] = rate**2 * (1 / dt if is_wave else dt)
+            if equation.time_order == 2:
+                variances[self.model._state.index(name + RATE)] = rate**2 * (1 / dt)
+            else:
+                variances[self.model._state.index(name)] = rate**2 * dt
         if isinstance(record, SensorRecord):
-            return jnp.diag(np.repeat(sizes, record.mesh.grid.size))
-        return independent(np.reshape(sizes, (-1, *[1] * record.grid.ndim)))
+            return jnp.diag(np.repeat(variances, record.mesh.grid.size))
+        return independent(np.reshape(variances, (-1, *[1] * record.grid.ndim)))
 
     def _errors(self, recording: Recording, record: Record) -> Errors:
+        """The errors of the instrument: those that the likelihood fitted, or else a plain instrument's.
+
+        If the moments found a fixed background, the plain instrument gets offsets as large as the field's spread.
+        """
         spreads = dict(zip(self.model.fields, record.spread, strict=False))
         sensor_sd = {
             name: max(e.measurement_sd, _LEAST_SENSOR_SD * spreads[name]) for name, e in self.equations.items()
@@ -135,7 +150,7 @@ class Tracker(NamedTuple):
 
 
 class Piece(NamedTuple):
-    """Some runs and frames of a recording. `kept` are the frames that it answers for, within its own."""
+    """Some runs and frames of a recording. Results are taken from the frames `kept`, counted from the piece's start."""
 
     runs: slice
     frames: slice
@@ -144,16 +159,22 @@ class Piece(NamedTuple):
 
 def pieces_of(data: Ensemble, mesh: Mesh | None, fields: int) -> list[Piece]:
     """Pieces of one shape that cover the recording, and that the smoother can hold. They overlap in time."""
-    per_frame = _BYTES_PER_VALUE * fields**2 * data.grid.size
-    if mesh is not None:
-        per_frame = 3 * 8 * (fields * (mesh.grid.size + 2 * len(mesh.reading))) ** 2
-    most = max(_CHUNK_BYTES // per_frame, _LEAST_FRAMES)
-    frames = min(data.frames, most)
-    runs = math.ceil(data.realizations / math.ceil(data.realizations / (most // frames)))
+    if mesh is None:
+        bytes_per_frame = _BYTES_PER_VALUE * fields**2 * data.grid.size
+    else:
+        state_size = fields * (mesh.grid.size + 2 * len(mesh.reading))  # the nodes, and each sensor's offset and gain
+        bytes_per_frame = 3 * 8 * state_size**2
+    most_frames = max(_CHUNK_BYTES // bytes_per_frame, _LEAST_FRAMES)
+    frames = min(data.frames, most_frames)
+    batches = math.ceil(data.realizations / (most_frames // frames))
+    runs = math.ceil(data.realizations / batches)
 
-    count = 1 if frames == data.frames else math.ceil((data.frames - frames) / (frames * 3 // 4)) + 1
+    # Neighbours in time overlap by a quarter or more, and each keeps its half of the overlap.
+    stride = frames * 3 // 4
+    count = 1 if frames == data.frames else math.ceil((data.frames - frames) / stride) + 1
     starts = np.linspace(0, data.frames - frames, count).round().astype(int).tolist()
-    cuts = [0, *((a + frames + b) // 2 for a, b in itertools.pairwise(starts)), data.frames]
+    middles = [(earlier + frames + later) // 2 for earlier, later in itertools.pairwise(starts)]
+    cuts = [0, *middles, data.frames]
     first_runs = [min(first, data.realizations - runs) for first in range(0, data.realizations, runs)]
     return [
         Piece(slice(run, run + runs), slice(start, start + frames), slice(low - start, high - start))
