@@ -33,6 +33,7 @@ class Contents:
     parameters: Mapping[str, Parameter] = dataclasses.field(default_factory=dict)
 
     def _field(self, field: str | None) -> str:
+        """The name of a field that has an equation: this one, or by default the first."""
         if field is None:
             return next(iter(self.equations))
         if field not in self.equations:
@@ -40,6 +41,7 @@ class Contents:
         return field
 
     def _fit(self, field: str | None, side: str) -> Fit:
+        """The "drift" or the "diffusion" of a field, by default of the first."""
         if side not in ("drift", "diffusion"):
             raise ValueError(f"side must be 'drift' or 'diffusion', got {side!r}.")
         return getattr(self.equations[self._field(field)], side)
@@ -56,16 +58,17 @@ class Contents:
     @functools.cached_property
     def _white(self) -> Self:
         """The same result with white noise alone, as the filters need: a hidden field holds any noise with a memory."""
-        equations = {
-            own: e for name, whole in self.equations.items() for own, e in (whole._expansion or {name: whole}).items()
-        }
+        equations: dict[str, Equation] = {}
+        for name, equation in self.equations.items():
+            equations.update(equation._expansion or {name: equation})
         return self if len(equations) == len(self.equations) else dataclasses.replace(self, equations=equations)
 
     @property
     def _tracker(self) -> Tracker:
+        """The equations with white noise, ready to filter a recording."""
         return Tracker(self._white.model, self._white.equations, self.assumptions)
 
     def _without_helpers(self, data: Ensemble) -> Ensemble:
         """What the solver or a filter gave, less the fields that hold noise or the runs' own coefficients."""
-        sources = self._white.equations.keys() - self.equations.keys()
-        return data._without(sources | runs.run_inputs(self.equations).keys())
+        noise_fields = self._white.equations.keys() - self.equations.keys()
+        return data._without(noise_fields | runs.run_inputs(self.equations).keys())

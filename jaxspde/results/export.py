@@ -20,6 +20,7 @@ class Sides(NamedTuple):
 
 
 def optional(package: str) -> ModuleType:
+    """Import a package of the `export` extra, or say how to install it."""
     try:
         return importlib.import_module(package)
     except ImportError as error:
@@ -27,25 +28,24 @@ def optional(package: str) -> ModuleType:
 
 
 def to_sympy(equations: Mapping[str, Equation], ndim: int) -> dict[str, Sides]:
-    """Built from the terms' trees, so no text is ever evaluated."""
+    """Each field's drift and g² in SymPy. They are built from the terms' trees, so no text is ever evaluated."""
     sympy = optional("sympy")
-    axes, t = [sympy.Symbol(axis) for axis in AXES[:ndim]], sympy.Symbol("t")
+    axes = [sympy.Symbol(axis) for axis in AXES[:ndim]]
+    t = sympy.Symbol("t")
 
     def exact(number: float) -> Any:
         return sympy.Integer(int(number)) if float(number).is_integer() else sympy.Float(number)
 
     def called(call: ex.Call) -> Any:
-        """An operator that SymPy lacks, such as a user's, is an undefined function of the same name."""
-        name, dummies = call.operator.sympy, [sympy.Dummy(real=True) for _ in call.arguments]
+        """A call, or its derivative along some arguments. An operator that SymPy lacks is an undefined function."""
+        name = call.operator.sympy
+        dummies = [sympy.Dummy(real=True) for _ in call.arguments]
         function = getattr(sympy, name) if name else sympy.Function(call.operator.name)
         arguments = list(map(convert, call.arguments))
         if not call.along:
             return function(*arguments)
-        return (
-            function(*dummies)
-            .diff(*(dummies[place] for place in call.along))
-            .subs(zip(dummies, arguments, strict=True))
-        )
+        derivative = function(*dummies).diff(*(dummies[place] for place in call.along))
+        return derivative.subs(zip(dummies, arguments, strict=True))
 
     def convert(expr: ex.Expr) -> Any:
         match expr:
@@ -76,9 +76,10 @@ def to_sympy(equations: Mapping[str, Equation], ndim: int) -> dict[str, Sides]:
         """The number, or if it differs between runs, a choice by the symbol `run`."""
         if term not in fit.profiles or fit.profiles[term].varies != (RUN,):
             return sympy.Float(value)
-        _, values, _, (runs,) = fit.profiles[term]
-        pairs = zip(values.tolist(), runs.tolist(), strict=True)
-        return sympy.Piecewise(*((own, sympy.Eq(sympy.Symbol(RUN), int(run))) for own, run in pairs))
+        profile = fit.profiles[term]
+        (runs,) = profile.positions
+        pairs = zip(profile.mean.tolist(), runs.tolist(), strict=True)
+        return sympy.Piecewise(*((mean, sympy.Eq(sympy.Symbol(RUN), int(run))) for mean, run in pairs))
 
     def side(fit: Fit) -> Any:
         terms = fit._expanded.coefficients.items()

@@ -135,7 +135,8 @@ def _verdict_blocks(found: Contents) -> Iterator[_Block]:
 
 def _field_blocks(found: Contents, name: str) -> Iterator[_Block]:
     """The rows of panels for one field, as far as the result has something to show in them."""
-    equation, units = found.equations[name], found.units
+    equation = found.equations[name]
+    units = found.units
     is_noisy = formulas.has_noise(equation)
     rows = []
     for row in table.rows(name, equation, units, given=found.method == GIVEN):
@@ -144,7 +145,8 @@ def _field_blocks(found: Contents, name: str) -> Iterator[_Block]:
         elif is_noisy:
             rows.append(formulas.as_intensity(found, row))
 
-    selected, likeliest = [row for row in rows if row.selected], _likeliest(rows)
+    selected = [row for row in rows if row.selected]
+    likeliest = _likeliest(rows)
     terms: list[Panel] = []
     if selected:
         terms.append(partial(_coefficients, rows=selected, equation=equation))
@@ -158,7 +160,8 @@ def _field_blocks(found: Contents, name: str) -> Iterator[_Block]:
 
     evidence: list[Panel] = []
     if equation.lags and equation.lags.terms:
-        reported, used = equation.drift.coefficients, found.assumptions.lag
+        reported = equation.drift.coefficients
+        used = found.assumptions.lag
         evidence.append(partial(_against_lag, profile=equation.lags, reported=reported, used=used))
     if is_noisy:
         evidence.append(partial(_noise_power, name=name, equation=equation, grid=found.grid, units=units))
@@ -242,11 +245,13 @@ def _against_lag(ax: "Axes", profile: LagProfile, reported: Mapping[str, float],
 
     Under a right model the ratios stay at 1 from the lag `used` on.
     """
-    places, mean, sd = np.arange(len(profile.lags)), np.array(profile.mean), np.array(profile.sd)
+    places = np.arange(len(profile.lags))
+    mean, sd = np.array(profile.mean), np.array(profile.sd)
     for k, term in enumerate(profile.terms):
         reference = reported.get(term) or mean[0, k] or 1
         dodge = 0.3 * ((k + 0.5) / len(profile.terms) - 0.5)  # so that the terms' bars do not hide each other
-        ratios, half_widths = mean[:, k] / reference, NORMAL_95 * sd[:, k] / abs(reference)
+        ratios = mean[:, k] / reference
+        half_widths = NORMAL_95 * sd[:, k] / abs(reference)
         colour = _COLOURS[k % len(_COLOURS)]
         ax.errorbar(places + dodge, ratios, half_widths, fmt="o-", color=colour, ms=4, lw=1, label=typeset(term))
     ax.axhline(1, color=GREY, linewidth=0.8)
@@ -263,11 +268,11 @@ def _spectrum_along_x(
     equation: Equation, grid: Grid
 ) -> tuple[Float[np.ndarray, " modes"], Float[np.ndarray, " modes"]]:
     """The positive wavenumbers along x, and the model noise's power at them for g² = 1, in continuum units."""
-    ring = Grid(grid.shape, dx=grid.dx)
+    periodic_grid = Grid(grid.shape, dx=grid.dx)
     modes = np.arange(1, grid.shape[0] // 2 + 1)
     other_axes = (0,) * (grid.ndim - 1)
-    variances = noise_spectrum(equation.noise, ring)[modes, *other_axes]
-    return 2 * np.pi * modes / ring.length[0], variances * grid.cell_volume
+    variances = noise_spectrum(equation.noise, periodic_grid)[modes, *other_axes]
+    return 2 * np.pi * modes / periodic_grid.length[0], variances * grid.cell_volume
 
 
 def _noise_power(ax: "Axes", name: str, equation: Equation, grid: Grid, units: Mapping[str, str]) -> None:

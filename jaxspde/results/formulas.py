@@ -42,12 +42,13 @@ def profile_names(equation: Equation, side: str, typeset: bool = False) -> dict[
 
 def _left_side(name: str, equation: Equation) -> Term:
     """The quantity whose rate of change the drift gives: u, or u_t at second order in time."""
-    return parse_term(name + RATE * (equation.time_order - 1))
+    return parse_term(name + RATE if equation.time_order == 2 else name)
 
 
 def _summands(equation: Equation, side: str, typeset: bool = False, scale: float = 1.0) -> list[str]:
     """The selected terms with their coefficients times `scale`, each after the first led by its sign."""
-    fit, varying = getattr(equation, side), profile_names(equation, side, typeset)
+    fit = getattr(equation, side)
+    varying = profile_names(equation, side, typeset)
     times = r"\," if typeset else " "
     plain = [
         Summand(fit.names[k], fit.mean[k], None if fit.sd is None else fit.sd[k]) for k in np.flatnonzero(fit.selected)
@@ -86,7 +87,8 @@ def as_intensity(found: Contents, row: table.Row) -> table.Row:
 
 def noise_sentence(found: Contents, name: str) -> str:
     """The sentence that gives the kind and the intensity of one field's noise."""
-    equation, parts = found.equations[name], []
+    equation = found.equations[name]
+    parts = []
     for row in table.rows(name, equation, found.units):
         if row.selected and row.side == "diffusion":
             intensity = as_intensity(found, row)
@@ -127,7 +129,8 @@ def _field_lines(found: Contents, name: str) -> list[str]:
     The constants of given equations all stand under the first field.
     """
     equation = found.equations[name]
-    left, is_noisy = f"d{_left_side(name, equation).name}", has_noise(equation)
+    left = f"d{_left_side(name, equation).name}"
+    is_noisy = has_noise(equation)
     if equation.drift.selected.any():
         drift = "".join(_summands(equation, "drift"))
         lines = [f"{left} = [{drift}] dt" + (" + g dW" if is_noisy else "")]
@@ -159,6 +162,7 @@ def latex_lines(found: Contents, name: str, breakable: bool = False) -> list[lis
 
 
 def _latex_lines(found: Contents, name: str, breakable: bool) -> list[list[str]]:
+    """The lines of `latex_lines` but that on the pressure: the equation, and its noise's intensity and memory."""
     equation = found.equations[name]
     drift = _summands(equation, "drift", typeset=True)
     opening, closing = ("[", r"]\,") if breakable else (r"\left[", r"\right]")

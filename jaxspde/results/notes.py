@@ -39,13 +39,15 @@ def assumed(found: Contents) -> Iterator[str]:
 def _assumed_by_moments(found: Contents, names: list[str]) -> Iterator[str]:
     """The method, lag, stencils and time rules with which the moments gave the equations of these fields."""
     assumptions = found.assumptions
-    lag, is_pooled = assumptions.lag, found.moments == "pooled"
+    lag = assumptions.lag
+    is_pooled = found.moments == "pooled"
     yield _method(found)
     if is_pooled and lag == 0:
         yield "Lag 0: each change was matched to the frame that it starts from, which suits clean data from a grid."
     elif is_pooled and lag:
+        frames = "frames" if lag > 1 else "frame"
         yield (
-            f"Lag {lag}: each change was matched to the field {lag} frame{'s' * (lag > 1)} earlier, so sensor noise "
+            f"Lag {lag}: each change was matched to the field {lag} {frames} earlier, so sensor noise "
             "and detail that fades sooner have no say. The model speaks for the patterns that last longer."
         )
     elif assumptions.sensor_noise:

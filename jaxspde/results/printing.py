@@ -26,7 +26,8 @@ _ROUNDING = 1e-7  # of the field's level
 
 def forecast_skill(found: Contents) -> str:
     """The sentence on how much of the change the equations forecast; or nothing, if that was not measured."""
-    shares, rest_is_noise = [], True
+    shares = []
+    rest_is_noise = True
     for name, equation in found.equations.items():
         share = equation.forecast_share
         if share is None or not equation.drift.selected.any():
@@ -40,10 +41,14 @@ def forecast_skill(found: Contents) -> str:
     return f"It forecasts {' and '.join(shares)} of the change between frames{rest}."
 
 
+def _counted(count: int, noun: str) -> str:
+    """A positive count with its noun, as "1 term" or "2 terms"."""
+    return f"{count} {noun}s" if count > 1 else f"{count} {noun}"
+
+
 def verdict(found: Contents) -> str:
     """Whether to trust the result, in one line: its forecast skill, and the number of warnings that follow."""
-    count = len(found.warnings)
-    warnings = f"{count} warning{'s' * (count > 1)}:" if count else "No warnings."
+    warnings = f"{_counted(len(found.warnings), 'warning')}:" if found.warnings else "No warnings."
     return f"{forecast_skill(found)} {warnings}".strip()
 
 
@@ -59,7 +64,7 @@ def _left_out(title: str, fit: Fit) -> Iterator[str]:
         how_probable = f"the most probable being {runners_up}"
     else:
         how_probable = f"with a probability under {_LEAST_TERM_PROBABILITY:.0%}"
-    yield f"Left out of {title}: {len(others)} term{'s' * (len(others) > 1)}, {how_probable}."
+    yield f"Left out of {title}: {_counted(len(others), 'term')}, {how_probable}."
     if len(fit.rivals) > 1 and fit.rivals[0].probability < _CLEAR_WINNER:
         sets = "; ".join(f"{{{', '.join(terms)}}} {probability:.0%}" for terms, probability in fit.rivals)
         yield f"The most probable sets of terms for {title}: {sets}."
@@ -72,7 +77,8 @@ def _two_figures(number: float) -> str:
 
 def _sensors(instrument: Instrument, noise_sd: float, unit: str) -> Iterator[str]:
     """The sizes of the instrument's errors in one line, without the negligible ones. No line if all are."""
-    rounding, parts = _ROUNDING * abs(instrument.level), []
+    rounding = _ROUNDING * abs(instrument.level)
+    parts = []
     if noise_sd > rounding:
         parts.append(f"noise {table.quantity(_two_figures(noise_sd), unit)}")
     if instrument.offset_sd > max(_LEAST_OFFSET * noise_sd, rounding):
@@ -91,7 +97,8 @@ def term_cells(found: Contents, name: str) -> list[list[str]]:
 
 def details(found: Contents, name: str) -> Iterator[str]:
     """What the table of one field's terms does not say, a sentence each."""
-    equation, units = found.equations[name], found.units
+    equation = found.equations[name]
+    units = found.units
     for side in table.SIDES:
         for term, symbol in formulas.profile_names(equation, side).items():
             _, mean, sd, _ = getattr(equation, side).profiles[term]
@@ -153,7 +160,8 @@ def text(found: Contents) -> str:
     lines += (_wrapped(f"WARNING [{code}] {message}") for code, message in found.warnings)
     for name in found.equations:
         heading = [f"{name}:"] if len(found.equations) > 1 else []
-        if block := [*_aligned(term_cells(found, name)), *map(_wrapped, details(found, name))]:
+        block = [*_aligned(term_cells(found, name)), *map(_wrapped, details(found, name))]
+        if block:
             lines += ["", *heading, *block]
     lines.append("")
     if any(term_cells(found, name) for name in found.equations):

@@ -22,6 +22,8 @@ _INCIDENTAL = ("data", "mesh", "progress")
 
 @functools.cache
 def versions() -> str:
+    """The versions of jaxspde, of its numerical libraries and of Python, in one line."""
+
     def of(package: str) -> str:
         try:
             return metadata.version(package)
@@ -33,7 +35,7 @@ def versions() -> str:
 
 
 def _source(value: Any) -> str:
-    """Python that gives the value back."""
+    """Python source that evaluates to the value, with "..." in place of a user's function."""
     if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
         return f"jax.random.wrap_key_data(jax.numpy.uint32({jax.random.key_data(value).tolist()}))"
     if isinstance(value, jax.Array | np.ndarray | np.generic):
@@ -52,6 +54,13 @@ def _source(value: Any) -> str:
     return f"jaxspde.{value!r}"
 
 
+def _size(data: Any) -> str:
+    """The shape of an ensemble, or of each in a list, as "100 × 51 × 32 (runs, frames, nodes)"."""
+    ensembles = data if isinstance(data, list | tuple) else [data]
+    shapes = [(ensemble.realizations, ensemble.frames, *ensemble.grid.shape) for ensemble in ensembles]
+    return " and ".join(" × ".join(map(str, shape)) for shape in shapes) + " (runs, frames, nodes)"
+
+
 def recorded(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """The function, with its arguments, its data's summary and the versions kept in the result's `provenance`."""
 
@@ -62,12 +71,7 @@ def recorded(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
             call.arguments[name] = list(value) if isinstance(value, Iterator) else value  # it can be read only once
         found: Any = function(*call.args, **call.kwargs)
         given = "".join(f", {name}={_source(v)}" for name, v in call.arguments.items() if name not in _INCIDENTAL)
-        data = call.arguments["data"]
-        shapes = (
-            (own.realizations, own.frames, *own.grid.shape)
-            for own in (data if isinstance(data, list | tuple) else [data])
-        )
-        size = " and ".join(" × ".join(map(str, shape)) for shape in shapes) + " (runs, frames, nodes)"
+        size = _size(call.arguments["data"])
         record = {"call": f"jaxspde.{function.__name__}(data{given})", "data": size, "versions": versions()}
         return dataclasses.replace(found, provenance=record)
 

@@ -44,8 +44,11 @@ def _list(items: Iterable[str]) -> str:
 
 def _table(cells: list[list[str]]) -> str:
     """A table whose first line is its heading."""
-    rows = ("".join(_tag("td" if place else "th", cell) for cell in line) for place, line in enumerate(cells))
-    return f"<table>{''.join(f'<tr>{row}</tr>' for row in rows)}</table>"
+    rows = []
+    for place, line in enumerate(cells):
+        element = "th" if place == 0 else "td"
+        rows.append(f"<tr>{''.join(_tag(element, cell) for cell in line)}</tr>")
+    return f"<table>{''.join(rows)}</table>"
 
 
 def _image(content: bytes, kind: str, description: str) -> str:
@@ -101,8 +104,10 @@ def _terms(found: Contents) -> Iterator[str]:
 def _sensors(found: Contents) -> Iterator[str]:
     """For each field that was read by single sensors, a table of their positions, offsets and gains."""
     for name, equation in found.equations.items():
-        if (instrument := equation.instrument) is None or not (count := len(instrument.positions)):
+        instrument = equation.instrument
+        if instrument is None or len(instrument.positions) == 0:
             continue
+        count = len(instrument.positions)
         level = table.quantity(f"{instrument.level:.6g}", found.units.get(name, ""))
         yield _tag("h2", f"The sensors of {name}")
         yield _tag("p", f"Each reads level + gain × ({name} − level) + offset + noise, where the level is {level}.")
@@ -133,7 +138,8 @@ def _checked(check: Check) -> Iterator[str]:
 
 def _reproduction(found: Contents) -> Iterator[str]:
     """The section with the command or call, the size of the data and the versions."""
-    record, versions = found.provenance, provenance.versions()
+    record = found.provenance
+    versions = provenance.versions()
     yield _tag("h2", "To reproduce it")
     yield from (_tag("pre", record[key]) for key in ("command", "call") if key in record)
     size = f"{record['data']} " if "data" in record else ""

@@ -67,8 +67,9 @@ class Discovery(Contents):
         """The experiment that a recording is most like: in its spacing, then its frame rate, then its nodes."""
 
         def likeness(own: Discovery) -> tuple[bool, ...]:
-            has_spacing = own.grid.ndim == data.grid.ndim and np.allclose(own.grid.dx, data.grid.dx, 1e-3, 0)
-            return has_spacing, math.isclose(own.dt, data.dt, rel_tol=1e-3), own.grid.shape == data.grid.shape
+            same_spacing = own.grid.ndim == data.grid.ndim and np.allclose(own.grid.dx, data.grid.dx, rtol=1e-3, atol=0)
+            same_rate = math.isclose(own.dt, data.dt, rel_tol=1e-3)
+            return same_spacing, same_rate, own.grid.shape == data.grid.shape
 
         best = max(map(likeness, self.experiments))
         alike = [number for number, own in enumerate(self.experiments) if likeness(own) == best]
@@ -80,19 +81,23 @@ class Discovery(Contents):
         return self.experiments[alike[0]]
 
     def _applied_to(self, data: Any) -> tuple["Discovery", Any]:
-        """The result that speaks for a recording or a bare start, and that with the inputs which the result needs.
+        """The result to use on a recording or a bare start, and that data with any inputs which the result needs.
 
-        The result is that of the recording's own experiment, with each run's own coefficients as inputs.
+        Of several experiments, it is the one that the recording is most like. Coefficients that differ between runs
+        become inputs of the equations, and are attached to a recording.
         """
         is_recording = isinstance(data, Ensemble)
         found = self._experiment_for(data) if self.experiments and is_recording else self
-        if not (inputs := runs.run_inputs(found.equations)):
+        inputs = runs.run_inputs(found.equations)
+        if not inputs:
             return found, data
         found = dataclasses.replace(found, equations=runs.with_run_inputs(found.equations))
-        return found, runs.attached(data, inputs) if is_recording else data
+        if is_recording:
+            data = runs.attached(data, inputs)
+        return found, data
 
     def _mended(self, data: Ensemble) -> Ensemble:
-        """A recording that the equations describe, with the faults mended that were mended for the fit."""
+        """The recording with the same faults mended as for the fit. One that the equations do not match is refused."""
         require_match(self, data, self.model.inputs)
         return mend(data, {fault: bool(getattr(self.assumptions, fault)) for fault in FAULTS}).data
 
@@ -161,7 +166,8 @@ class Discovery(Contents):
         white = found._white
         if white is not found and not isinstance(u0, Ensemble):
             starts = u0 if isinstance(u0, Mapping) else {next(iter(found.equations)): u0}
-            u0 = dict.fromkeys(white.equations.keys() - found.equations.keys(), 0.0) | dict(starts)
+            noise_fields = white.equations.keys() - found.equations.keys()
+            u0 = dict.fromkeys(noise_fields, 0.0) | dict(starts)
         paths = forecast.predict(
             white, u0, steps=steps, realizations=realizations, key=key, sample=sample, boundary=boundary,
             substeps=substeps, stepper=stepper, t0=t0, inputs=inputs, progress=progress,
@@ -181,7 +187,8 @@ class Discovery(Contents):
             A named pair `(mean, sd)` of `Ensemble`s, on the data's grid and at its times.
         """
         found, data = self._applied_to(data)
-        return smoothing.Smoothed(*map(found._without_helpers, smoothing.smooth(found._tracker, found._mended(data))))
+        mean, sd = smoothing.smooth(found._tracker, found._mended(data))
+        return smoothing.Smoothed(found._without_helpers(mean), found._without_helpers(sd))
 
     def check(self, data: Ensemble, *, key: PRNGKeyArray | None = None, progress: bool = False) -> checking.Check:
         """Test the equations on a recording, at its own frame rate and without refitting.
@@ -239,10 +246,12 @@ class Discovery(Contents):
             The matplotlib axes.
         """
         name = self._field(field)
-        own, data = self._applied_to(data)
-        found = smoothing.sensor_forecast(own._tracker, own._mended(data)[run], name)
+        found, data = self._applied_to(data)
+        positions, readings, tracks, driving = smoothing.sensor_forecast(found._tracker, found._mended(data)[run], name)
         units = {**self.units, **data.units}
-        return plot.sensors(data.times, *found[:3], driving=found.driving, label=name, units=units, axes=axes)
+        return plot.sensors(
+            data.times, positions, readings, tracks, driving=driving, label=name, units=units, axes=axes
+        )
 
     def plot_diagnostics(
         self, data: Ensemble, field: str | None = None, *, key: PRNGKeyArray | None = None, axes: Any = None

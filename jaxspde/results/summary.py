@@ -51,6 +51,8 @@ class Rival(NamedTuple):
 
 
 class Summand(NamedTuple):
+    """One term of a sum, with the mean and the sd of its coefficient."""
+
     term: str
     mean: float
     sd: float | None
@@ -121,7 +123,7 @@ class Fit:
         return self._expansion or self
 
     def _only(self, kept: Bool[np.ndarray, " terms"]) -> "Fit":
-        """Without the other terms, which the regression must not have."""
+        """The fit with only the `kept` terms. Its regression is not changed, so it must not hold any of the others."""
         names = tuple(name for name, keep in zip(self.names, kept, strict=True) if keep)
         rivals = tuple(Rival(tuple(term for term in terms if term in names), p) for terms, p in self.rivals)
         covariance = None if self.covariance is None else self.covariance[np.ix_(kept, kept)]
@@ -180,6 +182,7 @@ class LagProfile(NamedTuple):
     sd: list[list[float]]
 
     def only(self, terms: Container[str]) -> "LagProfile":
+        """The same profile for only these terms."""
         kept = [k for k, term in enumerate(self.terms) if term in terms]
         mean, sd = (np.array(rows)[:, kept].tolist() for rows in (self.mean, self.sd))
         return LagProfile(self.lags, [self.terms[k] for k in kept], mean, sd)
@@ -286,6 +289,7 @@ def recorded_fields(equations: Mapping[str, Equation]) -> list[str]:
 
 def velocity_of(equations: Mapping[str, Equation]) -> tuple[str, ...]:
     """The fields that are an incompressible velocity, if any are."""
+    # Every component holds the same names, and any other field the empty tuple, which sorts first.
     return max(equation.incompressible for equation in equations.values())
 
 
@@ -308,9 +312,13 @@ class Findings(NamedTuple):
         return [getattr(equation, side) for side in ("drift", "diffusion") for equation in self.equations.values()]
 
     def with_fits(self, fits: Sequence[Fit]) -> "Findings":
-        """The record of lags keeps the terms that still have one coefficient."""
+        """The findings with these fits, which are in the order of `fits`.
+
+        Each profile of lags keeps only the terms that are still in the drift, with a coefficient that does not vary.
+        """
         equations = {}
-        for (name, e), f, g2 in zip(self.equations.items(), fits, fits[len(self.equations) :], strict=False):
-            lags = e.lags and e.lags.only(set(f.names) - set(f.profiles))
-            equations[name] = replace(e, drift=f, diffusion=g2, lags=lags)
+        diffusions = fits[len(self.equations) :]
+        for (name, equation), drift, diffusion in zip(self.equations.items(), fits, diffusions, strict=False):
+            lags = equation.lags and equation.lags.only(set(drift.names) - set(drift.profiles))
+            equations[name] = replace(equation, drift=drift, diffusion=diffusion, lags=lags)
         return self._replace(equations=equations)

@@ -26,12 +26,13 @@ class Row(NamedTuple):
 
 
 def _unit(left: Dimension, term: Term, units: Mapping[str, str]) -> str:
+    """The unit of a term's coefficient, in a sum of the dimension `left`."""
     own = dimension_of(term)
     return unit_text(None if own is None else product([(left, 1), (own, -1)]), units)
 
 
-def _rate(name: str, equation: Equation, power: int) -> Dimension:
-    """Of the drift for the power 1, and of g² for 2."""
+def _side_dimension(name: str, equation: Equation, power: int) -> Dimension:
+    """The dimension of the drift for the power 1, and of g² for 2: u^power / t, with u_t for u at second order."""
     return {name: power, "t": -1 - power * (equation.time_order - 1)}
 
 
@@ -39,29 +40,39 @@ def rows(name: str, equation: Equation, units: Mapping[str, str], given: bool = 
     """A row for each candidate term. If the equation was `given`, no term was weighed, and none has a probability."""
     for power, side in enumerate(SIDES, start=1):
         fit = getattr(equation, side)
-        sd, pip = fit.sd, None if given else fit.pip
+        dimension = _side_dimension(name, equation, power)
+        sd = fit.sd
+        pip = None if given else fit.pip
         for k, term in enumerate(fit.names):
             yield Row(
-                name, side, term, bool(fit.selected[k]), float(fit.mean[k]), None if sd is None else float(sd[k]),
-                _unit(_rate(name, equation, power), fit._term(term), units), None if pip is None else float(pip[k]),
-            )  # fmt: skip
+                field=name,
+                side=side,
+                term=term,
+                selected=bool(fit.selected[k]),
+                coefficient=float(fit.mean[k]),
+                sd=None if sd is None else float(sd[k]),
+                unit=_unit(dimension, fit._term(term), units),
+                probability=None if pip is None else float(pip[k]),
+            )
 
 
 def power_dimension(name: str, equation: Equation, ndim: int) -> Dimension:
-    """Of the noise's power at a wavenumber."""
-    return {**_rate(name, equation, 2), **dict.fromkeys(AXES[:ndim], 1)}
+    """The dimension of the noise's power at a wavenumber: that of g² times a volume."""
+    return {**_side_dimension(name, equation, 2), **dict.fromkeys(AXES[:ndim], 1)}
 
 
 def intensity_unit(name: str, equation: Equation, term: str, ndim: int, units: Mapping[str, str]) -> str:
-    """Of a coefficient of g² times the continuum factor. Conserved noise has the intensity of its flux."""
+    """The unit of a coefficient of g² times the continuum factor. Conserved noise has the intensity of its flux."""
     flux = {"x": 2} if equation.noise._is_conserved else {}
-    return _unit(
-        product([(power_dimension(name, equation, ndim), 1), (flux, 1)]), equation.diffusion._term(term), units
-    )
+    dimension = product([(power_dimension(name, equation, ndim), 1), (flux, 1)])
+    return _unit(dimension, equation.diffusion._term(term), units)
 
 
 def digits(mean: float, sd: float | None) -> tuple[str, str, int]:
-    """The mean and the sd to two figures of the sd, over a shared power of ten if they are far from 1."""
+    """The mean and the sd as text, to two figures of the sd, and the power of ten that both are to be multiplied by.
+
+    That exponent is 0 unless they are far from 1. Without an sd, the mean has four figures and the sd's text is empty.
+    """
     size = max(abs(mean), sd or 0)
     exponent = math.floor(math.log10(size)) if size and not 1e-3 <= size < 1e5 else 0
     mean /= 10.0**exponent
@@ -73,36 +84,50 @@ def digits(mean: float, sd: float | None) -> tuple[str, str, int]:
 
 
 def estimate(mean: float, sd: float | None) -> str:
-    """As "1.50 ± 0.12", in brackets only before a power of ten."""
+    """A mean and its sd as text: "1.50 ± 0.12", or with a power of ten, "(1.50 ± 0.12)e-5"."""
     value, spread, exponent = digits(mean, sd)
     text = f"{value} ± {spread}" if spread else value
-    return text if not exponent else f"({text})e{exponent}" if spread else f"{text}e{exponent}"
+    if not exponent:
+        return text
+    return f"({text})e{exponent}" if spread else f"{text}e{exponent}"
 
 
 def quantity(number: str, unit: str) -> str:
-    """A 1 after a number would read as part of it, so 1/s is written /s."""
+    """A number with its unit. The unit 1/s is written /s, since a 1 after a number would read as part of it."""
     return f"{number} {unit[1:] if unit.startswith('1/') else unit}".strip()
 
 
 def percent(probability: float) -> str:
-    """Rounding never makes a term certain."""
-    return "over 99%" if probability > 0.99 else "under 1%" if probability < 0.01 else f"{probability:.0%}"
+    """A probability in whole percent, or "over 99%" or "under 1%", so that rounding never makes a term certain."""
+    if probability > 0.99:
+        return "over 99%"
+    if probability < 0.01:
+        return "under 1%"
+    return f"{probability:.0%}"
+
+
+def _row_cells(row: Row, equation: Equation) -> list[str]:
+    """One line of the table: the side, the term, its coefficient, its unit and its probability."""
+    coefficient = estimate(row.coefficient, row.sd)
+    if row.term in getattr(equation, row.side).profiles:
+        coefficient += " on average"
+    if row.probability is None:
+        probability = ""
+    elif row.sd == 0:
+        probability = "given"
+    else:
+        probability = percent(row.probability)
+    return [SIDES[row.side], row.term, coefficient, row.unit, probability]
 
 
 def cells(name: str, equation: Equation, units: Mapping[str, str], given: bool = False) -> list[list[str]]:
     """The selected terms as text, under a heading. A column with nothing in it is left out."""
-    body = [
-        [
-            SIDES[row.side], row.term,
-            estimate(row.coefficient, row.sd) + " on average" * (row.term in getattr(equation, row.side).profiles),
-            row.unit, "" if row.probability is None else "given" if row.sd == 0 else percent(row.probability),
-        ]
-        for row in rows(name, equation, units, given)
-        if row.selected
-    ]  # fmt: skip
+    body = [_row_cells(row, equation) for row in rows(name, equation, units, given) if row.selected]
+    if not body:
+        return []
     heading = ["part", "term", "coefficient", "unit", "probability"]
     used = [column for column in range(len(heading)) if any(line[column] for line in body)]
-    return [[line[column] for column in used] for line in [heading, *body]] if body else []
+    return [[line[column] for column in used] for line in [heading, *body]]
 
 
 def sensor_cells(name: str, instrument: Instrument, units: Mapping[str, str]) -> list[list[str]]:
