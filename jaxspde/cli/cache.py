@@ -59,14 +59,19 @@ def exposed_folder(folder: Path) -> Path | None:
     if own.st_uid != os.getuid() or own.st_mode & (stat.S_IWGRP | stat.S_IWOTH):
         return folder
     modes = {parent: parent.stat().st_mode for parent in folder.parents}
-    return next((parent for parent, mode in modes.items() if mode & stat.S_IWOTH and not mode & stat.S_ISVTX), None)
+    for parent, mode in modes.items():
+        is_sticky = mode & stat.S_ISVTX  # then only an entry's owner can replace it
+        if mode & stat.S_IWOTH and not is_sticky:
+            return parent
+    return None
 
 
 def trim(folder: Path, most_bytes: int) -> None:
     """Delete the entries that were used longest ago, until the rest take at most `most_bytes`."""
     entries = _entries(folder)
+    last_used = {path: max(status.st_atime, status.st_mtime) for path, status in entries.items()}
     total = 0
-    for path in sorted(entries, key=lambda path: max(entries[path].st_atime, entries[path].st_mtime), reverse=True):
+    for path in sorted(entries, key=lambda path: last_used[path], reverse=True):
         total += entries[path].st_size
         if total > most_bytes:
             path.unlink(missing_ok=True)
@@ -81,7 +86,8 @@ def remove_damaged(folder: Path) -> None:
         from jax._src.compilation_cache import decompress_executable  # the codec depends on what is installed
     except ImportError:
         return
-    mark, now = folder / _LAST_CHECK, time.time()
+    mark = folder / _LAST_CHECK
+    now = time.time()
     since = mark.stat().st_mtime - _CLOCK_SLACK if mark.exists() else 0.0
     for path, status in _entries(folder).items():
         if max(status.st_ctime, status.st_mtime) >= since:

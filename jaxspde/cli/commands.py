@@ -21,13 +21,16 @@ from .starts import Start, resolve_continuation, resolve_start
 from .terminal import show, tell
 
 _FAILED_CHECK = 3
-_READING: tuple[str, ...] = ("variable", "axes", "boundary", "dt", "dx", "inputs", "missing", "endpoint")
-_READING += ("index", "sheet", "decimal", "dates", "times", "positions")
+# The flags that are passed on to `load` under their own names.
+_READING = (
+    "variable", "axes", "boundary", "dt", "dx", "inputs", "missing", "endpoint",
+    "index", "sheet", "decimal", "dates", "times", "positions",
+)  # fmt: skip
 
 
 def _reading(args: Namespace) -> dict[str, Any]:
     """The keyword arguments of `load` that the flags give."""
-    return {name: value for name in _READING if (value := getattr(args, name)) is not None}
+    return {name: getattr(args, name) for name in _READING if getattr(args, name) is not None}
 
 
 def _loaded(args: Namespace) -> Ensemble:
@@ -45,25 +48,33 @@ def inspect(args: Namespace) -> None:
     show(_loaded(args) if _reading(args) or args.crop or args.bin else describe(args.files))
 
 
-def _knowledge(args: Namespace, data: Ensemble) -> dict[str, Any]:
+def _numbers_by_term(given: list[str] | None, fields: list[str], flag: str) -> dict[str, dict[str, float]]:
+    """By field and then by term, the numbers in a flag's items such as "v: v_xx=0.5"."""
+    groups = values.by_field(given or [], fields, flag)
+    return {field: values.by_term(group, flag) for field, group in groups.items()}
+
+
+def _term_arguments(args: Namespace, data: Ensemble) -> dict[str, Any]:
     """The arguments of `discover` that name terms, checked against the data."""
-    fields, ndim = [name for name in data.fields if name not in data.inputs], data.grid.ndim
-    fields += (hidden := args.hidden or [])
-    library, diffusion = (
-        given and values.libraries(given, fields, ndim, flag)
-        for flag, given in (("--terms", args.terms), ("--diffusion-terms", args.diffusion_terms))
-    )
+    hidden = args.hidden or []
+    fields = [name for name in data.fields if name not in data.inputs] + hidden
+    ndim = data.grid.ndim
+    library = args.terms and values.libraries(args.terms, fields, ndim, "--terms")
+    diffusion = args.diffusion_terms and values.libraries(args.diffusion_terms, fields, ndim, "--diffusion-terms")
     force = values.by_field(args.force or [], fields, "--force")
-    known, inclusion = (
-        {field: values.by_term(group, flag) for field, group in values.by_field(given or [], fields, flag).items()}
-        for flag, given in (("--known", args.known), ("--inclusion", args.inclusion))
-    )
-    names = [*data.fields, *hidden, *(f + RATE for f in fields if args.time_order == 2)]
+    known = _numbers_by_term(args.known, fields, "--known")
+    inclusion = _numbers_by_term(args.inclusion, fields, "--inclusion")
+
+    velocities = [field + RATE for field in fields] if args.time_order == 2 else []
+    names = [*data.fields, *hidden, *velocities]
     for given in (library, diffusion, force, known, inclusion):
-        for group in given.values() if isinstance(given, dict) else [given or ()]:
+        groups = given.values() if isinstance(given, dict) else [given or ()]
+        for group in groups:
             check_terms(map(parse_term, group), names, ndim, values.ranges(args.parameters or []))
-    named = {"library": library, "diffusion_library": diffusion, "force": force, "known": known}
-    return named | ({"inclusion": inclusion} if inclusion else {})
+    arguments = {"library": library, "diffusion_library": diffusion, "force": force, "known": known}
+    if inclusion:
+        arguments["inclusion"] = inclusion
+    return arguments
 
 
 def _key(args: Namespace) -> PRNGKeyArray | None:
@@ -98,7 +109,7 @@ def discover(args: Namespace) -> None:
     """Discover the equation behind the files, and print and write the result."""
     settings = _settings(args)
     data = _recording(args)
-    _estimate(args, data, partial(recorded(discovery.discover), **_knowledge(args, data), **settings))
+    _estimate(args, data, partial(recorded(discovery.discover), **_term_arguments(args, data), **settings))
 
 
 def fit(args: Namespace) -> None:
@@ -129,6 +140,23 @@ def _recording(args: Namespace) -> Ensemble:
     return data._annotated(units=tuple(sorted(units.items())))
 
 
+def _tell_warnings(found: Discovery) -> None:
+    for code, message in found.warnings:
+        tell(f"WARNING [{code}] {message}")
+
+
+def _print_result(found: Discovery, data: Ensemble, as_json: bool) -> None:
+    """Print the result on stdout. On stderr go its warnings beside JSON, or else the notes that the data lacks."""
+    if as_json:
+        show(json.dumps(found.to_dict(), allow_nan=False))
+        _tell_warnings(found)
+        return
+    show(found)
+    for note in found.notes:
+        if note not in data.notes:
+            tell(f"Note: {note}")
+
+
 def _estimate(args: Namespace, data: Ensemble, estimator: Callable[..., Discovery]) -> None:
     """Run `estimator` on the data that is not held out. Then print, check and write its result, as the flags ask."""
     train, test = (data, data) if args.hold_out is None else data.split(args.hold_out)
@@ -137,11 +165,7 @@ def _estimate(args: Namespace, data: Ensemble, estimator: Callable[..., Discover
     # The figures of --out and the report show the same check, which is made once and only if it is needed.
     checked = cache(partial(found.check, test, key=_key(args), progress=True))
     try:
-        show(json.dumps(found.to_dict(), allow_nan=False) if args.json else found)
-        for note in () if args.json else (note for note in found.notes if note not in data.notes):
-            tell(f"Note: {note}")
-        for code, message in found.warnings if args.json else ():
-            tell(f"WARNING [{code}] {message}")
+        _print_result(found, data, args.json)
     finally:  # a closed pipe must not cost the files
         if args.out:
             outputs.write_results(found, data, checked, args.out)
@@ -154,7 +178,8 @@ def _estimate(args: Namespace, data: Ensemble, estimator: Callable[..., Discover
             outputs.write_exports(args, found)
             raise
         outputs.write_exports(args, found, verdict, source)
-        (tell if args.json else show)(f"\nOn {source}:\n{verdict}")
+        say = tell if args.json else show  # with --json, stdout holds nothing else
+        say(f"\nOn {source}:\n{verdict}")
 
 
 def check(args: Namespace) -> int:
@@ -200,8 +225,9 @@ def simulate(args: Namespace) -> None:
 def predict(args: Namespace) -> None:
     """Simulate a saved result from --start or from the end of --continue, and write the runs to --out."""
     outputs.check_archive(args.out, args.start or args.recording)
-    found, layout = _result(args), Namespace(**vars(args))
-    layout.dt = found.dt
+    found = _result(args)
+    layout = Namespace(**vars(args))
+    layout.dt = found.dt  # predict has no --dt, and reading a start needs one
     if args.recording is not None:
         start = resolve_continuation(layout, found.model, found.grid)
     elif args.boundary is None and found.grid._is_open(found.equations):
@@ -213,6 +239,5 @@ def predict(args: Namespace) -> None:
         sample=not args.mean, boundary=args.boundary, substeps=args.substeps, stepper=args.stepper, progress=True,
     )  # fmt: skip
     outputs.write_archive(runs, args.out)
-    for code, message in found.warnings:
-        tell(f"WARNING [{code}] {message}")
+    _tell_warnings(found)
     show(f"{found.model}\n{runs}\nWrote {args.out}")

@@ -69,6 +69,7 @@ def _path(text: str) -> Path:
 
 
 def _add_layout(group: Any) -> None:
+    """Add the flags that say which variables of a file to read, and in what order its axes are."""
     _add(
         group,
         "--variable",
@@ -227,6 +228,7 @@ def _add_start(parser: argparse.ArgumentParser, continues: bool) -> None:
 
 
 def _add_runs(group: Any, stepper: str) -> None:
+    """Add the flags that simulate and predict share. `stepper` describes the default one, for the help."""
     group.add_argument("--stepper", choices=list(STEPPERS), help=f"default: {stepper}")
     _add(group, "--realizations", "N", "how many runs (default: one for each start)", values.count)
     _add_seed(group)
@@ -301,7 +303,8 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     """
     words: list[str] = []
     for word in argv or ["--help"]:
-        if words and words[-1] in _SIGNED and word.startswith("-") and not word.startswith("--") and word != "-h":
+        is_signed_value = word.startswith("-") and not word.startswith("--") and word != "-h"
+        if words and words[-1] in _SIGNED and is_signed_value:
             words[-1] += f"={word}"
         else:
             words.append(word)

@@ -141,13 +141,17 @@ def _save_text(text: str, file: Path) -> None:
 
 def _sympy_text(found: Discovery) -> str:
     """The drift and g² of each field as SymPy prints them, one a line."""
-    sides = found.to_sympy()
-    return "".join(f"{side}_{name} = {value}\n" for name in sides for side, value in sides[name]._asdict().items())
+    lines = []
+    for name, sides in found.to_sympy().items():
+        lines += [f"drift_{name} = {sides.drift}\n", f"diffusion_{name} = {sides.diffusion}\n"]
+    return "".join(lines)
 
 
 def write_exports(args: Namespace, found: Discovery, check: Check | None = None, checked_on: str = "") -> None:
     """Write each file that a flag asks for. The figure is that of `check` if there is one, and else the summary."""
-    record = {**found.provenance, "command": args.line, **({"checked on": checked_on} if checked_on else {})}
+    record = {**found.provenance, "command": args.line}
+    if checked_on:
+        record["checked on"] = checked_on
     writers: dict[str, Callable[[Path], None]] = {
         "table": lambda file: _save_text(found.to_pandas().to_csv(index=False, lineterminator="\n"), file),
         "sympy": lambda file: _save_text(_sympy_text(found), file),
@@ -163,4 +167,5 @@ def write_exports(args: Namespace, found: Discovery, check: Check | None = None,
 
 
 def wants_exports(args: Namespace) -> bool:
+    """Whether any flag asks for one of the files of `write_exports`."""
     return any(getattr(args, name, None) for name in _SUFFIXES)

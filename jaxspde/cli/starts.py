@@ -61,7 +61,8 @@ def _formulas(args: Namespace, model: SPDE, grid: Grid) -> dict[str, Any]:
 def resolve_continuation(args: Namespace, model: SPDE, grid: Grid) -> Start:
     """The recording that --continue names, up to --frame, and the inputs that carry on beyond it."""
     data = _recording(args.recording, args, grid)
-    data = data[:, : _frame(args.frame if args.frame is not None else -1, data, args.recording) + 1]
+    last = _frame(-1 if args.frame is None else args.frame, data, args.recording)
+    data = data[:, : last + 1]
     return Start(data, float(data.times[-1]), _formulas(args, model, data.grid))
 
 
@@ -106,7 +107,8 @@ def _values(term: Term, grid: Grid, t: ArrayLike) -> Float[Array, "*space"]:
 
 def _from_text(text: str, model: SPDE, grid: Grid, t0: float) -> dict[str, Float[np.ndarray, "*space"]]:
     """The start that the expressions of --start give at time `t0`, by field, in float64."""
-    named = text if ":" in items(text)[0] or len(model.fields) > 1 else f"{model.fields[0]}: {text}"
+    names_a_field = ":" in items(text)[0]
+    named = text if names_a_field or len(model.fields) > 1 else f"{model.fields[0]}: {text}"
     formulas = one_by_field(items(named), model._state, "--start")
     if lacking := [name for name in model.fields if name not in formulas]:
         raise ValueError(f'--start has nothing for {lacking[0]}. Add it, as in "{text}, {lacking[0]}: 0".')
@@ -133,7 +135,8 @@ def _from_file(args: Namespace, model: SPDE, grid: Grid, inputs: Sequence[str], 
     # More realizations than the file has runs go through them again, each time with other noise.
     wanted = args.realizations or data.realizations
     check_memory(8 * wanted * grid.size, f"The starts of {wanted} realizations", "Ask for fewer.")
-    runs, rows = slice(wanted), np.arange(wanted) % data.realizations
+    runs = slice(wanted)
+    rows = np.arange(wanted) % data.realizations
     first = data.read(runs, slice(frame, frame + 1))
     if len(first) == len(model.fields) == 1:
         first = {model.fields[0]: next(iter(first.values()))}

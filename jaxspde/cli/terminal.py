@@ -20,8 +20,11 @@ _PLAIN = {
     "…": "...",
 }
 
+# The library's advice on how to pass an input, to the end of the line.
 _INPUTS = re.compile(r"Pass inputs=\{'(\w+)'.*")
+# A keyword argument with its flag in brackets, as axes="x,t" (--axes x,t). The second group is the flag.
 _BOTH_SPELLINGS = re.compile(r'\b(\w+)=(?:"[^"]*"|\S+) \((--(?:no-)?index|--\1 (?:"[^"]*"|[^)]*))\)')
+# A keyword argument that has a flag of the same name. The second group matches only if a value follows.
 _KEYWORD = re.compile(
     r"(?<![\w'\"(-])(boundary|dt|dx|endpoint|force|known|method|missing|moments|out|realizations|save_every|stepper"
     r"|steps|substeps|variable|axes|inputs)=(?![{(\[])(?=(['\"\w-])?)"
@@ -38,7 +41,13 @@ def as_flags(message: str) -> str:
     # The command has no use for a simulation that is not stored.
     message = message.replace(", write them to disk with out=, or replay them with lazy=True", ", or give out=FOLDER")
     message = _INPUTS.sub(r'Give it as in --inputs "\1: sin(x - t)".', message)
-    return _KEYWORD.sub(lambda match: f"--{match[1].replace('_', '-')}{' ' if match[2] else ''}", message)
+    return _KEYWORD.sub(_as_flag, message)
+
+
+def _as_flag(keyword: re.Match[str]) -> str:
+    """The flag for a match of `_KEYWORD`, and a space if a value follows."""
+    flag = "--" + keyword[1].replace("_", "-")
+    return f"{flag} " if keyword[2] else flag
 
 
 def show(text: object) -> None:

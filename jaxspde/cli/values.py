@@ -13,6 +13,7 @@ from ..terms import Library
 
 _SWITCHES = dict.fromkeys(["yes", "true", "on", "1"], True) | dict.fromkeys(["no", "false", "off", "0"], False)
 _KINDS = ("open", "periodic", "neumann", "dirichlet")
+# By name, the class of a boundary condition and how many arguments it may be given.
 _WALLS = {"dirichlet": (Dirichlet, (1,)), "neumann": (Neumann, (1,)), "robin": (Robin, (2, 3))}
 _NOISES: dict[str, type[Noise]] = {"node": NodeNoise, "white": WhiteNoise, "conserved": ConservedNoise}
 
@@ -23,9 +24,14 @@ def items(text: str) -> list[str]:
     >>> items("u, dot(grad(u), grad(v))")
     ['u', 'dot(grad(u), grad(v))']
     """
-    parts, depth, start = [], 0, 0
+    parts = []
+    depth = 0
+    start = 0
     for position, character in enumerate(text):
-        depth += (character == "(") - (character == ")")
+        if character == "(":
+            depth += 1
+        elif character == ")":
+            depth -= 1
         if depth < 0:
             break
         if character == "," and depth == 0:
@@ -133,17 +139,22 @@ def bins(text: str) -> list[tuple[str, int]]:
 
 def _by_axis(text: str, example: str) -> list[tuple[str, str]]:
     """The pairs (axis, text) in items such as "t=2". `example` is for the error message."""
-    pairs = [(axis.strip(), value) for axis, _, value in (item.partition("=") for item in items(text))]
-    for axis, value in pairs:
+    pairs = []
+    for item in items(text):
+        axis, _, value = item.partition("=")
+        axis = axis.strip()
         if axis not in ("t", *AXES) or not value:
             raise ValueError(f"Each item names one of the axes t, x, y and z, as in {example}, but {text!r} does not.")
+        pairs.append((axis, value))
     return pairs
 
 
 def _call(text: str, read: Callable[[str], Any] = number) -> tuple[str, list[Any]]:
     """The name and the arguments of text such as 'robin(2, 1)', each converted by `read`. A bare name has none."""
     match = re.fullmatch(r"\s*(\w+)\s*\((.*)\)\s*", text)
-    return (match[1].lower(), [*map(read, items(match[2]))]) if match else (text.strip().lower(), [])
+    if not match:
+        return text.strip().lower(), []
+    return match[1].lower(), [read(argument) for argument in items(match[2])]
 
 
 def _number_or_text(text: str) -> float | str:
@@ -158,8 +169,10 @@ def _wall(text: str) -> BoundaryLike:
     name, parameters = _call(text, _number_or_text)
     if not parameters and name in _KINDS:
         return name
-    if name in _WALLS and len(parameters) in _WALLS[name][1]:
-        return _WALLS[name][0](*parameters)
+    if name in _WALLS:
+        condition, argument_counts = _WALLS[name]
+        if len(parameters) in argument_counts:
+            return condition(*parameters)
     raise ValueError(
         f"Unknown boundary {text!r}. Use open, periodic, neumann, dirichlet, neumann(gradient), dirichlet(value) "
         "or robin(a, b, value)."
@@ -186,7 +199,8 @@ def boundary(text: str) -> BoundaryLike:
     field = ""
     for item in items(text):
         # "u: neumann" is how other flags name a field. It means the same here, unless u is a kind of wall.
-        if (match := re.fullmatch(r"(\w+)\s*([=:])(.*)", item)) and (match[2] == "=" or match[1].lower() not in _KINDS):
+        match = re.fullmatch(r"(\w+)\s*([=:])(.*)", item)
+        if match and (match[2] == "=" or match[1].lower() not in _KINDS):
             field, item = match[1], match[3]
             if field in groups or "" in groups:
                 raise ValueError(f"Name each field once, before its walls, as in u=dirichlet,v=neumann; got {text!r}.")
@@ -198,7 +212,8 @@ def time_order(text: str) -> int | dict[str, int]:
     """The order in time: one number for all fields, or a dict by field from items such as "u=2"."""
     if "=" not in text:
         return whole(text)
-    return {name: whole(order) for name, order in (_pair(item, "u=2,v=1") for item in items(text))}
+    pairs = (_pair(item, "u=2,v=1") for item in items(text))
+    return {name: whole(order) for name, order in pairs}
 
 
 def noise_correlation(text: str) -> dict[str, dict[str, float]]:
@@ -208,11 +223,13 @@ def noise_correlation(text: str) -> dict[str, dict[str, float]]:
     {'u': {'v': 0.6, 'w': -0.2}}
     """
     rows: dict[str, dict[str, float]] = {}
-    for pair, value in (_pair(item, "u:v=0.6") for item in items(text)):
+    for item in items(text):
+        pair, value = _pair(item, "u:v=0.6")
         first, _, second = (name.strip() for name in pair.partition(":"))
-        if not second or second in rows.setdefault(first, {}):
+        row = rows.setdefault(first, {})
+        if not second or second in row:
             raise ValueError(f"Give each pair of fields once, as in u:v=0.6; got {text!r}.")
-        rows[first][second] = number(value)
+        row[second] = number(value)
     return rows
 
 
@@ -246,9 +263,12 @@ def prior(given: Sequence[str], slab_variance: float) -> SpikeSlab:
 
     `slab_variance` is the default for that setting. The caller passes it, since it depends on the kind of moments.
     """
-    names, chosen = [field.name for field in dataclasses.fields(SpikeSlab)], {"slab_variance": slab_variance}
-    for typed, value in (_pair(item, "--prior slab_variance=1") for item in given):
-        if (name := typed.lower().replace("-", "_")) not in names:
+    names = [field.name for field in dataclasses.fields(SpikeSlab)]
+    chosen = {"slab_variance": slab_variance}
+    for item in given:
+        typed, value = _pair(item, "--prior slab_variance=1")
+        name = typed.lower().replace("-", "_")
+        if name not in names:
             raise ValueError(f"--prior does not know {typed!r}. Its settings are {', '.join(names)}.")
         chosen[name] = number(value)
     return SpikeSlab(**chosen)
@@ -262,10 +282,12 @@ def units(given: Sequence[str], fields: Sequence[str], ndim: int) -> dict[str, s
     >>> units(["t=s", "x=mm"], ["u"], 2)
     {'x': 'mm', 'y': 'mm', 't': 's'}
     """
-    chosen, names = dict(_pair(item, "--units t=s,x=mm") for item in given), ["t", *AXES[:ndim], *fields]
+    chosen = dict(_pair(item, "--units t=s,x=mm") for item in given)
+    names = ["t", *AXES[:ndim], *fields]
     if unknown := [name for name in chosen if name not in names]:
         raise ValueError(f"--units names {unknown[0]!r}, but the axes and fields are {', '.join(names)}.")
-    return (dict.fromkeys(AXES[:ndim], chosen["x"]) if "x" in chosen else {}) | chosen
+    from_x = dict.fromkeys(AXES[:ndim], chosen["x"]) if "x" in chosen else {}
+    return from_x | chosen
 
 
 def assumptions(given: Sequence[str]) -> Assumptions:
@@ -295,10 +317,12 @@ def library(given: Sequence[str], fields: Sequence[str], ndim: int) -> Library:
     named = [item for item in given if item not in families]
     parts = []
     for family in families:
-        if not (match := re.fullmatch(r"polynomial\(\s*(\d+)\s*,\s*(\d+)\s*\)", family)):
+        match = re.fullmatch(r"polynomial\(\s*(\d+)\s*,\s*(\d+)\s*\)", family)
+        if not match:
             raise ValueError(f"{family!r} needs a degree and an order of derivative, as in polynomial(3, 2).")
         parts.append(Library.polynomial(int(match[1]), int(match[2]), fields=fields, ndim=ndim))
-    parts += [Library(named)] if named else []
+    if named:
+        parts.append(Library(named))
     return sum(parts[1:], parts[0])
 
 
@@ -327,15 +351,22 @@ def by_field(given: Sequence[str], fields: Sequence[str] | None, flag: str) -> d
     >>> by_field(["u: u_xx", "v", "v: v_xx"], ["u", "v"], "--force")
     {'u': ['u_xx', 'v'], 'v': ['v_xx']}
     """
-    field = "u" if fields is None else fields[0] if len(fields) == 1 else None
+    field: str | None = None
+    if fields is None:
+        field = "u"
+    elif len(fields) == 1:
+        field = fields[0]
     groups: dict[str, list[str]] = {}
     for item in given:
         if ":" in item:
             field, item = (part.strip() for part in item.split(":", 1))
         if fields is not None and field not in fields:
             cause = f"names {field!r}" if field else f"does not say which field {item!r} is for"
-            remedy = f'Write {flag} "{fields[-1]}: {item}"; the choices are {", ".join(fields)}' if fields else ""
-            raise ValueError(f"{flag} {cause}. {remedy or 'The equations have none, so leave it out'}.")
+            if fields:
+                remedy = f'Write {flag} "{fields[-1]}: {item}"; the choices are {", ".join(fields)}'
+            else:
+                remedy = "The equations have none, so leave it out"
+            raise ValueError(f"{flag} {cause}. {remedy}.")
         groups.setdefault(str(field), []).append(item)
     return groups
 
