@@ -13,7 +13,7 @@ from ..space import Dirichlet, Grid, fields_of, own_walls, projected, resolve_bo
 from ..terms import RATE, Past, Term, evaluate, pasts_of, wall_terms, walls_at
 from .coefficients import model_of_run
 from .history import Memory
-from .model import ONE, SPDE
+from .model import ONE
 from .normals import normals, threefry
 from .profiles import gathered
 from .sharing import mixtures
@@ -29,17 +29,13 @@ Normals: TypeAlias = dict[str, Float[Array, "..."]]
 _ROUNDINGS = 8
 
 
-def driven_part(model: SPDE, field: str) -> str:
-    """The part of the state that a field's equation drives: the field, or its rate if it is of second order in time."""
-    return field + RATE if field in model._waves else field
-
-
 def _with_inputs(problem: "Problem") -> Grid:
     """The grid, with walls for the inputs too where they go by field.
 
     An input that has none carries on its slope, as Dirichlet's ghost nodes do.
     """
-    grid, named = problem.grid, fields_of(problem.grid.boundary)
+    grid = problem.grid
+    named = fields_of(grid.boundary)
     if not named:
         return grid
     walls = {name: own_walls(grid.boundary, name, Dirichlet()) for name in (*named, *problem.inputs)}
@@ -57,27 +53,33 @@ class Dynamics:
         diffusion_terms: Those of g², for each field that has noise.
         kicked: For each field that has noise, the part of the state that the noise enters: the field or its rate.
         shared_drift: Whether all realizations have the same coefficients in f.
+        moving_walls: Whether any boundary value depends on t.
         memory: The run's last steps, for terms with a delay. The loop sets it before each step.
     """
 
     def __init__(self, problem: "Problem", index: Int[Array, ""]) -> None:
-        self.problem, self.index = problem, index
-        self.grid, self.dt, self.spectral = _with_inputs(problem), problem.dt, problem.spectral
+        self.problem = problem
+        self.index = index
+        self.grid = _with_inputs(problem)
+        self.dt = problem.dt
+        self.spectral = problem.spectral
         self.dtype = problem.dt.dtype
         self.memory: Memory | None = None
         self.shared_drift = not any(c.ndim for c in jax.tree.leaves(problem.model._drift))
         self.moving_walls = any("t" in term.coordinates for term in wall_terms(self.grid))
 
-        model = self.model = model_of_run(problem.model, index)
+        model = model_of_run(problem.model, index)
+        self.model = model
         drifts = {name: side.pairs for name, side in zip(model.fields, model._drift, strict=True)}
         diffusions = {name: side.pairs for name, side in zip(model.fields, model._diffusion, strict=True)}
         self.drift_terms = {name: pairs for name, pairs in drifts.items() if name not in model._waves}
         self.force_terms = {name: drifts[name] for name in model._waves}
         self.diffusion_terms = {name: pairs for name, pairs in diffusions.items() if pairs}
-        self.kicked = {name: driven_part(model, name) for name in self.diffusion_terms}
+        self.kicked = {name: model._driven_part(name) for name in self.diffusion_terms}
 
         self._increments = {name: model.noise[name]._make_increment(self.grid) for name in self.diffusion_terms}
         self._mixtures = mixtures(model._links)
+        # Each field of each realization has two random streams: the usual one, and a spare (see `normals`).
         seed = problem.seed[0], problem.seed[1]
         sources = [(name, spare) for spare in (False, True) for name in sorted(model.fields)]
         self._streams = {source: threefry(seed, index, rank) for rank, source in enumerate(sources)}
@@ -90,7 +92,7 @@ class Dynamics:
         """f for each part of the state. A field of second order has the drift u_t, and u_t has the acceleration."""
         rates = self.rates(self.drift_terms | self.force_terms, state, n)
         velocities = {name: state[name + RATE] for name in self.force_terms}
-        return {driven_part(self.model, name): rate for name, rate in rates.items()} | velocities
+        return {self.model._driven_part(name): rate for name, rate in rates.items()} | velocities
 
     def diffusion(self, state: State, n: Int[Array, ""]) -> State:
         """max(g², 0) for each part of the state."""
@@ -113,7 +115,7 @@ class Dynamics:
         return {name: self.pin(name, u, n) for name, u in state.items()}
 
     def _completed(self, parts: State) -> State:
-        """With zeros for the other parts of the state."""
+        """A whole state from some of its parts, with zeros for the others."""
         return dict.fromkeys(self.model._state, jnp.zeros(self.grid.shape, self.dtype)) | parts
 
     def pin(self, name: str, u: Float[Array, "*space"], n: Int[Array, ""]) -> Float[Array, "*space"]:
@@ -132,25 +134,30 @@ class Dynamics:
         def value(given: Any) -> Array:
             if callable(given):
                 return jnp.asarray(given(self.time(n)), self.dtype)
-            return given[self.index if given.shape[0] > 1 else 0, n if given.shape[1] > 1 else 0]
+            run = self.index if given.shape[0] > 1 else 0
+            step = n if given.shape[1] > 1 else 0
+            return given[run, step]
 
         return {name: jnp.broadcast_to(value(given), self.grid.shape) for name, given in self.problem.inputs.items()}
 
     def _past(self, past: Past, now: State, n: Int[Array, ""]) -> Float[Array, "*space"]:
-        """A field as it was at step n less its delay. Outside the loop, which has the memory, it is as it is `now`."""
+        """The field of a delayed term at step n less its delay: from the run's memory, or from the given history.
+
+        Outside the loop there is no memory, and the field is taken as it is `now`.
+        """
         if self.memory is None:
             return now[past.field]
-        back = past.delay() / self.dt
-        own = self.memory.at(past.field, n, back)
+        steps_back = past.delay() / self.dt
+        own = self.memory.at(past.field, n, steps_back)
         if past.field not in self.problem.history:
             return own
         given = jnp.asarray(self.problem.history[past.field](self.time(n) - past.delay()), self.dtype)
         if given.ndim > self.grid.ndim:
             given = given[self.index if len(given) > 1 else 0]
-        return jnp.where(n < back, given, own)
+        return jnp.where(n < steps_back, given, own)
 
     def parts(self, sides: Mapping[str, Pairs], state: State, n: Int[Array, ""]) -> dict[str, list[Array]]:
-        """coefficient × term for each pair. A constant stays a scalar."""
+        """For each field of `sides`, the value of each coefficient × term at step n. A constant stays a scalar."""
         functions = self.model._functions
         sides = {name: gathered(pairs, self.grid, self.time(n), functions) for name, pairs in sides.items()}
         terms = list(dict.fromkeys(term for pairs in sides.values() for term, _ in pairs if term != ONE))
@@ -169,7 +176,8 @@ class Dynamics:
         """For each field that has noise, whether its g² is negative anywhere by more than rounding."""
         negative = {}
         for name, parts in self.parts(self.diffusion_terms, state, n).items():
-            g2, size = functools.reduce(jnp.add, parts), functools.reduce(jnp.add, map(abs, parts))
+            g2 = functools.reduce(jnp.add, parts)
+            size = functools.reduce(jnp.add, map(abs, parts))
             negative[name] = jnp.any(g2 < -_ROUNDINGS * jnp.finfo(self.dtype).eps * size)
         return negative
 
@@ -182,7 +190,7 @@ class Dynamics:
         return kicks
 
     def unit_kicks(self, draws: Normals) -> State:
-        """The same for g = 1, which is ΔW."""
+        """ΔW from these normals: `kicks` with g = 1."""
         return {self.kicked[name]: increment(self.dt, draws[name]) for name, increment in self._increments.items()}
 
     def normals(self, n: Int[Array, ""], spare: bool = False) -> Normals:
@@ -198,7 +206,8 @@ class Dynamics:
         ndim = self.grid.ndim
         shapes = {name: tuple(self.model.noise[name].normals_shape(self.grid)) for name in self.diffusion_terms}
         draws = {name: source(name, shape) for name, shape in shapes.items() if name not in self._mixtures}
-        # Noises may draw for different extents. Cut from one box, their sources meet node by node.
+        # Correlated noises may need normals of different extents. All are drawn on one box that holds the largest, and
+        # are then cut to size, so that they meet node by node.
         extents = {name: shapes[name][-ndim:] for name in self._mixtures}
         box = tuple(map(max, zip(*extents.values(), strict=True)))
         for name, weights in self._mixtures.items():

@@ -32,7 +32,7 @@ def steps_to_keep(longest: float, dt: float | None, steps: int) -> int:
 
 
 class Memory(NamedTuple):
-    """The last steps of some fields, in rings where step n has the place n modulo their length.
+    """The last steps of some fields, in ring buffers: step n is at the index n modulo their length.
 
     Attributes:
         rings: The last steps of each field.
@@ -54,7 +54,8 @@ class Memory(NamedTuple):
         return Memory(rings, n)
 
     def at(self, name: str, n: Int[Array, ""], back: Float[Array, ""]) -> Float[Array, "*space"]:
-        """A field `back` steps before step n, by linear interpolation. It is held at the start and at the newest."""
-        ring, whole = self.rings[name], jnp.floor(back).astype(jnp.int32)
+        """A field `back` steps before step n, by linear interpolation. It is constant before 0 and after `newest`."""
+        ring = self.rings[name]
+        whole = jnp.floor(back).astype(jnp.int32)
         later, earlier = (ring[step.clip(0, self.newest) % len(ring)] for step in (n - whole, n - whole - 1))
         return later + (back - whole) * (earlier - later)

@@ -39,7 +39,9 @@ def is_own(term: Term, field: str, ndim: int) -> bool:
 def is_even(term: Term, field: str, ndim: int) -> bool:
     """Whether the trapezoid rule takes this term of the field's acceleration: u, u_xx, u_t or u_xxt, but not u_x."""
     part = linear_part(term, ndim)
-    return is_own(term, field, ndim) and part is not None and not any(m % 2 for orders in part[1] for m in orders)
+    if part is None or not is_own(term, field, ndim):
+        return False
+    return not any(order % 2 for orders in part[1] for order in orders)
 
 
 def nothing(term: Term, field: str, ndim: int) -> bool:

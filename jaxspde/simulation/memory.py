@@ -13,7 +13,7 @@ from .model import SPDE
 
 
 def source_name(field: str, taken: Collection[str]) -> str:
-    """A name for the field that holds this one's noise."""
+    """The name for the field that holds this one's noise: the first of uNoise, uNoise1, … that is not `taken`."""
     names = (f"{field}Noise{number or ''}" for number in itertools.count())
     return next(name for name in names if name not in taken)
 
@@ -26,14 +26,17 @@ def sources_of(model: SPDE) -> dict[str, str]:
 
 def with_white_noise(model: SPDE) -> SPDE:
     """The same model with a further field for each noise that has a memory, after the others."""
-    if not (sources := sources_of(model)):
+    sources = sources_of(model)
+    if not sources:
         return model
     drift, diffusion, noise = model.drift, model.diffusion, model.noise
     for name, source in sources.items():
         time = model.noise_time[name]
-        drift[name][source], drift[source] = 1.0, {source: -1 / time}
+        drift[name][source] = 1.0
+        drift[source] = {source: -1 / time}
         diffusion[source] = {term: coefficient / time**2 for term, coefficient in diffusion[name].items()}
-        diffusion[name], noise[source] = {}, noise[name]
+        diffusion[name] = {}
+        noise[source] = noise[name]
     shared = {
         sources.get(name, name): {sources.get(other, other): value for other, value in row.items()}
         for name, row in model.noise_correlation.items()
@@ -50,17 +53,20 @@ def with_white_noise(model: SPDE) -> SPDE:
 
 
 def with_sources(model: Any, grid: Any, u0: Any) -> tuple[Any, Any, Any]:
-    """The arguments of a simulation with white noise alone. A noise with a memory starts at zero.
+    """The model, grid and starts of the same simulation with white noise alone, as in `with_white_noise`.
 
-    Arguments that are no model or no grid are handed back, for the solver to refuse.
+    Each added field starts at zero, and has the walls of the field that it drives. Arguments that are no model or no
+    grid are handed back, for the solver to refuse.
     """
-    if not (isinstance(model, SPDE) and isinstance(grid, Grid) and (sources := sources_of(model))):
+    if not isinstance(model, SPDE) or not isinstance(grid, Grid):
+        return model, grid, u0
+    sources = sources_of(model)
+    if not sources:
         return model, grid, u0
     starts = dict(u0) if isinstance(u0, Mapping) else {model.fields[0]: u0}
     if named := fields_of(grid.boundary):
         grid._require_walls(sources)
         walls = {name: own_walls(grid.boundary, name) for name in named}
-        grid = grid._with(
-            resolve_boundaries(walls | {source: walls[name] for name, source in sources.items()}, grid.ndim)
-        )
+        walls |= {source: walls[name] for name, source in sources.items()}
+        grid = grid._with(resolve_boundaries(walls, grid.ndim))
     return with_white_noise(model), grid, starts | dict.fromkeys(sources.values(), 0.0)

@@ -114,11 +114,8 @@ class SPDE(eqx.Module):
         self._orders = tuple(int(order or 1) for order in self._for_each(orders, "time_order"))
 
         if not _is_by_field(diffusion):
-            named = {
-                name.removesuffix(RATE)
-                for term, _ in combination_of(diffusion, "diffusion", own).pairs
-                for name in term.fields
-            }
+            pairs = combination_of(diffusion, "diffusion", own).pairs
+            named = {name.removesuffix(RATE) for term, _ in pairs for name in term.fields}
             if len(drifts) > 1 and named & set(drifts):
                 raise ValueError(
                     "With several fields, say which one each diffusion belongs to, "
@@ -129,8 +126,8 @@ class SPDE(eqx.Module):
             combination_of(side, "diffusion", own) for side in self._for_each(diffusion, "diffusion")
         )
 
-        noises = self._for_each(noise if isinstance(noise, Mapping) else dict.fromkeys(drifts, noise), "noise")
-        self._noise = tuple(NodeNoise() if one is None else one for one in noises)
+        noises = noise if isinstance(noise, Mapping) else dict.fromkeys(drifts, noise)
+        self._noise = tuple(NodeNoise() if one is None else one for one in self._for_each(noises, "noise"))
         if not all(isinstance(one, Noise) for one in self._noise):
             raise TypeError(
                 "noise must be NodeNoise(), WhiteNoise(), ConservedNoise(), CorrelatedNoise(length) or an instance of "
@@ -152,6 +149,7 @@ class SPDE(eqx.Module):
                 )
 
     def _for_each(self, given: Any, what: str) -> list[Any]:
+        """The entry of `given` for each field in order, or None where it has none. Unknown names are refused."""
         if unknown := [name for name in given if name not in self.fields]:
             raise ValueError(
                 f"There is a {what} for {unknown[0]!r}, but the drift has only {', '.join(self.fields)}. "
@@ -160,6 +158,7 @@ class SPDE(eqx.Module):
         return [given.get(name) for name in self.fields]
 
     def _read(self, sides: tuple[Combination, ...]) -> dict[str, dict[str, Any]]:
+        """The drifts or the diffusions as {field: {term: coefficient}}."""
         return {
             name: dict(zip(side.names, side.coefficients, strict=True))
             for name, side in zip(self.fields, sides, strict=True)
@@ -190,7 +189,8 @@ class SPDE(eqx.Module):
         """As {field: {other: correlation}}, both ways round."""
         rows: dict[str, dict[str, float]] = {}
         for a, b, value in self._links:
-            rows.setdefault(a, {})[b] = rows.setdefault(b, {})[a] = value
+            rows.setdefault(a, {})[b] = value
+            rows.setdefault(b, {})[a] = value
         return rows
 
     @property
@@ -213,6 +213,10 @@ class SPDE(eqx.Module):
         """All that a step carries forward: the fields, and the rates of those of second order."""
         return self.fields + tuple(name + RATE for name in self._waves)
 
+    def _driven_part(self, field: str) -> str:
+        """The part of the state that a field's equation drives: the field, or its rate if it is of second order."""
+        return field + RATE if field in self._waves else field
+
     @property
     def inputs(self) -> tuple[str, ...]:
         """The names that appear in terms and have no equation."""
@@ -234,10 +238,9 @@ class SPDE(eqx.Module):
     def __repr__(self) -> str:
         lines = []
         for name, f, g2, noise in zip(self.fields, self._drift, self._diffusion, self._noise, strict=True):
-            left = name + RATE * (name in self._waves)
-            line = f"d{left} = ({_write(f, lambda term: term.name, '{:.6g}'.format, '*')}) dt"
+            line = f"d{self._driven_part(name)} = ({_as_text(f)}) dt"
             if g2.names:
-                line += f" + sqrt({_write(g2, lambda term: term.name, '{:.6g}'.format, '*')}) dW"
+                line += f" + sqrt({_as_text(g2)}) dW"
                 time = self.noise_time.get(name)
                 memory = "" if time is None else ", with a memory"
                 if isinstance(time, float):
@@ -250,18 +253,19 @@ class SPDE(eqx.Module):
         return "\n".join(lines)
 
     def _latex_lines(self) -> list[str]:
+        """One line of LaTeX for each equation, noise memory, correlation and constraint."""
         lines = []
-        for name, *sides in zip(self.fields, self._drift, self._diffusion, strict=True):
-            f, g2 = (_write(side, lambda term: term.latex, _latex_number, r"\,") for side in sides)
+        for name, f, g2 in zip(self.fields, self._drift, self._diffusion, strict=True):
             symbol = parse_term(name).latex
             wiener = "W" if len(self.fields) == 1 else f"W_{{{symbol}}}"
-            noise = rf" + \sqrt{{{g2}}}\,\mathrm{{d}}{wiener}" if sides[1].names else ""
-            left = parse_term(name + RATE * (name in self._waves)).latex
-            lines.append(rf"\mathrm{{d}}{left} = \left({f}\right)\mathrm{{d}}t{noise}")
-            if sides[1].names and isinstance(time := self.noise_time.get(name), float):
+            noise = rf" + \sqrt{{{_as_latex(g2)}}}\,\mathrm{{d}}{wiener}" if g2.names else ""
+            left = parse_term(self._driven_part(name)).latex
+            lines.append(rf"\mathrm{{d}}{left} = \left({_as_latex(f)}\right)\mathrm{{d}}t{noise}")
+            time = self.noise_time.get(name)
+            if g2.names and isinstance(time, float):
                 lines.append(rf"\text{{memory of }}\mathrm{{d}}{wiener} = {_latex_number(time)}")
-        for *pair, value in self._links:
-            product = r"\,".join(rf"\mathrm{{d}}W_{{{parse_term(str(name)).latex}}}" for name in pair)
+        for a, b, value in self._links:
+            product = r"\,".join(rf"\mathrm{{d}}W_{{{parse_term(name).latex}}}" for name in (a, b))
             lines.append(rf"{product} = {_latex_number(value)}\,\mathrm{{d}}t")
         if self.incompressible:
             lines.append(pressure_latex(self.incompressible))
@@ -292,12 +296,13 @@ def pressure_sentence(velocity: Sequence[str]) -> str:
 
 
 def pressure_latex(velocity: Sequence[str]) -> str:
-    """The same in LaTeX."""
+    """`pressure_sentence` in LaTeX."""
     components = ", ".join(parse_term(name).latex for name in velocity)
     return rf"\nabla\cdot({components}) = 0\quad\text{{(its equations hold up to a pressure gradient)}}"
 
 
 def _is_by_field(side: Any) -> bool:
+    """Whether a drift or diffusion is given as {field: text or dict}, and not as one field's text or terms."""
     return isinstance(side, Mapping) and any(isinstance(value, str | Mapping) for value in side.values())
 
 
@@ -322,6 +327,7 @@ def combination_of(side: Any, what: str, functions: tuple[Operator, ...]) -> Com
 
 
 def _coefficient(value: Any, name: str) -> Any:
+    """The coefficient of the term `name`, checked: a float, an array with one for each realization, or a tracer."""
     array = value if isinstance(value, jax.Array) else np.asarray(value)
     if array.dtype.kind not in "iuf":
         raise TypeError(f"The coefficient of {name!r} must be a real number, got {value!r}.")
@@ -338,6 +344,7 @@ def _coefficient(value: Any, name: str) -> Any:
 
 
 def _noise_time(value: Any) -> Any:
+    """One field's `noise_time`, checked: a positive float, a tracer or None."""
     if value is None or isinstance(value, jax.core.Tracer):
         return value
     if not (eqx.is_array_like(value) and np.ndim(value) == 0 and 0 < value < np.inf):
@@ -346,22 +353,45 @@ def _noise_time(value: Any) -> Any:
 
 
 def _latex_number(value: float) -> str:
+    """The number to four digits, with any exponent as a power of 10."""
     digits, _, exponent = f"{value:.4g}".partition("e")
     return rf"{digits}\times 10^{{{int(exponent)}}}" if exponent else digits
 
 
+def _as_text(side: Combination) -> str:
+    return _write(side, lambda term: term.name, "{:.6g}".format, "*")
+
+
+def _as_latex(side: Combination) -> str:
+    return _write(side, lambda term: term.latex, _latex_number, r"\,")
+
+
+def _sign_and_size(value: Any, number: Callable[[float], str]) -> tuple[str, str]:
+    """A coefficient as text. One that differs between realizations shows as its range, and a traced one as ?."""
+    if not eqx.is_array_like(value) or isinstance(value, jax.core.Tracer):
+        return "+", "?"
+    if np.ndim(value):
+        return "+", f"[{number(float(np.min(value)))}, {number(float(np.max(value)))}]"
+    sign = "-" if value < 0 else "+"
+    return sign, number(abs(float(value)))
+
+
 def _write(side: Combination, show: Callable[[Term], str], number: Callable[[float], str], times: str) -> str:
-    """The sum as text. A coefficient that differs between realizations shows as its range, and a traced one as ?."""
+    """The sum as text, given how to write a term, a number and the sign of a product."""
     text = ""
     for term, value in side.pairs:
-        sign, size = "+", "?"
-        if eqx.is_array_like(value) and not isinstance(value, jax.core.Tracer):
-            if np.ndim(value):
-                size = f"[{number(float(np.min(value)))}, {number(float(np.max(value)))}]"
-            else:
-                sign, size = "-" if value < 0 else "+", number(abs(float(value)))
+        sign, size = _sign_and_size(value, number)
         parts = parse_sum(term.name)
-        whole = len(parts) == 1 and parts[0][0] == 1
-        body = show(term) if whole else f"({show(term)})"
-        text += f" {sign} " + (size if term == ONE else body if size == "1" else f"{size}{times}{body}")
-    return "-" + text[3:] if text.startswith(" -") else text[3:] or "0"
+        needs_brackets = len(parts) != 1 or parts[0][0] != 1
+        body = f"({show(term)})" if needs_brackets else show(term)
+        if term == ONE:
+            product = size
+        elif size == "1":
+            product = body
+        else:
+            product = f"{size}{times}{body}"
+        if text:
+            text += f" {sign} {product}"
+        else:
+            text = f"-{product}" if sign == "-" else product
+    return text or "0"

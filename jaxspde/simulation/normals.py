@@ -22,12 +22,14 @@ _PARITY = np.uint32(0x1BD11BDA)
 def threefry(key: Words, high: ArrayLike, low: ArrayLike) -> Words:
     """Two random words for each counter (high, low)."""
     schedule = (*key, key[0] ^ key[1] ^ _PARITY)
-    a, b = jnp.asarray(high, jnp.uint32) + key[0], jnp.asarray(low, jnp.uint32) + key[1]
+    a = jnp.asarray(high, jnp.uint32) + key[0]
+    b = jnp.asarray(low, jnp.uint32) + key[1]
     for block in range(1, 6):
         for bits in _ROTATIONS[(block - 1) % 2]:
             a = a + b
             b = a ^ ((b << bits) | (b >> (32 - bits)))
-        a, b = a + schedule[block % 3], b + schedule[(block + 1) % 3] + block
+        a = a + schedule[block % 3]
+        b = b + schedule[(block + 1) % 3] + block
     return a, b
 
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex
 
-_ORDER = 14
+_TAYLOR_ORDER = 14
 _MOST_DOUBLINGS = 40
 
 Matrix = Complex[Array, "2 2 *modes"]
@@ -35,28 +35,44 @@ def times(left: Any, right: Any) -> Any:
 
 
 def adjoint(matrix: Any) -> Any:
+    """The conjugate transpose."""
     return matrix.swapaxes(0, 1).conj()
 
 
 @jax.jit
 def flow(a: Complex[Array, "*modes"], b: Complex[Array, "*modes"]) -> Flow:
-    """By a series over a short step, which is then doubled. Unlike the roots, that is smooth at critical damping."""
+    """The `Flow` of one step, by scaling and squaring: Taylor's series over a short step h, which is then doubled.
+
+    Unlike a formula in the characteristic roots, that is smooth at critical damping.
+    """
     zero, one = jnp.zeros_like(a), jnp.ones_like(a)
     size = jax.lax.stop_gradient(jnp.sqrt(abs(a)) + abs(b))
     doublings = jnp.ceil(jnp.log2(jnp.maximum(4 * size, 1))).astype(jnp.int32)
     h = jnp.ldexp(one.real, -doublings).astype(a.dtype)
-    generator, eye = h * jnp.array([[zero, one], [a, b]]), jnp.array([[one, zero], [zero, one]])
-    pushed = jnp.array([[zero, zero], [zero, one]])
+    generator = h * jnp.array([[zero, one], [a, b]])
+    eye = jnp.array([[one, zero], [zero, one]])
+    unit_noise = jnp.array([[zero, zero], [zero, one]])  # it enters u′ alone
 
     def horner(sums: tuple[Matrix, Matrix], k: Array) -> tuple[tuple[Matrix, Matrix], None]:
-        spread = times(generator, sums[1])
-        return (eye + times(generator, sums[0]) / (k + 1), pushed + (spread + adjoint(spread)) / k), None
+        """One step of Horner's rule, for the series of 2 φ₂(generator) and of the covariance over h."""
+        series, noise = sums
+        spread = times(generator, noise)
+        series = eye + times(generator, series) / (k + 1)
+        noise = unit_noise + (spread + adjoint(spread)) / k
+        return (series, noise), None
 
-    (twice, noise), _ = jax.lax.scan(horner, (eye, pushed), jnp.arange(_ORDER, 1, -1).astype(a.dtype))
-    first = eye + times(generator, twice) / 2
-    short = Flow(times(generator, first), h * first[:, 1:], h * h * twice[:, 1:] / 2, h * noise)
+    orders = jnp.arange(_TAYLOR_ORDER, 1, -1).astype(a.dtype)
+    (twice_phi2, noise), _ = jax.lax.scan(horner, (eye, unit_noise), orders)
+    phi1 = eye + times(generator, twice_phi2) / 2
+    short = Flow(
+        change=times(generator, phi1),
+        steady=h * phi1[:, 1:],
+        ramp=h * h * twice_phi2[:, 1:] / 2,
+        covariance=h * noise,
+    )
 
     def double(f: Flow, done: Array) -> Flow:
+        """The flow over twice the time, for the modes that need more than the doublings already `done`."""
         growth = eye + f.change
         longer = Flow(
             2 * f.change + times(f.change, f.change),
@@ -73,11 +89,13 @@ def flow(a: Complex[Array, "*modes"], b: Complex[Array, "*modes"]) -> Flow:
 
 
 def root(covariance: Matrix) -> Matrix:
-    """R with R Rᴴ the covariance. The second source alone drives u′."""
+    """The upper triangular R with R Rᴴ the covariance, so that the second source of noise alone drives u′."""
 
     def sqrt(x: Array) -> Array:
+        """The root of the real part, or 0 with a finite gradient where that is not positive."""
         return jnp.where(x.real > 0, jnp.sqrt(jnp.where(x.real > 0, x.real, 1)), 0).astype(x.dtype)
 
-    speed = sqrt(covariance[1, 1])
-    shared = covariance[0, 1] / jnp.where(speed == 0, 1, speed)
-    return jnp.array([[sqrt(covariance[0, 0] - shared * shared.conj()), shared], [jnp.zeros_like(speed), speed]])
+    rate_sd = sqrt(covariance[1, 1])
+    shared = covariance[0, 1] / jnp.where(rate_sd == 0, 1, rate_sd)
+    own_sd = sqrt(covariance[0, 0] - shared * shared.conj())
+    return jnp.array([[own_sd, shared], [jnp.zeros_like(rate_sd), rate_sd]])

@@ -11,7 +11,9 @@ from .steppers import Stepper
 
 
 class Problem(eqx.Module):
-    """Arrays are traced and the rest is static, so new coefficients, times or seeds need no new compilation.
+    """The equations, grid, steps, seed and inputs of a simulation, as the jitted core takes them.
+
+    Arrays are traced and the rest is static, so new coefficients, times or seeds need no new compilation.
 
     An input is a function of t or an array [realization, step, *space], with length 1 along axes where it is constant.
     `history` gives fields before the start, and `remembered` is how many steps a run keeps for its delays.

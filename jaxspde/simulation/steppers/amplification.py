@@ -27,29 +27,35 @@ def euler_or_newmark(symbols: Symbols, dt: float) -> Growth:
 
 
 def _euler(symbols: Symbols, dt: float) -> Growth:
-    """From the step's factor (1 + dt explicit) / (1 − dt implicit)."""
+    """The growth under Euler's method, whose step multiplies a mode by (1 + dt explicit) / (1 − dt implicit)."""
     implicit, explicit = symbols
     divisor = 1 - dt * implicit.real
     damped = 1 + dt * explicit.real
-    factor = np.hypot(damped, dt * explicit.imag) / np.maximum(np.maximum(divisor, abs(damped)), 1e-300)
-    return Growth((divisor <= 0) | (damped < -divisor * (1 + 1e-6)), factor)
+    reference = np.maximum(np.maximum(divisor, abs(damped)), 1e-300)
+    factor = np.hypot(damped, dt * explicit.imag) / reference
+    overshot = (divisor <= 0) | (damped < -divisor * (1 + 1e-6))
+    return Growth(overshot, factor)
 
 
 def _newmark(symbols: Symbols, dt: float) -> Growth:
-    """From the eigenvalues of the step's 2 × 2 matrix on (u, dt u_t)."""
-    stiff_u, plain_u, stiff_v, plain_v = symbols * np.reshape([dt**2, dt**2, dt, dt], (4, 1, 1))
-    divisor = 1 - stiff_u.real / 4 - stiff_v.real / 2
+    """The growth under Newmark's method, from the eigenvalues of the step's 2 × 2 matrix on (u, v = dt u_t)."""
+    implicit_u, explicit_u, implicit_v, explicit_v = symbols * np.reshape([dt**2, dt**2, dt, dt], (4, 1, 1))
+    divisor = 1 - implicit_u.real / 4 - implicit_v.real / 2
 
     def step(u: float, v: float) -> tuple[np.ndarray, np.ndarray]:
-        w = (v + ((stiff_u + plain_u) * u + plain_v * v) / 2) / np.where(divisor > 0, divisor, 1)
-        return u + w, 2 * w - v + plain_u * w / 2 + plain_v * (w - v)
+        """The next (u, v), by way of the mean velocity w, as in `newmark`."""
+        w = (v + ((implicit_u + explicit_u) * u + explicit_v * v) / 2) / np.where(divisor > 0, divisor, 1)
+        return u + w, 2 * w - v + explicit_u * w / 2 + explicit_v * (w - v)
 
     def eigenvalues(trace: np.ndarray, determinant: np.ndarray) -> np.ndarray:
         return trace / 2 + np.multiply.outer([1, -1], np.sqrt(trace**2 / 4 - determinant))
 
-    (a, c), (b, d) = step(1, 0), step(0, 1)
+    # The step's matrix is [[a, b], [c, d]].
+    a, c = step(1, 0)
+    b, d = step(0, 1)
     of_step = eigenvalues(a + d, a * d - b * c)
-    true_exponent = eigenvalues(stiff_v + plain_v, -stiff_u - plain_u).real.max(0).clip(0, 700)
+    of_equation = eigenvalues(implicit_v + explicit_v, -implicit_u - explicit_u)
+    true_exponent = of_equation.real.max(0).clip(0, 700)  # exp overflows soon after 700
     factor = abs(of_step).max(0) / np.exp(true_exponent)
-    overshot = (of_step.real.min(0) < -1 - 1e-6) | (plain_v.real < -2 * divisor * (1 + 1e-6))
+    overshot = (of_step.real.min(0) < -1 - 1e-6) | (explicit_v.real < -2 * divisor * (1 + 1e-6))
     return Growth((divisor <= 0) | (overshot & (factor > 1)), factor)

@@ -21,7 +21,12 @@ class Explicit(Stepper):
             return {name: state[name] + dynamics.dt * rate + kicks.get(name, 0) for name, rate in rates.items()}
 
         advance = newmark(dynamics, euler, nothing)
-        return lambda state, n: advance(state, dynamics.kicks(state, dynamics.normals(n), n), n)
+
+        def step(state: State, n: Int[Array, ""]) -> State:
+            kicks = dynamics.kicks(state, dynamics.normals(n), n)
+            return advance(state, kicks, n)
+
+        return step
 
     def _amplification(self, symbols: Symbols, dt: float) -> Growth:
         return euler_or_newmark(symbols, dt)

@@ -17,8 +17,10 @@ from .base import Step, Stepper
 def phi(order: int, z: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
     """φ₁ = (eᶻ − 1)/z or φ₂ = (φ₁ − 1)/z, by their series where those forms would cancel."""
     small = abs(z) < 1
+    # Each form gets a harmless argument where the other is used, so that gradients stay finite.
     near, far = jnp.where(small, z, 0), jnp.where(small, 1, z)
-    series, direct = jnp.zeros_like(z), jnp.exp(far)
+    series = jnp.zeros_like(z)
+    direct = jnp.exp(far)
     for power in reversed(range(18)):
         series = series * near + 1 / math.factorial(power + order)
     for _ in range(order):
@@ -27,7 +29,14 @@ def phi(order: int, z: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
 
 
 class _Weights(NamedTuple):
-    """How a step changes the modes of a field, or of its rate: by each part of the state, by N, and by each kick."""
+    """The weights by which a step changes the modes of one part of the state: a field, or its rate.
+
+    Attributes:
+        growth: The weight of each part of the state, which is eᶻ − 1 at first order in time.
+        first: That of N(u), which is dt φ₁(z).
+        second: That of N(a) − N(u), which is dt φ₂(z).
+        spread: That of each kick g ΔW, which is √φ₁(2 Re z).
+    """
 
     growth: dict[str, Complex[Array, "*modes"]]
     first: Complex[Array, "*modes"]
@@ -37,7 +46,8 @@ class _Weights(NamedTuple):
 
 def _symbol(dynamics: Dynamics, pairs: Pairs, scale: Array) -> Complex[Array, "*modes"]:
     """`scale` times what these linear terms multiply each Fourier mode by."""
-    grid, symbol = dynamics.grid, spectral_symbol if dynamics.spectral else stencil_symbol
+    grid = dynamics.grid
+    symbol = spectral_symbol if dynamics.spectral else stencil_symbol
     z = jnp.fft.rfftn(jnp.zeros(grid.shape, dynamics.dtype))
     for orders, c in operator(pairs, grid.ndim).items():
         z += (scale * c).astype(z.dtype) * jnp.asarray(symbol(orders, grid.shape, grid.dx), z.dtype)
@@ -45,28 +55,35 @@ def _symbol(dynamics: Dynamics, pairs: Pairs, scale: Array) -> Complex[Array, "*
 
 
 def _first_order(dynamics: Dynamics, name: str, pairs: Pairs) -> dict[str, _Weights]:
+    """The weights for a field of first order in time, whose linear terms are `pairs`."""
     z = _symbol(dynamics, pairs, dynamics.dt)
     first, second = (dynamics.dt.astype(z.dtype) * phi(order, z) for order in (1, 2))
-    return {name: _Weights({name: z * phi(1, z)}, first, second, {name: jnp.sqrt(phi(1, 2 * z.real)).astype(z.dtype)})}
+    growth = z * phi(1, z)
+    spread = jnp.sqrt(phi(1, 2 * z.real)).astype(z.dtype)
+    return {name: _Weights({name: growth}, first, second, {name: spread})}
 
 
 def _second_order(dynamics: Dynamics, name: str, pairs: Pairs) -> dict[str, _Weights]:
+    """The weights for a field of second order in time and for its rate, from the exact `flow` of an oscillator."""
     names = (name, name + RATE)
-    a, b = (
-        _symbol(dynamics, [pair for pair in pairs if of in pair[0].fields], dynamics.dt**power)
-        for of, power in zip(names, (2, 1), strict=True)
-    )
-    exact, dt = flow(a, b), dynamics.dt.astype(a.dtype)
-    spread, units = root(exact.covariance), (dt, jnp.ones_like(dt))
-    return {
-        names[i]: _Weights(
-            {of: exact.change[i, j] * unit / units[j] for j, of in enumerate(names)},
-            exact.steady[i, 0] * unit * dt,
-            exact.ramp[i, 0] * unit * dt,
-            {of: spread[i, j] * unit for j, of in enumerate(names)},
+    on_field = [(term, c) for term, c in pairs if name in term.fields]
+    on_rate = [(term, c) for term, c in pairs if name + RATE in term.fields]
+    a = _symbol(dynamics, on_field, dynamics.dt**2)
+    b = _symbol(dynamics, on_rate, dynamics.dt)
+    exact = flow(a, b)
+    dt = dynamics.dt.astype(a.dtype)
+    spread = root(exact.covariance)
+    # The flow takes a step as the unit of time, so it acts on (u / dt, u_t).
+    units = (dt, jnp.ones_like(dt))
+    weights = {}
+    for i, unit in enumerate(units):
+        weights[names[i]] = _Weights(
+            growth={part: exact.change[i, j] * unit / units[j] for j, part in enumerate(names)},
+            first=exact.steady[i, 0] * unit * dt,
+            second=exact.ramp[i, 0] * unit * dt,
+            spread={part: spread[i, j] * unit for j, part in enumerate(names)},
         )
-        for i, unit in enumerate(units)
-    }
+    return weights
 
 
 class Exponential(Stepper):
@@ -90,20 +107,23 @@ class Exponential(Stepper):
         linear, rest = split(dynamics.drift_terms | dynamics.force_terms, dynamics.grid.ndim, is_own)
         weights: dict[str, _Weights] = {}
         for name, pairs in linear.items():
-            weights |= (_second_order if name in dynamics.force_terms else _first_order)(dynamics, name, pairs)
+            weights_of = _second_order if name in dynamics.force_terms else _first_order
+            weights |= weights_of(dynamics, name, pairs)
         rest = {name: pairs for name, pairs in rest.items() if pairs}
         # Each part of the state that N drives, with the field in whose equation that N stands.
-        driven = {name: field for name in weights if (field := name.removesuffix(RATE)) in rest}
+        driven = {name: name.removesuffix(RATE) for name in weights if name.removesuffix(RATE) in rest}
 
         def step(state: State, n: Int[Array, ""]) -> State:
             before = dynamics.rates(rest, state, n)
             modes, forces, kicks = map(_transformed, (state, before, _kicks(dynamics, state, n)))
             guess = {}
             for name, w in weights.items():
-                change = sum(weight * modes[of] for of, weight in w.growth.items())
+                change = sum(weight * modes[part] for part, weight in w.growth.items())
                 if name in driven:
                     change += w.first * forces[driven[name]]
-                change = sum((weight * kicks[of] for of, weight in w.spread.items() if of in kicks), change)
+                for part, weight in w.spread.items():
+                    if part in kicks:
+                        change += weight * kicks[part]
                 guess[name] = state[name] + jnp.fft.irfftn(change, shape)
 
             after = dynamics.rates(rest, dynamics.pinned(guess, n + 1), n + 1)

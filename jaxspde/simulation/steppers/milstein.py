@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from ...space import Grid
-from ..dynamics import Dynamics, State, driven_part
+from ..dynamics import Dynamics, State
 from ..model import SPDE
 from .semi_implicit import SemiImplicit
 
@@ -24,12 +24,12 @@ class Milstein(SemiImplicit):
     def check(self, model: SPDE, grid: Grid) -> None:
         """Refuses a model whose noise may not commute."""
         diffusions = {name: g2 for name, g2 in zip(model.fields, model._diffusion, strict=True) if g2.names}
-        noisy = {driven_part(model, name) for name in diffusions}
+        noisy = {model._driven_part(name) for name in diffusions}
         for name, g2 in diffusions.items():
-            own = driven_part(model, name)
+            own = model._driven_part(name)
             for term, _ in g2.pairs:
                 _, with_derivatives = term.factorize()
-                if others := sorted(term.fields & noisy - {own}):
+                if others := sorted(term.fields & (noisy - {own})):
                     cause = f"depends on {others[0]}, which has noise of its own"
                 elif own in with_derivatives.fields:
                     cause = f"depends on {own} at other nodes"
@@ -43,8 +43,10 @@ class Milstein(SemiImplicit):
                 )
 
     def _kicks(self, dynamics: Dynamics, state: State, n: Int[Array, ""]) -> State:
+        """g ΔW, with Milstein's correction where g² depends on the noisy value."""
         normals = dynamics.normals(n)
-        kicks, wiener = dynamics.kicks(state, normals, n), dynamics.unit_kicks(normals)
+        kicks = dynamics.kicks(state, normals, n)
+        wiener = dynamics.unit_kicks(normals)
         for name, own in dynamics.kicked.items():
             if any(own in term.fields for term, _ in dynamics.diffusion_terms[name]):
                 variance = jnp.asarray(dynamics.model.noise[name].variance(dynamics.grid), dynamics.dtype)
@@ -54,7 +56,8 @@ class Milstein(SemiImplicit):
 
 def _slope(dynamics: Dynamics, name: str, state: State, n: Int[Array, ""]) -> Float[Array, "*space"]:
     """∂g²/∂u at each node. It is 0 where g² ≤ 0, so that a node without noise gets none from the correction."""
-    own, terms = dynamics.kicked[name], {name: dynamics.diffusion_terms[name]}
+    own = dynamics.kicked[name]
+    terms = {name: dynamics.diffusion_terms[name]}
 
     def diffusion(u: Float[Array, "*space"]) -> Float[Array, "*space"]:
         return dynamics.rates(terms, state | {own: u}, n)[name]

@@ -47,10 +47,11 @@ def _euler(dynamics: Dynamics) -> Advance:
     }
 
     def from_walls(n: Int[Array, ""]) -> State:
-        """Boundary values make L affine. Its constant part is what it gives for a field that is 0 inside the walls."""
+        """What the boundary values add to L u at step n: L of a field that is 0 inside the walls."""
         if all(grid.periodic) or not stiff:
             return {}
-        return dynamics.rates(stiff, dynamics.pinned(dict.fromkeys(stiff, jnp.zeros(grid.shape, dt.dtype)), n), n)
+        zeros = dict.fromkeys(stiff, jnp.zeros(grid.shape, dt.dtype))
+        return dynamics.rates(stiff, dynamics.pinned(zeros, n), n)
 
     from_still_walls = {} if dynamics.moving_walls else from_walls(jnp.zeros((), jnp.int32))
 
@@ -64,9 +65,11 @@ def _euler(dynamics: Dynamics) -> Advance:
         return jax.lax.fori_loop(0, CORRECTIONS, correct, dynamics.pin(name, u, n))
 
     def step(state: State, kicks: State, n: Int[Array, ""]) -> State:
-        new, walls = {}, from_walls(n + 1) if dynamics.moving_walls else from_still_walls
+        walls = from_walls(n + 1) if dynamics.moving_walls else from_still_walls
+        new = {}
         for name, rate in dynamics.rates(rest, state, n).items():
-            u, change = state[name], dt * rate + kicks.get(name, 0)
+            u = state[name]
+            change = dt * rate + kicks.get(name, 0)
             if name not in solve:
                 new[name] = u + change
             elif is_inexact(operators[name], grid._of(name)):
