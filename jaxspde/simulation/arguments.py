@@ -1,7 +1,6 @@
 """Checks the arguments of a simulation, and puts them in the one form that the core takes."""
 
 import contextlib
-import math
 import operator
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -25,14 +24,24 @@ from .steppers import Stepper, as_stepper
 MAX_COUNT = 2**30
 # A step holds about this many arrays the size of a frame: the state, its terms, the noise and their transforms.
 WORKING_FRAMES = 12
-_TRIED_STARTS = 8
+_TRIED_STARTS = 8  # how many starts the user's functions are tested on
 
 
 @dataclass(frozen=True)
 class Job:
-    """A checked simulation. Each start has one row, or one for each realization.
+    """A simulation whose arguments have been checked.
 
-    `x64` and `device` are the values of `jax.enable_x64` and `jax.default_device` that it runs under.
+    Attributes:
+        problem: What the jitted core takes.
+        starts: The start of each part of the state, with one row or one for each realization.
+        realizations: The number of runs.
+        frames: The number of saved frames, including the start.
+        t0: The time of the start, before it is cast to the run's dtype.
+        dt: The length of a step, likewise.
+        mesh: The devices that share the runs, if any.
+        traced: Whether it runs inside a JAX transform, where no value can be read on the host.
+        x64: The value of `jax.enable_x64` that it runs under.
+        device: The value of `jax.default_device` that it runs under.
     """
 
     problem: Problem
@@ -52,6 +61,7 @@ class Job:
 
     @property
     def names(self) -> tuple[str, ...]:
+        """The names that are recorded: the fields, and then the inputs."""
         return self.problem.model.fields + self.problem.model.inputs
 
     @property
@@ -65,8 +75,16 @@ class Job:
 
     @property
     def times(self) -> Any:
+        """The time of each saved frame."""
         steps = np.arange(self.frames, dtype=float) * self.problem.save_every
-        return self.t0 + self.dt * (steps.astype(self.dtype) if is_traced((self.t0, self.dt)) else steps)
+        if is_traced((self.t0, self.dt)):
+            steps = steps.astype(self.dtype)
+        return self.t0 + self.dt * steps
+
+    def first_starts(self, most: int) -> dict[str, Any]:
+        """The starts of the first `most` realizations, or of all if there are fewer, with one row for each."""
+        rows = np.arange(min(self.realizations, most))
+        return {name: u[rows % len(u)] for name, u in self.starts.items()}
 
     @contextlib.contextmanager
     def settings(self) -> Iterator[None]:
@@ -79,6 +97,7 @@ class Job:
 
 
 def is_traced(tree: Any) -> bool:
+    """Whether any leaf of the pytree is a JAX tracer."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
@@ -117,16 +136,19 @@ def prepare(
     given = _inputs(inputs, model, grid, steps)
     realizations = _realizations(realizations, model, starts, given)
     history = _history(history, model, grid, t0, realizations)
-    remembered = steps_to_keep(model._longest_delay, None if is_traced(dt) else dt, steps) if model._pasts else 0
-    working = (WORKING_FRAMES + remembered) * len(starts) * grid.size * dtype.itemsize
-    check_memory(working, f"One step on a grid of {grid.shape}", "Use a coarser grid.")
+    remembered = 0
+    if model._pasts:
+        remembered = steps_to_keep(model._longest_delay, None if is_traced(dt) else dt, steps)
+    working_bytes = (WORKING_FRAMES + remembered) * len(starts) * grid.size * dtype.itemsize
+    check_memory(working_bytes, f"One step on a grid of {grid.shape}", "Use a coarser grid.")
     for noise in model._noise:
         noise._check(grid)
     _check_shared_sources(model, grid)
     stepper.check(model, grid)
 
     # Under jit even an operation on constants is traced, and a function of t may close over a tracer.
-    probes = [jax.lax.neg(np.float32(0)), *(_probe(name, f, t0, grid) for name, f in given.items() if callable(f))]
+    probes = [jax.lax.neg(np.float32(0))]
+    probes += [_probe(name, value, t0, grid) for name, value in given.items() if callable(value)]
     traced = pure or is_traced((model, grid, starts, dt, t0, key, given, probes, stepper, history))
     if traced:
         dtype = jax.dtypes.canonicalize_dtype(dtype)
@@ -141,20 +163,20 @@ def prepare(
         """Arrays of floats take the run's dtype. Other leaves, such as a count or a name, stay as they are."""
         return jax.tree.map(lambda a: cast(a) if eqx.is_array(a) and jnp.issubdtype(a.dtype, jnp.floating) else a, tree)
 
-    last = steps - steps % save_every
+    last_saved_step = steps - steps % save_every
     problem = Problem(
-        cast_floats(map_coefficients(cast, model)),
-        grid,
-        cast(dt),
-        cast(t0),
-        np.asarray(last, np.int32),  # type: ignore[arg-type]
-        _seed(key, model, traced),
-        jax.tree.map(cast, given),
-        cast_floats(stepper),
-        spectral,
-        save_every,
-        cast_floats(history),
-        remembered,
+        model=cast_floats(map_coefficients(cast, model)),
+        grid=grid,
+        dt=cast(dt),
+        t0=cast(t0),
+        steps=np.asarray(last_saved_step, np.int32),  # type: ignore[arg-type]
+        seed=_seed(key, model, traced),
+        inputs=jax.tree.map(cast, given),
+        stepper=cast_floats(stepper),
+        spectral=spectral,
+        save_every=save_every,
+        history=cast_floats(history),
+        remembered=remembered,
     )
     starts = {name: xp.broadcast_to(cast(u), (len(u), *grid.shape)) for name, u in starts.items()}
     frames = steps // save_every + 1
@@ -166,9 +188,8 @@ def check_start(job: Job) -> None:
     model = job.problem.model
     if not model._functions.operators:
         return
-    rows = np.arange(min(job.realizations, _TRIED_STARTS))
     with job.settings():
-        starts = {name: u[rows % len(u)] for name, u in job.starts.items()}
+        starts = job.first_starts(_TRIED_STARTS)
         check_functions(model._functions.bound(model._terms), starts, job.problem.grid, job.t0)
 
 
@@ -189,15 +210,16 @@ def _check_shared_sources(model: SPDE, grid: Grid) -> None:
 
 
 def _check_scheme(model: SPDE, grid: Grid, stepper: Stepper, spectral: bool | None) -> bool:
-    """Whether derivatives are spectral, once the terms, the walls and the stepper are known to suit the grid."""
+    """Checks that the terms, the walls and the stepper suit the grid, and returns whether derivatives are spectral."""
     grid._require_walls(model.fields)
     check_terms(wall_terms(grid), (), grid.ndim)
-    for axis, walls in (end for name in model.fields for end in zip(AXES, grid._of(name).boundary, strict=False)):
-        if any(isinstance(wall, Open) for wall in walls):
-            raise ValueError(
-                f"The boundary along {axis} is 'open', which says nothing of what lies beyond it and so cannot be "
-                "simulated. Use a Grid with boundary='neumann', 'dirichlet' or 'periodic'."
-            )
+    for name in model.fields:
+        for axis, walls in zip(AXES, grid._of(name).boundary, strict=False):
+            if any(isinstance(wall, Open) for wall in walls):
+                raise ValueError(
+                    f"The boundary along {axis} is 'open', which says nothing of what lies beyond it and so cannot be "
+                    "simulated. Use a Grid with boundary='neumann', 'dirichlet' or 'periodic'."
+                )
     if stepper.needs_periodic_grid and not all(grid.periodic):
         raise ValueError(f"The {stepper._name} stepper needs a periodic boundary on every axis. Use 'semi-implicit'.")
     spectral = stepper.spectral if spectral is None else bool(spectral)
@@ -217,6 +239,7 @@ def _check_scheme(model: SPDE, grid: Grid, stepper: Stepper, spectral: bool | No
 
 
 def _count(name: str, value: Any) -> int:
+    """The argument `name` as a whole number from 1 to `MAX_COUNT`."""
     try:
         count = operator.index(value)
     except TypeError:
@@ -227,6 +250,7 @@ def _count(name: str, value: Any) -> int:
 
 
 def _real_array(name: str, value: Any) -> Any:
+    """The value as an array of real numbers. Unless it is traced, it is a NumPy array and is checked to be finite."""
     array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
     if array.dtype.kind not in "biuf" or array.dtype == np.float16:
         raise TypeError(f"{name} must hold real numbers, as float32, float64 or integers, not {array.dtype}.")
@@ -238,6 +262,7 @@ def _real_array(name: str, value: Any) -> Any:
 
 
 def _scalar(name: str, value: Any) -> Any:
+    """The value as a finite float, or as a traced scalar."""
     array = _real_array(name, value)
     if array.ndim:
         raise ValueError(f"{name} must be one number, got shape {array.shape}.")
@@ -245,30 +270,34 @@ def _scalar(name: str, value: Any) -> Any:
 
 
 def _fits(shape: tuple[int, ...], grid: Grid) -> bool:
+    """Whether the shape has the grid's axes, each of the grid's length or of length 1."""
     return len(shape) == grid.ndim and all(n in (1, nodes) for n, nodes in zip(shape, grid.shape, strict=True))
 
 
 def _starts(u0: Any, model: SPDE, grid: Grid) -> tuple[dict[str, Any], np.dtype]:
     """Each start as [1 or realization, *space], and the dtype of the run, which is that of the widest start."""
     given = u0 if isinstance(u0, Mapping) else {model.fields[0]: u0}
-    given = dict.fromkeys(model._state[len(model.fields) :], 0.0) | dict(given)
+    rates = model._state[len(model.fields) :]
+    given = dict.fromkeys(rates, 0.0) | dict(given)
     if set(given) != set(model._state):
         example = ", ".join(f"{name!r}: ..." for name in model._state)
         raise ValueError(f"u0 needs a start for each field that has an equation, and no other. Give {{{example}}}.")
     starts = {}
     for name in model._state:
         start = _real_array(f"The start u0 of {name!r}", given[name])
-        shape = start.shape if start.ndim > grid.ndim else (1, *(start.shape or (1,) * grid.ndim))
+        shape = start.shape or (1,) * grid.ndim
+        if start.ndim <= grid.ndim:
+            shape = (1, *shape)
         if not _fits(shape[1:], grid):
             raise ValueError(
                 f"The start u0 of {name!r} has shape {start.shape}, but the grid has {grid.shape}. "
                 "Give one start [*space], or one for each realization [realization, *space]."
             )
         starts[name] = start.reshape(shape)
-    floats = [
-        start.dtype for name, start in starts.items() if hasattr(given[name], "dtype") and start.dtype.kind == "f"
-    ]
-    widest = max((dtype.itemsize for dtype in floats), default=jax.dtypes.canonicalize_dtype(float).itemsize)
+    # Python numbers and lists have no precision of their own, so they do not count.
+    typed = [start for name, start in starts.items() if hasattr(given[name], "dtype")]
+    widths = [start.dtype.itemsize for start in typed if start.dtype.kind == "f"]
+    widest = max(widths, default=jax.dtypes.canonicalize_dtype(float).itemsize)
     return starts, np.dtype(np.float32 if widest == 4 else np.float64)
 
 
@@ -328,7 +357,8 @@ def _history(history: History | None, model: SPDE, grid: Grid, t0: Any, realizat
         except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
             raise TypeError(f"The history of {name!r} cannot be traced. Write it with jax.numpy.") from error
         is_by_run = len(shape) > grid.ndim and shape[0] in (1, realizations)
-        if shape and not _fits(shape[is_by_run:], grid):
+        space = shape[1:] if is_by_run else shape
+        if shape and not _fits(space, grid):
             raise ValueError(
                 f"The history of {name!r} returns shape {shape}. Return one number, {grid.shape}, or that for each of "
                 f"the {realizations} realizations."
@@ -343,13 +373,15 @@ def _realizations(asked: int | None, model: SPDE, starts: dict[str, Any], inputs
     counts |= {f"the input {name!r}": len(u) for name, u in inputs.items() if not callable(u) and len(u) > 1}
     for side in model._drift + model._diffusion:
         counts |= {f"the coefficient of {term.name!r}": len(c) for term, c in side.pairs if np.ndim(c)}
-    if len(set(counts.values())) > 1:
+    distinct = set(counts.values())
+    if len(distinct) > 1:
         found = ", ".join(f"{count} from {source}" for source, count in counts.items())
         raise ValueError(f"The number of realizations is in doubt: {found}. Make them agree.")
-    return _count("realizations", math.prod(set(counts.values())))
+    return _count("realizations", max(distinct, default=1))
 
 
 def _seed(key: Any, model: SPDE, traced: bool) -> Any:
+    """Two random words drawn from the key, which seed all noise. A model without noise needs no key, and gets zeros."""
     if key is None:
         if any(is_traced(c) or np.any(np.asarray(c)) for c in jax.tree.leaves(model._diffusion)):
             raise ValueError("The model has noise, so it needs a random key. Pass key=jax.random.key(0), say.")
@@ -362,9 +394,9 @@ def _seed(key: Any, model: SPDE, traced: bool) -> Any:
 
 
 def _mesh(mesh: Mesh | None) -> Mesh | None:
+    """The same devices as a mesh with automatic axes, so that the result works with any JAX operation."""
     if mesh is None:
         return None
     if not isinstance(mesh, Mesh):
         raise TypeError(f"mesh must be a jax.sharding.Mesh, such as Mesh(jax.devices(), 'runs'), got {mesh!r}.")
-    # With automatic axes the result works with any JAX operation, however the mesh was made.
     return Mesh(mesh.devices, mesh.axis_names)

@@ -70,28 +70,33 @@ class Camera:
         if self.sensor_sd and key is None:
             raise ValueError("The camera has sensor noise, so it needs a random key. Pass key=jax.random.key(0), say.")
         pixels, kept = self._layout(data.grid)
-        grid, times = self._grid(data.grid, pixels, kept), data.times[:: self.every]
+        grid = self._grid(data.grid, pixels, kept)
+        times = data.times[:: self.every]
         shape = (data.realizations, len(times), *grid.shape)
         dtypes = {name: lazy.real_dtype(u.dtype) for name, u in data.fields.items()}
         needed = math.prod(shape) * sum(np.dtype(dtype).itemsize for dtype in dtypes.values())
         check_memory(needed, f"A view of shape {shape}", "View fewer runs, or use a larger pixel= or every=.")
 
-        errors = np.random.default_rng(None if key is None else np.asarray(jax.random.bits(key, (4,), np.uint32)))
+        seed = None if key is None else np.asarray(jax.random.bits(key, (4,), np.uint32))
+        rng = np.random.default_rng(seed)
         fields = {name: np.empty(shape, dtype) for name, dtype in dtypes.items()}
         for runs, frames in lazy.chunks((*shape[:2], *data.grid.shape)):
             first, last, _ = frames.indices(len(times))
             chunk = data.read(runs, slice(first * self.every, (last - 1) * self.every + 1, self.every))
             for name, u in chunk.items():
-                seen = self._pixels(_blurred(u, data.grid, self.blur) if self.blur else u, pixels, kept)
+                blurred = _blurred(u, data.grid, self.blur) if self.blur else u
+                seen = self._pixels(blurred, pixels, kept)
                 if self.sensor_sd and name not in data.inputs:
-                    seen = seen + self.sensor_sd * errors.standard_normal(seen.shape)
+                    seen = seen + self.sensor_sd * rng.standard_normal(seen.shape)
                 fields[name][runs, frames] = seen
         view = Ensemble.on_grid(fields, grid, times, inputs=data.inputs, units=data.units)
         return view._annotated(clock=data._header.clock, dims=data._header.dims)
 
     def _layout(self, grid: Grid) -> tuple[list[int], list[range]]:
         """Along each axis, the nodes in a pixel and the pixels in view."""
-        pixels = _listed(self.pixel) * (1 if np.ndim(self.pixel) else grid.ndim)
+        pixels = _listed(self.pixel)
+        if not np.ndim(self.pixel):
+            pixels = pixels * grid.ndim
         cuts = [slice(None)] * grid.ndim if self.window is None else _listed(self.window)
         for name, given in {"pixel": pixels, "window": cuts}.items():
             if len(given) != grid.ndim:
@@ -113,6 +118,11 @@ class Camera:
         return pixels, kept
 
     def _grid(self, grid: Grid, pixels: list[int], kept: list[range]) -> Grid:
+        """The grid of the pixels in view.
+
+        A periodic axis stays so if all of it is in view. A wall stays if the end pixel lies on it, and if there is no
+        blur or the wall is a mirror (no flux). Every other edge is open.
+        """
         origin, boundary = [], []
         for axis, (pixel, cut) in enumerate(zip(pixels, kept, strict=True)):
             centre = (pixel - 1) / 2 if self.average else 0
@@ -132,12 +142,17 @@ class Camera:
     def _pixels(
         self, u: Float[np.ndarray, "runs frames *nodes"], pixels: list[int], kept: list[range]
     ) -> Float[np.ndarray, "runs frames *pixels"]:
-        pairs = list(zip(pixels, kept, strict=True))
-        u = u[:, :, *(slice(cut.start * pixel, cut.stop * pixel, 1 if self.average else pixel) for pixel, cut in pairs)]
+        """The value of each pixel in view: the mean of its nodes, or its first node."""
+        in_view, cell_shape = [], []
+        for pixel, cut in zip(pixels, kept, strict=True):
+            in_view.append(slice(cut.start * pixel, cut.stop * pixel, 1 if self.average else pixel))
+            cell_shape += [len(cut), pixel]
+        u = u[:, :, *in_view]
         if not self.average:
             return u
-        cells = u.reshape(*u.shape[:2], *(size for pixel, cut in pairs for size in (len(cut), pixel)))
-        return cells.mean(tuple(range(3, cells.ndim, 2)))
+        cells = u.reshape(*u.shape[:2], *cell_shape)
+        within_pixel = tuple(range(3, cells.ndim, 2))
+        return cells.mean(within_pixel)
 
 
 def _listed(value: Any) -> list[Any]:
@@ -152,7 +167,8 @@ def _blurred(
 
     known = np.isfinite(u)
     if not known.all():
-        total, weight = _blurred(np.where(known, u, 0), grid, sd), _blurred(known.astype(u.dtype), grid, sd)
+        total = _blurred(np.where(known, u, 0), grid, sd)
+        weight = _blurred(known.astype(u.dtype), grid, sd)
         return np.divide(total, weight, out=np.full_like(total, np.nan), where=known)
     for axis, (nodes, dx, wraps) in enumerate(zip(grid.shape, grid.dx, grid.periodic, strict=True), start=2):
         k = 2 * np.pi * np.fft.rfftfreq(nodes if wraps else 2 * (nodes - 1), dx)

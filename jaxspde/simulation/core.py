@@ -1,5 +1,6 @@
 """The jitted core: one realization is a scan over steps, and an ensemble is its vmap."""
 
+import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -30,6 +31,16 @@ class Paths(NamedTuple):
     negative_diffusion: dict[str, Bool[Array, " realizations"]]
 
 
+class _Carry(NamedTuple):
+    """What the loop of one realization hands from step to step. `n` is the step that `state` is at."""
+
+    state: State
+    n: Int[Array, ""]
+    first_bad_step: Int[Array, ""]
+    negative_diffusion: dict[str, Bool[Array, ""]]
+    memory: Memory
+
+
 def _checked(stepper: Stepper, new: Any, old: State) -> State:
     """The state that a step returned, in the order and dtype of the one before, whose names and shapes it must have."""
     wanted = {name: u.shape for name, u in old.items()}
@@ -52,32 +63,37 @@ def _realization(
     dynamics = Dynamics(problem, index)
     take_step = problem.stepper.make_step(dynamics)
 
-    def step(carry: Any, _: None) -> tuple[Any, None]:
+    def step(carry: _Carry, _: None) -> tuple[_Carry, None]:
         state, n, bad, negative, memory = carry
-        dynamics.memory = memory = memory.written(state | dynamics.inputs(n), n)
+        memory = memory.written(state | dynamics.inputs(n), n)
+        dynamics.memory = memory
         below_zero = dynamics.is_negative(state, n)
-        state = dynamics.pinned(_checked(problem.stepper, take_step(state, n), state), n + 1)
+        stepped = _checked(problem.stepper, take_step(state, n), state)
+        state = dynamics.pinned(stepped, n + 1)
         # All pieces of a run have one length, so that they share one compilation, and the last may overshoot.
         wanted = n < problem.steps
         finite = jnp.stack([jnp.isfinite(u).all() for u in state.values()]).all()
         bad = jnp.where((bad < 0) & ~finite & wanted, n + 1, bad)
         negative = {name: seen | (below_zero[name] & wanted) for name, seen in negative.items()}
-        return (state, n + 1, bad, negative, memory), None
+        return _Carry(state, n + 1, bad, negative, memory), None
 
-    def frame(carry: Any, _: None) -> tuple[Any, State]:
-        carry, _ = jax.lax.scan(step, carry, length=problem.save_every) if problem.save_every > 1 else step(carry, None)
-        return carry, carry[0] | dynamics.inputs(carry[1])
+    def frame(carry: _Carry, _: None) -> tuple[_Carry, State]:
+        if problem.save_every > 1:
+            carry, _ = jax.lax.scan(step, carry, length=problem.save_every)
+        else:
+            carry, _ = step(carry, None)
+        return carry, carry.state | dynamics.inputs(carry.n)
 
     n = first_frame * problem.save_every
     state = dynamics.pinned(state, n)
     start = state | dynamics.inputs(n)
     negative = {name: jnp.zeros((), bool) for name in dynamics.diffusion_terms}
     memory = Memory.of({past.field: start[past.field] for past in problem.model._pasts}, problem.remembered)
-    carry = (state, n, jnp.full((), -1, jnp.int32), negative, memory)
-    # A gradient then keeps only the saved frames, and repeats the steps between them.
+    first = _Carry(state, n, jnp.full((), -1, jnp.int32), negative, memory)
+    # With the checkpoint, a gradient keeps only the saved frames, and repeats the steps between them.
     body = jax.checkpoint(frame, prevent_cse=False) if problem.save_every > 1 else frame
-    (_, _, bad, negative, _), later = jax.lax.scan(body, carry, length=frames)
-    return start, Paths(later, bad, negative)
+    last, later = jax.lax.scan(body, first, length=frames)
+    return start, Paths(later, last.first_bad_step, last.negative_diffusion)
 
 
 @eqx.filter_jit
@@ -100,7 +116,9 @@ def advance(
 
     if mesh is None:
         return batch(arrays, states, indices, first_frame)
-    whole, runs, by_time = PartitionSpec(), PartitionSpec(mesh.axis_names), PartitionSpec(None, mesh.axis_names)
+    whole = PartitionSpec()
+    runs = PartitionSpec(mesh.axis_names)
+    by_time = PartitionSpec(None, mesh.axis_names)
     outputs = (runs, Paths(by_time, runs, runs))  # type: ignore[arg-type]
     sharded = jax.shard_map(batch, mesh=mesh, in_specs=(whole, runs, runs, whole), out_specs=outputs, check_vma=False)
     found = sharded(arrays, states, indices, first_frame)
@@ -110,7 +128,10 @@ def advance(
 
 @eqx.filter_jit(donate="all-except-first", keep_unused=True)  # type: ignore[call-overload]
 def advance_over(arguments: tuple[Any, ...], spent: State) -> tuple[State, Paths]:
-    """`advance`, into the memory of frames that are no longer needed. On a CPU, fresh pages add a fifth to a step."""
+    """`advance(*arguments)`, which reuses the memory of `spent`: frames that are no longer needed.
+
+    On a CPU, writing to fresh pages would add a fifth to the time of a step.
+    """
     return advance(*arguments)
 
 
@@ -118,7 +139,9 @@ def advance_over(arguments: tuple[Any, ...], spent: State) -> tuple[State, Paths
 def run_whole(problem: Problem, starts: State, realizations: int, frames: int, mesh: Mesh | None) -> Paths:
     """All frames of all realizations in one call. A start has one row, or one for each realization."""
     devices = 1 if mesh is None else mesh.size
-    indices = jnp.minimum(jnp.arange(-(-realizations // devices) * devices, dtype=jnp.int32), realizations - 1)
+    # The last run is repeated until every device has as many.
+    padded = math.ceil(realizations / devices) * devices
+    indices = jnp.minimum(jnp.arange(padded, dtype=jnp.int32), realizations - 1)
     states = {name: u[jnp.minimum(indices, len(u) - 1)] for name, u in starts.items()}
     start, paths = advance(problem, states, indices, jnp.zeros((), jnp.int32), frames - 1, mesh)
     fields = {name: jnp.concatenate([u[:, None], paths.fields[name].swapaxes(0, 1)], 1) for name, u in start.items()}

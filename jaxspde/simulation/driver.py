@@ -28,6 +28,8 @@ from .tiles import Tiling, device_memory
 Start: TypeAlias = ArrayLike | Mapping[str, ArrayLike]
 Inputs: TypeAlias = Mapping[str, ArrayLike | Callable[[Any], ArrayLike]]
 
+_USABLE_MEMORY = 0.8  # the share of a device's memory that one call may fill
+
 
 def simulate(
     model: SPDE,
@@ -102,13 +104,13 @@ def simulate(
     """
     if lazy and out is not None:
         raise ValueError("lazy=True stores nothing, and out= stores everything. Give one of them.")
-    shared = isinstance(mesh, Mesh) and mesh.is_multi_process
-    if shared and out is not None:
+    multi_process = isinstance(mesh, Mesh) and mesh.is_multi_process
+    if multi_process and out is not None:
         raise ValueError(
             "Several processes cannot fill one folder. Pass lazy=True to share the work of reading, "
             "or give out= in one process, with mesh.local_mesh."
         )
-    if mesh is not None and shared and lazy:
+    if mesh is not None and multi_process and lazy:
         mesh = mesh.local_mesh  # processes read different chunks at different times, so each replays its own
     job = prepare(
         *with_sources(model, grid, u0), dt=dt, steps=steps, realizations=realizations, key=key, stepper=stepper,
@@ -131,13 +133,15 @@ def simulate(
     if job.traced:
         fields = _run_whole(job).fields
     elif not streamed and not progress and _suits_one_call(job):
-        paths, monitor = _run_whole(job), Monitor(job)
+        paths = _run_whole(job)
+        monitor = Monitor(job)
         monitor.check(paths, 0, job.realizations)
         with job.settings():
-            ends = [{name: np.asarray(u[:, frame]) for name, u in paths.fields.items()} for frame in (1, -1)]
-        monitor.check_growth(ends[0], ends[1], 0, job.frames - 1)
+            early = {name: np.asarray(u[:, 1]) for name, u in paths.fields.items()}
+            late = {name: np.asarray(u[:, -1]) for name, u in paths.fields.items()}
+        monitor.check_growth(early, late, 0, job.frames - 1)
         monitor.warn()
-        fields = {name: u if _is_native(u) and not shared else np.asarray(u) for name, u in paths.fields.items()}
+        fields = {name: u if _is_native(u) and not multi_process else np.asarray(u) for name, u in paths.fields.items()}
     else:
         tiling = Tiling(job, whole_runs=streamed)
         if out is not None:
@@ -186,7 +190,9 @@ def integrate(
         *with_sources(model, grid, u0), dt=dt, steps=steps, realizations=realizations, key=key, stepper=stepper,
         save_every=save_every, t0=t0, inputs=inputs, spectral=spectral, mesh=mesh, history=history, pure=True,
     )  # fmt: skip
-    paths, owners = _run_whole(job), {source: name for name, source in sources_of(model).items()}
+    paths = _run_whole(job)
+    # The fields that hold a noise with a memory are dropped, and their g² is reported under the field that they drive.
+    owners = {source: name for name, source in sources_of(model).items()}
     return paths._replace(
         fields={name: u for name, u in paths.fields.items() if name not in owners},
         negative_diffusion={owners.get(name, name): seen for name, seen in paths.negative_diffusion.items()},
@@ -205,10 +211,12 @@ def _suits_one_call(job: Job) -> bool:
         return job.mesh is not None
     devices = 1 if job.mesh is None or job.mesh.is_multi_process else job.mesh.size
     frame_bytes = job.frame_bytes * (2 if job.problem.model._waves else 1)
-    return job.realizations * (2 * job.frames + WORKING_FRAMES) * frame_bytes < 0.8 * memory * devices
+    needed = job.realizations * (2 * job.frames + WORKING_FRAMES) * frame_bytes
+    return needed < _USABLE_MEMORY * memory * devices
 
 
 def _check_size(job: Job, streamed: bool) -> None:
+    """Refuses a shape that no `Ensemble` may have, and a result too large for memory unless it is `streamed`."""
     if not streamed:
         check_memory(
             job.realizations * job.frames * job.frame_bytes,

@@ -19,7 +19,8 @@ class _Recent:
     """The most recently used values, by (batch, piece). Safe to share between threads."""
 
     def __init__(self, capacity: int) -> None:
-        self._capacity, self._lock = capacity, threading.Lock()
+        self._capacity = capacity
+        self._lock = threading.Lock()
         self._values: OrderedDict[tuple[int, int], Any] = OrderedDict()
 
     def get(self, key: tuple[int, int]) -> Any:
@@ -37,7 +38,11 @@ class _Recent:
 
 
 class _Replay:
-    """Keeps the last tiles, for the other fields of a chunk, and the ends of more, for the chunks that follow."""
+    """Simulates the chunks that are read, with two caches.
+
+    It keeps the last tiles, since a chunk's other fields are read next. It also keeps the final states of more tiles as
+    checkpoints, so that a later chunk need not start from frame 0.
+    """
 
     def __init__(self, tiling: Tiling) -> None:
         self._tiling = tiling
@@ -48,10 +53,15 @@ class _Replay:
         self._locks = [threading.Lock() for _ in range(_LOCKS)]
 
     def _tile(self, batch: int, piece: int) -> Tile:
-        if (tile := self._tiles.get((batch, piece))) is not None:
+        """The tile of this batch of runs and piece of time: from the cache, or simulated from the last checkpoint."""
+        tile = self._tiles.get((batch, piece))
+        if tile is not None:
             return tile
         first, states = piece, None
-        while first and (states := self._checkpoints.get((batch, first))) is None:
+        while first > 0:
+            states = self._checkpoints.get((batch, first))
+            if states is not None:
+                break
             first -= 1
         for current in range(first, piece + 1):
             tile = self._tiling.tile(batch * self._tiling.batch, current * self._tiling.length, states)
@@ -63,6 +73,7 @@ class _Replay:
         return tile
 
     def read(self, name: str, index: tuple[slice, ...]) -> np.ndarray:
+        """The block `index` of one field, [realization, time, *space], put together from the tiles that it meets."""
         tiling, job = self._tiling, self._tiling.job
         runs, frames = (np.arange(s.start, s.stop, s.step) for s in index[:2])
         space = np.broadcast_to(0, job.shape[2:])[index[2:]].shape
@@ -72,12 +83,13 @@ class _Replay:
                 for piece, columns in _groups((frames - 1) // tiling.length):
                     # Frame 0 makes up piece −1, and is the start of the first tile.
                     tile = self._tile(batch, max(piece, 0))
-                    values = tile.field(name) if piece >= 0 else tile.start[name][:, None]
-                    inside = (
-                        _shifted(runs[rows], tile.run, index[0].step),
-                        _shifted(frames[columns], tile.frame + (piece >= 0), index[1].step),
-                    )
-                    block[rows, columns] = values[*inside, *index[2:]]
+                    if piece >= 0:
+                        values, first_frame = tile.field(name), tile.frame + 1
+                    else:
+                        values, first_frame = tile.start[name][:, None], tile.frame
+                    tile_runs = _shifted(runs[rows], tile.run, index[0].step)
+                    tile_frames = _shifted(frames[columns], first_frame, index[1].step)
+                    block[rows, columns] = values[tile_runs, tile_frames, *index[2:]]
         return block
 
 
@@ -88,6 +100,7 @@ def _groups(labels: np.ndarray) -> list[tuple[int, slice]]:
 
 
 def _shifted(indices: np.ndarray, origin: int, step: int | None) -> slice:
+    """The slice that picks these evenly spaced indices from an array that begins at the index `origin`."""
     return slice(indices[0] - origin, indices[-1] + 1 - origin, step)
 
 

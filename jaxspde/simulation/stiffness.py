@@ -14,12 +14,14 @@ from .dynamics import Dynamics, State
 from .linear import split
 from .problem import Problem
 
+# How many starts, and how many times between the first step and the last, the rate is sampled at.
 _RUNS = 8
 _TIMES = 16
 
 
 @eqx.filter_jit
 def _fastest(problem: Problem, starts: State) -> Float[Array, ""]:
+    """The largest rate of the inexact terms, from their linear response to three probes at these starts."""
     model, grid = problem.model, problem.grid
     index = np.indices(grid.shape).sum(0)
     # Reactions answer most to a constant, odd derivatives to a wave of four nodes, and even ones to a wave of two.
@@ -31,22 +33,35 @@ def _fastest(problem: Problem, starts: State) -> Float[Array, ""]:
         # An implicit step keeps a fast wave stable but gets its phase wrong, so those terms count.
         _, rest = split(rest | dynamics.force_terms, grid.ndim, problem.stepper._exact_terms())
 
-        def answer(name: str, to: str) -> Array:
+        def response(name: str, to: str) -> Array:
             """The largest change in the remaining terms of `name` when the probe is added to `to`."""
             if to not in state:
                 return jnp.zeros(())
-            change = jax.jvp(lambda u: dynamics.rates({name: rest[name]}, state | {to: u}, step), [state[to]], [probe])
-            return jnp.nan_to_num(abs(change[1][name]), posinf=0).max()
 
-        return jnp.array([answer(f, f) ** (1 / n) + answer(f, f + RATE) for f, n in model.time_order.items()]).max()
+            def remaining(u: Array) -> State:
+                return dynamics.rates({name: rest[name]}, state | {to: u}, step)
+
+            _, change = jax.jvp(remaining, [state[to]], [probe])
+            return jnp.nan_to_num(abs(change[name]), posinf=0).max()
+
+        # At second order in time, the response to u is a squared frequency, and that to u_t is a rate of damping.
+        rates = [
+            response(name, name) ** (1 / order) + response(name, name + RATE)
+            for name, order in model.time_order.items()
+        ]
+        return jnp.array(rates).max()
 
     steps = (jnp.linspace(0, 1, _TIMES) * problem.steps).astype(jnp.int32)
-    each: Any = jax.vmap(jax.vmap(rate, (None, None, 0)), (0, None, None))
-    return jax.lax.map(lambda step: each(starts, step, probes).max(), steps).max()
+    over_probes = jax.vmap(rate, (None, None, 0))
+    over_starts: Any = jax.vmap(over_probes, (0, None, None))
+    return jax.lax.map(lambda step: over_starts(starts, step, probes).max(), steps).max()
 
 
 def fastest_rate(job: Job) -> float:
-    """The largest rate of those terms over all nodes and times, at the first few starts. For a wave, a frequency."""
-    rows = np.arange(min(job.realizations, _RUNS))
+    """The largest rate of the terms that the stepper does not take exactly. For a wave it is a frequency.
+
+    It is the largest over all nodes and a sample of times, with the fields as in the first few starts, and with the
+    first realization's coefficients and inputs.
+    """
     with job.settings():
-        return float(_fastest(job.problem, {name: u[rows % len(u)] for name, u in job.starts.items()}))
+        return float(_fastest(job.problem, job.first_starts(_RUNS)))

@@ -17,11 +17,11 @@ from .arguments import Job
 from .core import advance
 from .noise import CorrelatedNoise, is_built_in
 from .steppers import STEPPERS
-from .tiles import Tiling, progress_bar
+from .tiles import Tile, Tiling, progress_bar
 
 # Each commit waits for the disk, so it is not done after every tile. A kill loses about this much work.
 _COMMIT_SECONDS = 1.0
-_SAMPLES = 17
+_SAMPLES = 17  # the times at which a function of t is read for the signature
 
 
 def _trial_steps(job: Job) -> list[np.ndarray]:
@@ -32,7 +32,8 @@ def _trial_steps(job: Job) -> list[np.ndarray]:
     rng = np.random.default_rng(0)
     states = {}
     for name, starts in job.starts.items():
-        rough = starts[0] + 0.1 * (abs(starts[0]).max() or 1) * rng.random(starts[0].shape)
+        size = abs(starts[0]).max() or 1
+        rough = starts[0] + 0.1 * size * rng.random(starts[0].shape)
         states[name] = np.stack([starts[0], rough]).astype(job.dtype)
     problem = dataclasses.replace(job.problem, save_every=1)
     with job.settings():
@@ -59,19 +60,33 @@ def _signature(tiling: Tiling) -> str:
     lags = np.meshgrid(*(np.arange(-min(n, 32), min(n, 32)) for n in grid.shape), indexing="ij", sparse=True)
     arrays += [noise._correlation(lags, grid.dx) for noise in model._noise if isinstance(noise, CorrelatedNoise)]
     # Unevenly spread, so that no periodic input looks constant.
-    times = job.t0 + job.dt * int(problem.steps) * np.sqrt(np.linspace(0, 1, _SAMPLES))
+    shares = np.sqrt(np.linspace(0, 1, _SAMPLES))
+    times = job.t0 + job.dt * int(problem.steps) * shares
     with job.settings():
         for name in model.inputs:
             given = problem.inputs[name]
             arrays += [given(jnp.asarray(t, job.dtype)) for t in times] if callable(given) else [given]
-        before = job.t0 - model._longest_delay * np.sqrt(np.linspace(0, 1, _SAMPLES))
+        before = job.t0 - model._longest_delay * shares
         arrays += [given(jnp.asarray(t, job.dtype)) for given in problem.history.values() for t in before]
-    if model.functions or problem.stepper not in STEPPERS.values() or not all(map(is_built_in, model._noise)):
+    has_own_code = (
+        model.functions or problem.stepper not in STEPPERS.values() or not all(map(is_built_in, model._noise))
+    )
+    if has_own_code:
         arrays += _trial_steps(job)
     for array in arrays:
         digest.update(repr(np.shape(array)).encode())
         digest.update(np.ascontiguousarray(array).data)
     return digest.hexdigest()
+
+
+def _resume_point(job: Job, tile: Tile) -> tuple[int, int]:
+    """The (run, frame) from which the work can be taken up once this tile is written."""
+    reached = tile.frame + tile.frames
+    if reached >= job.frames - 1:
+        return tile.run + tile.runs, 0
+    if job.problem.model._waves:  # rates are not stored, so such a batch is taken up from its start
+        return tile.run, 0
+    return tile.run, reached
 
 
 def write(tiling: Tiling, path: str | os.PathLike[str], progress: bool) -> Ensemble:
@@ -93,15 +108,15 @@ def write(tiling: Tiling, path: str | os.PathLike[str], progress: bool) -> Ensem
     committed = -np.inf
     with progress_bar(job, progress, done) as bar:
         for run in range(first_run, job.realizations, tiling.batch):
-            saved = store.read(slice(run, run + tiling.batch), slice(frame, frame + 1)) if frame else {}
-            for tile in tiling.follow(run, frame, {name: np.array(u[:, 0]) for name, u in saved.items()} or None):
+            states = None
+            if frame:
+                saved = store.read(slice(run, run + tiling.batch), slice(frame, frame + 1))
+                states = {name: np.array(u[:, 0]) for name, u in saved.items()}
+            for tile in tiling.follow(run, frame, states):
                 block = {name: np.concatenate([tile.start[name][:, None], tile.field(name)], 1) for name in job.names}
                 store.write(run, tile.frame, block)
                 if time.monotonic() - committed > _COMMIT_SECONDS:
-                    reached = tile.frame + tile.frames
-                    # Rates are not stored, so a batch that has some is taken up from its start.
-                    inside = (run, 0 if job.problem.model._waves else reached)
-                    store.commit(*(inside if reached < job.frames - 1 else (run + tile.runs, 0)))
+                    store.commit(*_resume_point(job, tile))
                     committed = time.monotonic()
                 bar.update(tile.runs * tile.frames)
             frame = 0

@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import math
 import os
 import sys
 import threading
@@ -27,12 +28,17 @@ _TILE_WORK = 2**25
 # one computes while the other copies its tile to the host.
 _TILES_IN_MEMORY = 32
 _ACCELERATOR_THREADS = 2
+_ACCELERATOR_FRAMES = 8  # a batch there is small enough for a tile to hold this many frames of each run
 _PROGRESS_DELAY = 0.5
 
 
 @dataclass(frozen=True)
 class Tile:
-    """Frames `frame` to `frame + frames` of runs `run` onwards. `later` is [time, run, *space]."""
+    """Frames `frame` to `frame + frames` of the `runs` runs from `run` onwards.
+
+    `start` holds the first of those frames, as [run, *space]. `later` holds the others as [time, run, *space], padded
+    to the shape that all tiles share.
+    """
 
     run: int
     runs: int
@@ -47,6 +53,7 @@ class Tile:
 
     @property
     def end(self) -> dict[str, np.ndarray]:
+        """The last frame, as [run, *space]."""
         return {name: u[self.frames - 1, : self.runs] for name, u in self.later.items()}
 
 
@@ -62,9 +69,34 @@ def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _even(total: int, most: int) -> int:
+def _even_share(total: int, most: int) -> int:
     """The size of the fewest equal parts, each of at most `most`, that cover the total."""
-    return -(-total // -(-total // max(most, 1)))
+    parts = math.ceil(total / max(most, 1))
+    return math.ceil(total / parts)
+
+
+def _tile_shape(job: Job, whole_runs: bool, memory: int | None) -> tuple[int, int]:
+    """The runs and the frames in a tile. `memory` is that of one device, or None on a CPU."""
+    devices = 1 if job.mesh is None else job.mesh.size
+    values = job.frame_bytes // job.dtype.itemsize
+    has_delays = bool(job.problem.remembered)
+
+    # `capacity` is how many frames a tile may hold on one device, counted over all its runs there.
+    if memory is None:
+        capacity = _TILE_BYTES // job.frame_bytes
+        most_runs = min(_CACHED_VALUES // values, capacity)
+    else:
+        capacity = memory // _TILES_IN_MEMORY // job.frame_bytes
+        most_runs = capacity // _ACCELERATOR_FRAMES
+    if whole_runs or has_delays:
+        most_runs = min(most_runs, capacity // job.frames)
+    if memory is None:
+        capacity = min(capacity, _TILE_WORK // (values * job.problem.save_every))
+
+    runs_each = _even_share(math.ceil(job.realizations / devices), most_runs)
+    # A tile does not hand on the past that a delay reads, so such a run is never cut in time.
+    length = job.frames - 1 if has_delays else _even_share(job.frames - 1, capacity // runs_each)
+    return runs_each * devices, length
 
 
 class Tiling:
@@ -77,22 +109,14 @@ class Tiling:
     """
 
     def __init__(self, job: Job, whole_runs: bool) -> None:
-        self.job, self.monitor = job, Monitor(job)
-        self._compiled, self._compiling = False, threading.Lock()
+        self.job = job
+        self.monitor = Monitor(job)
+        self._compiled = False
+        self._compiling = threading.Lock()
+        # By thread, the frames of its last two tiles, whose memory later tiles reuse.
         self._spent: dict[int, collections.deque[Any]] = collections.defaultdict(collections.deque)
-        memory, devices = device_memory(), 1 if job.mesh is None else job.mesh.size
-        values = job.frame_bytes // job.dtype.itemsize
-        frames = _TILE_BYTES // job.frame_bytes if memory is None else memory // _TILES_IN_MEMORY // job.frame_bytes
-        most = min(_CACHED_VALUES // values, frames) if memory is None else frames // 8
-        has_delays = bool(job.problem.remembered)
-        if whole_runs or has_delays:
-            most = min(most, frames // job.frames)
-        if memory is None:
-            frames = min(frames, _TILE_WORK // (values * job.problem.save_every))
-        each = _even(-(-job.realizations // devices), most)
-        self.batch, self.length = each * devices, _even(job.frames - 1, frames // each)
-        if has_delays:  # a tile does not hand its memory on
-            self.length = job.frames - 1
+        memory = device_memory()
+        self.batch, self.length = _tile_shape(job, whole_runs, memory)
         if job.mesh is not None:
             self.threads = 1
         else:
@@ -107,17 +131,20 @@ class Tiling:
         """
         job = self.job
         runs = min(self.batch, job.realizations - run)
+        # A short last batch is filled up with copies of its last run.
         rows = np.minimum(np.arange(self.batch, dtype=np.int32), runs - 1)
         if states is None:
             states = {name: u[np.minimum(run + rows, len(u) - 1)] for name, u in job.starts.items()}
         else:
             states = {name: states[name][rows] for name in job.starts}
         # Threads wait for the first tile, or each of them would compile the same function.
-        with job.settings(), contextlib.nullcontext() if self._compiled else self._compiling:
+        compile_lock = contextlib.nullcontext() if self._compiled else self._compiling
+        with job.settings(), compile_lock:
             arguments = (self._problem, states, run + rows, np.asarray(frame, np.int32), self.length, job.mesh)
             if reuse and job.mesh is None:
                 spent = self._spent[threading.get_ident()]
-                start, paths = advance_over(arguments, spent.popleft() if len(spent) > 1 else self._blank())
+                buffers = spent.popleft() if len(spent) > 1 else self._blank()
+                start, paths = advance_over(arguments, buffers)
                 spent.append(paths.fields)
             else:
                 start, paths = advance(*arguments)
@@ -126,11 +153,14 @@ class Tiling:
         first = {name: np.asarray(u)[:runs] for name, u in start.items()}
         frames = min(self.length, job.frames - 1 - frame)
         tile = Tile(run, runs, frame, frames, first, jax.tree.map(np.asarray, paths.fields))
-        self.monitor.check_growth({name: u[0, :runs] for name, u in tile.later.items()}, tile.end, run, frame + frames)
+        early = {name: u[0, :runs] for name, u in tile.later.items()}
+        self.monitor.check_growth(early, tile.end, run, frame + frames)
         return tile
 
     def _blank(self) -> dict[str, Any]:
-        model, shape = self.job.problem.model, (self.length, self.batch, *self.job.shape[2:])
+        """Empty arrays in the shape of a tile's frames, for a thread that has none to reuse yet."""
+        model = self.job.problem.model
+        shape = (self.length, self.batch, *self.job.shape[2:])
         return {name: jnp.empty(shape, self.job.dtype) for name in model._state + model.inputs}
 
     def follow(self, run: int, frame: int = 0, states: dict[str, np.ndarray] | None = None) -> Iterator[Tile]:
