@@ -32,7 +32,9 @@ def clock_of(times: Float[Any, "stretches frames"], tolerance: float = _SAME_LEN
         kinds = np.arange(lengths.size).reshape(len(times), -1)
     else:
         steps = np.diff(times) if times.shape[1] > 1 else np.ones((1, 1))
-        _, kinds = np.unique(np.round(np.log(steps / np.median(steps)) / tolerance).ravel(), return_inverse=True)
+        bins = np.round(np.log(steps / np.median(steps)) / tolerance)
+        _, kinds = np.unique(bins.ravel(), return_inverse=True)
         lengths = np.bincount(kinds, steps.ravel()) / np.bincount(kinds)
         kinds = np.resize(kinds, (len(times), times.shape[1] - 1))
-    return Clock(times.ravel(), np.pad(kinds, [(0, 0), (1, 0)]).ravel(), lengths)  # type: ignore[arg-type]
+    kinds = np.pad(kinds, [(0, 0), (1, 0)])  # for the first frame of each stretch
+    return Clock(times.ravel(), kinds.ravel(), lengths)  # type: ignore[arg-type]

@@ -59,7 +59,8 @@ class SensorRecord(eqx.Module):
     def unread(self, clock: Clock) -> "SensorRecord":
         """The same sensors over one run at other times, with nothing read and no inputs."""
         readings = np.full((len(clock.times), *self.readings.shape[1:]), np.nan, self.readings.dtype)
-        return dataclasses.replace(self, readings=readings, inputs={}, first=np.arange(len(readings)) == 0, clock=clock)  # type: ignore[arg-type]
+        first = np.arange(len(readings)) == 0
+        return dataclasses.replace(self, readings=readings, inputs={}, first=first, clock=clock)  # type: ignore[arg-type]
 
 
 class Belief(NamedTuple):
@@ -123,13 +124,29 @@ def matern(points: Float[Array, "points axes"], length: Float[Array, ""]) -> Flo
 
 
 class DenseFilter:
-    """The steps of the filter, for one model and one record."""
+    """The steps of the filter, for one model and one record.
+
+    Attributes:
+        fields: The number of fields in the state, of which the first `seen` are recorded.
+        values: The length of the state's first part: fields × nodes.
+        moving: The length of the part that moves: those values, and then the edges' rates.
+        interior: Which nodes follow the equation.
+        start: The belief about the moving part at a run's first frame.
+        sensor_variance: The variance of each reading's white noise.
+        static_variance: The prior variance of each offset, and then of each gain error.
+        remembered: The share of each of those that carries over to the next run.
+        operator: The linearized rate of the moving part.
+        steps: Its exact substep, for each length of step.
+    """
 
     def __init__(self, model: StateSpace, record: SensorRecord) -> None:
         record = dataclasses.replace(record, clock=jax.tree.map(jnp.asarray, record.clock))
-        self.model, self.record, self.drift = model, record, model.drift
+        self.model = model
+        self.record = record
+        self.drift = model.drift
         mesh, errors = record.mesh, model.errors
-        self.fields, self.nodes = len(record.level), mesh.grid.size
+        self.fields = len(record.level)
+        self.nodes = mesh.grid.size
         self.seen, self.sensors = record.readings.shape[1:]
         self.values = self.fields * self.nodes
         self.moving = self.values + self.fields * len(mesh.edges)
@@ -138,7 +155,8 @@ class DenseFilter:
 
         # The belief at a run's first frame: Matérn fields about their levels, and the edges' stationary rates.
         places = jnp.asarray(nodes_of(mesh.grid), self.dtype)
-        edge_places, extent = places[np.array(mesh.edges, int)], jnp.ptp(places, axis=0).max()
+        edge_places = places[np.array(mesh.edges, int)]
+        extent = jnp.ptp(places, axis=0).max()
         edge_sd = jnp.where(np.array(mesh.far, bool), errors.far_edge_sd[:, None], errors.edge_sd[:, None])
         along_edges = matern(edge_places, extent / 4)
         edge_rates = [jnp.outer(sd, sd) * along_edges for sd in edge_sd]
@@ -166,14 +184,16 @@ class DenseFilter:
 
     def _linearized(self) -> Float[Array, "moving moving"]:
         """The Jacobian of the moving state's rate, with every field at its usual level."""
-        record, edges = self.record, np.array(self.record.mesh.edges, int)
+        record = self.record
+        edges = np.array(record.mesh.edges, int)
         known = {name: values.mean(0) for name, values in record.inputs.items()}
         known["t"] = record.clock.times.mean().astype(self.dtype)
         forgetting = 1 / self.model.errors.edge_time[:, None]
 
         def rate(state: Array) -> Array:
             edge_rates = state[self.values :].reshape(self.fields, len(edges))
-            rates = self.drift(record.mesh.evaluate, self.fields_of(state), known).at[:, edges].set(edge_rates)
+            rates = self.drift(record.mesh.evaluate, self.fields_of(state), known)
+            rates = rates.at[:, edges].set(edge_rates)
             return jnp.concatenate([rates.ravel(), -(forgetting * edge_rates).ravel()])
 
         return jnp.nan_to_num(jax.jacfwd(rate)(self.start.mean), posinf=0, neginf=0)
@@ -200,7 +220,8 @@ class DenseFilter:
         Returns the new mean, its derivative by the old, and the covariance of the noise that entered. In the
         derivative, the nonlinear terms count by their response to a uniform change, which keeps it cheap.
         """
-        record, size = self.record, self.values
+        record = self.record
+        size = self.values
         step: Step = jax.tree.map(lambda table: table[frame.kind], self.steps)
 
         def known(done: Array) -> dict[str, Array]:
@@ -217,14 +238,17 @@ class DenseFilter:
         fields = self.fields_of(mean)
         push, response = jax.linearize(lambda u: remainder(u, index), fields)
         guess = step.growth @ mean + step.held[:, :size] @ push.ravel()
-        mean = guess + step.ramp[:, :size] @ (remainder(self.fields_of(guess), index + 1) - push).ravel()
+        push_change = remainder(self.fields_of(guess), index + 1) - push
+        mean = guess + step.ramp[:, :size] @ push_change.ravel()
 
+        # The transition matrix: the linear growth, plus the remainder's response to a uniform change of each field.
         held = step.held[:, :size].reshape(self.moving, self.fields, self.nodes)
         uniform = jnp.broadcast_to(jnp.eye(self.fields, dtype=self.dtype)[:, :, None], (self.fields, *fields.shape))
         slopes = [(held * jnp.nan_to_num(response(change), posinf=0, neginf=0)).sum(1) for change in uniform]
         transition = step.growth + jnp.pad(jnp.concatenate(slopes, axis=1), [(0, 0), (0, self.moving - size)])
         if self.model.variance is None:
             return mean, transition, step.covariance
+        # Where g² follows the fields, the noise at each interior node is scaled to its local value.
         relative = self.model.variance.averaged(record.mesh.evaluate, fields, sd, known(index))
         scale = jnp.sqrt(jnp.where(self.interior, relative, 1).clip(1e-6)).ravel()
         scale = jnp.pad(scale, (0, self.moving - size), constant_values=1)
@@ -232,23 +256,28 @@ class DenseFilter:
 
     def forecast(self, belief: Belief, frame: Frame) -> tuple[Belief, Float[Array, "state state"]]:
         """The prediction step: the belief at this frame from that at the one before, and the transition matrix."""
-        moving, (mean, covariance) = self.moving, belief
+        moving = self.moving
+        mean, covariance = belief
         spread = self.record.spread[:, None]
         sd = jnp.sqrt(self.fields_of(jnp.diag(covariance)).clip((1e-6 * spread) ** 2, spread**2))
 
-        def further(sofar: tuple[Array, Array, Array], index: Array) -> tuple[tuple[Array, Array, Array], None]:
-            moved, transition, noise = self.substep(sofar[0], sd, frame, index)
-            return (moved, transition @ sofar[1], transition @ sofar[2] @ transition.T + noise), None
+        def further(so_far: tuple[Array, Array, Array], index: Array) -> tuple[tuple[Array, Array, Array], None]:
+            """The mean, transition matrix and noise covariance of the substeps so far, with one more substep."""
+            mean_so_far, transition_so_far, noise_so_far = so_far
+            moved, transition, noise = self.substep(mean_so_far, sd, frame, index)
+            return (moved, transition @ transition_so_far, transition @ noise_so_far @ transition.T + noise), None
 
         whole = self.substep(mean[:moving], sd, frame, jnp.zeros((), self.dtype))
         if self.record.substeps > 1:
             whole, _ = jax.lax.scan(further, whole, jnp.arange(1, self.record.substeps, dtype=self.dtype))
+        # The first frame of a run owes nothing to the frame before it.
         afresh = self.start.mean, jnp.zeros_like(whole[1]), self.start.covariance
         moved, transition, noise = (jnp.where(frame.first, new, old) for new, old in zip(afresh, whole, strict=True))
 
         # F P Fᵀ + Q, block by block. Offsets and gains change only between runs, where they are partly renewed.
         top = transition @ covariance[:moving]
-        corner, across = top[:, :moving] @ transition.T + noise, top[:, moving:]
+        corner = top[:, :moving] @ transition.T + noise
+        across = top[:, moving:]
         kept = jnp.where(frame.first, self.remembered, 1)
         static = jnp.outer(kept, kept) * covariance[moving:, moving:] + jnp.diag((1 - kept**2) * self.static_variance)
         covariance = jnp.block([[(corner + corner.T) / 2, across], [across.T, static]])
@@ -262,10 +291,11 @@ class DenseFilter:
         """
         columns = state.shape[1:]
         fields = state[: self.seen * self.nodes].reshape(self.seen, self.nodes, *columns)
-        through = jnp.concatenate([self.record.mesh.reading.astype(self.dtype) @ field for field in fields])
+        at_sensors = jnp.concatenate([self.record.mesh.reading.astype(self.dtype) @ field for field in fields])
         offsets, gains = jnp.split(state[self.moving :], 2)
-        lever = (expected - self.record.level[: self.seen, None]).reshape(-1, *[1] * len(columns))
-        return through + jnp.sqrt(self.relative_variance(expected)).reshape(lever.shape) * (offsets + lever * gains)
+        deviation = (expected - self.record.level[: self.seen, None]).reshape(-1, *[1] * len(columns))
+        scale = jnp.sqrt(self.relative_variance(expected)).reshape(deviation.shape)
+        return at_sensors + scale * (offsets + deviation * gains)
 
     def relative_variance(self, expected: Float[Array, "seen sensors"]) -> Float[Array, " readings"]:
         """The factor on each variance of the instrument: 1 − c + c u / level, where c is `Errors.counting`."""
@@ -298,7 +328,8 @@ class DenseFilter:
         gain = whitener @ across
         updated = Belief(ahead.mean + standardized @ gain, ahead.covariance - gain.T @ gain)
 
-        innovations = Innovations(standardized, -2 * jnp.log(jnp.diag(whitener)), read.astype(self.dtype), error)
+        log_variance = -2 * jnp.log(jnp.diag(whitener))
+        innovations = Innovations(standardized, log_variance, read.astype(self.dtype), error)
         whitened = (whitener * read) @ self.sensed(jnp.eye(len(ahead.mean), dtype=self.dtype), expected)
         return updated, Turn(transition, ahead, whitened, innovations)
 

@@ -35,7 +35,8 @@ class Sums(eqx.Module):
     def only(self, wanted: Callable[[Term], bool]) -> "Sums":
         """The same sums with the wanted terms alone."""
         kept = [k for k, term in enumerate(self.terms) if wanted(term)]
-        rows, terms = tuple(self.rows[k] for k in kept), tuple(self.terms[k] for k in kept)
+        rows = tuple(self.rows[k] for k in kept)
+        terms = tuple(self.terms[k] for k in kept)
         return Sums(self.fields, rows, terms, self.coefficients[jnp.array(kept, int)], self.constants, self.functions)
 
     def __call__(
@@ -66,11 +67,12 @@ class Sums(eqx.Module):
         3 u sd², and the coefficient of u would take up the difference.
         """
 
-        def is_curved(term: Term) -> bool:
+        def is_reaction(term: Term) -> bool:
+            """Whether the term depends on fields at its own node alone, and is not just a field of the state."""
             return term.pointwise and bool(term.fields) and term.name not in self.fields
 
-        plain = self.only(lambda term: not is_curved(term))(evaluate, state, known)
-        reactions = self.only(is_curved)
+        plain = self.only(lambda term: not is_reaction(term))(evaluate, state, known)
+        reactions = self.only(is_reaction)
         if not reactions.terms:
             return plain
         return plain + reactions(evaluate, sigma_points(state, sd), known).mean(1)

@@ -36,7 +36,10 @@ class Step(NamedTuple):
 
 def small_product(a: Inexact[Array, "rows inner *batch"], b: Inexact[Array, "inner columns *batch"]) -> Array:
     """The products of many tiny matrices, whose batch axes come last so that the work is elementwise."""
-    return sum((a[:, k, None] * b[None, k] for k in range(1, a.shape[1])), a[:, 0, None] * b[None, 0])
+    total = a[:, 0, None] * b[None, 0]
+    for k in range(1, a.shape[1]):
+        total = total + a[:, k, None] * b[None, k]
+    return total
 
 
 def adjoint(a: Matrix) -> Matrix:
@@ -56,9 +59,12 @@ def exact_steps(operator: Matrix, noise: Matrix, lengths: Float[Array, " lengths
         scaled = h * operator
 
         def horner(sums: tuple[Matrix, Matrix], order: Array) -> tuple[tuple[Matrix, Matrix], None]:
+            """One step of Horner's rule, for the series of 2 φ₂(L h) and of the covariance over h."""
             series, spread = sums
             half = product(scaled, spread)
-            return (identity + product(scaled, series) / (order + 1), noise + (half + adjoint(half)) / order), None
+            series = identity + product(scaled, series) / (order + 1)
+            spread = noise + (half + adjoint(half)) / order
+            return (series, spread), None
 
         orders = jnp.arange(_TAYLOR_ORDER + 1, 1, -1, dtype=lengths.dtype)
         first = jnp.broadcast_to(identity, operator.shape), jnp.broadcast_to(noise, operator.shape)

@@ -40,8 +40,15 @@ DENSE = (
     *_NOISE,
 )
 SPECTRAL = (
-    *("sensor_sd", "offset_sd", "background_sd", "background_length", "transient_sd", "transient_time"),
-    *(*_NOISE, "flux_sd", "noise_order"),
+    "sensor_sd",
+    "offset_sd",
+    "background_sd",
+    "background_length",
+    "transient_sd",
+    "transient_time",
+    *_NOISE,
+    "flux_sd",
+    "noise_order",
 )
 # What is known of a hidden field before any reading lasts long, so a wrong size would bias its rate of decay.
 FIRST_FRAME = ("start_sd", "start_length")
@@ -58,12 +65,12 @@ class Bounds(NamedTuple):
 def errors_of(nuisances: Nuisances) -> Errors:
     """The `Errors` among these nuisances. An error that is not named is absent, so its length or time is arbitrary."""
     ones = jnp.ones_like(nuisances["sensor_sd"])
-    return Errors(
-        *(
-            nuisances.get(name, 0 * ones if name.endswith("_sd") or name == "counting" else ones)
-            for name in Errors._fields
-        )
-    )
+
+    def default(name: str) -> Float[Array, " fields"]:
+        is_size = name.endswith("_sd") or name == "counting"
+        return jnp.zeros_like(ones) if is_size else ones
+
+    return Errors(*(nuisances.get(name, default(name)) for name in Errors._fields))
 
 
 def noise_covariance(nuisances: Nuisances, grid: Grid) -> Float[Array, "values values"]:
@@ -74,11 +81,10 @@ def noise_covariance(nuisances: Nuisances, grid: Grid) -> Float[Array, "values v
     """
     places = nodes_of(grid)
     apart = abs(places[:, None] - places[None])
-    around = jnp.where(np.array(grid.periodic), jnp.asarray(grid.length), jnp.inf)
-    chords = jnp.where(
-        np.array(grid.periodic), jnp.sin(np.pi * apart / around) * jnp.asarray(grid.length) / np.pi, apart
-    )
-    squares = (chords**2).sum(-1)
+    periodic = np.array(grid.periodic)
+    around = jnp.where(periodic, jnp.asarray(grid.length), jnp.inf)
+    chords = jnp.sin(np.pi * apart / around) * jnp.asarray(grid.length) / np.pi
+    squares = (jnp.where(periodic, chords, apart) ** 2).sum(-1)
     pairs = zip(nuisances["noise_sd"], nuisances["noise_length"], strict=True)
     return block_diag(*(sd**2 * jnp.exp(-squares / (2 * length**2)) for sd, length in pairs))
 
@@ -103,10 +109,12 @@ def independent(powers: Float[Any, "fields *modes"]) -> Float[Array, "fields fie
 
 
 def _counting_variance(fields: tuple[str, ...], share: Float[Array, " fields"], level: Float[Array, " fields"]) -> Sums:
-    """g² over its mean, when this share of it is proportional to the field."""
+    """g² over its mean, 1 − share + share × u / level, when this share of it is proportional to the field."""
     slopes = jnp.where(level > 0, share / jnp.where(level > 0, level, 1), 0)
+    # Each field's sum has a constant, and the field itself.
+    rows = 2 * tuple(range(len(fields)))
     terms = (*[parse_term("1")] * len(fields), *map(parse_term, fields))
-    return Sums(fields, 2 * tuple(range(len(fields))), terms, jnp.concatenate([1 - slopes * level, slopes]))
+    return Sums(fields, rows, terms, jnp.concatenate([1 - slopes * level, slopes]))
 
 
 class Family(eqx.Module):
@@ -129,7 +137,9 @@ class Family(eqx.Module):
     def names(self) -> tuple[str, ...]:
         """The names of the nuisances, in their order in the parameter vector."""
         names = DENSE if self.is_dense else SPECTRAL
-        return names if self.seen == len(self.drift.fields) else tuple(dict.fromkeys([*names, *FIRST_FRAME]))
+        if self.seen == len(self.drift.fields):
+            return names
+        return names + tuple(name for name in FIRST_FRAME if name not in names)
 
     @property
     def physical(self) -> int:
@@ -147,7 +157,11 @@ class Family(eqx.Module):
 
     def of_field(self, field: int) -> Bool[np.ndarray, " parameters"]:
         """Which parameters are nuisances of the field at this place."""
-        return np.pad(np.tile(np.arange(len(self.drift.fields)) == field, len(self.names)), (self.physical, 0))
+        return self._of_fields(np.arange(len(self.drift.fields)) == field)
+
+    def _of_fields(self, chosen: Bool[np.ndarray, " fields"]) -> Bool[np.ndarray, " parameters"]:
+        """Which parameters are nuisances of the chosen fields."""
+        return np.pad(np.tile(chosen, len(self.names)), (self.physical, 0))
 
     @property
     def seen(self) -> int:
@@ -157,16 +171,19 @@ class Family(eqx.Module):
     @property
     def unseen(self) -> Bool[np.ndarray, " parameters"]:
         """Which parameters are nuisances of a hidden field."""
-        return np.pad(np.tile(np.arange(len(self.drift.fields)) >= self.seen, len(self.names)), (self.physical, 0))
+        return self._of_fields(np.arange(len(self.drift.fields)) >= self.seen)
 
     def nuisances(self, parameters: Float[Any, " parameters"]) -> dict[str, Float[Any, " fields"]]:
         """The nuisances by name."""
         xp = np if isinstance(parameters, np.ndarray) else jnp
-        return dict(zip(self.names, xp.exp(parameters[self.physical :]).reshape(len(self.names), -1), strict=True))
+        values = xp.exp(parameters[self.physical :]).reshape(len(self.names), -1)
+        return dict(zip(self.names, values, strict=True))
 
     def model(self, parameters: Float[Array, " parameters"]) -> StateSpace:
         """The model with these parameters."""
-        drift, count, nuisances = self.drift, len(self.drift.terms), self.nuisances(parameters)
+        drift = self.drift
+        count = len(drift.terms)
+        nuisances = self.nuisances(parameters)
         constants = dict(zip(sorted(drift.constants), parameters[count : self.physical], strict=True))
         drift = Sums(drift.fields, drift.rows, drift.terms, parameters[:count], constants)
         if self.is_dense:
@@ -190,14 +207,20 @@ class Family(eqx.Module):
     def bounds(self) -> Bounds:
         """The logarithms of the nuisances' starts and limits, from the record's own scales."""
         record, grid = self.record, self.grid
-        spread, dt = np.asarray(record.spread), float(np.median(np.asarray(record.clock.lengths)[record.clock.kinds]))
+        spread = np.asarray(record.spread)
+        dt = float(np.median(np.asarray(record.clock.lengths)[record.clock.kinds]))
+        # Each field's rms change from frame to frame. A hidden field is given a tenth of its spread.
         changes = np.moveaxis(np.diff(record.readings, axis=0), 1, 0)
         if isinstance(record, SensorRecord):
             changes = changes[:, ~record.first[1:]]
         change = np.sqrt([np.nanmean(values**2) for values in changes])
         change = np.fmax(np.append(change, spread[len(change) :] / 10), 1e-6 * spread)
-        dx, extent, duration = min(grid.dx), max(grid.length), dt * len(record.readings)
-        push = change / dt**0.5
+        dx = min(grid.dx)
+        extent = max(grid.length)
+        duration = dt * len(record.readings)
+        full_noise = change / dt**0.5  # the noise_sd that would explain all of that change
+        is_seen = np.arange(len(spread)) < self.seen
+        # For each nuisance: (start, low, high).
         table = {
             "sensor_sd": (change / 5, 1e-5 * spread, 2 * spread),
             "unevenness": (0.3, 0.02, 1.0),
@@ -209,14 +232,14 @@ class Family(eqx.Module):
             "far_edge_sd": (change / dt, 1e-4 * change / dt, 100 * change / dt),
             "edge_time": (3 * dt, dt / 4, duration),
             "start_sd": (spread / 2, 1e-3 * spread, 10 * spread),
-            "start_length": (np.where(np.arange(len(spread)) < self.seen, extent / 4, 2 * dx), dx / 2, 10 * extent),
+            "start_length": (np.where(is_seen, extent / 4, 2 * dx), dx / 2, 10 * extent),
             "background_sd": (spread / 10, 1e-5 * spread, 2 * spread),
             "background_length": (extent / 16, dx / 4, extent),
             "transient_sd": (change / 10, 1e-5 * spread, 2 * spread),
             "transient_time": (dt / 2, dt / 4, 2 * dt),
-            "noise_sd": (push / 3, 1e-5 * push, 1e3 * push),
-            "flux_sd": (dx * push / 10, 1e-5 * dx * push, 1e3 * extent * push),
-            "noise_length": (extent / 20 if self.is_dense else dx, dx / 3 if self.is_dense else dx / 20, extent / 2),
+            "noise_sd": (full_noise / 3, 1e-5 * full_noise, 1e3 * full_noise),
+            "flux_sd": (dx * full_noise / 10, 1e-5 * dx * full_noise, 1e3 * extent * full_noise),
+            "noise_length": (extent / 20, dx / 3, extent / 2) if self.is_dense else (dx, dx / 20, extent / 2),
             "noise_order": (2.0, 0.5, 30.0),
         }
         rows = [[np.broadcast_to(value, spread.shape) for value in table[name]] for name in self.names]

@@ -8,6 +8,7 @@ def nearest_known(known: Bool[np.ndarray, "runs frames *space"]) -> Int[np.ndarr
     """The flat index of the nearest recorded value: in the same frame if it has any, or else in the same run."""
     from scipy.ndimage import distance_transform_edt
 
+    # One frame counts as further than any distance within a frame, and one run as further than all its frames.
     across = sum(known.shape[2:])
     distances = [across * known.shape[1], across, *[1] * (known.ndim - 2)]
     nearest = distance_transform_edt(~known, distances, return_distances=False, return_indices=True)

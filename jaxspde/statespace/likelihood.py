@@ -62,8 +62,8 @@ def _checked_sds(model: SPDE, data: Ensemble, sensor_sd: Any) -> dict[str, Any]:
 @eqx.filter_jit
 def _summed(model: StateSpace, record: Record, counted: Bool[Array, "..."]) -> Float[Array, ""]:
     """The sum of the log densities of the `counted` innovations, from the filter that suits the record."""
-    found = dense_filter(model, record) if isinstance(record, SensorRecord) else spectral_filter(model, record)
-    return jnp.where(counted, found[0].log_density, 0).sum()
+    innovations, _ = dense_filter(model, record) if isinstance(record, SensorRecord) else spectral_filter(model, record)
+    return jnp.where(counted, innovations.log_density, 0).sum()
 
 
 def log_likelihood(
@@ -100,9 +100,13 @@ def log_likelihood(
     sds = _checked_sds(model, data, sensor_sd)
     if not isinstance(substeps, Integral) or substeps < 1:
         raise ValueError(f"substeps must be a whole number, 1 or more, got {substeps!r}.")
-    grid, mesh, recorded = data.grid, None, model.fields
-    sources, model = sources_of(model), with_white_noise(model)
-    if not (all(grid.periodic) or model.incompressible) and grid.size * len(model._state) <= _MOST_DENSE_VALUES:
+    grid = data.grid
+    recorded = model.fields
+    sources = sources_of(model)
+    model = with_white_noise(model)
+    is_spectral = all(grid.periodic) or model.incompressible or grid.size * len(model._state) > _MOST_DENSE_VALUES
+    mesh = None
+    if not is_spectral:
         positions = None if data._readings is None else data._readings.positions
         mesh = Mesh.lattice(grid, positions, recorded, model._terms)
     for noise in model.noise.values():
@@ -113,19 +117,21 @@ def log_likelihood(
         # Before the first frame, a noise with a memory may be as large as all of its field's rate of change.
         recording = recording._replace(hidden={source: recording.change(name) for name, source in sources.items()})
         sds |= dict.fromkeys(sources.values(), 0.0)
-        record = record_of(model, recording, mesh, False, substeps, tolerance=_EXACT_STEPS)
+        record = record_of(model, recording, mesh, sharp=False, substeps=substeps, tolerance=_EXACT_STEPS)
         mean, variance = mean_variance(model, recording)
-        noise, errors, counted = process_noise(model, mean, record), plain_errors(model, recording, sds), np.True_
+        noise = process_noise(model, mean, record)
+        errors = plain_errors(model, recording, sds)
+        counted = np.True_
         if isinstance(record, SensorRecord):
             on_edge = edge_sensors(record.mesh)
             noise, errors = _with_quiet_walls(noise, errors, record)
             record, inner = edges_first(record, on_edge)
             counted = ~np.asarray(record.first)[:, None] & inner
-        times, fields = data.times.reshape(-1, *[1] * grid.ndim), recording.fields | recording.pasts(model)
+        times = data.times.reshape(-1, *[1] * grid.ndim)
+        fields = recording.fields | recording.pasts(model)
         is_defined = check_functions(model._functions.bound(model._terms), fields, grid, times)  # type: ignore[arg-type]
-        value = _summed(
-            StateSpace(sums_of(model), noise, errors, variance, velocity=model.incompressible), record, counted
-        )
+        state_space = StateSpace(sums_of(model), noise, errors, variance, velocity=model.incompressible)
+        value = _summed(state_space, record, counted)
     return jnp.where(is_defined, value, jnp.nan)
 
 
@@ -137,7 +143,8 @@ def _with_quiet_walls(noise: Array, errors: Errors, record: SensorRecord) -> tup
     mesh = record.mesh
     interior = np.tile(~np.isin(np.arange(mesh.grid.size), mesh.edges), len(record.level))
     on_edge = record.readings[:, :, edge_sensors(mesh)]
-    changes = jnp.nan_to_num(jnp.diff(on_edge, axis=0))[~np.asarray(record.first)[1:]]
+    within_run = ~np.asarray(record.first)[1:]
+    changes = jnp.nan_to_num(jnp.diff(on_edge, axis=0))[within_run]
     least = jnp.finfo(noise.dtype).eps * record.spread[: changes.shape[1]] ** 2
     moved = jnp.sqrt((changes**2).sum((0, 2)) / max(changes[:, 0].size, 1) + least)
     edge_sd = errors.edge_sd.at[: len(moved)].set(moved / errors.edge_time[: len(moved)])

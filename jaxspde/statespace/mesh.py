@@ -34,10 +34,11 @@ def _derivative_matrix(nodes: int, dx: float, periodic: bool, order: int) -> Flo
         return np.fft.irfft(spectral_symbol([order], [nodes], [dx]) * np.fft.rfft(np.eye(nodes)), nodes).T
     matrix = np.zeros((nodes, nodes))
     for node in range(nodes):
-        half, room = reach(order) + 1, min(node, nodes - 1 - node)
+        half = reach(order) + 1
         if order > 2:
-            half = min(half, room)
-        if order < (width := min(2 * half + 1, nodes)) and half >= reach(order):
+            half = min(half, node, nodes - 1 - node)
+        width = min(2 * half + 1, nodes)
+        if order < width and half >= reach(order):
             first = int(np.clip(node - half, 0, nodes - width))
             matrix[node, first : first + width] = _polynomial_weights(np.arange(width) + float(first - node), order)
     return matrix / dx**order
@@ -47,7 +48,8 @@ def interpolation(grid: Grid, points: Float[np.ndarray, "points axes"]) -> Float
     """The matrix that takes values on the grid's nodes to these points, by local cubics."""
     matrix = np.ones((len(points), 1))
     for along, nodes, dx, origin in zip(points.T, grid.shape, grid.dx, grid.origin, strict=True):
-        weights, width = np.zeros((len(points), nodes)), min(_INTERPOLATION_NODES, nodes)
+        weights = np.zeros((len(points), nodes))
+        width = min(_INTERPOLATION_NODES, nodes)
         for row, place in enumerate((along - origin) / dx):
             first = int(np.clip(math.floor(place) - 1, 0, nodes - width))
             weights[row, first : first + width] = _polynomial_weights(np.arange(width) + first - place, 0)
@@ -77,14 +79,17 @@ def grid_between(positions: Float[np.ndarray, "sensors axes"], recorded: Grid) -
     """
     if any(recorded.periodic):
         return recorded
-    (count, ndim), extent = positions.shape, np.ptp(positions, axis=0)
+    count, ndim = positions.shape
+    extent = np.ptp(positions, axis=0)
     if ndim == 1:
-        gaps = round(float(extent[0] / np.diff(np.sort(positions[:, 0])).min()))
+        smallest_gap = np.diff(np.sort(positions[:, 0])).min()
+        gaps = round(float(extent[0] / smallest_gap))
         gaps = max(min(gaps, _MOST_CELLS), count - 1)
         cells = [gaps * math.ceil(_LEAST_CELLS / gaps)]
     else:
         spacing = (extent.prod() / count) ** (1 / ndim)
-        cells = np.maximum(np.round(extent / spacing * (_CELLS_PER_SPACING + 1) / (ndim + 1)), 4).astype(int).tolist()
+        wanted = extent / spacing * (_CELLS_PER_SPACING + 1) / (ndim + 1)
+        cells = np.maximum(np.round(wanted), 4).astype(int).tolist()
     return Grid([n + 1 for n in cells], extent, "open", origin=positions.min(0))
 
 
@@ -138,7 +143,8 @@ class Mesh(eqx.Module):
 
     def evaluate(self, terms: Sequence[Term], values: Mapping[str, Any]) -> list[Array]:
         """Each term's values on the nodes, from `values` [..., nodes] that broadcast together. "t" holds the time."""
-        time, shape = values["t"], jnp.broadcast_shapes(*map(jnp.shape, values.values()))
+        time = values["t"]
+        shape = jnp.broadcast_shapes(*map(jnp.shape, values.values()))
         named = {name for term in terms for name in term.fields | term.supplied}
         fields = {
             name: jnp.broadcast_to(value, shape).reshape(*shape[:-1], *self.grid.shape)
@@ -168,6 +174,7 @@ def _edge_nodes(shape: tuple[int, ...], depths: Sequence[tuple[int, int]]) -> tu
     """The nodes within these depths of the low and the high end of each axis, and which are at a high end."""
     indices = np.indices(shape).reshape(len(shape), -1).T
     low, high = np.array(depths).T
-    near, far = (indices < low).any(1), (indices >= np.subtract(shape, high)).any(1)
+    near = (indices < low).any(1)
+    far = (indices >= np.subtract(shape, high)).any(1)
     edges = np.flatnonzero(near | far)
     return tuple(edges.tolist()), tuple(np.take(far, edges).tolist())

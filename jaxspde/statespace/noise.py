@@ -27,6 +27,7 @@ def noise_spectrum(noise: Noise, grid: Grid) -> Float[Any, "*modes"]:
         faces: Any = sum((2 * np.sin(angle / 2)) ** 2 / dx**2 for angle, dx in zip(angles, grid.dx, strict=True))
         return faces / (2 * sum(dx**-2 for dx in grid.dx))
     if isinstance(noise, CorrelatedNoise):
+        # The signed distance of each node from the first, the shorter way round.
         lags = np.ix_(*((np.arange(n) + n // 2) % n - n // 2 for n in grid.shape))
         correlation = noise._correlation(lags, grid.dx)
         xp: Any = np if isinstance(correlation, np.ndarray) else jnp
@@ -68,7 +69,8 @@ def _spectrum_of_sampler(noise: Noise, ring: Grid) -> Float[Array, "*modes"]:
 
 def _if_linear(value: Array, noise: Noise, grid: Grid) -> Array:
     """The value, provided that the noise's sampler is linear, so that the noise is Gaussian."""
-    sample, probe = noise.make_sampler(grid), _probe(noise.normals_shape(grid), value.dtype)
+    sample = noise.make_sampler(grid)
+    probe = _probe(noise.normals_shape(grid), value.dtype)
     _, linear_part = jax.jvp(sample, [jnp.zeros_like(probe)], [probe])
     return _provided(
         _is_close(sample(probe), linear_part),
@@ -84,6 +86,7 @@ def _probe(shape: tuple[int, ...], dtype: Any) -> Float[Array, "..."]:
 
 
 def _is_close(a: Array, b: Array) -> Bool[Array, ""]:
+    """Whether a equals b to within `_TOLERANCE` of b's largest value."""
     return abs(a - b).max() <= _TOLERANCE * abs(b).max()
 
 

@@ -34,7 +34,7 @@ def _namespace(*arrays: Any) -> Any:
     return np if all(isinstance(array, np.ndarray) for array in arrays) else jnp
 
 
-def _usual(readings: Sequence[Float[Any, "..."]], hidden: Sequence[float]) -> tuple[Array, Array]:
+def _level_and_spread(readings: Sequence[Float[Any, "..."]], hidden: Sequence[float]) -> tuple[Array, Array]:
     """The mean and the sd of each field. Those that are not seen have the mean zero and these `hidden` sds."""
     xp = _namespace(*readings)
     levels = [xp.nanmean(values) for values in readings]
@@ -53,12 +53,14 @@ def sensor_record(
     noisiness: Float[np.ndarray, "seen sensors"] | None = None,
 ) -> SensorRecord:
     """What the dense filter reads. `hidden` holds the rough size of each further field of the state."""
-    xp, (runs, frames, sensors) = _namespace(*readings), readings[0].shape
+    xp = _namespace(*readings)
+    runs, frames, sensors = readings[0].shape
     stacked = xp.stack(readings, axis=2).reshape(runs * frames, len(readings), sensors)
     known = {name: values.reshape(runs * frames, -1) for name, values in inputs.items()}
     first = np.arange(runs * frames) % frames == 0
     noisiness = np.ones(stacked.shape[1:], stacked.dtype) if noisiness is None else noisiness
-    return SensorRecord(mesh, stacked, noisiness, known, first, clock, *_usual(readings, hidden), substeps)  # type: ignore[arg-type]
+    level, spread = _level_and_spread(readings, hidden)
+    return SensorRecord(mesh, stacked, noisiness, known, first, clock, level, spread, substeps)  # type: ignore[arg-type]
 
 
 def sensor_arrays(data: Ensemble) -> dict[str, Any]:
@@ -94,16 +96,21 @@ def noisiness_of(readings: Sequence[Float[np.ndarray, "runs frames sensors"]]) -
         own = np.nansum(squares, axis=(0, 1)) / counts.clip(1)
         trust = _MOST_TRUST * counts / (counts + _PRIOR_DIFFERENCES)
         variances = trust * own + (1 - trust) * np.median(own)
-        rows.append(np.sqrt(variances / np.exp(np.log(variances).mean())) if variances.all() else np.ones(len(own)))
+        if variances.all():
+            geometric_mean = np.exp(np.log(variances).mean())
+            rows.append(np.sqrt(variances / geometric_mean))
+        else:
+            rows.append(np.ones(len(own)))
     return np.array(rows)
 
 
 def margins_of(grid: Grid) -> list[int]:
     """The number of nodes in the margin that joins the two ends of each axis. A periodic axis has none."""
-    return [
-        0 if wraps else next_fast_len(nodes + max(_LEAST_MARGIN, round(_MARGIN * nodes)), real=True) - nodes
-        for nodes, wraps in zip(grid.shape, grid.periodic, strict=True)
-    ]
+    margins = []
+    for nodes, wraps in zip(grid.shape, grid.periodic, strict=True):
+        least = max(_LEAST_MARGIN, round(_MARGIN * nodes))
+        margins.append(0 if wraps else next_fast_len(nodes + least, real=True) - nodes)
+    return margins
 
 
 def joined(u: Float[Any, "*batch_and_space"], margins: Sequence[int]) -> Float[Any, "*batch_and_space"]:
@@ -136,14 +143,15 @@ def relative_wavenumbers(shape: Sequence[int]) -> Float[np.ndarray, "*modes"]:
 def shells_of(shape: Sequence[int], ratio: float, least: float = 1.0) -> np.ndarray:
     """The index of each mode's shell. Their bounds grow by this ratio, from `least` cycles across the grid."""
     k = relative_wavenumbers(shape) * max(shape) / 2
-    return np.unique(np.floor(np.log(k.clip(least) / least) / np.log(ratio) + 1e-9), return_inverse=True)[1].reshape(
-        k.shape
-    )
+    bins = np.floor(np.log(k.clip(least) / least) / np.log(ratio) + 1e-9)
+    _, shells = np.unique(bins, return_inverse=True)
+    return shells.reshape(k.shape)
 
 
 def _start_power(first: Float[Any, "runs *space"], level: Any, spread: Any) -> Float[Any, "*modes"]:
     """The periodogram of the first frames, averaged over runs and shells. What is missing counts as white."""
-    xp, shape = _namespace(first), first.shape[1:]
+    xp = _namespace(first)
+    shape = first.shape[1:]
     known = xp.isfinite(first)
     modes = xp.fft.rfftn(xp.where(known, first - level, 0), axes=range(1, first.ndim), norm="ortho")
     power = (modes.real**2 + modes.imag**2).mean(0) + (1 - known.mean() + 1e-12) * spread**2
@@ -172,26 +180,30 @@ def film_of(
     hidden: Sequence[float] = (),
 ) -> Film:
     """What the spectral filter reads. Derivatives are exact if `sharp`, and otherwise the solver's stencils."""
-    xp, margins = _namespace(*readings), margins_of(grid)
+    xp = _namespace(*readings)
+    margins = margins_of(grid)
     ring = ring_of(grid)
     shape = ring.shape
 
+    # The symbols are worked out at unit spacing and then scaled, since dx may be traced.
     symbol = spectral_symbol if sharp else stencil_symbol
-    orders = range(int(max([2, *(degrees(term)[1] for term in terms)])) + 1)
-    along = np.eye(grid.ndim, dtype=int)
-    unit = [np.stack([symbol((order * step).tolist(), shape, [1.0] * grid.ndim) for order in orders]) for step in along]
-    by_order = np.arange(len(orders)).reshape(-1, *[1] * grid.ndim)
-    symbols = tuple(table * (1 / dx) ** by_order for table, dx in zip(unit, grid.dx, strict=True))
+    highest = int(max([2, *(degrees(term)[1] for term in terms)]))
+    orders = range(highest + 1)
+    powers_of_dx = np.arange(len(orders)).reshape(-1, *[1] * grid.ndim)
+    symbols = []
+    for direction, dx in zip(np.eye(grid.ndim, dtype=int), grid.dx, strict=True):
+        table = np.stack([symbol((order * direction).tolist(), shape, [1.0] * grid.ndim) for order in orders])
+        symbols.append(table * (1 / dx) ** powers_of_dx)
 
-    level, spread = _usual(readings, hidden)
+    level, spread = _level_and_spread(readings, hidden)
     padded = [joined(values, margins) for values in readings]
-    powers = [_start_power(values[:, 0], *usual) for values, *usual in zip(padded, level, spread, strict=False)]
+    powers = [_start_power(values[:, 0], mean, sd) for values, mean, sd in zip(padded, level, spread, strict=False)]
     powers += [xp.full(multiplicity(shape).shape, size**2, level.dtype) for size in hidden]
     window = window_of(grid.shape, margins)
     overlap = np.fft.irfftn(abs(np.fft.rfftn(window)) ** 2, shape, range(grid.ndim))
     return Film(
         grid=ring,
-        symbols=symbols,
+        symbols=tuple(symbols),
         readings=xp.moveaxis(xp.stack(padded), 2, 0),
         inputs={name: joined(values, margins).swapaxes(0, 1) for name, values in inputs.items()},
         window=window,  # type: ignore[arg-type]

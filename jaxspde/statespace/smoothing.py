@@ -27,11 +27,13 @@ def dense_smoother(
     size = turns.forecast.mean.shape[1]
 
     def backward(later: tuple[Array, Array], turn: Turn) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-        (mean, covariance), whitened = turn.forecast, turn.whitened
+        later_gradient, later_curvature = later
+        mean, covariance = turn.forecast
+        whitened = turn.whitened
         # `kept` is I − K H, for the Kalman gain K. `gradient` is λ, and `curvature` is N.
         kept = jnp.eye(size, dtype=mean.dtype) - (covariance @ whitened.T) @ whitened
-        gradient = whitened.T @ turn.innovations.standardized + kept.T @ later[0]
-        curvature = whitened.T @ whitened + kept.T @ later[1] @ kept
+        gradient = whitened.T @ turn.innovations.standardized + kept.T @ later_gradient
+        curvature = whitened.T @ whitened + kept.T @ later_curvature @ kept
 
         # m + P λ and the diagonal of P − P N P, at the output's points.
         rows = output @ covariance[: steps.values].reshape(steps.fields, steps.nodes, size)
@@ -55,13 +57,13 @@ def dense_tracks(
     on the edges act on the others through the equation alone.
     """
     steps = DenseFilter(model, record)
-    prior, static = steps.prior(), slice(steps.moving, None)
+    prior = steps.prior()
+    static = slice(steps.moving, None)
     instrument = dense_filter(model, record)[1].mean[static]
     calibrated = Belief(prior.mean.at[static].set(instrument), prior.covariance.at[static, static].set(0))
     read = jnp.where(driving | record.first[:, None, None], record.readings, jnp.nan)
-    quiet = dataclasses.replace(
-        model, noise=0 * model.noise, errors=model.errors._replace(renewal=0 * model.errors.renewal)
-    )
+    never_renewed = model.errors._replace(renewal=0 * model.errors.renewal)
+    quiet = dataclasses.replace(model, noise=0 * model.noise, errors=never_renewed)
     steps = DenseFilter(quiet, dataclasses.replace(record, readings=read))
 
     def turn(belief: Belief, frame: Frame) -> tuple[Belief, Array]:
@@ -92,12 +94,14 @@ def dense_path(
     The edges wander as the model has them. Without a key there is no noise, and they come to rest.
     """
     steps = DenseFilter(model, record)
-    root, certain = _root(steps.steps.covariance[0]), jnp.zeros((steps.fields, 1), steps.dtype)
+    root = _root(steps.steps.covariance[0])
+    no_error = jnp.zeros((steps.fields, 1), steps.dtype)
 
     def advance(state: Array, now: tuple[Frame, Array]) -> tuple[Array, Array]:
         frame, draws = now
         for index, draw in enumerate(draws):
-            state = steps.substep(state, certain, frame, jnp.asarray(index, steps.dtype))[0] + root @ draw
+            mean, _, _ = steps.substep(state, no_error, frame, jnp.asarray(index, steps.dtype))
+            state = mean + root @ draw
         return state, steps.fields_of(state)
 
     later = jax.tree.map(lambda values: values[1:], steps.frames())
@@ -109,11 +113,14 @@ def dense_path(
 
 def _backward(steps: SpectralFilter, forecasts: Modes, updates: Update) -> tuple[Array, Array]:
     """The smoother's backward pass: the fields [frames, fields, runs, *space], and their variance [frames, fields]."""
-    size, fields = forecasts.mean.shape[1], steps.fields
+    size = forecasts.mean.shape[1]
+    fields = steps.fields
     identity = jnp.eye(size, dtype=steps.complex).reshape(size, size, *[1] * len(steps.shape))
 
     def backward(later: tuple[Array, Array], now: tuple[Modes, Update, Array]) -> tuple[tuple[Array, Array], Any]:
-        (gradient, curvature), (forecast, update, frame) = later, now
+        gradient, curvature = later
+        forecast, update, frame = now
+        # The fields were read one at a time, and are taken in reverse. `reading` is H, and `kept` is (I − K H)ᴴ.
         for field in reversed(range(steps.seen)):
             reading = steps.sensed(identity, field)
             kept = adjoint(identity - update.gain[field][:, None] * reading)
@@ -121,6 +128,7 @@ def _backward(steps: SpectralFilter, forecasts: Modes, updates: Update) -> tuple
             gradient = weighted[:, None] * update.surprise[field] + small_product(kept, gradient)
             curvature = weighted[:, None] * reading + small_product(small_product(kept, curvature), adjoint(kept))
 
+        # m + P λ and the diagonal of P − P N P, for the fields alone.
         rows = forecast.covariance[:fields]
         smoothed = steps.to_nodes(forecast.mean[:fields] + small_product(rows, gradient))
         left = rows[:, :fields] - small_product(small_product(rows, curvature), adjoint(rows))
@@ -142,7 +150,8 @@ def _small_root(covariance: Complex[Array, "n n *modes"]) -> Complex[Array, "n n
         pivot = covariance[k, k].real
         column = jnp.where(pivot > 0, covariance[:, k] / jnp.sqrt(jnp.where(pivot > 0, pivot, 1)), 0)
         covariance = covariance - column[:, None] * column.conj()
-        columns.append(column * (jnp.arange(len(covariance)) >= k).reshape(-1, *[1] * (column.ndim - 1)))
+        is_lower = (jnp.arange(len(covariance)) >= k).reshape(-1, *[1] * (column.ndim - 1))
+        columns.append(column * is_lower)
     return jnp.stack(columns, axis=1)
 
 
@@ -152,29 +161,35 @@ def _forward(steps: SpectralFilter, key: PRNGKeyArray | None) -> tuple[Modes, Mo
     With a key it filters no data, but simulated noise of field and instrument that is seen through the same gaps. The
     means are then a draw of the filter's own error.
     """
-    film, prior = steps.film, steps.prior()
+    film = steps.film
+    prior = steps.prior()
 
     def noise(covariance: Array, key: PRNGKeyArray) -> Array:
+        """One draw of the modes for each run, with this covariance."""
         white = jax.random.normal(key, (len(covariance), *film.readings.shape[2:]), steps.dtype)
         return small_product(_small_root(covariance), steps.to_modes(white))
 
     def turn(belief: Modes, frame: Array) -> tuple[Modes, tuple[Modes, Update]]:
-        ahead, readings = steps.forecast(belief, frame), film.readings[frame]
+        ahead = steps.forecast(belief, frame)
+        readings = film.readings[frame]
         if key is not None:
             process, sensor = jax.random.split(jax.random.fold_in(key, frame))
             growth, _, decay = steps.transition(frame)
+            # The forecast of a state that is known exactly has the covariance of the step's own noise.
             fresh = steps.forecast(belief._replace(covariance=0 * belief.covariance), frame).covariance
             fresh = jnp.where(frame > 0, fresh, prior.covariance)
-            ahead = ahead._replace(mean=steps.carried(growth, decay, belief.mean) * (frame > 0) + noise(fresh, process))
+            carried = steps.carried(growth, decay, belief.mean) * (frame > 0)
+            ahead = ahead._replace(mean=carried + noise(fresh, process))
             errors = jnp.sqrt(steps.sensor_variance)[:, None] * jax.random.normal(sensor, readings.shape, steps.dtype)
-            readings = 0 * readings + errors
+            readings = 0 * readings + errors  # 0 × NaN is NaN, which keeps the gaps
         first = prior if key is None else prior._replace(mean=ahead.mean)
         ahead = jax.tree.map(lambda later, start: jnp.where(frame > 0, later, start), ahead, first)
         belief, update = steps.update(ahead, readings, jnp.ones_like(readings))
         return belief, (ahead, update)
 
     scanned: Any = jax.lax.scan(turn, prior, jnp.arange(len(film.readings)))
-    return scanned[0], *scanned[1]
+    last, (forecasts, updates) = scanned
+    return last, forecasts, updates
 
 
 def spectral_smoother(
@@ -182,10 +197,12 @@ def spectral_smoother(
 ) -> tuple[Float[Array, "frames fields runs *space"], Float[Array, "frames fields"]]:
     """The mean of the fields, and their variance where there is no gap. With a key, a draw of that mean's error."""
     steps = SpectralFilter(model, film)
-    return _backward(steps, *_forward(steps, key)[1:])
+    _, forecasts, updates = _forward(steps, key)
+    return _backward(steps, forecasts, updates)
 
 
 def spectral_state(model: StateSpace, film: Film, key: PRNGKeyArray | None = None) -> Float[Array, "state runs *space"]:
     """The mean of the state at the last frame. With a key, a draw of that mean's error."""
     steps = SpectralFilter(model, film)
-    return steps.to_nodes(_forward(steps, key)[0].mean)
+    last, _, _ = _forward(steps, key)
+    return steps.to_nodes(last.mean)

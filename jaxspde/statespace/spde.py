@@ -27,9 +27,11 @@ from .records import film_of, sensor_arrays, sensor_record
 
 def sums_of(model: SPDE, side: str = "drift") -> Sums:
     """The model's drift or g², over the fields and then the rates of those of second order in time."""
-    fields, entries = model._state, []
-    for name, own in zip(model.fields, model._drift if side == "drift" else model._diffusion, strict=True):
-        row = fields.index(name + RATE * (name in model._waves))
+    fields = model._state
+    combinations = model._drift if side == "drift" else model._diffusion
+    entries = []
+    for name, own in zip(model.fields, combinations, strict=True):
+        row = fields.index(model._driven_part(name))
         entries += [(row, term, coefficient) for term, coefficient in own.pairs]
     if side == "drift":
         entries += [(fields.index(name), parse_term(name + RATE), 1.0) for name in model._waves]
@@ -56,16 +58,21 @@ class Recording(NamedTuple):
     @classmethod
     def of(cls, data: Ensemble, names: Iterable[str], hidden: Mapping[str, float] | None = None) -> "Recording":
         """These fields of the data, unless they are `hidden`, in JAX's widest floating type."""
-        dtype, names = jnp.result_type(float), [name for name in names if name not in (hidden or {})]
+        dtype = jnp.result_type(float)
+        hidden = hidden or {}
+        names = [name for name in names if name not in hidden]
 
-        def held(array: Any) -> Any:
-            return (
-                array.astype(dtype) if isinstance(array, jax.core.Tracer) else np.asarray(lazy.take(array, ()), dtype)
-            )
+        def in_memory(array: Any) -> Any:
+            if isinstance(array, jax.core.Tracer):
+                return array.astype(dtype)
+            return np.asarray(lazy.take(array, ()), dtype)
 
-        fields = {name: held(data.fields[name]) for name in names}
-        at_sensors = fields if data._readings is None else {name: held(sensor_arrays(data)[name]) for name in names}
-        return cls(data, fields, {name: u.reshape(*u.shape[:2], -1) for name, u in at_sensors.items()}, hidden or {})
+        fields = {name: in_memory(data.fields[name]) for name in names}
+        at_sensors = fields
+        if data._readings is not None:
+            at_sensors = {name: in_memory(sensor_arrays(data)[name]) for name in names}
+        readings = {name: u.reshape(*u.shape[:2], -1) for name, u in at_sensors.items()}
+        return cls(data, fields, readings, hidden)
 
     def inputs(self, model: SPDE) -> dict[str, Float[Any, "runs frames *space"]]:
         """The model's inputs on the grid, and the pasts that its delays read, with their mean in any gap."""
@@ -79,9 +86,13 @@ class Recording(NamedTuple):
         return past_values(model._pasts, fields, self.data.times)
 
     def change(self, name: str) -> Float[Any, ""]:
-        """The root mean square of a field's rate of change, as differences of frames show it."""
+        """The root mean square of a field's rate of change, as differences of frames show it.
+
+        For a hidden field it is its size over the duration of the recording.
+        """
         if name in self.hidden:
-            return self.hidden[name] / (self.data.times[-1] - self.data.times[0] if self.data.frames > 1 else 1)
+            duration = self.data.times[-1] - self.data.times[0] if self.data.frames > 1 else 1
+            return self.hidden[name] / duration
         u = self.readings[name]
         xp: Any = np if isinstance(u, np.ndarray) else jnp
         rates = xp.diff(u, axis=1) / xp.diff(xp.asarray(self.data.times))[:, None]
@@ -98,16 +109,18 @@ def _gapless(u: Float[Any, "..."]) -> Float[Any, "..."]:
 
 def mean_variance(model: SPDE, recording: Recording) -> tuple[Float[Array, " fields"], Sums | None]:
     """The mean of g² over the recording for each field of the state, and g² over that mean if it is no constant."""
-    g2, grid = sums_of(model, "diffusion"), closed(recording.data.grid)
-    rows = np.equal.outer(np.arange(len(g2.fields)), np.array(g2.rows, int))
+    g2 = sums_of(model, "diffusion")
+    grid = closed(recording.data.grid)
+    by_field = np.equal.outer(np.arange(len(g2.fields)), np.array(g2.rows, int))  # sums the terms of each field
     if not any(term.fields or term.coordinates for term in g2.terms):
-        return (rows @ g2.coefficients).clip(0), None
+        return (by_field @ g2.coefficients).clip(0), None
     fields = {name: _gapless(u) for name, u in recording.fields.items()} | recording.pasts(model)
     fields |= {name + RATE: jnp.zeros_like(fields[name]) for name in model._waves}
     times = jnp.asarray(recording.data.times).reshape(-1, *[1] * grid.ndim)
     means = jnp.stack([jnp.nanmean(values) for values in evaluate(g2.functions.bound(g2.terms), fields, grid, times)])
-    mean = (rows @ (g2.coefficients * means)).clip(0)
+    mean = (by_field @ (g2.coefficients * means)).clip(0)
     relative = g2.coefficients / jnp.where(mean > 0, mean, 1)[np.array(g2.rows)]
+    # A field without noise gets the relative variance 1.
     quiet = [row for row in range(len(g2.fields)) if row not in g2.rows]
     terms = (*g2.terms, *[parse_term("1")] * len(quiet))
     coefficients = jnp.append(relative, jnp.ones(len(quiet)))
@@ -136,9 +149,13 @@ def process_noise(model: SPDE, mean: Float[Array, " fields"], record: Record) ->
     """The covariance of the model's noise in unit time, with g² at this `mean`, in the form that the filter takes."""
     sources = [name.removesuffix(RATE) for name in model._state]
     names, shared = matrix_of(model._links)
-    correlation = np.array(
-        [[shared[names.index(a), names.index(b)] if {a, b} <= {*names} else a == b for b in sources] for a in sources]
-    )
+
+    def correlation_of(a: str, b: str) -> Any:
+        if a in names and b in names:
+            return shared[names.index(a), names.index(b)]
+        return a == b
+
+    correlation = np.array([[correlation_of(a, b) for b in sources] for a in sources])
     if not isinstance(record, SensorRecord):
         spectra = [noise_spectrum(model.noise[name], record.grid) for name in sources]
         return _covariance_by_mode(correlation, mean, spectra)
@@ -151,17 +168,15 @@ def process_noise(model: SPDE, mean: Float[Array, " fields"], record: Record) ->
 
 def plain_errors(model: SPDE, recording: Recording, sensor_sd: Mapping[str, Any]) -> Errors:
     """The `Errors` of a plain instrument: white noise alone, edges as fast as the field, and a rough first frame."""
-    data, sources = recording.data, [name.removesuffix(RATE) for name in model._state]
+    data = recording.data
+    sources = [name.removesuffix(RATE) for name in model._state]
     dt = data.dt if data.frames > 1 else 1.0
     ones = jnp.ones(len(sources))
-    edge_sd = jnp.stack(
-        [
-            recording.change(source) / (1 if source == name else dt)
-            for source, name in zip(sources, model._state, strict=True)
-        ]
-    )
-    sizes = {"sensor_sd": jnp.stack([jnp.asarray(sensor_sd[name], float) for name in sources])}
-    sizes |= {
+    # A field's rate changes faster than the field by a factor of about 1 / dt.
+    divisors = [1 if name in model.fields else dt for name in model._state]
+    edge_sd = jnp.stack([recording.change(source) / divisor for source, divisor in zip(sources, divisors, strict=True)])
+    sizes = {
+        "sensor_sd": jnp.stack([jnp.asarray(sensor_sd[name], float) for name in sources]),
         "edge_sd": edge_sd,
         "far_edge_sd": edge_sd,
         "edge_time": dt * ones,
@@ -178,15 +193,18 @@ def edge_sensors(mesh: Mesh) -> Bool[np.ndarray, " sensors"]:
 def record_of(
     model: SPDE, recording: Recording, mesh: Mesh | None, sharp: bool, substeps: int, **clock: float
 ) -> Record:
-    """What the dense filter reads if there is a `mesh`, and otherwise what the spectral filter reads."""
-    data, inputs = recording.data, recording.inputs(model)
+    """What the dense filter reads if there is a `mesh`, and otherwise what the spectral filter reads.
+
+    `sharp` is as in `film_of`, and further keywords go to `clock_of`.
+    """
+    data = recording.data
+    inputs = recording.inputs(model)
     seen = [name for name in model.fields if name not in recording.hidden]
     unread = [*recording.hidden.values(), *(recording.change(name) for name in model._waves)]
     if mesh is None:
         readings = [recording.fields[name] for name in seen]
-        return film_of(
-            data.grid, readings, inputs, clock_of(data.times[None], **clock), model._terms, sharp, substeps, unread
-        )
+        film_clock = clock_of(data.times[None], **clock)
+        return film_of(data.grid, readings, inputs, film_clock, model._terms, sharp, substeps, unread)
     xp: Any = np if isinstance(data.times, np.ndarray) else jnp
     times = xp.broadcast_to(data.times, (data.realizations, data.frames))
     readings = [recording.readings[name] for name in seen]

@@ -104,25 +104,41 @@ def mode_mean(power: Float[Any, "*batch_and_modes"], shape: Sequence[int]) -> Fl
 
 
 class SpectralFilter:
-    """The steps of the filter, for one model and one film."""
+    """The steps of the filter, for one model and one film.
+
+    Attributes:
+        fields: The number of fields in the state, of which the first `seen` are recorded.
+        linear: The drift's terms that have a Fourier symbol.
+        nonlinear: Its other terms.
+        slope: The mean response of those to each mode.
+        steps: The substep of the linear terms plus that slope, for each length of step.
+        transient_power: The power in each mode of each recorded field's short-lived error.
+        background_power: That of its fixed background, with the sensors' offsets.
+    """
 
     def __init__(self, model: StateSpace, film: Film) -> None:
         indexed = jax.tree.map(jnp.asarray, {"readings": film.readings, "inputs": film.inputs, "clock": film.clock})
-        self.model, self.film, self.shape = model, dataclasses.replace(film, **indexed), film.grid.shape
-        self.fields, self.seen = len(film.level), film.readings.shape[1]
-        self.axes, self.dtype = tuple(range(-len(self.shape), 0)), film.readings.dtype
+        self.model = model
+        self.film = dataclasses.replace(film, **indexed)
+        self.shape = film.grid.shape
+        self.fields = len(film.level)
+        self.seen = film.readings.shape[1]
+        self.axes = tuple(range(-len(self.shape), 0))
+        self.dtype = film.readings.dtype
         self.complex = jnp.result_type(self.dtype, jnp.complex64)
         self.symbols = [symbols.astype(self.complex) for symbols in film.symbols]
 
-        drift = model.drift
-        self.linear, self.nonlinear = drift.only(self._is_linear), drift.only(lambda term: not self._is_linear(term))
+        self.linear = model.drift.only(self._is_linear)
+        self.nonlinear = model.drift.only(lambda term: not self._is_linear(term))
         self.slope = self._solenoidal(self._mean_slope())
         self.steps = self._steps(film.clock.lengths.astype(self.dtype) / self.substeps)
 
         errors = jax.tree.map(lambda sizes: self.by_field(sizes[: self.seen]), model.errors)
         k2 = jnp.asarray(squared_wavenumbers(film.grid), self.dtype)
-        rough, smooth = k2**2, (1 + errors.background_length**2 * k2) ** -4
-        self.sensor_variance, self.transient_time = errors.sensor_sd**2, errors.transient_time
+        rough = k2**2
+        smooth = (1 + errors.background_length**2 * k2) ** -4
+        self.sensor_variance = errors.sensor_sd**2
+        self.transient_time = errors.transient_time
         self.transient_power = errors.transient_sd**2 * rough / mode_mean(rough, self.shape)
         smooth_power = errors.background_sd**2 * smooth / self.by_field(mode_mean(smooth, self.shape))
         self.background_power = errors.offset_sd**2 + smooth_power
@@ -137,9 +153,11 @@ class SpectralFilter:
         return values.reshape(-1, *[1] * len(self.shape))
 
     def to_modes(self, values: Float[Array, "*batch_and_space"]) -> Complex[Array, "*batch_and_modes"]:
+        """The unitary Fourier transform over space."""
         return jnp.fft.rfftn(values, axes=self.axes, norm="ortho")
 
     def to_nodes(self, modes: Complex[Array, "*batch_and_modes"]) -> Float[Array, "*batch_and_space"]:
+        """The inverse of `to_modes`."""
         return jnp.fft.irfftn(modes, self.shape, self.axes, norm="ortho")
 
     def _evaluate(self, terms: Sequence[Term], values: Mapping[str, Any]) -> list[Array]:
@@ -174,7 +192,8 @@ class SpectralFilter:
         noise = self._solenoidal_covariance(self.model.noise)
         if self.model.time_rule == "continuous":
             return exact_steps(operator, noise, lengths, small_product)
-        drift, ndim = self.linear, len(self.shape)
+        drift = self.linear
+        ndim = len(self.shape)
         at_end = [
             self.model.time_rule == "semi-implicit" and is_implicit(term, drift.fields[row], ndim)
             for row, term in zip(drift.rows, drift.terms, strict=True)
@@ -196,7 +215,8 @@ class SpectralFilter:
 
     def _mean_slope(self) -> Complex[Array, "fields fields *modes"]:
         """The nonlinear terms' response to each mode, averaged over uniform fields with the film's level and spread."""
-        film, middle = self.film, tuple(nodes // 2 for nodes in self.shape)
+        film = self.film
+        middle = tuple(nodes // 2 for nodes in self.shape)
         impulse = np.zeros(self.shape, self.dtype)
         impulse[middle] = 1
         level = jnp.broadcast_to(self.by_field(film.level), (self.fields, *self.shape))
@@ -229,12 +249,13 @@ class SpectralFilter:
         """The hidden fields' power in the first frame: Matérn's if the model gives an sd, or else as `expected`."""
         errors = self.model.errors
         sd, length = (self.by_field(sizes[self.seen :]) for sizes in (errors.start_sd, errors.start_length))
-        shape = (1 + length**2 * jnp.asarray(squared_wavenumbers(self.film.grid), self.dtype)) ** -2
-        return jnp.where(sd > 0, sd**2 * shape / self.by_field(mode_mean(shape, self.shape)), expected)
+        matern = (1 + length**2 * jnp.asarray(squared_wavenumbers(self.film.grid), self.dtype)) ** -2
+        return jnp.where(sd > 0, sd**2 * matern / self.by_field(mode_mean(matern, self.shape)), expected)
 
     def _known(self, frame: Array, left: Array | float) -> dict[str, Array]:
         """The inputs and coordinates, with this share of the step to a frame still to go."""
-        film, before = self.film, jnp.maximum(frame - 1, 0)
+        film = self.film
+        before = jnp.maximum(frame - 1, 0)
         inputs = {name: u[frame] + left * (u[before] - u[frame]) for name, u in film.inputs.items()}
         time = film.clock.times[frame] - left * film.clock.lengths[film.clock.kinds[frame]]
         return inputs | coordinates_of(film.grid, time.astype(self.dtype))
@@ -253,7 +274,8 @@ class SpectralFilter:
         for _ in range(self.substeps - 1):
             noise = self.steps.covariance[kind] + small_product(small_product(once, noise), adjoint(once))
             growth = small_product(once, growth)
-        return growth, noise, jnp.exp(-self.film.clock.lengths[kind].astype(self.dtype) / self.transient_time)
+        decay = jnp.exp(-self.film.clock.lengths[kind].astype(self.dtype) / self.transient_time)
+        return growth, noise, decay
 
     def carried(self, growth: Array, decay: Array, state: Complex[Array, "state columns *modes"]) -> Array:
         """The transition matrix times each column: fields grow, short-lived errors decay, and backgrounds stay."""
@@ -266,13 +288,15 @@ class SpectralFilter:
         sd = self._field_sd(belief.covariance)
 
         def remainder(modes: Array, left: Array) -> Array:
+            """The nonlinear terms less their mean slope, with this share of the step to the frame still `left`."""
             rates = self.nonlinear.averaged(self._evaluate, self.to_nodes(modes), sd, self._known(frame, left))
             return self._solenoidal(self.to_modes(rates)) - small_product(self.slope, modes)
 
         def substep(modes: Array, left: Array) -> tuple[Array, None]:
             push = remainder(modes, left)
             guess = small_product(step.growth, modes) + small_product(step.held, push)
-            return guess + small_product(step.ramp, remainder(guess, left - 1 / self.substeps) - push), None
+            push_change = remainder(guess, left - 1 / self.substeps) - push
+            return guess + small_product(step.ramp, push_change), None
 
         shares_left = 1 - jnp.arange(self.substeps, dtype=self.dtype) / self.substeps
         return jax.lax.scan(substep, belief.mean[: self.fields], shares_left)[0]
@@ -283,6 +307,7 @@ class SpectralFilter:
         mean = self.carried(growth, decay, belief.mean)
         if self.nonlinear.terms:
             mean = mean.at[: self.fields].set(self._stepped(belief, frame))
+        # F P Fᴴ + Q, where Q holds the process noise and the renewal of the short-lived errors.
         covariance = self.carried(growth, decay, adjoint(self.carried(growth, decay, belief.covariance)))
         covariance = covariance.at[: self.fields, : self.fields].add(noise)
         for field, fresh in enumerate((1 - decay**2) * self.transient_power):
@@ -305,19 +330,22 @@ class SpectralFilter:
 
         If `growth` is given, the hidden fields are updated with each innovation divided by that `_local_growth`.
         """
-        (mean, covariance), found = ahead, []
+        mean, covariance = ahead
+        found = []
         for field, values in enumerate(readings):
             residual = self._residual(mean, field, values)
             views = jnp.stack([residual, window[field] * residual, self.film.margin * residual])
             surprise, windowed, in_margin = self.to_modes(views)
 
+            # `across` is P Hᴴ, and `variance` is H P Hᴴ + R.
             across = self.sensed(covariance.swapaxes(0, 1), field)
             variance = self.sensed(across, field).real + self.sensor_variance[field]
             variance = jnp.maximum(variance, jnp.finfo(self.dtype).eps ** 2 * self.film.spread[field] ** 2)
             gain = across / variance
             mean = mean + gain[:, None] * surprise
             if growth is not None:
-                hidden, excess = slice(self.seen, self.fields), residual * (1 - 1 / growth[field])
+                hidden = slice(self.seen, self.fields)
+                excess = residual * (1 - 1 / growth[field])
                 mean = mean.at[hidden].add(-gain[hidden, None] * self.to_modes(excess))
             # No equation holds in the margin, so there the field also takes what the gain left of the innovation.
             mean = mean.at[field].add((1 - self.sensed(gain, field)) * in_margin)
@@ -331,9 +359,10 @@ class SpectralFilter:
         It is 1 + share × (g² / mean g² − 1), where the share is the process noise's part of a step's variance.
         """
         assert self.model.variance is not None
-        fields, sd = self.to_nodes(belief.mean[: self.fields]), self._field_sd(belief.covariance)
+        fields = self.to_nodes(belief.mean[: self.fields])
+        sd = self._field_sd(belief.covariance)
         g2 = self.model.variance.averaged(self._evaluate, fields, sd, self._known(frame, 1.0))[: self.seen]
-        noise = self.transition(frame)[1]
+        _, noise, _ = self.transition(frame)
         fresh = self.by_field(mode_mean(jnp.stack([noise[f, f].real for f in range(self.seen)]), self.shape))
         share = fresh / (fresh + 2 * self.sensor_variance + jnp.finfo(self.dtype).tiny)
         return (1 + share[:, None] * (g2 - 1)).clip(_LEAST_RELATIVE_VARIANCE)
@@ -347,15 +376,21 @@ class SpectralFilter:
         The hidden fields are estimated from the innovations, so an error that they take from one comes back in the
         next. Uncorrected, that would bias the reactions by a share of about dt / τ, with τ their lifetime.
         """
-        fields, known = self.to_nodes(belief.mean[: self.fields]), self._known(frame, 1.0)
+        fields = self.to_nodes(belief.mean[: self.fields])
+        known = self._known(frame, 1.0)
         _, response = jax.linearize(lambda u: self.nonlinear(self._evaluate, u, known), fields)
-        dt, exponents = self.film.clock.lengths[self.film.clock.kinds[frame]].astype(self.dtype), []
+        dt = self.film.clock.lengths[self.film.clock.kinds[frame]].astype(self.dtype)
+        exponents = []
         for field in range(self.seen):
-            slope = response(jnp.zeros_like(fields).at[field].set(1))[field] - self.slope[field, field].ravel()[0].real
-            before, after = (self.sensed(self.sensed(modes.covariance, field), field) for modes in (belief, ahead))
-            pushed = mode_mean((after - before - dt * self.model.noise[field, field]).real, self.shape)
+            local_slope = response(jnp.zeros_like(fields).at[field].set(1))[field]
+            excess_slope = local_slope - self.slope[field, field].ravel()[0].real
+            # H P Hᴴ before and after the forecast. What it gains beyond the field's own noise is the hidden fields'.
+            before = self.sensed(self.sensed(belief.covariance, field), field)
+            after = self.sensed(self.sensed(ahead.covariance, field), field)
+            from_hidden = mode_mean((after - before - dt * self.model.noise[field, field]).real, self.shape)
             whole = mode_mean(after.real + self.sensor_variance[field], self.shape) + jnp.finfo(self.dtype).tiny
-            exponents.append((pushed / whole).clip(0, 1) * slope * dt / 2)
+            share = (from_hidden / whole).clip(0, 1)
+            exponents.append(share * excess_slope * dt / 2)
         return jnp.exp(jnp.nan_to_num(jnp.stack(exponents)).clip(-1, 1))
 
     def _through_window(self, variance: Float[Array, "seen *modes"]) -> Float[Array, "seen *modes"]:
@@ -369,11 +404,16 @@ class SpectralFilter:
         """Forecasts one frame and reads it. The innovations are [real or imaginary, seen, runs, *modes]."""
         film = self.film
         read = jnp.isfinite(film.readings[frame])
-        window = (
-            film.window.astype(self.dtype) * read * jnp.isfinite(film.readings[frame - 1]).any(self.axes, keepdims=True)
-        )
+        window = film.window.astype(self.dtype) * read
+        # A frame that follows a wholly missing one does not count.
+        window = window * jnp.isfinite(film.readings[frame - 1]).any(self.axes, keepdims=True)
         share = (window**2).mean(self.axes, keepdims=True)
-        ahead, log_scale, growth = self.forecast(belief, frame), jnp.zeros((), self.dtype), None
+        ahead = self.forecast(belief, frame)
+
+        # Where the innovations' variance differs from node to node, the window evens it out, and `log_scale` is the
+        # Jacobian of that.
+        log_scale = jnp.zeros((), self.dtype)
+        growth = None
         relative = [] if self.model.variance is None else [self._relative_variance(belief, frame)]
         if self.fields > self.seen and self.nonlinear.terms:
             growth = self._local_growth(belief, ahead, frame)
@@ -403,5 +443,6 @@ class SpectralFilter:
 def spectral_filter(model: StateSpace, film: Film) -> tuple[Innovations, Modes]:
     """The innovations of the frames after the first, [frames, 2, seen, runs, *modes], and the belief after the last."""
     steps = SpectralFilter(model, film)
-    last, innovations = jax.lax.scan(jax.checkpoint(steps.turn), steps.begin()[0], jnp.arange(1, len(film.readings)))
+    first, _ = steps.begin()
+    last, innovations = jax.lax.scan(jax.checkpoint(steps.turn), first, jnp.arange(1, len(film.readings)))
     return innovations, last
