@@ -107,7 +107,8 @@ class Layout:
         edges = np.linspace(0, self.count, min(count, self.count) + 1).round().astype(int)
         picks = np.random.default_rng(0).integers(edges[:-1], edges[1:])
         segment, tile, run = np.unravel_index(picks, (self.segments, len(self.tiles), self.runs))
-        return np.stack([run, segment, tile], -1)[np.lexsort([segment, run])]
+        order = np.lexsort([segment, run])
+        return np.stack([run, segment, tile], -1)[order]
 
 
 def _split(total: int, size: int) -> Iterator[range]:

@@ -47,7 +47,8 @@ class Pieces:
     @functools.cached_property
     def tile(self) -> tuple[int, ...]:
         """The nodes along each axis of a piece. Nodes that are left over at an axis's end are in no piece."""
-        shape, counts = np.array(self.data.grid.shape), np.ones(self.data.grid.ndim, int)
+        shape = np.array(self.data.grid.shape)
+        counts = np.ones(self.data.grid.ndim, int)
         while not self.whole and np.prod(shape // counts) > _TILE_NODES:
             counts[np.argmax(shape // counts)] += 1
         return tuple((shape // counts).tolist())
@@ -101,7 +102,8 @@ class Pieces:
         Fields keep their own precision, and are padded with NaN to the full shape of a piece. Coordinates and "t" are
         shaped to broadcast over them.
         """
-        data, ndim = self.data, self.data.grid.ndim
+        data = self.data
+        ndim = data.grid.ndim
         tile = tuple(slice(start, start + n) for start, n in zip(piece.corner, self.tile, strict=True))
         dtypes = {name: lazy.real_dtype(data.fields[name].dtype) for name in names if name in data.fields}
         values = {name: np.full((self.runs, self.length, *self.tile), np.nan, dtype) for name, dtype in dtypes.items()}

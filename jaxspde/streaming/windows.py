@@ -63,7 +63,8 @@ class Cutter:
 
         It is 0 on the overlap with the tile before, and on nodes that a Dirichlet wall of any field pins.
         """
-        layout, ndim = self.layout, self.data.grid.ndim
+        layout = self.layout
+        ndim = self.data.grid.ndim
         weights = np.ones((len(layout.tiles), *layout.tile))
         for grid in self._grids.values():
             for axis, (low, high) in enumerate(grid.boundary):
@@ -112,12 +113,13 @@ class Cutter:
         for start in range(0, len(index), size):
             at = np.arange(start, start + size)
             run, segment, tile = index[at.clip(max=len(index) - 1)].T
-            frames, runs = self._frames(segment), run[:, None] - chunk.runs.start
-            values = {
-                name: self._cut(name, u, runs, frames - first, tile) for name, u in stored.items() if name in self.names
-            }
+            frames = self._frames(segment)
+            # The same runs and frames, as indices into what was read.
+            rows = run[:, None] - chunk.runs.start
+            columns = frames - first
+            values = {name: self._cut(name, u, rows, columns, tile) for name, u in stored.items() if name in self.names}
             values |= {name: positions[tile] for name, positions in self._positions.items()}
-            values |= {name: mean[runs, frames - first] for name, mean in means.items()}
+            values |= {name: mean[rows, columns] for name, mean in means.items()}
             if "t" in self.names:
                 values["t"] = self.data.times[frames].reshape(size, -1, *[1] * len(self.halo))
             is_real = at < len(index)
