@@ -3,7 +3,7 @@
 Each function named `of_...` makes one test, and yields its warning if the test fails. Its docstring says when that is.
 """
 
-from .collinearity import dependent_terms, of_collinearity, of_substitutes
+from .collinearity import dependent_terms, of_collinear_fit, of_collinearity, of_substitutes
 from .concerns import (
     hidden_field,
     is_white,
@@ -34,6 +34,7 @@ __all__ = [
     "library_incomplete",
     "no_dynamics",
     "not_converged",
+    "of_collinear_fit",
     "of_collinearity",
     "of_constants",
     "of_data",

@@ -58,6 +58,18 @@ def of_collinearity(names: Sequence[str], gram: Float[np.ndarray, "terms terms"]
     return [Concern("collinear_terms", message)]
 
 
+def of_collinear_fit(fit: Fit, chances: Float[np.ndarray, " free"]) -> list[Concern]:
+    """Warn of terms that are exact combinations of others in a fit's own regression.
+
+    `chances` are the prior probabilities of its free terms. One that is ruled out is not tested.
+    """
+    if fit._regression is None:
+        return []
+    allowed = np.flatnonzero(chances)
+    gram = np.asarray(fit._regression.gram)[np.ix_(allowed, allowed)]
+    return of_collinearity([fit.names[k] for k in allowed], gram)
+
+
 def _best_pair(products: Float[np.ndarray, "terms+2 terms+2"]) -> tuple[float, list[int]]:
     """The largest χ² of the target that two terms explain together, and the indices of those two.
 

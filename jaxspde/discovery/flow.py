@@ -136,10 +136,9 @@ def answered(found: Findings, request: Request, velocity: tuple[str, ...]) -> Fi
     equations |= dict(_components(whole, side, velocity))
     concerns = [concern for concern in found.concerns if concern.code != "collinear_terms"]
     for name, equation in found.equations.items():
-        if (regression := equation.drift._regression) is not None:
-            allowed = np.flatnonzero((side if name in velocity else request.drifts[name]).chances)
-            gram = np.asarray(regression.gram)[np.ix_(allowed, allowed)]
-            concerns += diagnostics.of_collinearity([equation.drift.names[k] for k in allowed], gram)
+        concerns += diagnostics.of_collinear_fit(
+            equation.drift, (side if name in velocity else request.drifts[name]).chances
+        )
     note = (
         f"The pressure was removed by taking the curl of the equations of {' and '.join(velocity)}. Terms that turn "
         "into one another when the axes do share one coefficient, and a force that is a gradient cannot be seen."

@@ -251,7 +251,7 @@ class LatticeFit:
     @property
     def is_valid(self) -> bool:
         """Whether the innovations pass the tests of Arellano-Bond and Hansen, with the probes' help if need be."""
-        return self.is_memoryless and self._wide.overidentification(self._allowed)[0] > LEVEL
+        return self.is_memoryless and self._wide.hansen_p_value(self._allowed) > LEVEL
 
     @property
     def needs_no_lag(self) -> bool:

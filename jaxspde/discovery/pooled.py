@@ -28,7 +28,6 @@ from .lattice_fit import LatticeFit, with_all_the_data
 from .request import Request
 from .sampling import Overview, Sampling
 from .screening import check_rows, check_shape, check_values
-from .selection import Gaussian
 from .setting import Setting, with_constants
 from .sharing import at_a_lag
 from .specifications import chosen, lattice_holds
@@ -136,8 +135,7 @@ def _field_fit(estimator: LaggedEstimator, fit: LagFit) -> FieldFit:
     """
     contrasts = list(fit.later.values())[: None if fit.moves_with_the_lag else 1]
     bias = sum(np.outer(contrast.change, contrast.change) for contrast in contrasts) / max(len(contrasts), 1)
-    drift = fit.solution.sharpened()
-    drift = dataclasses.replace(drift, estimates=[Gaussian(mean, c + bias) for mean, c in drift.estimates])
+    drift = fit.solution.sharpened().about_its_lead(bias)
     noise = fit_noise(estimator, fit)
     found = FieldFit(
         drift,

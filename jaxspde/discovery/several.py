@@ -182,10 +182,7 @@ def _collinear(request: Request, fits: Sequence[Fit], parts: Sequence[Findings])
     """The warning of terms that are alike in every part, and in the same way, so that pooling does not help."""
     if all(any(concern.code == "collinear_terms" for concern in part.concerns) for part in parts):
         for side, fit in zip(request.drifts.values(), fits, strict=False):
-            if fit._regression is not None:
-                allowed = np.flatnonzero(side.chances)
-                gram = np.asarray(fit._regression.gram)[np.ix_(allowed, allowed)]
-                yield from diagnostics.of_collinearity([side.names[k] for k in allowed], gram)
+            yield from diagnostics.of_collinear_fit(fit, side.chances)
 
 
 def one_law(

@@ -184,6 +184,19 @@ class Solution:
             self, alternatives=alternatives, estimates=estimates, weights=weights / weights.sum()
         )
 
+    def about_its_lead(self, error: Float[np.ndarray, "free free"] | float) -> "Solution":
+        """The solution with the coefficients of its heaviest alternative, and this further covariance.
+
+        The others only widen the intervals, by their mean square distance from it. A solver's stencil and time rule all
+        err to one side, so averaging over them would bias every real field's coefficients.
+        """
+        centre = self.estimates[self.lead].mean
+        estimates = [
+            Gaussian(centre, covariance + np.outer(mean - centre, mean - centre) + error)
+            for mean, covariance in self.estimates
+        ]
+        return dataclasses.replace(self, estimates=estimates)
+
     def with_terms(self, selected: Bool[np.ndarray, " free"]) -> "Solution":
         """The solution in which exactly these terms are selected, for sure, and fitted with their own instruments."""
         pip = None if self.choice.pip is None else selected * 1.0
@@ -208,11 +221,11 @@ class Solution:
         estimates = [Gaussian(mean, c + DISCREPANCY**2 * np.outer(mean, mean)) for mean, c in sharp.estimates]
         return dataclasses.replace(sharp, estimates=estimates)
 
-    def overidentification(self, tolerance: Tolerance) -> tuple[float, float]:
-        """The p-value of Hansen's J test and the dispersion, under the alternative that fits best."""
+    def hansen_p_value(self, tolerance: Tolerance) -> float:
+        """The p-value of Hansen's J test of overidentification, under the alternative that fits best."""
         posed = [posed_for(a, self.centring, self.centring.instruments, tolerance)[0] for a in self.alternatives]
         means = (conditions.posterior(self.selected, WIDE_SLAB * self.scale)[0] for conditions in posed)
-        return max(c.overidentification(mean, self.selected.sum()) for c, mean in zip(posed, means, strict=True))
+        return max(c.hansen_p_value(mean, self.selected.sum()) for c, mean in zip(posed, means, strict=True))
 
     def chi_square(self, of: "Solution") -> float:
         """The least χ² of this solution's regression on the terms that another solution selected.

@@ -101,10 +101,10 @@ class Conditions:
         """The GMM objective (b − G β)ᵀ S⁻¹ (b − G β)."""
         return float(np.sum((self.root @ (self.target - self.design @ coefficients)) ** 2))
 
-    def overidentification(self, coefficients: Float[np.ndarray, " terms"], fitted: int) -> tuple[float, float]:
-        """The p-value of Hansen's J test, for coefficients of which this many were fitted, and J over its mean."""
-        freedom, j = int(np.count_nonzero(self.root.any(1))) - fitted, self.chi_square(coefficients)
-        return (float(chdtrc(freedom, j)), j / freedom) if freedom > 0 else (1.0, 1.0)
+    def hansen_p_value(self, coefficients: Float[np.ndarray, " terms"], fitted: int) -> float:
+        """The p-value of Hansen's J test of overidentification, for coefficients of which this many were fitted."""
+        freedom = int(np.count_nonzero(self.root.any(1))) - fitted
+        return float(chdtrc(freedom, self.chi_square(coefficients))) if freedom > 0 else 1.0
 
     def scales(self) -> Float[np.ndarray, " terms"]:
         """The coefficient at which the part of each term that the instruments see would be the whole target."""

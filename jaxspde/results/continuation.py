@@ -14,6 +14,7 @@ from ..simulation.history import RecordedHistory
 from ..space import AXES, Grid
 from ..statespace.gaps import filled
 from ..terms import RATE, evaluate, past_values
+from .callers import level_of_caller
 from .contents import Contents
 from .models import fits_of
 from .summary import RUN, recorded_fields
@@ -65,7 +66,7 @@ def warn_beyond_profiles(found: Contents, grid: Grid, first: float, last: float)
                     f"The coefficient of {term} was measured for {axis} from {low:g} to {high:g}, and is used from "
                     f"{wanted[axis][0]:g} to {wanted[axis][1]:g}. Beyond that range it {beyond}, so stay inside it, "
                     "or discover again on data that covers more.",
-                    stacklevel=4,
+                    stacklevel=level_of_caller(),
                 )
                 return
 
@@ -111,7 +112,7 @@ def ending_of(found: Contents, data: Ensemble, grid: Grid, realizations: int) ->
             warnings.warn(
                 f"The last frame of {name} is missing in {early} of {runs} runs. They go on from their own last "
                 "frames, but on the clock of the others.",
-                stacklevel=4,
+                stacklevel=level_of_caller(),
             )
         last_seen = frames - 1 - seen[:, ::-1].argmax(1)
         last = recent[name][np.arange(runs), last_seen]

@@ -23,6 +23,7 @@ from ..space import AXES, BoundaryLike, Grid
 from ..statespace.mesh import closed
 from ..statespace.spde import sums_of
 from ..terms import degrees, linear_part
+from .callers import level_of_caller
 from .claims import claim_of, time_rule_of
 from .contents import Contents
 from .continuation import Ending, ending_of, history_of, require_match, warn_beyond_profiles
@@ -230,7 +231,7 @@ def _start(found: Contents, data: Ensemble, ending: Ending, key: PRNGKeyArray | 
             raise BlowUpError("The equations blow up on the last frames of the recording, so they cannot continue it.")
         warnings.warn(
             "The filter ran away on this recording, so the forecast starts from its last frame, noise and all.",
-            stacklevel=6,
+            stacklevel=level_of_caller(),
         )
         return ending.start
     return {name: u.astype(dtype) for name, u in start.items()}

@@ -42,6 +42,9 @@ def _source(value: Any) -> str:
         return repr(value.tolist())
     if isinstance(value, Mapping):
         return "{" + ", ".join(f"{key!r}: {_source(item)}" for key, item in value.items()) + "}"
+    if type(value) in (list, tuple):
+        items = ", ".join(map(_source, value))
+        return f"[{items}]" if isinstance(value, list) else f"({items}{',' if len(value) == 1 else ''})"
     if callable(value) or isinstance(value, Multiplier):  # a user's function, which is never saved
         return "..."
     if isinstance(value, Library):

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
+from ..data.fields import is_traced
 from ..data.limits import check_memory
 from ..space import AXES, Grid, Open
 from ..terms import check_edges, check_functions, check_terms, halo_of, velocity_names, wall_terms
@@ -94,11 +95,6 @@ class Job:
             return
         with jax.enable_x64(self.x64), jax.default_device(self.device):
             yield
-
-
-def is_traced(tree: Any) -> bool:
-    """Whether any leaf of the pytree is a JAX tracer."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def prepare(

@@ -62,7 +62,12 @@ def _parts(expr: ex.Expr, constants: Collection[str]) -> Parts:
         case ex.Flux(left, right) | ex.Dot(left, right):
             operator = ex.flux if isinstance(expr, ex.Flux) else ex.dot
             pairs = itertools.product(_parts(left, constants), _parts(right, constants))
-            return [(_times(a, b), operator(f, g)) for (a, f), (b, g) in pairs if g != ex.ONE]
+            # The gradient of a constant vanishes. A flux differentiates its right side, and a dot product both.
+            return [
+                (_times(a, b), operator(f, g))
+                for (a, f), (b, g) in pairs
+                if g != ex.ONE and (f != ex.ONE or isinstance(expr, ex.Flux))
+            ]
     return [(ex.ONE, expr)]
 
 

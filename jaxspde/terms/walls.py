@@ -21,7 +21,7 @@ def wall_term(text: str) -> Term:
     """The value of a wall as a term. It refuses text that is more than a function of time and place."""
     term = parse_term(str(text))
     if term.fields or not term.pointwise:
-        cause = f"names {min(term.fields)!r}" if term.fields else "holds a derivative"
+        cause = f"names {min(term.fields)!r}" if term.fields else "holds a derivative or a nonlocal operator"
         raise ValueError(
             f"The wall value {term.name!r} {cause}. Write it in t, x, y and z alone, as in 'sin(t)'. "
             "For a flux that follows the field, use Robin(a, b, value)."

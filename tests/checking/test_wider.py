@@ -105,8 +105,9 @@ def test_a_profile_used_beyond_its_range_is_warned_of():
     found = expanded(
         equation({"u": -1.0}, {}), {"u": -1.0}, u=Profile(("t",), -np.ones(5), np.zeros(5), (0.01 * np.arange(5),))
     )
-    with pytest.warns(UserWarning, match="coefficient of u was measured for t from 0"):
+    with pytest.warns(UserWarning, match="coefficient of u was measured for t from 0") as caught:
         result({"u": found}).predict(1.0, steps=9, sample=False)
+    assert caught[0].filename == __file__
 
 
 def test_correlations_that_are_impossible_together_shrink():

@@ -56,6 +56,13 @@ def test_two_set_ups_tell_what_neither_can_alone():
     assert not codes(one_law())
 
 
+def test_long_steps_of_a_clean_lattice_need_no_lag():
+    """The shortest wave decays by 0.85 e-folds in a step, so the trapezoid leaves a memory that is not the data's."""
+    found = jaxspde.discover(ensemble(exact(5, 1.0, 1.0, dt=0.05, runs=16), dt=0.05), LIBRARY)
+    assert found.assumptions.lag == 0
+    assert found.equations["u"].drift.coefficients == pytest.approx({"u_xx": 1, "u": -1}, rel=0.05)
+
+
 def test_each_ensemble_keeps_its_grid_and_instrument():
     again = jaxspde.Discovery.from_dict(one_law().to_dict())
     first, second = (own.equations["u"] for own in again.experiments)

@@ -141,3 +141,8 @@ def test_the_recorded_call_gives_back_its_arguments():
     exec(call, {"discover": discover, "jaxspde": jaxspde, "jax": jax, "data": data})
     assert seen[0] == seen[1] and seen[0][0] == ["u", "u_xx"]
     assert jaxspde.Discovery.from_dict(found.to_dict()).provenance == found.provenance
+
+
+def test_the_recorded_call_writes_out_numbers_inside_a_tuple():
+    found = recorded(lambda data, parameters: allen_cahn())(ensemble(record(runs=2)), {"K": (np.float64(1), 2)})
+    assert "{'K': (1.0, 2)}" in found.provenance["call"]

@@ -62,6 +62,8 @@ def read_czi(path: Path) -> Catalog:
         raise ValueError(f"'{path.name}' also varies along {listing(others)}. Export one entry of that as OME-TIFF.")
     ranges = [range(*bounds.get(letter, (0, 1))) for letter in "TCZ"]
     distances = _inside(metadata, "Scaling", "Items", "Distance") or []
+    if isinstance(distances, dict):  # a single entry is not put in a list
+        distances = [distances]
     metres = {item["@Id"]: float(item.get("Value") or 0) for item in distances if isinstance(item, dict)}
     spacings = {letter: Step(_MICRONS_IN_A_METRE * size, "µm") for letter, size in metres.items() if size > 0}
     for scene, box in scenes.items():
