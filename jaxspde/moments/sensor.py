@@ -10,6 +10,8 @@ from .constants import DISCREPANCY, SDS
 from .instruments import pattern_signs, ratio
 from .spectra import Spectra
 
+_REACH = 3  # frames to each side, that one estimate of a sensor's variance reads
+
 
 class Nugget(NamedTuple):
     """The variance of the sensor noise, which is drawn afresh in every frame, and whether it could bias lag 0.
@@ -59,15 +61,21 @@ def nugget(spectra: Spectra) -> Nugget:
 def variance_law(y: Float[np.ndarray, "runs frames *tile"]) -> Float[np.ndarray, " 3"]:
     """The sensor's variance as a + b y + c y², up to a factor. `y` is NaN in gaps.
 
-    That covers shot noise and proportional error. The slopes come from the products of successive increments, against
-    the field two frames to either side, whose errors are their own. They are kept if they are significant.
+    That covers shot noise and proportional error. The product of the two increments around a frame has the mean
+    m² − σ², where m is the field's own change in a step. So σ² is estimated by m² less that product, with m² from the
+    slopes just before and just after. Its instruments are the field two frames to either side, whose errors are their
+    own. The quadratic is kept if it is significant.
     """
     constant = np.array([1.0, 0, 0])
-    change = np.diff(y, axis=1)
-    squares, before, after = -change[:, 1:-2] * change[:, 2:-1], y[:, :-4], y[:, 4:]
-    known = np.isfinite(squares + before + after)
-    squares, before, after, own = squares[known], before[known], after[known], y[:, 2:-2][known]
-    z, x = np.stack([own**0, before + after, before * after]), np.stack([own**0, own, own**2])
+    count = max(y.shape[1] - 2 * _REACH, 0)
+    at = {shift: y[:, _REACH + shift :][:, :count] for shift in range(-_REACH, _REACH + 1)}
+    product = (at[0] - at[-1]) * (at[1] - at[0])
+    squared_change = (at[-1] - at[-3]) * (at[3] - at[1]) / 4
+    known = np.isfinite(product + squared_change + at[-2] + at[2])
+    squares = (squared_change - product)[known]
+    before, own, after = at[-2][known], at[0][known], at[2][known]
+    z = np.stack([np.ones_like(own), before + after, before * after])
+    x = np.stack([np.ones_like(own), own, own**2])
     if len(own) < 3 * SDS**2 or not squares.mean() > 0:
         return constant
     scores = (z[1:] - z[1:].mean(1, keepdims=True)) * (squares - squares.mean())

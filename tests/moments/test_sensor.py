@@ -1,26 +1,31 @@
-"""Sensor noise, from the field alone."""
+"""How a sensor's variance depends on the field."""
 
 import numpy as np
 import pytest
-from recordings import ensemble, record
 
-from jaxspde.discovery.sampling import _spectra
-from jaxspde.moments import Basis, Modes, Transform
-from jaxspde.moments.sensor import nugget
-from jaxspde.streaming import Pieces
-from jaxspde.terms import parse_term
+from jaxspde.moments.sensor import variance_law
 
 
-@pytest.mark.parametrize("sd", [0, 0.05])
-def test_rounding_in_a_conserved_mean_is_no_sensor_noise(sd, x64):
-    def flux(rng, u):
-        through = rng.standard_normal(u.shape)
-        return through - np.roll(through, 1, -1)
+def decaying(seed):
+    """A field whose change in a step is 1% of its value, and standard normal errors of the same shape."""
+    rng = np.random.default_rng(seed)
+    u = rng.uniform(0.5, 2, (1, 1, 4000)) * np.exp(-0.01 * np.arange(100))[:, None]
+    return u, rng.standard_normal(u.shape)
 
-    u = record(reaction=lambda u: 0 * u, noise=flux)
-    rng = np.random.default_rng(1)
-    pieces = Pieces(data := ensemble(u + (sd + 1e-15) * rng.standard_normal(u.shape)))
-    modes = Modes.of(pieces.tile, data.grid.dx, pieces.periodic)
-    transform = Transform(pieces, Basis((parse_term("u"),), 1, ("u",)), modes, {}, {})
-    found = nugget(_spectra(transform, list(map(transform, pieces.all)), "u", False))
-    assert found.matters == bool(sd) and found.variance**0.5 == pytest.approx(sd, rel=0.2)
+
+def test_a_proportional_error_is_not_hidden_by_a_change_of_the_same_size():
+    u, errors = decaying(0)
+    levels = np.array([0.5, 1.0, 1.5])
+    law = variance_law(u * (1 + 0.01 * errors))
+    assert np.polyval(law[::-1], levels) == pytest.approx((0.01 * levels) ** 2, rel=0.1)
+
+
+def test_a_constant_error_stays_constant_where_the_field_changes_fast():
+    u, errors = decaying(1)
+    assert variance_law(u + 0.02 * errors).tolist() == [1, 0, 0]
+
+
+@pytest.mark.parametrize("frames", [1, 4, 6])
+def test_too_few_frames_give_a_constant(frames):
+    u, errors = decaying(2)
+    assert variance_law((u * (1 + 0.1 * errors))[:, :frames]).tolist() == [1, 0, 0]
