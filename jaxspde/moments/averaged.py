@@ -24,9 +24,11 @@ def averaged_products(data: Ensemble, basis: Basis, spectral: bool, progress: bo
     most_nodes = TILE_NODES if basis.local and not spectral else None
     layout = Layout.plan(data.realizations, data.frames - 1, data.grid.shape, most_nodes=most_nodes)
     cutter = Cutter(data, layout, basis.names, Plan.halo_for(basis, data.grid.ndim, spectral))
-    plan, steps = Plan.of(cutter, basis, spectral, layout.runs), steps_between(data.times)
-    chunk = min(layout.runs, max(1, _VALUES_READ_AT_ONCE // (layout.length * data.grid.size)))
-    size = plan.batch_size(chunk, layout.length * layout.nodes)
+    plan = Plan.of(cutter, basis, spectral, layout.runs)
+    steps = steps_between(data.times)
+    runs_at_once = min(layout.runs, max(1, _VALUES_READ_AT_ONCE // (layout.length * data.grid.size)))
+    size = plan.batch_size(runs_at_once, layout.length * layout.nodes)
+    run_groups = [range(layout.runs)[start : start + runs_at_once] for start in range(0, layout.runs, runs_at_once)]
 
     def work(place: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
         segment, tile = place
@@ -36,7 +38,7 @@ def averaged_products(data: Ensemble, basis: Basis, spectral: bool, progress: bo
             batches = cutter.read(Chunk(runs, range(segment, segment + 1)), index, size)
             return total(stack_batch(batch, steps, data.grid.dx, {}, plan) for batch in batches)
 
-        summed = total(sums(range(layout.runs)[start : start + chunk]) for start in range(0, layout.runs, chunk))
+        summed = total(sums(runs) for runs in run_groups)
         seen = summed[0] > 0
         means = summed[1:, seen] / summed[0, seen]
         return means @ means.T, seen.sum()

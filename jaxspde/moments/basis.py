@@ -23,8 +23,8 @@ def _factorized(terms: tuple[Term, ...]) -> list[tuple[Term, Term]]:
     All are split before the derivatives, before the fields or not at all, whichever leaves the fewest distinct factors.
     """
     splits = (lambda factor: factor.pointwise, lambda factor: not factor.fields, lambda _: False)
-    ways = ([term.factorize(first) for term in terms] for first in splits)
-    return min(ways, key=lambda pairs: len(set(itertools.chain(*pairs))))
+    factorizations = ([term.factorize(is_first) for term in terms] for is_first in splits)
+    return min(factorizations, key=lambda pairs: len(set(itertools.chain(*pairs))))
 
 
 @dataclass(frozen=True)
@@ -99,14 +99,19 @@ class Basis:
         return np.array([position[term] for term in terms], int)
 
 
+def _padded_count(count: int) -> int:
+    """The count rounded up to a positive multiple of `_COLUMNS`."""
+    return _COLUMNS * max(math.ceil(count / _COLUMNS), 1)
+
+
 def columns_in_play(ranked: Sequence[int], needed: int) -> Int[np.ndarray, " columns"]:
     """The first `needed` of the ranked terms, and as many more as fit in the padding, where they cost nothing."""
-    return np.array(ranked[: _COLUMNS * max(math.ceil(needed / _COLUMNS), 1)], int)
+    return np.array(ranked[: _padded_count(needed)], int)
 
 
 def padded_columns(columns: Int[np.ndarray, " columns"]) -> Int[np.ndarray, " padded"]:
     """The columns, repeated up to a multiple of `_COLUMNS` so that few kernels are compiled."""
-    return np.resize(columns, _COLUMNS * max(math.ceil(len(columns) / _COLUMNS), 1))
+    return np.resize(columns, _padded_count(len(columns)))
 
 
 def with_offsets(values: Mapping[str, Any], offsets: Mapping[str, Any]) -> dict[str, Any]:

@@ -52,9 +52,10 @@ def widened_towards(
         return covariance
     ratios, directions = np.linalg.eigh(root @ sampled @ root.T)
     chance = ratios.mean() ** 2 * len(ratios) / max(clusters, 1)
-    trust = max(1 - chance / max(np.mean((ratios - 1) ** 2), _RANK_TOLERANCE), 0)
-    back = covariance @ root.T @ directions
-    return covariance + (back * trust * (ratios - 1).clip(0)) @ back.T
+    distance = max(np.mean((ratios - 1) ** 2), _RANK_TOLERANCE)
+    trust = max(1 - chance / distance, 0)
+    unwhitened = covariance @ root.T @ directions
+    return covariance + (unwhitened * trust * (ratios - 1).clip(0)) @ unwhitened.T
 
 
 @dataclass(frozen=True)
@@ -108,7 +109,8 @@ class Conditions:
 
     def scales(self) -> Float[np.ndarray, " terms"]:
         """The coefficient at which the part of each term that the instruments see would be the whole target."""
-        seen, energy = np.sum((self.root @ self.design) ** 2, 0), max(np.sum((self.root @ self.target) ** 2), 1)
+        seen = np.sum((self.root @ self.design) ** 2, 0)
+        energy = max(np.sum((self.root @ self.target) ** 2), 1)
         return np.sqrt(np.divide(energy, seen, out=np.ones_like(seen), where=seen > 0))
 
     def with_errors(self, errors: Float[np.ndarray, "errors instruments"]) -> tuple["Conditions", float]:
@@ -126,13 +128,16 @@ class Conditions:
         self, selected: Bool[np.ndarray, " terms"], slab: Float[np.ndarray, " terms"]
     ) -> tuple[Float[np.ndarray, " terms"], Float[np.ndarray, "terms terms"], float]:
         """The mean, covariance and log evidence of the selected terms, whose prior has the sds `slab`."""
-        design, target = self.root @ self.design[:, selected] * slab[selected], self.root @ self.target
+        # In units of the slab the prior is N(0, I), so this is a ridge regression, solved by QR.
+        design = self.root @ self.design[:, selected] * slab[selected]
+        target = self.root @ self.target
         q, r = np.linalg.qr(np.vstack([design, np.eye(design.shape[1])]))
         inverse = np.linalg.inv(r)
-        units = inverse @ (target @ q[: len(target)])
-        misfit = np.sum((target - design @ units) ** 2) + units @ units
-        back = np.diag(slab)[:, selected]
-        return back @ units, (back @ inverse) @ (back @ inverse).T, float(-misfit / 2 - np.log(abs(np.diag(r))).sum())
+        mean = inverse @ (target @ q[: len(target)])
+        misfit = np.sum((target - design @ mean) ** 2) + mean @ mean
+        log_evidence = float(-misfit / 2 - np.log(abs(np.diag(r))).sum())
+        unscale = np.diag(slab)[:, selected]
+        return unscale @ mean, (unscale @ inverse) @ (unscale @ inverse).T, log_evidence
 
     def whitened(self, scale: Float[np.ndarray, " terms"]) -> Statistics:
         """The whitened equations, whose noise variance is 1."""

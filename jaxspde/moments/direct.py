@@ -58,6 +58,7 @@ def _constants(parameters: Mapping[str, Any] | None, data: Ensemble) -> dict[str
 
 
 def _check_options(side: str, drift: Any, time_rule: str, moments: str, lag: Any, margin: Any) -> None:
+    """Raises ValueError if an option is invalid, or contradicts another."""
     for name, value, choices in [
         ("side", side, ("drift", "diffusion")),
         ("time_rule", time_rule, RULES),
@@ -75,6 +76,7 @@ def _check_options(side: str, drift: Any, time_rule: str, moments: str, lag: Any
 
 
 def _check_data(data: Ensemble, terms: tuple[Term, ...], question: Question) -> None:
+    """Raises ValueError if the data is too short for the lag, or its edges do not suit the terms and the margin."""
     grid = data.grid
     if data.frames < question.lag + 2:
         raise ValueError(
@@ -83,7 +85,10 @@ def _check_data(data: Ensemble, terms: tuple[Term, ...], question: Question) -> 
     if question.spectral and not all(grid.periodic):
         raise ValueError("Spectral derivatives need periodic data. Give boundary='periodic', or spectral=False.")
     check_edges(terms, grid)
-    if grid._is_open(data.fields) and (reach := max(halo_of(terms, grid.ndim))) > question.margin:
+    if not grid._is_open(data.fields):
+        return
+    reach = max(halo_of(terms, grid.ndim))
+    if reach > question.margin:
         raise ValueError(
             f"A stencil of these terms reaches {reach} nodes, and only {question.margin} are left out at an open edge. "
             f"Pass margin={reach}, and the same for every library that you compare."
@@ -137,9 +142,10 @@ def statistics_of(
     if not isinstance(data, Ensemble):
         raise TypeError(f"The data must be an Ensemble, not {type(data).__name__}. Wrap it in Ensemble(u, dt=, dx=).")
     _check_options(side, drift, time_rule, moments, lag, margin)
-    constants, own = _constants(parameters, data), Functions.of(functions)
-    candidates = tuple(parse_term(name, own.operators) for name in Library(library))
-    known = combination_of(drift, "drift", own.operators)
+    constants = _constants(parameters, data)
+    supplied = Functions.of(functions)
+    candidates = tuple(parse_term(name, supplied.operators) for name in Library(library))
+    known = combination_of(drift, "drift", supplied.operators)
     if any(np.ndim(coefficient) for coefficient in known.coefficients):
         raise ValueError("Each coefficient of drift= is one number. To try several values, use jax.vmap.")
     subtracted = tuple(term for term, _ in known.pairs)
@@ -163,7 +169,8 @@ def statistics_of(
 
     fields = {name: u if isinstance(u, jax.Array) else lazy.take(u, ()) for name, u in data.fields.items()}
     coefficients = jnp.array(known.coefficients, float)
-    recorded = Recorded(fields, data.grid, data.times, steps_between(data.times), constants, own, coefficients)  # type: ignore[arg-type]
+    steps = steps_between(data.times)
+    recorded = Recorded(fields, data.grid, data.times, steps, constants, supplied, coefficients)  # type: ignore[arg-type]
     totals = totals_of(recorded, question)
     _check_totals(totals, question)
 

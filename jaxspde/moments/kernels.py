@@ -50,8 +50,9 @@ class Plan(NamedTuple):
     @classmethod
     def of(cls, cutter: Cutter, basis: Basis, spectral: bool, windows: int, device: Any = None) -> "Plan":
         """The plan for this cutter's tiles, with at most `windows` windows in a group."""
-        layout, device = cutter.layout, device or current_device()
-        group = min(max(round(batch_rows(len(basis.terms), device) / (layout.length * layout.nodes)), 1), windows)
+        layout = cutter.layout
+        rows = batch_rows(len(basis.terms), device or current_device())
+        group = min(max(round(rows / (layout.length * layout.nodes)), 1), windows)
         return cls(basis, cutter.halo, spectral, layout.tile[-1], group)
 
     def batch_size(self, windows: int, rows_each: int) -> int:
@@ -120,9 +121,21 @@ class Sums(NamedTuple):
 
     @classmethod
     def zero(cls, terms: int, columns: int) -> "Sums":
-        square = (2, terms, terms)
-        shapes: list[Any] = [(), (2, terms), square, (), square, (), (terms, columns), columns, (), 3, 3, ()]
-        return cls._make(map(np.zeros, shapes))
+        """The sums over no data."""
+        return cls(
+            rows=np.zeros(()),
+            scores=np.zeros((2, terms)),
+            covariance=np.zeros((2, terms, terms)),
+            clusters=np.zeros(()),
+            by_frame=np.zeros((2, terms, terms)),
+            frames=np.zeros(()),
+            design=np.zeros((terms, columns)),
+            slopes=np.zeros(columns),
+            energy=np.zeros(()),
+            neighbours=np.zeros(3),
+            memory=np.zeros(3),
+            negative=np.zeros(()),
+        )
 
 
 class Details(NamedTuple):
@@ -193,9 +206,13 @@ def group_of(
     duration, weight, cubic, has_cubic = (jnp.asarray(a)[frames[:, :-LOOKAHEAD], None] for a in steps)
 
     def rows() -> tuple[Array, Array]:
-        four = (has_cubic & _ahead(valid, 2) & _ahead(valid, 3))[None]
-        mean = jnp.where(four, jnp.moveaxis(cubic, -1, 0), jnp.array([0.5, 0.5, 0, 0]).reshape(4, 1, 1, 1))
-        return jnp.where(_ahead(valid) & _ahead(valid, 1), weight * node_weights[:, None], 0), mean
+        """The `weight` and `mean` of the `Group`."""
+        has_four_frames = (has_cubic & _ahead(valid, 2) & _ahead(valid, 3))[None]
+        cubic_weights = jnp.moveaxis(cubic, -1, 0)
+        trapezoid = jnp.array([0.5, 0.5, 0, 0]).reshape(4, 1, 1, 1)
+        mean = jnp.where(has_four_frames, cubic_weights, trapezoid)
+        is_row = _ahead(valid) & _ahead(valid, 1)
+        return jnp.where(is_row, weight * node_weights[:, None], 0), mean
 
     row_weight, mean = stage(rows)
     return Group(factors, row_weight, duration, mean)
@@ -219,7 +236,8 @@ def _each_group(
         return jax.tree.map(jnp.add, sums, more), own
 
     groups = jax.tree.map(lambda a: a.reshape(-1, plan.group, *a.shape[1:]), batch)
-    zero = jax.tree.map(jnp.zeros_like, one.eval_shape(jax.tree.map(lambda a: a[0], groups))[0])
+    first_group = jax.tree.map(lambda a: a[0], groups)
+    zero = jax.tree.map(jnp.zeros_like, one.eval_shape(first_group)[0])
     return jax.lax.scan(advance, zero, groups)
 
 
@@ -272,7 +290,8 @@ def stack_batch(
         terms = stage(lambda: _ahead(terms_of(group, plan.basis.index)))
         rates = rates_of(group, slice(len(plan.basis.fields)))
         targets = jnp.stack([rates, rates**2 * group.duration], 1).reshape(-1, *rates.shape[1:])
-        columns = targets[:1] ** 0, terms, targets
+        ones = targets[:1] ** 0
+        columns = ones, terms, targets
         return jnp.concatenate([jnp.where(group.weight > 0, a, 0).sum(1) for a in columns]), None
 
     return _each_group(work, batch, steps, dx, offsets, plan)[0]
@@ -304,7 +323,8 @@ def score_batch(
 
     A cluster is one step of a window. A `lean` call takes whole windows, and leaves out the neighbours and the rows.
     """
-    index, coefficients = jnp.asarray(plan.basis.index), jnp.asarray(parameters.coefficients).T
+    index = jnp.asarray(plan.basis.index)
+    coefficients = jnp.asarray(parameters.coefficients).T
     # Terms with a nonzero coefficient are sorted first, so that the loop in `_combined` can stop after them.
     present = jnp.argsort(~coefficients.any(1))
     equation = coefficients[present], index[:, present], coefficients.any(1).sum()
@@ -313,13 +333,17 @@ def score_batch(
 
     def work(group: Group, stage: Stage) -> tuple[Sums, Details]:
         mean, end, start, variance = _combined(*equation, group)
-        used, variance = group.weight > 0, _ahead(variance)
+        used = group.weight > 0
+        variance = _ahead(variance)
 
         def residuals() -> tuple[Array, ...]:
             """The weighted residuals of the drift and of g², and the innovations over √dt, by the trapezoid."""
             rest = rates_of(group, parameters.field) - _ahead(end, 1) - _ahead(start)
-            e = jnp.where(used, (rest - (_ahead(mean) + _ahead(mean, 1)) / 2) * jnp.sqrt(group.duration), 0)
-            return (rest - _over_step(mean, group)) * group.weight, (e**2 - variance) * group.weight, e
+            by_trapezoid = rest - (_ahead(mean) + _ahead(mean, 1)) / 2
+            e = jnp.where(used, by_trapezoid * jnp.sqrt(group.duration), 0)
+            of_drift = (rest - _over_step(mean, group)) * group.weight
+            of_diffusion = (e**2 - variance) * group.weight
+            return of_drift, of_diffusion, e
 
         def over_step() -> tuple[Array, Array]:
             """The terms in play over each step: weighted under the time rule, and from its two frames, as in e."""
@@ -330,26 +354,33 @@ def score_batch(
         *r, e = stage(residuals)
         terms = stage(lambda: terms_of(group, in_play))
         means, two_frames = stage(over_step)
-        z, weights = stage(lambda: _ahead(terms_of(group, index))), group.weight.sum(-1)
+        z = stage(lambda: _ahead(terms_of(group, index)))
+        weights = group.weight.sum(-1)
         if lean:
             columns = stage(lambda: jnp.concatenate([r[0][None], r[1][None], means]))
             products = jax.vmap(product, 1, 2)(z, columns)
-            scores, design, weights = products[:, :2].swapaxes(0, 1), products[:, 2:].sum(-1), weights.sum(-1)
+            scores = products[:, :2].swapaxes(0, 1)
+            design = products[:, 2:].sum(-1)
+            weights = weights.sum(-1)
         else:
-            scores, design = jnp.stack([(z * a).sum(-1) for a in r]).reshape(2, len(z), -1), product(z, means)
+            scores = jnp.stack([(z * a).sum(-1) for a in r]).reshape(2, len(z), -1)
+            design = product(z, means)
         successive = (e[:, 1:] * e[:, :-1]).sum(-1)
-        clustered = einsum("ikc,ilc->ikl", scores, scores), (weights > 0).sum(dtype=scores.dtype)
+        covariance = einsum("ikc,ilc->ikl", scores, scores)
+        clusters = (weights > 0).sum(dtype=scores.dtype)
         sums = Sums(
-            weights.sum(),
-            scores.sum(-1),
-            *clustered,
-            *clustered,
-            design,
-            product(two_frames, (e * group.weight * jnp.sqrt(group.duration))[None])[:, 0],
-            _dot(e**2, group.weight),
-            jnp.zeros(3) if lean else _neighbours(e, used, plan.line),
-            jnp.stack([successive.sum(), (successive**2).sum(), _dot(e, e)]),
-            _dot(variance < 0, group.weight),
+            rows=weights.sum(),
+            scores=scores.sum(-1),
+            covariance=covariance,
+            clusters=clusters,
+            by_frame=covariance,
+            frames=clusters,
+            design=design,
+            slopes=product(two_frames, (e * group.weight * jnp.sqrt(group.duration))[None])[:, 0],
+            energy=_dot(e**2, group.weight),
+            neighbours=jnp.zeros(3) if lean else _neighbours(e, used, plan.line),
+            memory=jnp.stack([successive.sum(), (successive**2).sum(), _dot(e, e)]),
+            negative=_dot(variance < 0, group.weight),
         )
         return sums, Details(scores, None if lean else jnp.stack([e, jnp.where(used, variance, jnp.nan)]))
 

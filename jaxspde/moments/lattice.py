@@ -45,7 +45,8 @@ class Lattice:
     @functools.cached_property
     def layout(self) -> Layout:
         """How the data is cut: into the largest tiles that leave enough clusters to estimate the scores' covariance."""
-        data, steps = self.data, self.data.frames - 1
+        data = self.data
+        steps = data.frames - 1
         rows = min(data.realizations * steps * data.grid.size, SAMPLE_ROWS)
         most = min(rows / (CLUSTERS_PER_TERM * len(self.basis.terms)), TILE_NODES)
         return Layout.plan(data.realizations, steps, data.grid.shape, most_nodes=most if self.basis.local else None)
@@ -87,12 +88,15 @@ class Lattice:
             inside &= (segment >= chunk.segments.start) & (segment < chunk.segments.stop)
             return self._cutter.read(chunk, self._index[inside]) if inside.any() else iter(())
 
-        return self._packed(itertools.chain.from_iterable(map(read, self.layout.chunks())), np.arange(len(self._index)))
+        parts = itertools.chain.from_iterable(map(read, self.layout.chunks()))
+        return self._packed(parts, np.arange(len(self._index)))
 
     def _packed(self, parts: Iterable[Batch], kept: Int[np.ndarray, " windows"]) -> list[Batch]:
         """The `kept` windows of these parts, in batches of the usual size. Windows of zero weight pad the last."""
         size = self._plan[1]
-        whole = jax.tree.map(lambda *a: np.concatenate(a)[np.resize(kept, len(kept) + -len(kept) % size)], *parts)
+        padding = -len(kept) % size
+        padded = np.resize(kept, len(kept) + padding)
+        whole = jax.tree.map(lambda *a: np.concatenate(a)[padded], *parts)
         whole.node_weights[len(kept) :] = 0
         return [jax.tree.map(lambda a: a[i : i + size], whole) for i in range(0, len(kept), size)]  # noqa: B023
 
@@ -119,10 +123,11 @@ class Lattice:
     @property
     def share_used(self) -> float:
         """The share of the sample's increments that are rows, by weight."""
-        steps, layout = self._given[0].weight.sum(), self.layout
-        return float(
-            self.products.rows * layout.count / len(self._index) / (layout.runs * steps * math.prod(layout.shape))
-        )
+        layout = self.layout
+        steps, _, _ = self._given
+        rows = self.products.rows * layout.count / len(self._index)
+        increments = layout.runs * steps.weight.sum() * math.prod(layout.shape)
+        return float(rows / increments)
 
     @property
     def term_means(self) -> Float[np.ndarray, " terms"]:
@@ -135,24 +140,25 @@ class Lattice:
 
     def size_of(self, field: str) -> float:
         """The root mean square of a field about its expansion point."""
-        return float(
-            np.nan_to_num(np.sqrt(np.nanmean((self.sample[0].values[field] - self.offsets.get(field, 0)) ** 2)))
-        )
+        centred = self.sample[0].values[field] - self.offsets.get(field, 0)
+        return float(np.nan_to_num(np.sqrt(np.nanmean(centred**2))))
 
     def fastest_rate(self, candidate: Candidate) -> float:
-        """Roughly how fast the drift answers a ripple a few nodes wide."""
+        """Roughly the rate at which the drift grows or damps a wave of four nodes along each axis."""
         wavenumber = np.linalg.norm(np.pi / 2 / np.array(self.data.grid.dx))
         return float(rate_of(self.basis.terms, candidate.drift, self.size_of(candidate.field), wavenumber))
 
     def _means(self, field: str, rule: int) -> np.ndarray:
+        """Which terms are averaged over a step under this rule, which act at its end, and which at its start."""
         return step_means(self.basis.terms, field, self.data.grid.ndim)[rule]
 
     def _scorer(self, candidate: Candidate, lean: bool = False) -> functools.partial:
         """`score_batch` for this candidate, as a function of the batch alone."""
         field, rule, drift, diffusion, in_play = candidate
-        means, in_play = self._means(field, rule), padded_columns(in_play)
+        means = self._means(field, rule)
+        in_play = padded_columns(in_play)
         coefficients = np.vstack([means * drift, diffusion])
-        given = Parameters(self.basis.fields.index(field), coefficients, in_play, means[:, in_play] * 1.0)
+        given = Parameters(self.basis.fields.index(field), coefficients, in_play, means[:, in_play].astype(float))
         steps, dx, offsets = self._given
         return functools.partial(
             score_batch, steps=steps, dx=dx, offsets=offsets, parameters=given, plan=self._plan[0], lean=lean
@@ -195,6 +201,7 @@ class Lattice:
 
     @property
     def halo(self) -> tuple[int, ...]:
+        """The ghost nodes around each tile, along each axis."""
         return self._cutter.halo
 
     def batches(self, rows: int) -> list[Batch]:
@@ -202,7 +209,8 @@ class Lattice:
         count = max(rows // (self.layout.length * self.layout.nodes), 1)
         if count >= len(self._index):
             return self.sample
-        return self._packed(self.sample, np.sort(np.random.default_rng(0).permutation(len(self._index))[:count]))
+        drawn = np.random.default_rng(0).permutation(len(self._index))[:count]
+        return self._packed(self.sample, np.sort(drawn))
 
     @functools.cached_property
     def _latest(self) -> dict[tuple, np.ndarray]:
@@ -213,10 +221,10 @@ class Lattice:
         """On about this many rows of the sample: the innovations over √dt, and g², which is NaN off the rows used."""
         asked = candidate.field, candidate.rule, candidate.drift.tobytes(), candidate.diffusion.tobytes(), rows
         if asked not in self._latest:
-            score, layout = self._scorer(candidate), self.layout
+            score = self._scorer(candidate)
             parts = np.concatenate(list(in_parallel(lambda batch: score(batch)[1].rows, self.batches(rows))))
             self._latest.clear()
-            self._latest[asked] = np.moveaxis(parts, 1, 0).reshape(2, -1, layout.length, *layout.tile)
+            self._latest[asked] = np.moveaxis(parts, 1, 0).reshape(2, -1, self.layout.length, *self.layout.tile)
         return self._latest[asked].copy()
 
     def variances(self, terms: Sequence[Term], coefficients: Float[np.ndarray, " terms"]) -> Float[np.ndarray, " rows"]:
@@ -236,7 +244,8 @@ class Lattice:
             batches, scored = [], []
             for batch in self._cutter.read(chunk, self.layout.everything_in(chunk), self._plan[1]):
                 batches.append(batch._replace(values={}))
-                scored.append([(sums, Details(own.scores, None)) for sums, own in (score(batch) for score in scorers)])
+                results = (score(batch) for score in scorers)
+                scored.append([(sums, details._replace(rows=None)) for sums, details in results])
             return [self._summed(batches, own) for own in zip(*scored, strict=True)]
 
         zero = [Sums.zero(len(self.basis.terms), score.keywords["parameters"].in_play.size) for score in scorers]
@@ -249,7 +258,8 @@ class Lattice:
         towards that of independent rows, and widened for having been estimated. Noise that the tiles of a frame share
         widens it further.
         """
-        root, covariance = inverse_root(gram), sums.covariance[side]
+        root = inverse_root(gram)
+        covariance = sums.covariance[side]
         per_row = np.trace(root @ covariance @ root.T) / max(np.count_nonzero(root.any(1)), 1)
         scarcity = min(1.0, 2 * len(gram) / max(sums.clusters, 1))
         by_tile = (1 - scarcity**2) * (1 + scarcity) * covariance + scarcity**2 * per_row * gram
@@ -263,12 +273,15 @@ class Lattice:
         G is exact for the terms in play. Any other column is its regression on those, plus what the sample shows of the
         rest.
         """
-        share, play = sums.rows / self.products.rows, candidate.in_play
-        design, gram = share * self.design(candidate.field, candidate.rule), share * self.gram
-        combinations = least_squares(gram[np.ix_(play, play)], gram[play])
-        combinations[:, play] = np.eye(len(play))
-        design += (sums.design[:, : len(play)] - design[:, play]) @ combinations
-        return Conditions(design, sums.scores[0] + design @ candidate.drift, self._covariance(sums, 0, gram), gram)
+        in_play = candidate.in_play
+        scale = sums.rows / self.products.rows  # from the sample to the data behind the sums
+        design = scale * self.design(candidate.field, candidate.rule)
+        gram = scale * self.gram
+        combinations = least_squares(gram[np.ix_(in_play, in_play)], gram[in_play])
+        combinations[:, in_play] = np.eye(len(in_play))
+        design += (sums.design[:, : len(in_play)] - design[:, in_play]) @ combinations
+        target = sums.scores[0] + design @ candidate.drift
+        return Conditions(design, target, self._covariance(sums, 0, gram), gram)
 
     def diffusion_conditions(self, candidate: Candidate, sums: Sums) -> Conditions:
         """The moment conditions of g², from a candidate's sums. G is the sample's ZᵀZ, scaled up."""

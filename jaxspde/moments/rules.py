@@ -47,7 +47,9 @@ def _namespace(array: Any) -> Any:
 
 def pauses(durations: Float[np.ndarray, "*steps"]) -> Bool[np.ndarray, "*steps"]:
     """Which steps between frames are pauses in the recording: so long that they are no increment."""
-    return durations > PAUSE * _namespace(durations).quantile(durations, 0.9) if durations.size else durations > 0
+    if not durations.size:
+        return durations > 0  # empty, since no steps have no quantile
+    return durations > PAUSE * _namespace(durations).quantile(durations, 0.9)
 
 
 def are_alike(durations: Float[np.ndarray, "windows steps"]) -> Bool[np.ndarray, " windows"]:
@@ -60,7 +62,8 @@ def steps_between(times: Float[np.ndarray, " frames"]) -> Steps:
 
     The last entry has no weight, so it can stand for every step past the end.
     """
-    xp, frames = _namespace(times), len(times)
+    xp = _namespace(times)
+    frames = len(times)
     durations = xp.diff(times)
     usual = xp.quantile(durations, 0.9)
     weight = xp.append(xp.where(pauses(durations), 0, durations / usual), 0)

@@ -110,14 +110,22 @@ def _block_length(frames: int, nodes: int, terms: int) -> int:
     return divisors[0] if divisors else wanted
 
 
+def _nodes_lost(wall: Any, margin: int) -> int:
+    """How many nodes are left out at this wall: the margin at an open one, and the pinned node at a Dirichlet one."""
+    if isinstance(wall, Open):
+        return margin
+    return int(isinstance(wall, Dirichlet))
+
+
 def _inner_nodes(grid: Grid, fields: Mapping[str, Any], margin: int) -> Bool[np.ndarray, "*space"]:
     """The nodes that no Dirichlet wall pins, and that are not within the margin of an open edge."""
     inner = np.ones(grid.shape, bool)
     for name in fields:
         for axis, walls in enumerate(grid._of(name).boundary):
-            low, high = (margin if isinstance(wall, Open) else int(isinstance(wall, Dirichlet)) for wall in walls)
+            low, high = (_nodes_lost(wall, margin) for wall in walls)
             along = np.moveaxis(inner, axis, 0)
-            along[:low] = along[len(along) - min(high, len(along)) :] = False
+            along[:low] = False
+            along[len(along) - min(high, len(along)) :] = False
     return inner
 
 
@@ -125,7 +133,8 @@ def _clear_of_gaps(known: Bool[Array, "frames *space"], margin: int, periodic: t
     """The nodes that have no gap within the margin along each axis."""
     for axis, wraps in enumerate(periodic, start=1):
         widths = [(margin, margin) if a == axis else (0, 0) for a in range(known.ndim)]
-        padded, nodes = jnp.pad(known, widths, "wrap" if wraps else "edge"), known.shape[axis]
+        padded = jnp.pad(known, widths, "wrap" if wraps else "edge")
+        nodes = known.shape[axis]
         shifts = (jax.lax.slice_in_dim(padded, first, first + nodes, axis=axis) for first in range(2 * margin + 1))
         known = functools.reduce(jnp.logical_and, shifts)
     return known
@@ -135,7 +144,8 @@ def _filled(u: Float[Array, "frames *space"]) -> Float[Array, "1 frames *space"]
     """The field with its mean in each gap. No row reads that, but a NaN would spoil the gradient of the other rows."""
     known = jnp.isfinite(u)
     usual = jnp.where(known, u, 0).sum() / jnp.maximum(known.sum(), 1)
-    return jnp.where(known, u, jax.lax.stop_gradient(jnp.where(known.any(), usual, 1)).astype(u.dtype))[None]
+    filling = jax.lax.stop_gradient(jnp.where(known.any(), usual, 1)).astype(u.dtype)
+    return jnp.where(known, u, filling)[None]
 
 
 def _rows(window: Mapping[str, Array], frame: Int[Array, " frames"], recorded: Recorded, question: Question) -> _Rows:
@@ -161,7 +171,8 @@ def _rows(window: Mapping[str, Array], frame: Int[Array, " frames"], recorded: R
 
     every_node = jnp.ones((1, grid.size), factors.dtype)
     group = kernels.group_of(factors[:, :, lag:], valid[:, lag:], frame[None, lag:], every_node, recorded.steps, stage)
-    steps, own = group.weight.shape[1], basis.columns(question.library)
+    steps = group.weight.shape[1]
+    own = basis.columns(question.library)
     has_past = valid[0, :steps] & (frame[lag : lag + steps, None] >= lag)
 
     def under_rule(columns: np.ndarray) -> Float[Array, "columns 1 steps nodes"]:
@@ -197,24 +208,29 @@ def _stacked(rows: _Rows) -> Float[Array, "1+columns steps nodes"]:
 @eqx.filter_jit
 def totals_of(recorded: Recorded, question: Question) -> Totals:
     """The sums over all rows, in JAX's widest floating type. Memory does not grow with the runs, also under `grad`."""
-    dtype, terms = jnp.result_type(float), len(question.library)
+    dtype = jnp.result_type(float)
+    terms = len(question.library)
     runs, frames, *space = next(iter(recorded.fields.values())).shape
     length = _block_length(runs * frames, math.prod(space), terms)
-    blocks, overlap = math.ceil(runs * frames / length), question.lag + LOOKAHEAD
+    blocks = math.ceil(runs * frames / length)
+    overlap = question.lag + LOOKAHEAD
 
     def in_blocks(u: Array) -> Array:
         u = u.reshape(-1, *space)
-        if spare := blocks * length - len(u):
+        spare = blocks * length - len(u)
+        if spare:
             u = jnp.concatenate([u, jnp.full((spare, *space), jnp.nan, dtype)])
         return u.reshape(blocks, length, *space)
 
     @jax.checkpoint
     def summed(window: Mapping[str, Array], frame: Array) -> tuple[Any, Array]:
         rows = _rows(window, frame, recorded, question)
-        return _stacked(rows) if question.averaged else _totals(rows, terms)[:-1], rows.undefined
+        sums = _stacked(rows) if question.averaged else _totals(rows, terms)[:-1]
+        return sums, rows.undefined
 
     def advance(carry: tuple[Any, ...], block: tuple[Mapping[str, Array], Array]) -> tuple[tuple[Any, ...], None]:
-        (sums, undefined, later), (values, number) = carry, block
+        sums, undefined, later = carry
+        values, number = block
         window = {name: jnp.concatenate([u.astype(dtype), later[name]]) for name, u in values.items()}
         frame = (number * length + jnp.arange(length + overlap)) % frames
         more, here = summed(window, frame)
@@ -223,7 +239,8 @@ def totals_of(recorded: Recorded, question: Question) -> Totals:
 
     zero: Any = jnp.zeros((terms + 2, frames, math.prod(space)), dtype)
     if not question.averaged:
-        zero = tuple(jnp.zeros(shape, dtype) for shape in [(terms, terms * (1 + question.has_instruments) + 1), (), ()])
+        columns = 2 * terms + 1 if question.has_instruments else terms + 1
+        zero = tuple(jnp.zeros(shape, dtype) for shape in [(terms, columns), (), ()])
     beyond = {name: jnp.full((overlap, *space), jnp.nan, dtype) for name in recorded.fields}
     first = zero, jnp.zeros(len(question.basis.factors), bool), beyond
     # Backwards, so that each block is handed the frames that follow it.
@@ -231,4 +248,6 @@ def totals_of(recorded: Recorded, question: Question) -> Totals:
     (sums, undefined, _), _ = jax.lax.scan(advance, first, everything, reverse=True)
     if not question.averaged:
         return Totals(*sums, undefined)  # type: ignore[call-arg]
-    return _totals(_Rows(sums[1:] / jnp.maximum(sums[0], 1), (sums[0] > 0).astype(dtype), undefined), terms)
+    means = sums[1:] / jnp.maximum(sums[0], 1)
+    weight = (sums[0] > 0).astype(dtype)
+    return _totals(_Rows(means, weight, undefined), terms)

@@ -84,9 +84,8 @@ def kernel(*static: str) -> Callable[[Callable[..., Result]], Callable[..., Resu
         def jitted(platform: str) -> Callable[..., Result]:
             # JAX keeps compiled code for as long as the function lives, so each program gets a function of its own.
             own = functools.wraps(function)(lambda *args, **kwargs: function(*args, **kwargs))
-            return jax.jit(
-                own, static_argnames=static, compiler_options=_quick_options() if platform == "cpu" else None
-            )
+            options = _quick_options() if platform == "cpu" else None
+            return jax.jit(own, static_argnames=static, compiler_options=options)
 
         @functools.wraps(function)
         def call(*args: Any, **kwargs: Any) -> Result:
