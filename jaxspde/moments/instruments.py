@@ -42,7 +42,8 @@ class Filter(NamedTuple):
 def shifted(a: Array, by: ArrayLike) -> Array:
     """Frame n − `by` for each frame n along the first axis, and zero where there is none."""
     source = jnp.arange(len(a)) - by
-    return jnp.where(((source >= 0) & (source < len(a))).reshape(-1, *[1] * (a.ndim - 1)), jnp.roll(a, by, 0), 0)
+    exists = (source >= 0) & (source < len(a))
+    return jnp.where(exists.reshape(-1, *[1] * (a.ndim - 1)), jnp.roll(a, by, 0), 0)
 
 
 def twice_averaged(first: Average, second: Average, a: Array) -> Array:
@@ -54,7 +55,8 @@ def twice_averaged(first: Average, second: Average, a: Array) -> Array:
 
     def both(state: tuple[Array, Array], frame: Array) -> tuple[tuple[Array, Array], Array]:
         once = first(state[0], frame)
-        return (once, twice := second(state[1], once)), twice
+        twice = second(state[1], once)
+        return (once, twice), twice
 
     return jax.lax.scan(both, (jnp.zeros_like(a[0]),) * 2, a)[1]
 
@@ -75,16 +77,19 @@ def taper(clock: Clock, memory: Array, lag: ArrayLike) -> Float[Array, "frames s
     Sensor noise cancels between successive increments only under a weight that changes slowly.
     """
     rate = jnp.log(jnp.maximum(memory, 1e-30)).astype(jnp.float32)
-    return (1 - jnp.exp(rate * (clock.since - lag).clip(0))) * (1 - jnp.exp(rate * clock.until))
+    fade_in = 1 - jnp.exp(rate * (clock.since - lag).clip(0))
+    fade_out = 1 - jnp.exp(rate * clock.until)
+    return fade_in * fade_out
 
 
 def less_past_mean(a: Array, seen: Array) -> Array:
     """Each frame less the mean of those before it, in which a fixed background cancels."""
 
     def advance(state: tuple[Array, Array], frame: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
-        (mean, count), (value, counts) = state, frame
-        change = jnp.where(counts, value - mean, 0)
-        return (mean + change / (count + 1), count + counts), change * (count > 0)
+        mean, count = state
+        value, is_seen = frame
+        change = jnp.where(is_seen, value - mean, 0)
+        return (mean + change / (count + 1), count + is_seen), change * (count > 0)
 
     return jax.lax.scan(advance, (jnp.zeros_like(a[0]), jnp.zeros(seen.shape[1:], a.dtype)), (a, seen))[1]
 
@@ -94,13 +99,15 @@ def orthogonal_deviations(z: Array, weight: Array) -> Array:
 
     It sums to zero, so steady forcing drops out, and it still depends on the past alone.
     """
-    later = jax.lax.scan(lambda total, w: (total + w, total), jnp.zeros_like(weight[0]), weight, reverse=True)[1]
+    _, later_weight = jax.lax.scan(lambda total, w: (total + w, total), jnp.zeros_like(weight[0]), weight, reverse=True)
 
-    def advance(owed: Array, frame: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+    def advance(earlier: Array, frame: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        """`earlier` sums the earlier instruments, each times its weight over the total weight after it."""
         own, w, rest = frame
-        return owed + own * jnp.where(rest > 0, w / jnp.where(rest > 0, rest, 1), 0), w * (own * (rest > 0) - owed)
+        updated = earlier + own * jnp.where(rest > 0, w / jnp.where(rest > 0, rest, 1), 0)
+        return updated, w * (own * (rest > 0) - earlier)
 
-    return jax.lax.scan(advance, jnp.zeros_like(z[0]), (z, weight, later))[1]
+    return jax.lax.scan(advance, jnp.zeros_like(z[0]), (z, weight, later_weight))[1]
 
 
 def pattern_signs(y: Complex[np.ndarray, "frames series"], clock: Clock) -> Complex[np.ndarray, "3 series"]:
@@ -122,11 +129,15 @@ def difference_products(y: Complex[np.ndarray, "frames series"], clock: Clock, b
     The first four rows are their Gram matrix, and the last is the count of frames in the sums. With a `background`, y's
     mean over time is removed.
     """
-    y, until = y.T.copy(), clock.until[:-2].T
-    change, used = np.diff(y, append=0), until > 1
-    level = y[:, :-2] - background * (y.sum(1) / np.maximum(clock.seen.sum(0), 1))[:, None]
+    y = y.T.copy()
+    until = clock.until[:-2].T
+    used = until > 1
+    change = np.diff(y, append=0)
+    mean = y.sum(1) / np.maximum(clock.seen.sum(0), 1)
+    level = y[:, :-2] - background * mean[:, None]
     parts = np.stack([level, change[:, :-2], change[:, 1:-1], change[:, 2:] * (until > 2)], 1)
-    products = np.moveaxis(np.vecdot((parts * used[:, None])[:, :, None], parts[:, None]), 0, -1)
+    gram = np.vecdot((parts * used[:, None])[:, :, None], parts[:, None])
+    products = np.moveaxis(gram, 0, -1)
     return np.concatenate([products, [[used.sum(1)] * 4]])
 
 
@@ -138,20 +149,23 @@ def forecast_products(
 
     z is the moving average of y up to frame n − `lag`, and there is one for each of `MEMORIES`.
     """
-    memory, used = jnp.array(MEMORIES)[:, None], clock.since > lag
+    memory = jnp.array(MEMORIES)[:, None]
+    used = clock.since > lag
     y = y - background * clock.seen * y.sum(0) / jnp.maximum(clock.seen.sum(0), 1)
     later = shifted(y, -1) * used
 
     def advance(state: tuple[Array, Array], frame: tuple[Array, ...]) -> tuple[tuple[Array, Array], None]:
-        z = memory * turn * state[0] + (1 - memory) * frame[0]
-        return (
-            z,
-            state[1] + z.conj() * jnp.stack([z * frame[1], *(jnp.broadcast_to(a, z.shape) for a in frame[2:])]),
-        ), None
+        z, sums = state
+        past, is_used, *targets = frame
+        z = memory * turn * z + (1 - memory) * past
+        sums = sums + z.conj() * jnp.stack([z * is_used, *(jnp.broadcast_to(a, z.shape) for a in targets)])
+        return (z, sums), None
 
     zero = jnp.zeros((len(memory), y.shape[1]), y.dtype)
-    sums = jax.lax.scan(advance, (zero, jnp.stack([zero] * 3)), (shifted(y, lag), used, y * used, later))[0][1]
-    return jnp.concatenate([sums, zero + jnp.stack([(later * later.conj()).sum(0), used.sum(0)])[:, None]])
+    start = zero, jnp.stack([zero] * 3)
+    (_, sums), _ = jax.lax.scan(advance, start, (shifted(y, lag), used, y * used, later))
+    power_and_count = jnp.stack([(later * later.conj()).sum(0), used.sum(0)])
+    return jnp.concatenate([sums, zero + power_and_count[:, None]])  # `zero` repeats them for each memory
 
 
 @kernel()
@@ -165,12 +179,14 @@ def whitened_squares(
     keep = jnp.array(ECHOES)[:, None] * turn
 
     def advance(state: tuple[Array, Array], frame: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
-        e = (frame[0] + keep * state[0]) * frame[1]
-        return (e, state[1] + e.real**2 + e.imag**2), None
+        previous, squares = state
+        value, is_used = frame
+        e = (value + keep * previous) * is_used
+        return (e, squares + e.real**2 + e.imag**2), None
 
-    return jax.lax.scan(
-        advance, (jnp.zeros_like(keep), jnp.zeros(keep.shape)), (residual * clock.quiet, clock.step > 0)
-    )[0][1]
+    start = jnp.zeros_like(keep), jnp.zeros(keep.shape)
+    (_, squares), _ = jax.lax.scan(advance, start, (residual * clock.quiet, clock.step > 0))
+    return squares
 
 
 def ratio(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -181,7 +197,8 @@ def ratio(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 def turn_of(products: Complex[np.ndarray, "5 4 modes"], modes: Modes) -> Complex[np.ndarray, " modes"]:
     """The factor exp(iφ) for each mode's phase φ in one step, from `difference_products` pooled over neighbours."""
     correlation = ratio(products[0, 0] + products[0, 1], products[0, 0].real)
-    return np.exp(1j * np.angle(modes.pooled(correlation, products[4, 0].real.max()) * ~modes.real))
+    pooled = modes.pooled(correlation, products[4, 0].real.max())
+    return np.exp(1j * np.angle(pooled * ~modes.real))
 
 
 def _filter(sums: np.ndarray, count: np.ndarray, turn: np.ndarray, lag: int, modes: Modes) -> Filter:
@@ -197,10 +214,12 @@ def _filter(sums: np.ndarray, count: np.ndarray, turn: np.ndarray, lag: int, mod
     evidence = -(count - 1).clip(0) * np.log1p(-skill[best].clip(0, 1 - 1e-12))
     shrinkage = (1 - ratio(np.full(len(modes), SDS**2), evidence)).clip(0) * (evidence > 0)
     rho = np.where(shrinkage > 0, ratio(later[best], now[best]), 1)
-    decay = np.log(abs(rho).clip(np.exp(-FASTEST_DECAY), np.exp(FASTEST_DECAY))) + 1j * np.angle(rho) * ~modes.real
+    modulus = abs(rho).clip(np.exp(-FASTEST_DECAY), np.exp(FASTEST_DECAY))
+    decay = np.log(modulus) + 1j * np.angle(rho) * ~modes.real
     gain = shrinkage * ratio(now[best], zz[best])
+    gain = np.where(modes.real, gain.real, gain)
     memory = np.array(MEMORIES)[best[0]]
-    return Filter(memory, turn, np.where(modes.real, gain.real, gain), decay, shrinkage * skill[best], 0 * memory)
+    return Filter(memory, turn, gain, decay, skill=shrinkage * skill[best], echo=np.zeros_like(memory))
 
 
 def best_filter(
@@ -215,12 +234,15 @@ def best_filter(
     samples = products[4, 0].real
 
     def pooled(counts: np.ndarray) -> Filter:
+        """The forecast from the neighbours' sums, each scaled to unit power and weighted by its `counts`."""
         sums = modes.pooled(ratio(products, products[3].real) * counts, samples.max())
         return _filter(sums, modes.pooled(counts, samples.max()) / concentration, turn, lag, modes)
 
     def either(first: np.ndarray, a: Filter, b: Filter) -> Filter:
+        """`a` in the modes that `first` marks, and `b` in the others."""
         return Filter._make(np.where(first, x, y) for x, y in zip(a, b, strict=True))
 
     alone = _filter(products, samples, turn, lag, modes)
-    together = either(strong := alone.skill > 0.5, pooled(samples), pooled(samples * ~strong))
+    strong = alone.skill > 0.5
+    together = either(strong, pooled(samples), pooled(samples * ~strong))
     return either((together.gain == 0) & (alone.skill > 0), alone, together)

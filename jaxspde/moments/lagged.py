@@ -74,8 +74,9 @@ def _planes(a: Scalars) -> Planes:
 
 def _times(c: Complex[Array, "... series"], a: Planes) -> Planes:
     """The complex product c × a, where `a` and the result are held as real and imaginary planes."""
-    c, swapped = _single(c), jnp.flip(a, -3) * jnp.array([-1, 1], a.dtype)[:, None, None]
-    return c.real[..., None, :, None] * a + c.imag[..., None, :, None] * swapped
+    c = _single(c)
+    i_times_a = jnp.flip(a, -3) * jnp.array([-1, 1], a.dtype)[:, None, None]
+    return c.real[..., None, :, None] * a + c.imag[..., None, :, None] * i_times_a
 
 
 def _product(a: Planes, b: Planes) -> Float[Array, "terms terms"]:
@@ -92,11 +93,14 @@ def step_weights(
     also those of a cubic, through a correction that vanishes on that decay: it has the factor E − ρ, where E shifts
     by one frame.
     """
-    h, s = clock.duration, decay * clock.duration
+    h = clock.duration
+    s = decay * h
     theta, c = apart(lambda: (later_share(s), jnp.exp(s) * (4 - jnp.exp(s))), h[0, 0] >= 0)
-    even = (abs(jnp.roll(h, -1, 0) - h) + abs(jnp.roll(h, -2, 0) - h) < DISCREPANCY * h) & (s.real**2 + s.imag**2 < 1)
-    share = (even & (clock.until > 2)) / 24
-    return clock.step * jnp.stack([1 - theta - share * c, theta + share * (4 + c), -5 * share, share]), theta
+    is_even = abs(jnp.roll(h, -1, 0) - h) + abs(jnp.roll(h, -2, 0) - h) < DISCREPANCY * h
+    is_slow = s.real**2 + s.imag**2 < 1
+    cubic = (is_even & is_slow & (clock.until > 2)) / 24  # zero where the correction is left out
+    weights = jnp.stack([1 - theta - cubic * c, theta + cubic * (4 + c), -5 * cubic, cubic])
+    return clock.step * weights, theta
 
 
 @kernel()
@@ -113,7 +117,9 @@ def residuals(
     weights, theta = step_weights(clock, decay)
     rest = (target - clock.step * (shifted(last, -1) + first)) * (clock.step > 0)
     integral = sum(weight * shifted(mean, -j) for j, weight in enumerate(weights))
-    return rest - integral, rest - clock.step * (mean + theta * (shifted(mean, -1) - mean))
+    residual = rest - integral
+    from_two_frames = rest - clock.step * (mean + theta * (shifted(mean, -1) - mean))
+    return residual, from_two_frames
 
 
 def _instruments(
@@ -135,17 +141,19 @@ def _instruments(
     source = jax.lax.cond(background, less_past_mean, lambda a, _: a, terms, clock.seen[:, None, :, None])
 
     def average(memory: Array) -> Average:
-        keep, take = memory * f.turn, _single(1 - memory)[:, None]
+        """One step of the exponential moving average with this memory, turned by the mode's phase."""
+        keep = memory * f.turn
+        take = _single(1 - memory)[:, None]
         return lambda z, frame: _times(keep, z) + take * frame
 
-    gain, weight = apart(
-        lambda: (
-            f.gain * (1 + later_share(f.decay) * jnp.expm1(f.decay)),
-            _single(taper(clock, f.smoothing, lag) ** time_order),
-        ),
-        jnp.asarray(lag) >= 0,
-    )
-    z = _times(gain, shifted(twice_averaged(average(f.memory), average(f.smoothing), source), lag))
+    def gain_and_taper() -> tuple[Array, Array]:
+        """The gain that forecasts the step's mean, gain × (1 + θ (ρ − 1)), and the weight in time."""
+        step_gain = f.gain * (1 + later_share(f.decay) * jnp.expm1(f.decay))
+        return step_gain, _single(taper(clock, f.smoothing, lag) ** time_order)
+
+    gain, weight = apart(gain_and_taper, jnp.asarray(lag) >= 0)
+    averaged = twice_averaged(average(f.memory), average(f.smoothing), source)
+    z = _times(gain, shifted(averaged, lag))
     weight = (weight * clock.quiet**2)[:, None, :, None]
     return jnp.where(steady, weight * terms, jax.lax.cond(background, orthogonal_deviations, jnp.multiply, z, weight))
 
@@ -166,19 +174,21 @@ def residual_spectra(
     power at neighbouring frequencies. The rest are over time: Re r z̄ for the residual r, |r|², the product of r with
     its turned value one step earlier, and the count of steps.
     """
-    size, unit = jnp.maximum(jnp.maximum(abs(y.real), abs(y.imag)).max(0), 1e-300), f._replace(gain=f.turn**lag)
-    z = _instruments(_planes(y / size), jnp.zeros(1, bool), clock, unit, lag, background, time_order)
-    z, weight, used = (
-        jax.lax.complex(z[:, 0, :, 0], z[:, 1, :, 0]) * size,
-        taper(clock, f.smoothing, 0) ** time_order,
-        clock.step > 0,
-    )
+    size = jnp.maximum(jnp.maximum(abs(y.real), abs(y.imag)).max(0), 1e-300)  # keeps single precision in range
+    unit_gain = f._replace(gain=f.turn**lag)
+    planes = _instruments(_planes(y / size), jnp.zeros(1, bool), clock, unit_gain, lag, background, time_order)
+    z = jax.lax.complex(planes[:, 0, :, 0], planes[:, 1, :, 0]) * size
+    weight = taper(clock, f.smoothing, 0) ** time_order
+    used = clock.step > 0
     residual = residual - background * used * (weight * residual).sum(0) / jnp.maximum(weight.sum(0), 1e-30)
-    z, residual = z / clock.quiet, residual * clock.quiet
+    z = z / clock.quiet
+    residual = residual * clock.quiet
+
     spectra = jnp.fft.fft(jnp.stack([z, weight * residual]), axis=1, norm="ortho")
     power, periodogram = spectra.real**2 + spectra.imag**2
     offsets = [j for j in range(-NEIGHBOURS, NEIGHBOURS + 1) if j % len(y)]
-    change = 2 - 2 * (f.turn * np.exp(-2j * np.pi * np.arange(len(y)) / len(y))[:, None]).real
+    delay = np.exp(-2j * np.pi * np.arange(len(y)) / len(y))  # e^{−iω}
+    change = 2 - 2 * (f.turn * delay[:, None]).real  # the c of `Weights`
     colour = ((1 - f.echo) ** 2 + f.echo * change) ** time_order  # taken out while the neighbours are averaged
     nearby = colour * sum(jnp.roll(periodogram / colour, j, 0) for j in offsets) / len(offsets)
     nearby /= jnp.maximum((weight**2).mean(0), 1e-30)
@@ -205,20 +215,19 @@ def lagged_sums(
     """
     terms, _, clock, coupling, slot = block
     if columns is not None:
-        terms, steady = (
-            apart(lambda: tuple(a[..., columns] for a in block.terms), jnp.asarray(lag) >= 0),
-            steady[columns],
-        )
-    always, top = jnp.asarray(lag) >= 0, jnp.maximum(w.weight.max(), 1e-300)  # which keeps single precision in range
-    z = apart(
-        lambda: (
-            _instruments(terms[0], steady, clock, f, lag, background, time_order) * _single(w.weight / top)[:, None]
-        ),
-        always,
-    )
+        terms = apart(lambda: tuple(a[..., columns] for a in block.terms), jnp.asarray(lag) >= 0)
+        steady = steady[columns]
+    always = jnp.asarray(lag) >= 0
+    top = jnp.maximum(w.weight.max(), 1e-300)  # the weights are divided by it, to keep single precision in range
+
+    def weighted_instruments() -> Planes:
+        unweighted = _instruments(terms[0], steady, clock, f, lag, background, time_order)
+        return unweighted * _single(w.weight / top)[:, None]
+
+    z = apart(weighted_instruments, always)
     weights = apart(lambda: _single(step_weights(clock, f.decay)[0].conj()), always)
 
-    loud = z / clock.quiet[:, None, :, None]
+    z_times_sd = z / clock.quiet[:, None, :, None]  # the sd of each frame's sensor noise, relative to the usual one
 
     def against_frames() -> tuple[Any, ...]:
         """The instruments that give G when multiplied by the terms' frames: for step means, ends and starts.
@@ -233,19 +242,26 @@ def lagged_sums(
         """z filtered by the moving-average factor of the residual's spectrum, so that its Gram matrix is S."""
         flat, rising = ((part * coupling * top) ** (1 / time_order) for part in (w.level, w.slope))
         level = jnp.sqrt(flat)
-        slope, averaged = (jnp.sqrt(flat + 4 * rising) - level) / 2, loud
+        slope = (jnp.sqrt(flat + 4 * rising) - level) / 2
+        averaged = z_times_sd
         for _ in range(time_order):
             averaged = _single(level + slope)[:, None] * averaged - _times(slope * f.turn, shifted(averaged, 1))
         return averaged
 
-    filtered, coloured = apart(against_frames, always), apart(moving_average, always)
-    white, root = loud * _single(jnp.sqrt(w.variance * coupling * top))[:, None], jnp.sqrt(top)
+    filtered = apart(against_frames, always)
+    coloured = apart(moving_average, always)
+    white = z_times_sd * _single(jnp.sqrt(w.variance * coupling * top))[:, None]
+    root = jnp.sqrt(top)
     slots = jax.nn.one_hot(slot, SLOTS, dtype=z.dtype)
     scores = einsum("tpsg,tpsk->tgk", _planes(residual * root) * slots, z)
     design = jnp.array([[_product(way, a) for way in filtered] for a in terms])
     covariance, expected = (top * _product(a, a) for a in (coloured, white))
     return LaggedSums(
-        top * design, root * _product(z, _planes(target * root))[:, 0], covariance, expected, root * scores
+        design=top * design,
+        target=root * _product(z, _planes(target * root))[:, 0],
+        covariance=covariance,
+        expected=expected,
+        observed=root * scores,
     )
 
 
@@ -269,19 +285,26 @@ def innovation_products(
     with the field itself, later less earlier; γ at lag + 1; γ_0; the variance of the innovations y_{n+1} − ρ y_n; the
     total length of the steps used; and the count of pairs behind γ at lag + 1.
     """
-    step, whole = clock.step, (clock.since > lag) & (clock.until > lag)
-    y, residual = (
-        a - background * on * a.sum(0) / jnp.maximum(on.sum(0), 1) for a, on in ((y, clock.seen), (residual, step > 0))
-    )
-    turn, r = jnp.exp(decay), residual.conj() * whole
+
+    def less_background(a: Scalars, used: Array) -> Scalars:
+        return a - background * used * a.sum(0) / jnp.maximum(used.sum(0), 1)
+
+    step = clock.step
+    whole = (clock.since > lag) & (clock.until > lag)  # the steps with `lag` more on both sides
+    is_step = step > 0
+    y = less_background(y, clock.seen)
+    residual = less_background(residual, is_step)
+    rho = jnp.exp(decay)
+    r = residual.conj() * whole
 
     def add(j: Array, total: Array) -> Array:
         return total + (r * shifted(residual, -j)).sum(0) * jnp.exp(-j * decay)
 
     own = jax.lax.fori_loop(-lag, lag + 1, add, jnp.zeros_like(decay))
     later, earlier = ((r * shifted(y, j)).sum(0) for j in (-lag - 1, lag))
-    lasting, pairs = later * jnp.exp(-lag * decay) - earlier * jnp.exp((lag + 1) * decay), clock.until > lag + 1
+    lasting = later * jnp.exp(-lag * decay) - earlier * jnp.exp((lag + 1) * decay)
+    pairs = clock.until > lag + 1
     beyond = (pairs * residual.conj() * shifted(residual, -lag - 1)).sum(0) * jnp.exp(-1j * (lag + 1) * decay.imag)
-    innovation = (shifted(y, -1) - turn * y) * whole
+    innovation = (shifted(y, -1) - rho * y) * whole
     sums = (a.sum(0) for a in (r * r.conj(), innovation * innovation.conj(), whole * step, pairs))
     return jnp.stack([a.real for a in (own, lasting, beyond, *sums)])

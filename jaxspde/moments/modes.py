@@ -58,9 +58,8 @@ class Modes:
     @functools.cached_property
     def angles(self) -> Float[np.ndarray, "axes modes"]:
         """Each mode's wavenumber along each axis in radians per node, k dx."""
-        return np.reshape(np.broadcast_arrays(*wavenumbers(self.shape, [1.0] * len(self.dx))), (len(self.dx), -1))[
-            :, self.index
-        ]
+        on_grid = np.broadcast_arrays(*wavenumbers(self.shape, [1.0] * len(self.dx)))
+        return np.reshape(on_grid, (len(self.dx), -1))[:, self.index]
 
     @functools.cached_property
     def size(self) -> Float[np.ndarray, " modes"]:
@@ -79,14 +78,15 @@ class Modes:
         Sharp ones are exact on a periodic axis, unless the frame has holes.
         """
         symbols = []
-        for angles, dx, wraps, width in zip(
-            wavenumbers(self.shape, [1.0] * len(self.dx)), self.dx, self.periodic, self.widths, strict=True
-        ):
-            line, orders = angles.ravel(), np.arange(_ORDERS)[:, None]
-            exact = np.where(np.isclose(abs(line), np.pi) & (orders % 2 == 1), 0, (1j * line) ** orders)
+        orders = np.arange(_ORDERS)[:, None]
+        all_angles = wavenumbers(self.shape, [1.0] * len(self.dx))
+        for angles, dx, wraps, width in zip(all_angles, self.dx, self.periodic, self.widths, strict=True):
+            line = angles.ravel()
+            # Central differences, which also serve for the orders that a wide stencil cannot give.
             table = (2 * np.cos(line) - 2) ** (orders // 2) * (1j * np.sin(line)) ** (orders % 2)
             if stencil == SHARP and wraps and not holes:
-                table = exact
+                is_odd_at_nyquist = np.isclose(abs(line), np.pi) & (orders % 2 == 1)
+                table = np.where(is_odd_at_nyquist, 0, (1j * line) ** orders)
             elif stencil == SHARP:
                 table[: 2 * width - 1] = [wide_symbol(order, line, width) for order in range(2 * width - 1)]
             with np.errstate(over="ignore", invalid="ignore"):  # in orders that no term has
@@ -102,7 +102,8 @@ class Modes:
         """
         from scipy.ndimage import convolve1d
 
-        radius = math.ceil(((POOLED_SAMPLES / max(samples, 1)) ** (1 / len(self.shape)) - 1) / 2)
+        side = (POOLED_SAMPLES / max(samples, 1)) ** (1 / len(self.shape))
+        radius = math.ceil((side - 1) / 2)
         if radius <= 0:
             return values
         grid = np.zeros((*values.shape[:-1], math.prod(self.half)), values.dtype)
@@ -118,7 +119,8 @@ class Modes:
         from scipy.fft import irfftn
 
         grid = np.zeros((*values.shape[:-1], math.prod(self.half) + 1), complex)
-        grid[..., self._conjugates], grid[..., self.index] = values.conj(), values
+        grid[..., self._conjugates] = values.conj()
+        grid[..., self.index] = values
         return irfftn(grid[..., :-1].reshape(*values.shape[:-1], *self.half), self.shape, norm="ortho")
 
     def from_grid(self, values: Float[np.ndarray, "*batch_and_tile"]) -> Complex[np.ndarray, "*batch modes"]:

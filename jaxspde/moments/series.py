@@ -49,7 +49,8 @@ class Clock(NamedTuple):
     @classmethod
     def of(cls, step: np.ndarray, seen: np.ndarray, duration: np.ndarray, quiet: ArrayLike = 1.0) -> "Clock":
         """The clock of these steps, with `since` and `until` counted from them."""
-        frame, used = np.arange(len(step), dtype=np.float32)[:, None], step > 0
+        frame = np.arange(len(step), dtype=np.float32)[:, None]
+        used = step > 0
         since = frame - np.maximum.accumulate(np.where(used, -1, frame), 0)
         until = np.minimum.accumulate(np.where(used, len(step), frame)[::-1], 0)[::-1] - frame
         return cls(step, seen, since, until, duration, np.full(step.shape, quiet, np.float32))
@@ -146,8 +147,9 @@ def transform(
     random, then Re f(y + iσξ) has the mean f(u) up to fourth order in σ, so no noise stays inside a nonlinear term.
     """
     vectors = [term for term in terms if isinstance(term, VectorTerm)]
-    kinds = [[term for term in terms if term.pointwise == shared and term not in vectors] for shared in (True, False)]
-    order = np.array([[*kinds[0], *kinds[1], *vectors].index(term) for term in terms])
+    pointwise = [term for term in terms if term.pointwise and term not in vectors]
+    others = [term for term in terms if not term.pointwise and term not in vectors]
+    order = np.array([[*pointwise, *others, *vectors].index(term) for term in terms])
     modes_of = functools.partial(_modes_at, index)
 
     def work(group: tuple[Mapping[str, Array], Array]) -> tuple[list[Array], Array]:
@@ -162,7 +164,7 @@ def transform(
         def under(stencil: Sequence[Array]) -> Array:
             """The terms' planes under one stencil. Under `vmap`, what holds no derivative is computed only once."""
             given = here, with_offsets(noisy, offsets), stencil, dx, at[0] >= 0
-            parts = [modes_of(_columns(kind, *given) * windows[run]) for kind in kinds if kind]
+            parts = [modes_of(_columns(kind, *given) * windows[run]) for kind in (pointwise, others) if kind]
             if vectors and transverse:
                 parts.append(transverse.modes_of(_vector_columns(vectors, *given), windows, run, modes_of))
             modes = jnp.concatenate(parts)[order]
@@ -227,16 +229,23 @@ class Transform:
         """The frames and series of a block."""
         frames = _rounded_up(self.pieces.length)
         rows = _ROWS_PER_BATCH_ROW * batch_rows(len(self.basis.terms))
-        return frames, min(
-            max(2 ** round(math.log2(rows / frames)), SLOTS), 2 ** (len(self.modes) * self.pieces.runs).bit_length()
-        )
+        width = max(2 ** round(math.log2(rows / frames)), SLOTS)
+        enough_for_all = 2 ** (len(self.modes) * self.pieces.runs).bit_length()
+        return frames, min(width, enough_for_all)
 
     def blank(self) -> Series:
         """One block of the right shape that holds nothing."""
         zeros: Any = np.zeros(self.shape)
         planes: Any = np.zeros((len(zeros), 2, self.shape[1], len(self.basis.terms)), np.float32)
-        clock, mode = Clock.of(zeros, zeros > 0, np.ones((1 if self._even else len(zeros), 1))), zeros[:1].astype(int)
-        block = Block((planes,) * len(self.stencils), (zeros + 0j,) * len(self.basis.fields), clock, zeros[0], mode[0])
+        duration = np.ones((1 if self._even else len(zeros), 1))
+        mode = zeros[:1].astype(int)
+        block = Block(
+            terms=(planes,) * len(self.stencils),
+            fields=(zeros.astype(complex),) * len(self.basis.fields),
+            clock=Clock.of(zeros, zeros > 0, duration),
+            coupling=zeros[0],
+            slot=mode[0],
+        )
         return Series([block], mode, np.zeros((1, *self.modes.shape)))
 
     def read(self, piece: Piece) -> Windowed:
@@ -249,9 +258,13 @@ class Transform:
         values, window, seen, holes = found
         group = min(max(batch_rows(len(self.basis.terms)) // window[0].size, 1), seen.size)
         calls = min(math.ceil(seen.size * window[0].size / _CALL_VALUES), math.ceil(seen.size / group))
-        numbers = np.arange(calls * group * math.ceil(seen.size / calls / group)).clip(max=seen.size - 1)
-        symbols = tuple(map(np.stack, zip(*(self.modes.symbols(s, holes) for s in self.stencils), strict=True)))
-        sensors, index = dict(self.sensors), self.modes.index
+        # The frames' numbers, with the last one repeated until each call has the same number of whole groups.
+        groups_per_call = math.ceil(seen.size / calls / group)
+        numbers = np.arange(calls * group * groups_per_call).clip(max=seen.size - 1)
+        by_stencil = [self.modes.symbols(stencil, holes) for stencil in self.stencils]
+        symbols = tuple(np.stack(along_axis) for along_axis in zip(*by_stencil, strict=True))
+        sensors = dict(self.sensors)
+        index = self.modes.index
         velocity = self.basis.velocity
         transverse = Transverse.of(self.modes, window) if velocity else None
         given = symbols, self.modes.dx, dict(self.offsets), sensors, index, self.sizes, transverse, self.basis.evaluated
@@ -266,15 +279,17 @@ class Transform:
         def work(at: Int[np.ndarray, "groups frames"]) -> tuple[list[Array], Any, list[np.ndarray]]:
             run, frame = np.divmod(at, seen.shape[1])
             here = {name: a[run % len(a), frame % a.shape[1]].astype(float, copy=False) for name, a in values.items()}
-            terms, finite = (
-                transform(here, np.stack([at, run], 1), window, *given) if symbols else ([], at.ravel() >= 0)
-            )
+            finite: Any = np.ones(at.size, bool)
+            terms: list[Array] = []
+            if symbols:
+                terms, finite = transform(here, np.stack([at, run], 1), window, *given)
             return terms, finite, [field_modes(name, here, run).reshape(at.size, -1) for name in self.basis.fields]
 
         shape = numbers.size, 2, len(self.modes), len(self.sizes)
         terms = [jnp.zeros(shape, jnp.float32) for _ in self.stencils if calls > 1]
         fields = [np.empty((numbers.size, len(self.modes)), complex) for _ in self.basis.fields]
-        finite, each = np.empty(numbers.size, bool), numbers.size // calls
+        finite = np.empty(numbers.size, bool)
+        each = numbers.size // calls
         for i, (planes, known, own) in enumerate(in_parallel(work, numbers.reshape(calls, -1, group))):
             terms = planes if calls == 1 else _written(terms, planes, i * each)
             for whole, part in zip([finite, *fields], [known, *own], strict=True):
@@ -287,19 +302,18 @@ class Transform:
         Where the sensor noise follows the field, faint frames are more precise. The variance is a moving average over
         earlier frames only, so that a frame's weight does not depend on its own noise.
         """
-        variance, memory = np.zeros(found.seen.shape), MEMORIES[2]
+        variance = np.zeros(found.seen.shape)
+        memory = MEMORIES[2]
         for name, (a, b, c) in self.sensors.items():
             if b or c:
                 parts = np.array_split(found.values[name], math.ceil(self.pieces.values / _CALL_VALUES), 1)
-                laws = (
-                    (a + y * (b + y * c)).clip(0)
-                    for y in (part.astype(float) - self.offsets.get(name, 0) for part in parts)
-                )
+                centred = (part.astype(float) - self.offsets.get(name, 0) for part in parts)
+                laws = ((a + y * (b + y * c)).clip(0) for y in centred)
                 axes = tuple(range(2, 1 + found.window.ndim))
                 own = np.concatenate([(law * found.window[:, None] ** 2).mean(axes) for law in laws], 1)
                 variance += own / (own.mean() or 1)
         if not variance.any():
-            return variance + 1
+            return np.ones_like(variance)
         averages = itertools.accumulate(variance.T[:-1], lambda a, b: b + memory * (a - b), initial=variance[:, 0])
         past = np.stack(list(averages), 1)
         return (past / past.mean() + SDS**-4) ** -0.5
@@ -307,28 +321,36 @@ class Transform:
     def __call__(self, piece: Piece) -> Series:
         """The piece as blocks of series, ordered by mode and then by run."""
         found = self.read(piece)
-        (terms, fields, seen), window, quiet = self._modes(found), found.window, self._quiet(found)
+        terms, fields, seen = self._modes(found)
+        window = found.window
+        quiet = self._quiet(found)
         del found
-        (runs, length), (frames, width) = seen.shape, self.shape
+        runs, length = seen.shape
+        frames, width = self.shape
         duration = self._steps[0].take(piece.frames.start + np.arange(frames), mode="clip")[:, None]
         seen = np.pad(seen.T, [(0, frames - length), (0, 1)])  # the last run stands for padding
         step = duration * (seen & np.pad(seen[1:], [(0, 1), (0, 0)]))
         quiet = np.pad(quiet.T, [(0, frames - length), (0, 1)], constant_values=1)
         clock = Clock.of(step, seen, np.ones((1, 1)) if self._even else duration, quiet)
-        coupling, frame = np.mean(window.reshape(runs, -1) ** 4, 1), np.arange(frames).clip(max=length - 1)[:, None]
+        coupling = np.mean(window.reshape(runs, -1) ** 4, 1)
+        frame = np.arange(frames).clip(max=length - 1)[:, None]
 
         @functools.cache
         def clock_of(columns: tuple[int, ...]) -> Clock:
             """The clock of the series from these runs. It is cached, since most blocks share theirs."""
             return clock._replace(**{k: a.take(columns, 1) for k, a in clock._asdict().items() if k != "duration"})
 
-        def block(mode: np.ndarray, run: np.ndarray, real: np.ndarray, out: np.ndarray) -> Block:
-            own, at = clock_of(tuple(np.where(real, run, runs).tolist())), run * length + frame
+        def block(mode: np.ndarray, run: np.ndarray, is_padding: np.ndarray, out: np.ndarray) -> Block:
+            """The block of the series with these modes and runs. Its fields are written into `out`."""
+            own = clock_of(tuple(np.where(is_padding, runs, run).tolist()))
+            at = run * length + frame
             planes = tuple(_gathered(a, at, mode, own.seen) for a in terms)
             y = tuple(np.multiply(a[at, mode], own.seen, out=b) for a, b in zip(fields, out, strict=True))
             return Block(planes, y, own, coupling[run], run % SLOTS)
 
-        mode, run = np.divmod(np.arange(math.ceil(len(self.modes) * runs / width) * width).reshape(-1, width), runs)
-        real, mode = mode < len(self.modes), mode.clip(max=len(self.modes) - 1)
+        blocks = math.ceil(len(self.modes) * runs / width)
+        mode, run = np.divmod(np.arange(blocks * width).reshape(-1, width), runs)
+        is_padding = mode >= len(self.modes)
+        mode = mode.clip(max=len(self.modes) - 1)
         store = np.empty((len(mode), len(fields), frames, width), complex)  # one array, so that it is freed at once
-        return Series(list(map(block, mode, run, real, store)), mode, window)
+        return Series(list(map(block, mode, run, is_padding, store)), mode, window)

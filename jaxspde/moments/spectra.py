@@ -129,7 +129,8 @@ class Spectra:
 
     def residuals(self, part: Part, model: Model, f: Filter) -> tuple[Array, Array]:
         """`lagged.residuals` of one part: under the full step mean, and from each step's own two frames."""
-        (terms, _, clock, *_), decay = part.block, f.decay[part.mode]
+        terms, clock = part.block.terms, part.block.clock
+        decay = f.decay[part.mode]
         asked = model.stencil, model.coefficients.tobytes(), decay.tobytes()
         before, found = self._latest.get(id(part), (None, None))
         if asked != before:
@@ -169,9 +170,8 @@ class Spectra:
     @functools.cached_property
     def _powers(self) -> Float[np.ndarray, "terms modes"]:
         """Each term's sum of squares in each mode, in the term's own units."""
-        return self.sizes[:, None] ** 2 * self.by_mode(
-            lambda p: _power(p.block.terms[0], p.block.clock.seen, self.background)
-        )
+        powers = self.by_mode(lambda p: _power(p.block.terms[0], p.block.clock.seen, self.background))
+        return self.sizes[:, None] ** 2 * powers
 
     def filter(self, lag: int) -> Filter:
         """The best forecast of each mode from `lag` frames back, with its gain scaled by `trust`. It is cached."""
@@ -197,10 +197,13 @@ class Spectra:
         def work(p: Part) -> Array:
             return instruments.whitened_squares(self.residuals(p, model, f)[0], p.block.clock, f.turn[p.mode])
 
-        squares, counts = self.by_mode(work, f.gain != 0) * (f.gain != 0), self.counts
-        memories, length = np.array(ECHOES), max(part.block.clock.until.max() for part in self.parts)
-        allowed = (memories == 0) | ((1 - memories) * length >= 2 * SDS)
-        best = self.modes.pooled(ratio(squares, squares.min(0)), counts.max())[allowed].argmin(0)
+        kept = f.gain != 0
+        squares = self.by_mode(work, kept) * kept
+        memories = np.array(ECHOES)
+        longest_stretch = max(part.block.clock.until.max() for part in self.parts)
+        allowed = (memories == 0) | ((1 - memories) * longest_stretch >= 2 * SDS)
+        pooled = self.modes.pooled(ratio(squares, squares.min(0)), self.counts.max())
+        best = pooled[allowed].argmin(0)
         return f._replace(echo=memories[best])
 
     def least_squares(self, columns: np.ndarray, f: Filter) -> Float[np.ndarray, " columns"]:
@@ -211,19 +214,18 @@ class Spectra:
         """
         change = self.differences[1, 1].real
         weight = ratio(f.skill**2 * change, (change + np.mean(change * f.skill)) ** 2)
-        products: Any = total(
-            in_parallel(
-                lambda p: lagged.least_squares_products(p.block.terms[0], p.target, p.block.clock.step, weight[p.mode]),
-                self.parts,
-            )
-        )
+
+        def work(p: Part) -> Array:
+            return lagged.least_squares_products(p.block.terms[0], p.target, p.block.clock.step, weight[p.mode])
+
+        products: Any = total(in_parallel(work, self.parts))
         return least_squares(products[np.ix_(columns, columns)], products[columns, -1]) / self.sizes[columns]
 
     def _smoothest(self, part: Part) -> Complex[np.ndarray, "frames series"]:
         """The series that most instruments are made of, whose frequencies the weights are to suit."""
         return part.y
 
-    def _heard(
+    def _residual_spectra(
         self, lag: int, model: Model, f: Filter, own_past: bool
     ) -> tuple[np.ndarray, Bool[np.ndarray, " modes"]]:
         """`residual_spectra` against the field's past or the residual's own, and the modes for which they were made."""
@@ -256,8 +258,9 @@ class Spectra:
 
         The first has the sign of the correlation.
         """
-        power, _, heard, product, *_ = self._heard(lag + LOOKAHEAD, model, self.filter_for(lag, model), True)[0]
-        return ratio(np.stack([product * abs(product), heard * np.where(self.modes.real, 1, 0.5)]), power)
+        sums, _ = self._residual_spectra(lag + LOOKAHEAD, model, self.filter_for(lag, model), own_past=True)
+        power, _, overlap, product, *_ = sums
+        return ratio(np.stack([product * abs(product), overlap * np.where(self.modes.real, 1, 0.5)]), power)
 
     def misfit(self, lag: int, model: Model, expected: Float[np.ndarray, " modes"] | float) -> Misfit | None:
         """The model discrepancy, from the part of the residual that its own past forecasts. None if it is not seen.
@@ -268,23 +271,27 @@ class Spectra:
         as chance.
         """
         lasting, chance = self._lasting(lag, model)
-        lasting, chance = lasting - np.clip(lasting, 0, expected), chance + expected * (chance > 0)
+        lasting = lasting - np.clip(lasting, 0, expected)
+        chance = chance + expected * (chance > 0)
         f = self.filter(lag)
-        drift = (
-            self.by_mode(
-                lambda p: (abs(np.subtract(p.target, self.residuals(p, model, f)[0])) ** 2).sum(0), f.gain != 0
-            )
-            * f.skill
-        )
+
+        def fitted_squares(p: Part) -> np.ndarray:
+            fitted = np.subtract(p.target, self.residuals(p, model, f)[0])
+            return (abs(fitted) ** 2).sum(0)
+
+        # The sum of squares of the drift that can be forecast, which is at most that of the increments.
+        drift = self.by_mode(fitted_squares, f.gain != 0) * f.skill
         drift = np.minimum(drift, self.differences[1, 1].real / self.dt**2 * f.skill)
-        own = (lasting - CONTRAST_SDS**2 * chance).clip(0)
-        weight = ratio(drift, drift + SDS**2 * (own + chance))
-        total, sd = weight @ lasting, np.sqrt(3 * self.concentration * np.sum((weight * chance) ** 2))
-        seen = ratio(lasting, chance).sum() > SDS * np.sqrt(3 * self.concentration * np.count_nonzero(chance))
-        if not (seen and total > max(CONTRAST_SDS * sd, (SDS * DISCREPANCY) ** 2 * weight @ drift)):
+        excess = (lasting - CONTRAST_SDS**2 * chance).clip(0)
+        weight = ratio(drift, drift + SDS**2 * (excess + chance))
+        total_lasting = weight @ lasting
+        sd = np.sqrt(3 * self.concentration * np.sum((weight * chance) ** 2))
+        is_significant = ratio(lasting, chance).sum() > SDS * np.sqrt(3 * self.concentration * np.count_nonzero(chance))
+        threshold = max(CONTRAST_SDS * sd, (SDS * DISCREPANCY) ** 2 * weight @ drift)
+        if not (is_significant and total_lasting > threshold):
             return None
-        share = total / (weight @ drift)
-        return Misfit(float(share**0.5), own + share * weight @ drift**2 / (weight @ drift))
+        share = total_lasting / (weight @ drift)
+        return Misfit(float(share**0.5), excess + share * weight @ drift**2 / (weight @ drift))
 
     def weighting(self, lag: int, model: Model, f: Filter, misfit: Misfit, share: float = 1.0) -> Weighting:
         """Each mode's weight: the inverse of its residual's power at the frequencies that its instrument occupies.
@@ -292,24 +299,29 @@ class Spectra:
         To that is added the misfit, which does not average out: over all the data, of which the sample is this `share`.
         So no mode claims more precision than the equation has, and fast ones cannot drown slow ones.
         """
-        (power, change, heard, _, squares, memory, count), wanted = self._heard(lag, model, f, False)
-        variance, known = ratio(squares, count), wanted & (power > 0) & (squares > 0)
-        # The level and slope of the residual's spectrum (see `Weights`) over its variance, to pool over neighbours.
-        shape = (
-            np.stack(
-                [ratio(heard, power * variance), ratio(-memory, squares) / self.time_order**2, np.ones(len(power))]
-            )
-            * known
-        )
-        level, slope = ratio(*np.split(self.modes.pooled(shape, count.max()), [2])) * variance
+        sums, wanted = self._residual_spectra(lag, model, f, own_past=False)
+        power, change, overlap, _, squares, memory, count = sums
+        variance = ratio(squares, count)
+        known = wanted & (power > 0) & (squares > 0)
+
+        # The level and slope of the residual's spectrum (see `Weights`), pooled as shares of its variance.
+        relative_level = ratio(overlap, power * variance)
+        relative_slope = ratio(-memory, squares) / self.time_order**2
+        shape = np.stack([relative_level, relative_slope, np.ones(len(power))]) * known
+        pooled = self.modes.pooled(shape, count.max())
+        level, slope = ratio(pooled[:2], pooled[2:]) * variance
         change = ratio(change, power)
         slope = np.minimum(slope.clip(0), ratio(level, change))
+
+        # The misfit that is allowed in each mode.
         terms = model.coefficients.sum(0) ** 2 @ self._powers
-        size, tolerance = terms * f.skill, min(misfit.share, DISCREPANCY)
+        size = terms * f.skill
+        tolerance = min(misfit.share, DISCREPANCY)
         fresh = variance - ratio(memory, count).clip(0)  # the residual less its part that lasts, which is no noise
         explained = (1 - ratio(fresh, self.motion)).clip(0, 1)
         own = (tolerance * _relative_discrepancy(self.modes, explained)) ** 2 * size
         allowed = (own + tolerance**4 * size[wanted].mean() + misfit.lasting) / share
+
         # The decay was estimated, which adds to the variance of the conditions that use it.
         stiffness = abs(np.sinc(f.decay / (2j * np.pi))) ** 4
         half = np.where(self.modes.real, 1, 0.5)
@@ -317,17 +329,26 @@ class Spectra:
         # A residual far larger than the increments themselves means that the terms move faster than the frames.
         followed = np.where(variance > 2 * self.motion, ratio(2 * self.motion, variance), 1)
         # A floor on the variance, from the terms' unforecastable power: that may cancel at these coefficients only.
-        unlucky = ratio(terms - size, count) / SDS**2
-        weight = ratio(wanted * np.where(self.motion > 0, followed, 1) ** 2, half * np.maximum(whole, unlucky))
-        parts = (whole - slope * change * stiffness).clip(0), slope * stiffness, variance * ratio(whole, level)
-        return Weighting(lag, model, f, Weights(weight, *(half * a for a in parts)))
+        variance_floor = ratio(terms - size, count) / SDS**2
+        weight = ratio(wanted * np.where(self.motion > 0, followed, 1) ** 2, half * np.maximum(whole, variance_floor))
+        weights = Weights(
+            weight=weight,
+            level=half * (whole - slope * change * stiffness).clip(0),
+            slope=half * (slope * stiffness),
+            variance=half * (variance * ratio(whole, level)),
+        )
+        return Weighting(lag, model, f, weights)
 
     def rehearse(self) -> None:
         """Compiles the slowest kernels ahead of their use, by calling them on dummy weights."""
-        zeros, model = np.zeros(len(self.modes)), Model(0, np.zeros((3, len(self.sizes))))
-        f = Filter(zeros, zeros + 1 + 0j, zeros + 0j, zeros + 0j, zeros, zeros)
+        zeros = np.zeros(len(self.modes))
+        complex_zeros = zeros.astype(complex)
+        model = Model(0, np.zeros((3, len(self.sizes))))
+        f = Filter(
+            memory=zeros, turn=complex_zeros + 1, gain=complex_zeros, decay=complex_zeros, skill=zeros, echo=zeros
+        )
         self.sums(Weighting(0, model, f, Weights(zeros, zeros, zeros, zeros)))
-        self._heard(0, model, f, False)
+        self._residual_spectra(0, model, f, own_past=False)
 
     def sums(self, weighting: Weighting, parts: list[Part] | None = None) -> LaggedSums:
         """The `LaggedSums` under this weighting, over the sample or over the `parts` of another piece."""
@@ -348,8 +369,8 @@ class Spectra:
         )
         if columns is not None:
             # Put the sums of the chosen columns in their places among all the terms, with zeros elsewhere.
-            every = np.eye(len(self.sizes))
-            place = np.eye(len(sums.target))[:, columns if few else np.arange(len(columns))] @ every[columns]
+            summed_at = columns if few else np.arange(len(columns))
+            place = np.eye(len(sums.target))[:, summed_at] @ np.eye(len(self.sizes))[columns]
             sums = LaggedSums(*(a @ place if a.ndim == 1 else place.T @ a @ place for a in sums))
         return sums._replace(design=sums.design * self.sizes)
 
@@ -367,7 +388,6 @@ def covariance_of(sums: LaggedSums) -> Float[np.ndarray, "terms terms"]:
     sums = sums._replace(covariance=_definite(sums.covariance), expected=_definite(sums.expected))
     root = inverse_root(sums.expected)
     excess, directions = np.linalg.eigh(root @ sums.observed @ root.T)
-    widen = (
-        np.eye(len(root)) + sums.expected @ root.T @ (directions * (np.sqrt(excess.clip(1)) - 1)) @ directions.T @ root
-    )
+    stretch = np.sqrt(excess.clip(1)) - 1
+    widen = np.eye(len(root)) + sums.expected @ root.T @ (directions * stretch) @ directions.T @ root
     return widen @ sums.covariance @ widen.T

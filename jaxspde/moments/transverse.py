@@ -41,8 +41,10 @@ class Transverse(NamedTuple):
 
         The mean flow of a periodic box feels no pressure, and its φ would vanish. It is read along the first axis.
         """
-        ndim, space = len(modes.shape), tuple(range(-len(modes.shape), 0))
-        turn, k = _TURNS[ndim], gradient_wavenumbers(modes.shape, modes.dx)
+        ndim = len(modes.shape)
+        space = tuple(range(-ndim, 0))
+        turn = _TURNS[ndim]
+        k = gradient_wavenumbers(modes.shape, modes.dx)
         gradients = np.fft.irfftn(1j * k * np.fft.rfftn(windows, axes=space)[:, None], modes.shape, space)
         # The exact gradient rings a little where the window is zero, and the terms have no value there.
         slopes = np.einsum("ij,rj...->ri...", turn, gradients) * (windows[:, None] != 0)

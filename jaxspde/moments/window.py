@@ -42,21 +42,27 @@ def _bridged(u: np.ndarray, modes: Modes) -> np.ndarray:
     That amounts to a faint blur plus a sensor error.
     """
     missing = ~np.isfinite(u)
-    if not (missing.any(tuple(range(2, u.ndim))) & ~missing.all(tuple(range(2, u.ndim)))).any():
+    space = tuple(range(2, u.ndim))
+    is_partly_missing = missing.any(space) & ~missing.all(space)
+    if not is_partly_missing.any():
         return u
     count = _neighbours((~missing).astype(np.int8), modes)
     inside = missing & (count == 0)
     thin = missing & ~inside & (_neighbours(inside.astype(np.int8), modes) == 0)
-    return np.where(thin, _neighbours(np.where(missing, np.float64(0), u), modes) / count.clip(1), u)
+    neighbours_mean = _neighbours(np.where(missing, np.float64(0), u), modes) / count.clip(1)
+    return np.where(thin, neighbours_mean, u)
 
 
 def _frames_or_nodes(missing: Bool[np.ndarray, "runs frames nodes"]) -> tuple[np.ndarray, np.ndarray]:
     """The frames to keep and the nodes to give up, which leave the most values with no gap among them."""
+    # Take the frames in order of their gaps, fewest first. Each one that is kept costs the nodes that it lacks.
     order = np.argsort(missing.sum(-1), axis=1, kind="stable")
     lost = np.logical_or.accumulate(np.take_along_axis(missing, order[..., None], 1), 1)
-    last = ((~lost).sum(-1) * np.arange(1, order.shape[1] + 1)).argmax(1)
+    values_kept = (~lost).sum(-1) * np.arange(1, order.shape[1] + 1)
+    last = values_kept.argmax(1)
     holes = lost[np.arange(len(last)), last]
-    return (np.argsort(order, axis=1) <= last[:, None]) & ~holes.all(-1, keepdims=True), holes
+    rank = np.argsort(order, axis=1)
+    return (rank <= last[:, None]) & ~holes.all(-1, keepdims=True), holes
 
 
 def windowed(
@@ -73,16 +79,21 @@ def windowed(
     runs, frames, *tile = missing.shape
     if not local:
         missing = missing | missing.any(tuple(range(2, missing.ndim)), keepdims=True)
-    window, seen, holes = np.broadcast_to(_edges(modes, halo), (runs, *tile)), np.ones((runs, frames), bool), False
+    window = np.broadcast_to(_edges(modes, halo), (runs, *tile))
+    seen = np.ones((runs, frames), bool)
+    holes = False
     if missing.any():
         seen, lost = _frames_or_nodes(missing.reshape(runs, frames, -1))
         lost = (lost & seen.any(1, keepdims=True)).reshape(window.shape)
-        if holes := bool(lost.any()):
+        holes = bool(lost.any())
+        if holes:
+            # Widen the holes by the stencils' reach and a margin, and smooth their edges within that margin.
             ends = ["constant", *("wrap" if wraps else "nearest" for wraps in modes.periodic)]
             near = maximum_filter(lost, [1, *(2 * (h + STENCIL_WIDTH) + 1 for h in halo)], mode=ends).astype(float)
             for _ in range(2):
                 near = uniform_filter(near, [1, *[STENCIL_WIDTH + 1] * len(tile)], mode=ends)
             window = window * (1 - near).round(12)
-        values |= {name: np.where(missing, values[name].flat[missing.argmin()], values[name]) for name in fields}
+        first_known = missing.argmin()  # any finite value will do in a gap, since it gets no weight
+        values |= {name: np.where(missing, values[name].flat[first_known], values[name]) for name in fields}
     size = np.sqrt(np.mean(window**2, tuple(range(1, window.ndim)), keepdims=True))
     return Windowed(values, window / np.where(size > 0, size, 1), seen & (size.reshape(-1, 1) > 0), holes)
