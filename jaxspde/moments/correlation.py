@@ -16,25 +16,30 @@ _LEAST_CORRELATION = 0.002
 
 def standardized(innovations: Float[np.ndarray, "*rows"], variance: Float[np.ndarray, "*rows"]) -> np.ndarray:
     """The innovations divided by their fitted sd, which is kept above half its rms. NaN where `variance` is NaN."""
-    return innovations / np.sqrt(np.maximum(variance, max(np.nanmean(variance) / 4, np.finfo(float).tiny)))
+    floor = max(np.nanmean(variance) / 4, np.finfo(float).tiny)
+    return innovations / np.sqrt(np.maximum(variance, floor))
 
 
 def spatial_correlation(values: Float[np.ndarray, "windows steps *tile"], grid: Grid) -> tuple[np.ndarray, float]:
     """The correlation at lags of up to half a tile each way along each axis, and its standard error."""
     from scipy.fft import irfftn, rfftn
 
-    tile, used = values.shape[2:], np.isfinite(values)
+    tile = values.shape[2:]
+    used = np.isfinite(values)
     axes = zip(tile, grid.shape, grid.periodic, strict=True)
     size = [n if wraps and n == whole else n + n // 2 for n, whole, wraps in axes]
 
     def by_lag(a: np.ndarray) -> np.ndarray:
+        """The sum of the products of all pairs of values at each lag, with lag 0 in the middle."""
         power = (abs(rfftn(a, size)) ** 2).sum((0, 1))
         return irfftn(power, size)[np.ix_(*(np.arange(-((n - 1) // 2), (n - 1) // 2 + 1) for n in tile))]
 
     pairs = by_lag(used)
     covariance = np.where(pairs > 0.5, by_lag(np.where(used, values, 0)) / pairs.clip(0.5), 0)
     variance = covariance.flat[covariance.size // 2]
-    return (covariance / variance, float(pairs.max() ** -0.5)) if variance > 0 else (np.ones((1,) * grid.ndim), np.inf)
+    if variance > 0:
+        return covariance / variance, float(pairs.max() ** -0.5)
+    return np.ones((1,) * grid.ndim), np.inf
 
 
 def trimmed(correlation: Float[np.ndarray, "*lags"], error: float) -> Float[np.ndarray, "*lags"]:
@@ -52,7 +57,8 @@ def trimmed(correlation: Float[np.ndarray, "*lags"], error: float) -> Float[np.n
 def classify(correlation: Float[np.ndarray, "*lags"], error: float) -> Noise:
     """The noise that has this correlation in space: independent, conserved, or else tabulated as measured."""
     table = trimmed(correlation, error)
-    if np.sort(abs(table), axis=None)[:-1].max(initial=0) < max(NOISE_TOLERANCE, SDS * error):
+    largest_off_centre = np.sort(abs(table), axis=None)[:-1].max(initial=0)
+    if largest_off_centre < max(NOISE_TOLERANCE, SDS * error):
         return NodeNoise()
     # Conserved noise has no power at wavenumber zero, and a flux through a face touches only two nodes.
     near = table[tuple(slice(max(n // 2 - 1, 0), n // 2 + 2) for n in table.shape)]

@@ -70,12 +70,23 @@ class Power(NamedTuple):
         shell gets the smaller of two z-scores: of its power less what `beyond` explains, and of `lasting`. The noise
         may stand out in a few shells, or a little in all.
         """
-        power, steps = self.power.clip(0), 2 * self.lag + 1
-        other = steps * power * np.maximum(self.change - 2 * self.fleeting, power) + 4 * self.fleeting * self.change
-        clear = power - 2 * steps * (abs(self.beyond) - 2 * np.sqrt(self.variance(power) / steps)).clip(0) - floor
-        z = np.minimum(ratio(clear, np.sqrt(self.variance(power))), ratio(self.lasting, np.sqrt(other / self.samples)))
-        z = z.clip(-SDS)  # or a conserved mean, which has no power and no scatter, would outvote the rest
-        return bool(len(z) and (z @ abs(z) > chdtri(len(z), LEVEL) or z.sum() > -ndtri(LEVEL) * len(z) ** 0.5))
+        power = self.power.clip(0)
+        steps = 2 * self.lag + 1
+        variance = self.variance(power)
+        from_misfit = 2 * steps * (abs(self.beyond) - 2 * np.sqrt(variance / steps)).clip(0)
+        z_of_power = ratio(power - from_misfit - floor, np.sqrt(variance))
+
+        field_power = np.maximum(self.change - 2 * self.fleeting, power)
+        lasting_variance = (steps * power * field_power + 4 * self.fleeting * self.change) / self.samples
+        z_of_lasting = ratio(self.lasting, np.sqrt(lasting_variance))
+
+        # Clipped, or a conserved mean, which has no power and no scatter, would outvote the rest.
+        z = np.minimum(z_of_power, z_of_lasting).clip(-SDS)
+        if not len(z):
+            return False
+        in_a_few = z @ abs(z) > chdtri(len(z), LEVEL)
+        in_all = z.sum() > -ndtri(LEVEL) * len(z) ** 0.5
+        return bool(in_a_few or in_all)
 
 
 def measure_power(spectra: Spectra, model: Model, lag: int) -> Power:
@@ -84,27 +95,48 @@ def measure_power(spectra: Spectra, model: Model, lag: int) -> Power:
     In each mode it is Q dt |sinh(s/2) / (s/2)|² x / sinh x, where Q = Σ γ_j ρ⁻ʲ over |j| ≤ lag, γ is the residual's
     autocovariance, s = ln ρ and x = Re s. It is Q dt if no term is averaged over the step.
     """
-    f, modes, dt = spectra.filter(lag), spectra.modes, spectra.dt
+    modes, dt = spectra.modes, spectra.dt
+    f = spectra.filter(lag)
     slow = (f.gain != 0) & (abs(f.decay.real) * max(lag, 1) < 1)
     f = f._replace(decay=f.decay * slow)
-    power, lasting, beyond, squares, change, steps, pairs = spectra.innovations(
-        model, f._replace(gain=f.gain * slow), lag
-    )
+    slow_filter = f._replace(gain=f.gain * slow)
+    power, lasting, beyond, squares, change, steps, pairs = spectra.innovations(model, slow_filter, lag)
+
     # From the residual of the step's mean back to the noise that entered during the step.
-    x, exact = f.decay.real, model.coefficients[0].any()
-    factor = dt * (abs(np.sinc(f.decay / (2j * np.pi))) ** 2 / np.sinc(x / (1j * np.pi)).real if exact else 1)
+    x = f.decay.real
+    if model.coefficients[0].any():
+        factor = dt * (abs(np.sinc(f.decay / (2j * np.pi))) ** 2 / np.sinc(x / (1j * np.pi)).real)
+    else:
+        factor = dt
     power, lasting, squares, change = ratio(np.stack([power, lasting, squares, change]), steps) * factor
     coupling = np.mean([np.asarray(part.block.coupling).max() for part in spectra.parts if part.mode[0] == 0])
     slow &= steps > 0
     samples = (steps * np.where(modes.real, 0.5, 1) / coupling)[slow]
+    beyond = ratio(beyond, pairs) * factor
+    fleeting = (squares - power) / 2
+
     # Average the modes in shells that are evenly spaced in the logarithm of their rank.
     rank = np.arange(1, len(samples) + 1)
-    shell = np.unique((SHELLS * np.log(rank) / np.log(len(rank) + 1)).astype(int), return_inverse=True)[1]
+    log_rank = (SHELLS * np.log(rank) / np.log(len(rank) + 1)).astype(int)
+    _, shell = np.unique(log_rank, return_inverse=True)
     count = np.bincount(shell, samples)
-    beyond, fleeting = ratio(beyond, pairs) * factor, (squares - power) / 2
-    columns = modes.size**2, power, lasting, beyond, fleeting, change, spectra.motion * dt, abs(x)
-    found = Power._make([*(np.bincount(shell, samples * a[slow]) / count for a in columns), count, lag, slow])
-    return found._replace(fleeting=found.fleeting.clip(0))
+
+    def by_shell(values: Float[np.ndarray, " modes"]) -> Float[np.ndarray, " shells"]:
+        return np.bincount(shell, samples * values[slow]) / count
+
+    return Power(
+        squares=by_shell(modes.size**2),
+        power=by_shell(power),
+        lasting=by_shell(lasting),
+        beyond=by_shell(beyond),
+        fleeting=by_shell(fleeting).clip(0),
+        change=by_shell(change),
+        motion=by_shell(spectra.motion * dt),
+        pace=by_shell(abs(x)),
+        samples=count,
+        lag=lag,
+        slow=slow,
+    )
 
 
 class Shape(NamedTuple):
@@ -123,21 +155,25 @@ def _fit(power: Power, conserved: bool, spread: float, shells: int) -> Shape:
     The roll-off b is tried on a grid, and the intensity and its variance are averaged over b's posterior.
     """
     k2, measured = power.squares[:shells], power.power[:shells]
-    offs = _ROLL_OFFS if shells > 2 else np.zeros(1)
-    curves = (k2 + spread if conserved else 1) * np.exp(-np.outer(offs, k2) / (k2[-1] or 1))
-    fitted, part = measured.clip(0), Power._make([*(a[:shells] for a in power[:-2]), *power[-2:]])
+    roll_offs = _ROLL_OFFS if shells > 2 else np.zeros(1)
+    curves = (k2 + spread if conserved else 1) * np.exp(-np.outer(roll_offs, k2) / (k2[-1] or 1))
+    *by_shell, lag, slow = power
+    first_shells = Power._make([*(a[:shells] for a in by_shell), lag, slow])  # type: ignore[index]
+    fitted = measured.clip(0)
     for _ in range(3):
         # A conserved mode 0 has no power at all, and must not get an endless weight for that.
-        variance = part.variance(fitted) + (NOISE_TOLERANCE / 2) ** 2 * (
-            fitted**2 + (DISCREPANCY * measured.max()) ** 2
-        )
+        variance_floor = (NOISE_TOLERANCE / 2) ** 2 * (fitted**2 + (DISCREPANCY * measured.max()) ** 2)
+        variance = first_shells.variance(fitted) + variance_floor
         information = (curves**2 / variance).sum(1)
-        sizes = ratio(curves @ (measured / variance), information)
-        chi = ((sizes[:, None] * curves - measured) ** 2 / variance).sum(1)
-        fitted = (sizes[:, None] * curves)[chi.argmin()].clip(0)
-    posterior = np.exp((chi.min() - chi) / 2) / np.exp((chi.min() - chi) / 2).sum()
-    size = posterior @ sizes
-    return Shape(conserved, size, posterior @ (ratio(np.ones(1), information) + (sizes - size) ** 2), fitted, chi.min())
+        intensities = ratio(curves @ (measured / variance), information)
+        fits = intensities[:, None] * curves
+        chi_squares = ((fits - measured) ** 2 / variance).sum(1)
+        fitted = fits[chi_squares.argmin()].clip(0)
+    likelihood = np.exp((chi_squares.min() - chi_squares) / 2)
+    posterior = likelihood / likelihood.sum()
+    intensity = posterior @ intensities
+    intensity_variance = posterior @ (ratio(np.ones(1), information) + (intensities - intensity) ** 2)
+    return Shape(conserved, intensity, intensity_variance, fitted, chi_squares.min())
 
 
 def _longest_fit(power: Power, spread: float, conserved: bool | None) -> Shape:
@@ -158,9 +194,11 @@ def fit_shape(power: Power, spread: float, conserved: bool | None, lit: bool) ->
     if only that lets the curve fit half of the shells.
     """
     is_suspect = lit or power.power[0] < power.power[:2].max() / 2
-    without = power._replace(samples=power.samples * np.where(power.squares > 0, 1, DISCREPANCY**4))
-    whole, rest = (_longest_fit(p, spread, conserved) for p in (power, without))
-    return rest if is_suspect and len(whole.fitted) < len(power.squares) / 2 <= len(rest.fitted) else whole
+    without_mean = power._replace(samples=power.samples * np.where(power.squares > 0, 1, DISCREPANCY**4))
+    whole = _longest_fit(power, spread, conserved)
+    rest = _longest_fit(without_mean, spread, conserved)
+    mean_spoils_fit = len(whole.fitted) < len(power.squares) / 2 <= len(rest.fitted)
+    return rest if is_suspect and mean_spoils_fit else whole
 
 
 def noise_of(power: Power, shape: Shape, modes: Modes, spread: float) -> Noise:
@@ -170,15 +208,21 @@ def noise_of(power: Power, shape: Shape, modes: Modes, spread: float) -> Noise:
     rises further than that and a doubt about the time rule do. It is then tabulated.
     """
     used = power.squares > 0 if shape.conserved else power.squares >= 0
-    squares, measured = power.squares[used], np.append(shape.fitted, power.power[len(shape.fitted) :])[used]
+    squares = power.squares[used]
+    measured = np.append(shape.fitted, power.power[len(shape.fitted) :])[used]
     plain = shape.intensity * (squares + spread if shape.conserved else 1)
-    level, pixel = measured / plain, np.exp(-squares * max(modes.dx) ** 2 / 12)
+    level = measured / plain
+    pixel = np.exp(-squares * max(modes.dx) ** 2 / 12)  # the share of the power that a pixel's average keeps
     slack = 2 * NOISE_TOLERANCE + SDS * np.sqrt(power.variance(power.power.clip(0)))[used] / plain
     if ((level > pixel - slack) & (level < np.exp(2 * power.pace[used]) / pixel + slack)).all():
         return ConservedNoise() if shape.conserved else NodeNoise()
-    logs, k2 = np.log(level.clip(DISCREPANCY**2)), np.asarray(sum(k**2 for k in wavenumbers(modes.shape, modes.dx)))
-    onward = min(logs[-1] / (squares[-1] or 1), 0) * (k2 - squares[-1]).clip(0)
-    spectrum = np.exp(np.interp(k2, squares, logs) + onward) * (k2 if shape.conserved else 1)
+
+    # Interpolate the logarithm in k². Past the last shell it goes on falling at its mean slope, but never rises.
+    logs = np.log(level.clip(DISCREPANCY**2))
+    k2 = np.asarray(sum(k**2 for k in wavenumbers(modes.shape, modes.dx)))
+    slope = min(logs[-1] / (squares[-1] or 1), 0)
+    extrapolated = slope * (k2 - squares[-1]).clip(0)
+    spectrum = np.exp(np.interp(k2, squares, logs) + extrapolated) * (k2 if shape.conserved else 1)
     return noise_with_spectrum(spectrum, Grid(modes.shape, dx=modes.dx), shape.conserved)
 
 
@@ -207,37 +251,42 @@ def local_power(
     The slow part of the residual is whitened and brought back to real space. Its products within the lag then have
     the mean g², up to a factor and blurred by the square of the whitening kernel, which is divided out.
     """
-    modes, f, lag = spectra.modes, spectra.filter(power.lag), power.lag
+    modes, lag = spectra.modes, power.lag
+    f = spectra.filter(lag)
     level, fleeting = (np.interp(modes.size**2, power.squares, a.clip(0)) for a in (power.power, power.fleeting))
     slow = power.slow & (f.gain != 0)
     kernel = slow * ratio(np.sqrt(level), level + fleeting + DISCREPANCY * level.max())
     response = modes.from_grid(modes.to_grid(kernel + 0j) ** 2).real
     response = ratio(response, response[:1])
-    resolved, decay, parts = response > 0.25, f.decay * slow, []
+    resolved = response > 0.25
+    deblur = ratio(resolved.astype(float), response)
+    decay = f.decay * slow
+
+    parts = []
     for piece, window in enumerate(windows):
         own = [part for part in spectra.parts if part.piece == piece]
         series = np.concatenate([spectra.residuals(part, model, f)[1] for part in own], 1)
         r = series[:, : len(modes) * len(window)].reshape(len(series), len(modes), -1).swapaxes(1, 2) * kernel
         used = r.any(-1, keepdims=True)
         r = r - spectra.background * used * r.sum(0) / used.sum(0).clip(1)
-        later, whole = r.copy(), used.copy()
+        later = r.copy()
+        whole = used.copy()  # the steps that have `lag` more after them
         for j in range(1, lag + 1):
             later[:-j] += r[j:] * (np.exp(-j * decay) + np.exp(j * decay.conj()))
             whole &= np.roll(used, -j, 0)
         local = _local_products(modes, r, later, window)
-        target = (local * ratio(resolved * 1.0, response) * whole).swapaxes(1, 2).reshape(len(r), -1)
+        # Back to the layout of the blocks: series by mode and then by run, padded, and split between the parts.
+        target = (local * deblur * whole).swapaxes(1, 2).reshape(len(r), -1)
         whole = np.broadcast_to(whole.swapaxes(1, 2), (len(r), len(modes), len(window))).reshape(len(r), -1)
-        padded = (
-            np.split(np.pad(a, [(0, 0), (0, series.shape[1] - a.shape[1])]), len(own), 1) for a in (target, whole)
-        )
-        for part, values, counts in zip(own, *padded, strict=True):
-            step, seen, _, _, duration, _ = part.block.clock
-            parts.append(
-                part._replace(block=part.block._replace(clock=Clock.of(step * counts, seen, duration)), target=values)
-            )
-    filters = {own: spectra.filter(own) for own in {lag, max(lag, 1)}}
-    return (
-        Spectra(parts, modes, spectra.dt, spectra.background, spectra.steady, spectra.sizes, _filters=filters),
-        resolved,
-        float(kernel**2 @ (fleeting * abs(decay) ** 2) / (2 * kernel**2 @ level)),
-    )
+        padding = [(0, 0), (0, series.shape[1] - target.shape[1])]
+        targets = np.split(np.pad(target, padding), len(own), 1)
+        masks = np.split(np.pad(whole, padding), len(own), 1)
+        for part, values, mask in zip(own, targets, masks, strict=True):
+            clock = part.block.clock
+            block = part.block._replace(clock=Clock.of(clock.step * mask, clock.seen, clock.duration))
+            parts.append(part._replace(block=block, target=values))
+
+    filters = {each: spectra.filter(each) for each in {lag, max(lag, 1)}}
+    intensity = Spectra(parts, modes, spectra.dt, spectra.background, spectra.steady, spectra.sizes, _filters=filters)
+    sensor_share = float(kernel**2 @ (fleeting * abs(decay) ** 2) / (2 * kernel**2 @ level))
+    return intensity, resolved, sensor_share

@@ -33,11 +33,16 @@ def step_stencils(times: Float[np.ndarray, " frames"], noisy: bool) -> Float[np.
 
     The mean is a cubic's. If the sensor is `noisy`, a fifth frame makes the mean's error independent of the rate's.
     """
-    width, powers = 4 + noisy, np.arange(4)
+    width = 5 if noisy else 4
+    powers = np.arange(4)
     windows = np.lib.stride_tricks.sliding_window_view(times, width)
-    last, steps = np.eye(width)[-1], np.diff(windows)
-    change, nodes = last - np.roll(last, -1), (windows - windows[:, -2:-1]) / steps[:, -1:]
-    rows = np.concatenate([nodes[:, None] ** powers[:, None], np.tile(change, (len(nodes), 1, 1))], 1)[:, :width]
+    steps = np.diff(windows)
+    last = np.eye(width)[-1]
+    change = last - np.roll(last, -1)
+    nodes = (windows - windows[:, -2:-1]) / steps[:, -1:]  # the last step runs from 0 to 1
+    # The weights integrate 1, t, t² and t³ exactly over that step. With a fifth frame they are orthogonal to `change`.
+    vandermonde = nodes[:, None] ** powers[:, None]
+    rows = np.concatenate([vandermonde, np.tile(change, (len(nodes), 1, 1))], 1)[:, :width]
     mean = np.linalg.solve(rows, np.append(1 / (powers + 1.0), 0)[:width])
     weights = np.stack(np.broadcast_arrays(mean, change / steps[:, -1:], last))
     return np.where(are_alike(steps)[:, None], weights, np.nan)
@@ -53,22 +58,34 @@ def displacement_nugget(u: Float[np.ndarray, "stretches frames *space"]) -> Nugg
     from scipy.fft import dctn
 
     third = np.diff(u.astype(float), 3, axis=1)
-    if third.shape[1] < 5 or not (share := np.isfinite(third[:, 3:] + third[:, :-3]).mean()):
+    if third.shape[1] < 5:
         return Nugget(0.0, False)
+    share = np.isfinite(third[:, 3:] + third[:, :-3]).mean()
+    if not share:
+        return Nugget(0.0, False)
+
+    # Cosine modes, in bands by their highest frequency along any axis.
     modes = dctn(np.nan_to_num(third), axes=range(2, u.ndim), norm="ortho").reshape(*third.shape[:2], -1)
-    order = np.argsort((np.indices(u.shape[2:]).T / u.shape[2:]).T.reshape(u.ndim - 2, -1).max(0), kind="stable")
+    frequencies = (np.indices(u.shape[2:]).T / u.shape[2:]).T.reshape(u.ndim - 2, -1)
+    order = np.argsort(frequencies.max(0), kind="stable")
     bands = [modes[..., band] for band in np.array_split(order, min(_BANDS, len(order)))]
     squares = np.array([np.mean(a**2) for a in bands]) / np.isfinite(third).mean()
     if not squares.max() > 0:
         return Nugget(0.0, False)
-    near, far, beyond = (np.array([-np.mean(a[:, j:] * a[:, :-j]) for a in bands]) / share for j in (1, 3, 4))
+
+    def negated_autocovariance(lag: int) -> Float[np.ndarray, " bands"]:
+        return np.array([-np.mean(a[:, lag:] * a[:, :-lag]) for a in bands]) / share
+
+    near, far, beyond = (negated_autocovariance(lag) for lag in (1, 3, 4))
     # A sensor's error alone gives third differences the autocovariances 20, −15, 6 and −1 times its variance.
     precision = share * bands[0][:, 3:].size / (924 * (squares / 20 + DISCREPANCY**4 * squares.max()) ** 2)
     variance, most, whole = np.stack([far - beyond.clip(0), near / 15, squares / 20]) @ precision / precision.sum()
     sd = precision.sum() ** -0.5
     if most > _MOSTLY_SENSOR * whole:
         return Nugget(float(most), True)
-    return Nugget(float(min(variance + 2 * sd, most)), True) if variance > SDS * sd and most > 0 else Nugget(0.0, False)
+    if variance > SDS * sd and most > 0:
+        return Nugget(float(min(variance + 2 * sd, most)), True)
+    return Nugget(0.0, False)
 
 
 def swinging_share(spectra: Spectra, model: Model, f: Filter) -> float:
@@ -82,7 +99,8 @@ def swinging_share(spectra: Spectra, model: Model, f: Filter) -> float:
     def autocovariances(part: Part) -> np.ndarray:
         series = np.stack([spectra.residuals(part, model, f)[0], part.target])
         lags = np.arange(2, series.shape[1] // 2 + 3)  # sensor noise reaches the first
-        return ifft(abs(fft(series, 2 * series.shape[1] + 2, axis=1)) ** 2, axis=1)[:, lags].real
+        periodogram = abs(fft(series, 2 * series.shape[1] + 2, axis=1)) ** 2
+        return ifft(periodogram, axis=1)[:, lags].real
 
     residual, change = spectra.by_mode(autocovariances, f.gain != 0)
     swings = (residual[0] > abs(change[0]) / 4) & (residual.min(0) < -residual[0] / SDS)
@@ -120,9 +138,12 @@ class RateSpectra(Spectra):
         """
         from scipy.signal import lfilter
 
-        box, clock = np.full(max(lag // 2, 1), 1 / max(lag // 2, 1)), part.block.clock
-        step = clock.step * (clock.since > 2 * len(box) - 2)
-        y, residual = lfilter(box, 1, part.y, 0), lfilter(np.convolve(box, box), 1, residual, 0) * (step > 0)
+        width = max(lag // 2, 1)
+        box = np.full(width, 1 / width)
+        clock = part.block.clock
+        step = clock.step * (clock.since > 2 * width - 2)
+        y = lfilter(box, 1, part.y, 0)
+        residual = lfilter(np.convolve(box, box), 1, residual, 0) * (step > 0)
         return y, residual, Clock.of(step, clock.seen, clock.duration, clock.quiet)
 
     def filter(self, lag: int) -> Filter:
@@ -140,7 +161,9 @@ class RateSpectra(Spectra):
         Sensor noise is differenced twice, so both averages smooth it. The coefficient is capped so that together they
         delay an oscillation by under a radian.
         """
-        f, own = super().filter_for(lag, model), self._guide.filter(lag)
-        swing = np.sqrt(abs(own.decay.real) / (lag + 0.5 + own.memory / (1 - own.memory)))  # in radians a frame
+        f = super().filter_for(lag, model)
+        guide = self._guide.filter(lag)
+        delay = lag + 0.5 + guide.memory / (1 - guide.memory)
+        swing = np.sqrt(abs(guide.decay.real) / delay)  # in radians a frame
         echo = np.minimum(f.echo, 1 / (1 + 2 * swing))
         return f._replace(echo=echo, memory=np.maximum(f.memory, echo))

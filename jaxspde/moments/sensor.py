@@ -32,30 +32,45 @@ def nugget(spectra: Spectra) -> Nugget:
     forecast is all error, unless it has more power than the others allow: then it is a part of the field that is too
     fast for the frames.
     """
-    products, f, modes = spectra.differences, spectra.filter(1), spectra.modes
-    count, rho, slow = spectra.counts, np.exp(f.decay), f.gain != 0
+    products, count, modes = spectra.differences, spectra.counts, spectra.modes
+    f = spectra.filter(1)
+    rho = np.exp(f.decay)
+    slow = f.gain != 0
+
+    def local_mean(values: np.ndarray, used: np.ndarray) -> np.ndarray:
+        """The mean of `values` over the `used` neighbours of each mode."""
+        return modes.pooled(values * used, count.max()) / modes.pooled(used.astype(float), count.max()).clip(1)
+
     # Three successive innovations as combinations of y and its differences; their autocovariances at lags 0 to 2.
-    steps = np.stack([[1 - rho] * (j + 1) + [rho**0] + [0 * rho] * (2 - j) for j in range(3)])
-    spread, near, far = ratio(np.einsum("im,ijm,kjm->km", steps[0].conj(), products[:4], steps), count)
-    spread, own, hidden = spread.real, -(near / rho).real, (far / rho / f.turn).real
+    loss, one, zero = 1 - rho, np.ones_like(rho), np.zeros_like(rho)
+    steps = np.array([[loss, one, zero, zero], [loss, loss, one, zero], [loss, loss, loss, one]])
+    gamma_0, gamma_1, gamma_2 = ratio(np.einsum("im,ijm,kjm->km", steps[0].conj(), products[:4], steps), count)
+    spread = gamma_0.real
+    estimates = -(gamma_1 / rho).real
+    hidden = (gamma_2 / rho / f.turn).real
+
     # A conserved mean holds only rounding error, which is no sensor's and would outweigh all other modes.
     slow[0] &= spread[0] >= DISCREPANCY**4 * spread[:2].max()
-    scatter = modes.pooled(spread * slow, count.max()) / modes.pooled(slow * 1.0, count.max()).clip(1)
-    precision = ratio(count * abs(rho) ** 2 * slow, scatter**2)
+    precision = ratio(count * abs(rho) ** 2 * slow, local_mean(spread, slow) ** 2)
     if not precision.any():
         return Nugget(0.0, False)
-    share = ratio(own, spread)[slow]
+
+    # The noise counts if it is significant over all modes, or is clearly a large share of one.
+    share = ratio(estimates, spread)[slow]
     weights = (count * abs(rho) ** 2)[slow]
     clear = share.clip(0) ** 2 * weights > SDS**2
-    mean = own @ precision / precision.sum()
+    mean = estimates @ precision / precision.sum()
     significant = mean * np.sqrt(precision.sum()) > SDS and share @ weights / weights.sum() > DISCREPANCY / 2
     if not (significant or (share[clear] > 0.25).any()):
-        return Nugget(0.0, bool(count @ f.skill < SDS**4))
-    mean += max(hidden @ precision / precision.sum() - 2 * precision.sum() ** -0.5, 0) * (mean > 0)
-    level = max(mean, 0) + 2 * precision.sum() ** -0.5
-    power = ratio(products[1, 1].real, 2 * count)
-    power = modes.pooled(power * ~slow, count.max()) / modes.pooled(~slow * 1.0, count.max()).clip(1)
-    return Nugget(float(np.mean(np.where(slow, max(mean, 0), np.minimum(power, level)))), True)
+        too_little_data = count @ f.skill < SDS**4
+        return Nugget(0.0, bool(too_little_data))
+
+    sd = precision.sum() ** -0.5
+    mean += max(hidden @ precision / precision.sum() - 2 * sd, 0) * (mean > 0)
+    upper_bound = max(mean, 0) + 2 * sd
+    fast_power = local_mean(ratio(products[1, 1].real, 2 * count), ~slow)
+    by_mode = np.where(slow, max(mean, 0), np.minimum(fast_power, upper_bound))
+    return Nugget(float(np.mean(by_mode)), True)
 
 
 def variance_law(y: Float[np.ndarray, "runs frames *tile"]) -> Float[np.ndarray, " 3"]:
@@ -84,7 +99,9 @@ def variance_law(y: Float[np.ndarray, "runs frames *tile"]) -> Float[np.ndarray,
         return constant
     # Two-stage least squares of the products on x, with the instruments z.
     design = z @ x.T
-    return least_squares(design.T @ least_squares(z @ z.T, design), design.T @ least_squares(z @ z.T, z @ squares))
+    gram = design.T @ least_squares(z @ z.T, design)
+    projection = design.T @ least_squares(z @ z.T, z @ squares)
+    return least_squares(gram, projection)
 
 
 def steady_modes(spectra: Spectra) -> Bool[np.ndarray, " modes"]:

@@ -67,11 +67,14 @@ def on_lattice(
     """
     data, batches, halo = lattice.data, lattice.batches(_ROWS), lattice.halo
     innovations, variance = lattice.innovations(candidate, _ROWS)
-    used, terms = np.isfinite(variance), tuple(lattice.basis.evaluated[k] for k in columns)
+    used = np.isfinite(variance)
+    terms = tuple(lattice.basis.evaluated[k] for k in columns)
     given = data.grid.dx, dict(lattice.offsets), terms, halo
     z = np.concatenate([_values(batch.values, *given) for batch in batches], 1) * used
-    g2, nodes = np.nan_to_num(variance)[None], tuple(range(3, z.ndim))
+    g2 = np.nan_to_num(variance)[None]
+    nodes = tuple(range(3, z.ndim))
     drift = np.tensordot(candidate.drift[columns], z, 1)
+    # The scores, the design and `whole`, for the drift and then for g².
     sides = [
         (z * innovations * data.dt**-0.5, z * z, np.sum(drift**2)),
         (g2 * (innovations**2 - g2), g2**2, np.sum(g2**2)),
@@ -88,23 +91,22 @@ def on_lattice(
             waves = _waves(x / data.grid.length[axis], data.grid.periodic[axis])
 
         def against(a: np.ndarray, waves: np.ndarray) -> Float[np.ndarray, "clusters terms waves"]:
+            """The sum of `a` times each wave over each cluster."""
             line = a.sum(tuple(at for at in nodes if at != 3 + axis))
-            return (
-                (line[..., None] * waves if axis < 0 else line @ waves)
-                .reshape(len(a), -1, waves.shape[-1])
-                .swapaxes(0, 1)
-            )
+            products = line[..., None] * waves if axis < 0 else line @ waves
+            return products.reshape(len(a), -1, waves.shape[-1]).swapaxes(0, 1)
 
+        name = "t" if axis < 0 else AXES[axis]
         for scores, design, whole in sides:
-            yield Trend(
-                "t" if axis < 0 else AXES[axis], against(scores, waves), against(design, waves**2).sum(0), whole
-            )
+            yield Trend(name, against(scores, waves), against(design, waves**2).sum(0), whole)
 
     axes = [-1, *(axis for axis in range(data.grid.ndim) if AXES[axis] in lattice.basis.names)]
-    of_drift, of_diffusion = map(list, zip(*map(along, axes), strict=True))
-    scores, design = (a.sum(nodes).reshape(len(a), -1).T for a in sides[0][:2])
-    run, counts = np.concatenate([batch.runs for batch in batches]).repeat(z.shape[2]), design.any(1)
-    return of_drift, of_diffusion, RunScores(scores[counts], design[counts], run[counts], sides[0][2])
+    of_drift, of_diffusion = zip(*map(along, axes), strict=True)
+    drift_scores, drift_design, drift_whole = sides[0]
+    scores, design = (a.sum(nodes).reshape(len(a), -1).T for a in (drift_scores, drift_design))
+    run = np.concatenate([batch.runs for batch in batches]).repeat(z.shape[2])
+    has_rows = design.any(1)
+    return list(of_drift), list(of_diffusion), RunScores(scores[has_rows], design[has_rows], run[has_rows], drift_whole)
 
 
 def _piece(
@@ -114,8 +116,9 @@ def _piece(
     lag, model, f, *_ = weighting
 
     def joined(part: Part) -> np.ndarray:
-        planes, clock = np.asarray(part.block.terms[model.stencil])[..., columns], part.block.clock
-        terms, used = (planes[:, 0] + 1j * planes[:, 1]) * spectra.sizes[columns], (clock.since > lag)[..., None]
+        planes = np.asarray(part.block.terms[model.stencil])[..., columns]
+        terms = (planes[:, 0] + 1j * planes[:, 1]) * spectra.sizes[columns]
+        used = (part.block.clock.since > lag)[..., None]
         forecast = np.roll(terms, lag, 0) * (np.sqrt(f.skill) * f.turn**lag)[part.mode, None]
         residual = np.asarray(spectra.residuals(part, model, f)[0])[..., None]
         rows = np.concatenate([np.where(spectra.steady[columns], terms, forecast), terms, residual], -1) * used
@@ -137,10 +140,14 @@ def at_a_lag(
     A wave in a coefficient moves its term from each mode to a neighbour. `pieces` maps each piece to use to its frames'
     times, as fractions of the recording, and to the first of its `runs`. Clusters are several lags long.
     """
-    modes, weight, count = spectra.modes, weighting.weights.weight * (spectra.trust > 0), len(columns)
-    coefficients, length = weighting.model.coefficients.sum(0)[columns], 4 * (weighting.lag + 1)
+    modes = spectra.modes
+    weight = weighting.weights.weight * (spectra.trust > 0)
+    count = len(columns)
+    coefficients = weighting.model.coefficients.sum(0)[columns]
+    length = 4 * (weighting.lag + 1)
 
     def clustered(scores: Float[np.ndarray, "frames runs *tests"]) -> Float[np.ndarray, "clusters *tests"]:
+        """The scores summed over stretches of `length` frames, run by run."""
         return np.add.reduceat(scores, np.arange(0, len(scores), length)).swapaxes(0, 1).reshape(-1, *scores.shape[2:])
 
     place = np.full(modes.half, -1)
@@ -149,10 +156,13 @@ def at_a_lag(
     by_run, whole = [], 0.0
     for piece, (shares, first_run) in pieces.items():
         z, terms, residual = np.split(_piece(spectra, weighting, columns, piece, runs), [count, 2 * count], -1)
-        z, residual = z.conj(), residual[..., 0] * weight
-        products, waves = (z * terms).real, _waves(np.resize(shares, len(z)), False)
+        z = z.conj()
+        residual = residual[..., 0] * weight
+        products = (z * terms).real
+        waves = _waves(np.resize(shares, len(z)), periodic=False)
         whole += ((z @ coefficients) * (terms @ coefficients)).real.sum((0, 1)) @ weight
-        own, design = np.einsum("nrmk,nrm->nrk", z, residual).real, np.einsum("nrmk,m->nrk", products, weight)
+        own = np.einsum("nrmk,nrm->nrk", z, residual).real
+        design = np.einsum("nrmk,m->nrk", products, weight)
         found.setdefault("t", []).append((own[..., None] * waves[:, None, None], design.sum(1).T @ waves**2))
         run = np.repeat(first_run + np.arange(runs), math.ceil(len(z) / length))
         by_run.append((clustered(own), clustered(design), run))
@@ -162,12 +172,14 @@ def at_a_lag(
             for cycles in _CYCLES:
                 # Pair each mode with the one `cycles` further along the axis, and score the pair both ways.
                 other = np.roll(place, -cycles, axis).flat[modes.index]
-                a = np.flatnonzero(other > (np.arange(len(modes)) if axis == len(modes.shape) - 1 else -1))
-                up, down = (
-                    np.einsum("nrmk,nrm->nrk", z[:, :, i], residual[:, :, j]) for i, j in ((a, other[a]), (other[a], a))
-                )
+                lowest = np.arange(len(modes)) if axis == len(modes.shape) - 1 else -1  # the last axis does not wrap
+                lower = np.flatnonzero(other > lowest)
+                upper = other[lower]
+                up = np.einsum("nrmk,nrm->nrk", z[:, :, lower], residual[:, :, upper])
+                down = np.einsum("nrmk,nrm->nrk", z[:, :, upper], residual[:, :, lower])
                 scores += [(up + down).real, (up - down).imag]
-                designs += [(by_mode[:, a] @ weight[other[a]] + by_mode[:, other[a]] @ weight[a]) / 2] * 2
+                pair_design = (by_mode[:, lower] @ weight[upper] + by_mode[:, upper] @ weight[lower]) / 2
+                designs += [pair_design, pair_design]
             found.setdefault(name, []).append((np.stack(scores, -1), np.stack(designs, -1)))
 
     trends = [
@@ -175,5 +187,5 @@ def at_a_lag(
         for name, parts in found.items()
     ]
     scores_by_run, design, run = map(np.concatenate, zip(*by_run, strict=True))
-    counts = design.any(1)
-    return trends, RunScores(scores_by_run[counts], design[counts], run[counts], whole)
+    has_rows = design.any(1)
+    return trends, RunScores(scores_by_run[has_rows], design[has_rows], run[has_rows], whole)
