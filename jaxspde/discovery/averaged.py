@@ -23,7 +23,8 @@ def discover_averaged(
     """The findings of the paper's method: f and g² are regressed separately on the terms' ensemble means."""
     if dataclasses.replace(assume, spectral=None) != Assumptions():
         raise ValueError("With averaged moments, only spectral can be assumed. Use moments='pooled' for the rest.")
-    basis, spectral = Basis(request.terms, len(request.terms), tuple(request.drifts)), bool(assume.spectral)
+    basis = Basis(request.terms, len(request.terms), tuple(request.drifts))
+    spectral = bool(assume.spectral)
     if spectral and not all(data.grid.periodic):
         raise ValueError("Spectral derivatives need periodic data. Give boundary='periodic', or do not assume them.")
     check_values(Lattice(data, basis))
@@ -32,6 +33,7 @@ def discover_averaged(
     concerns: list[Concern] = []
 
     def fit(name: str, side: Side, target: int) -> Fit:
+        """The regression of the `target` column on a side's terms. Its warnings are added to `concerns`."""
         regression = Regression(*averaged_statistics(products, rows, basis.columns(side.terms), target, side.known))
         choice, estimate = selector.single(regression, side)
         concerns.extend(diagnostics.of_collinearity(side.names, np.asarray(regression.gram)))
@@ -41,7 +43,8 @@ def discover_averaged(
 
     equations = {}
     for i, (name, drift) in enumerate(request.drifts.items()):
-        first = len(basis.terms) + 2 * i
-        sides = fit(name, drift, first), fit(name, request.diffusions[name], first + 1)
-        equations[name] = Equation(*sides, continuum_factor(NodeNoise(), data.grid))
+        target = len(basis.terms) + 2 * i  # after the terms, each field has a column for f and then one for g²
+        drift_fit = fit(name, drift, target)
+        diffusion_fit = fit(name, request.diffusions[name], target + 1)
+        equations[name] = Equation(drift_fit, diffusion_fit, continuum_factor(NodeNoise(), data.grid))
     return Findings(equations, concerns, [_NOTE], Assumptions(spectral=spectral))

@@ -27,12 +27,15 @@ def _usual_terms(data: Ensemble, time_order: int) -> Iterator[str]:
     """The names of the usual terms: reaction, transport, diffusion and their nonlinear forms, most common first."""
     ndim, fields = data.grid.ndim, tuple(data.fields)
     evolving = [name for name in fields if name not in data.inputs]
-    second = (lambda of: f"{of}_xx") if ndim == 1 else (lambda of: f"lap({of})")
+
+    def laplacian(name: str) -> str:
+        return f"{name}_xx" if ndim == 1 else f"lap({name})"
+
     yield from Library.polynomial(3, 0, fields=evolving)
     yield from data.inputs
     yield from (f"{a}*{b}" for a, b in itertools.product(data.inputs, evolving))
     for name in evolving:
-        yield second(name)
+        yield laplacian(name)
         yield from _transport(data, name)
         if time_order == 2:
             yield from (
@@ -44,19 +47,22 @@ def _usual_terms(data: Ensemble, time_order: int) -> Iterator[str]:
         for factor, axis in itertools.product(["", *(f"{other}*" for other in fields)], AXES[:ndim]):
             yield f"{factor}{name}_{axis}"
     for name in evolving:
-        yield from (f"{factor}*{second(name)}" for factor in fields)
-        yield from (
-            [f"{name}_x^2", f"{name}_xxx", f"{name}_xxxx"] if ndim == 1 else [f"grad({name})^2", f"lap(lap({name}))"]
-        )
+        yield from (f"{factor}*{laplacian(name)}" for factor in fields)
+        if ndim == 1:
+            yield from (f"{name}_x^2", f"{name}_xxx", f"{name}_xxxx")
+        else:
+            yield from (f"grad({name})^2", f"lap(lap({name}))")
         yield f"lap({name}^3)"
 
 
 def _fitting(names: Iterable[str], data: Ensemble) -> list[Term]:
     """The distinct terms of these names whose stencils reach less than a third of the way along each axis."""
-    terms = dict.fromkeys(map(parse_term, names))
-    return [
-        t for t in terms if all(3 * h < n for h, n in zip(halo_of([t], data.grid.ndim), data.grid.shape, strict=True))
-    ]
+
+    def fits(term: Term) -> bool:
+        halo = halo_of([term], data.grid.ndim)
+        return all(3 * reach < nodes for reach, nodes in zip(halo, data.grid.shape, strict=True))
+
+    return [term for term in dict.fromkeys(map(parse_term, names)) if fits(term)]
 
 
 def default_library(data: Ensemble, time_order: int = 1) -> Library:
@@ -70,8 +76,14 @@ def resolvable_terms(data: Ensemble, linear: bool = False) -> list[Term]:
     A higher derivative would rest on differences finer than the sensors show. A diffusivity that follows the field
     cannot be told from their unequal gains, or from an uneven medium. If `linear`, only those terms are listed.
     """
-    terms = _fitting(_usual_terms(data, 1), data)
-    return [t for t in terms if degrees(t)[1] <= 2 and (degrees(t)[0] <= 1 or (degrees(t)[1] <= 1 and not linear))]
+
+    def is_resolvable(term: Term) -> bool:
+        power, order = degrees(term)
+        if power <= 1:
+            return order <= 2
+        return order <= 1 and not linear
+
+    return [term for term in _fitting(_usual_terms(data, 1), data) if is_resolvable(term)]
 
 
 def probes_for(data: Ensemble, present: Sequence[Term], time_order: int) -> list[Term]:
@@ -94,7 +106,7 @@ def flow_libraries(data: Ensemble, velocity: Sequence[str]) -> dict[str, list[st
     """
     others = [name for name in data.fields if name not in velocity]
     scalars = [name for name in others if name not in data.inputs]
-    speed = " + ".join(f"{name}^2" for name in velocity)
+    speed_squared = " + ".join(f"{name}^2" for name in velocity)
 
     def advection(name: str) -> str:
         return " + ".join(f"{component}*{name}_{axis}" for component, axis in zip(velocity, AXES, strict=False))
@@ -102,7 +114,7 @@ def flow_libraries(data: Ensemble, velocity: Sequence[str]) -> dict[str, list[st
     def terms(name: str) -> list[str]:
         transport = [advection(name), f"lap({name})", f"lap(lap({name}))"]
         if name in velocity:
-            return [name, f"({speed})*{name}", *transport, *others]
+            return [name, f"({speed_squared})*{name}", *transport, *others]
         return [*Library.polynomial(3, 0, fields=scalars), *data.inputs, *velocity, *transport]
 
     evolving = (name for name in data.fields if name not in data.inputs)

@@ -42,7 +42,8 @@ def _delayed(array: Any, times: Float[np.ndarray, " frames"], delay: float) -> l
     def read(index: lazy.Index) -> np.ndarray:
         before, share, known = (a[index[1]] for a in (between.before, between.share, is_known))
         first = int(before[0])
-        u = np.asarray(lazy.take(array, (index[0], slice(first, int(before[-1]) + 2)))[:, :, *index[2:]], float)
+        frames = slice(first, int(before[-1]) + 2)
+        u = np.asarray(lazy.take(array, (index[0], frames))[:, :, *index[2:]], float)
         values = Between(before - first, share, known).read(u)
         values[:, ~known] = np.nan
         return values

@@ -73,8 +73,9 @@ class Side:
 
     def calling(self, functions: Sequence[Operator]) -> "Side":
         """The same side, in which terms call these functions of the user's."""
-        terms, stated = ([with_operators(term, functions) for term in own] for own in (self.terms, self.stated))
-        return replace(self, terms=tuple(terms), stated=frozenset(stated))
+        terms = tuple(with_operators(term, functions) for term in self.terms)
+        stated = frozenset(with_operators(term, functions) for term in self.stated)
+        return replace(self, terms=terms, stated=stated)
 
     def with_chances(self, chances: Float[np.ndarray, " free"]) -> "Side":
         """The same side with these prior inclusion probabilities."""
@@ -105,7 +106,7 @@ class Side:
         for k, term in enumerate(self.terms[: self.free]):
             if term not in self.stated:
                 power, order = degrees(term)
-                cost = LOG_ODDS_PER_POWER * max(power - 1, 0) * (1 + (term in disguised))
+                cost = LOG_ODDS_PER_POWER * max(power - 1, 0) * (2 if term in disguised else 1)
                 cost += LOG_ODDS_PER_DERIVATIVE * max(order - 2, 0)
                 probability[k] = expit(logit(probability[k]) - cost)
         return replace(self.with_chances(probability), stated=frozenset(self.terms))
@@ -130,7 +131,9 @@ class Request:
     def with_sides(self, sides: Iterable[Side]) -> "Request":
         """A request for the same fields with these sides, given in the order of `sides`."""
         given = iter(sides)
-        return Request(*({name: next(given) for name in self.drifts} for _ in range(2)))
+        drifts = {name: next(given) for name in self.drifts}
+        diffusions = {name: next(given) for name in self.drifts}
+        return Request(drifts, diffusions)
 
     def calling(self, functions: Sequence[Operator]) -> "Request":
         """The same request, in which terms call these functions of the user's."""
@@ -149,8 +152,9 @@ class Request:
 
 def _with_probability(prior: SpikeSlab, probability: Any) -> SpikeSlab:
     """A copy of the prior with these inclusion probabilities."""
-    scalars = (float(prior.slab_variance), float(prior.noise_shape), float(prior.noise_rate))
-    return SpikeSlab(scalars[0], np.array(probability, float), *scalars[1:])
+    return SpikeSlab(
+        float(prior.slab_variance), np.array(probability, float), float(prior.noise_shape), float(prior.noise_rate)
+    )
 
 
 def _by_field(given: Any, fields: Sequence[str], argument: str) -> dict[str, Any]:
@@ -188,9 +192,9 @@ def _drift_side(library: Library, prior: SpikeSlab, own_prior: bool, force: Any,
     `own_prior` says that the user gave the prior, which makes every free term's probability final.
     """
     chances = dict(zip(library._terms, np.broadcast_to(prior.inclusion_probability, len(library)), strict=True))
-    stated = _numbers(inclusion, "inclusion") | dict.fromkeys(
-        map(parse_term, [force] if isinstance(force, str) else force), 1.0
-    )
+    stated = _numbers(inclusion, "inclusion")
+    forced = [force] if isinstance(force, str) else force
+    stated |= {parse_term(name): 1.0 for name in forced}
     fixed = _numbers(known, "known")
     if both := [term.name for term in fixed if term in stated]:
         raise ValueError(
@@ -199,7 +203,8 @@ def _drift_side(library: Library, prior: SpikeSlab, own_prior: bool, force: Any,
     free = {term: chance for term, chance in (chances | stated).items() if term not in fixed}
     if not free:
         raise ValueError("Every term of the library has a known coefficient. Add terms to choose from.")
-    prior, values = _with_probability(prior, list(free.values())), np.array(list(fixed.values()))
+    prior = _with_probability(prior, list(free.values()))
+    values = np.array(list(fixed.values()))
     return Side((*free, *fixed), prior, values, frozenset(free if own_prior else stated))
 
 
@@ -240,28 +245,32 @@ def build_request(
     """
     if not isinstance(prior, SpikeSlab):
         raise TypeError(f"prior must be a SpikeSlab, got {type(prior).__name__}.")
-    libraries, per_term = _libraries(library, fields, "library"), np.ndim(prior.inclusion_probability) > 0
+    libraries = _libraries(library, fields, "library")
+    per_term = np.ndim(prior.inclusion_probability) > 0
     for terms in libraries.values():
         if per_term and np.shape(prior.inclusion_probability) != (len(terms),):
             raise ValueError(
                 f"The prior has {np.size(prior.inclusion_probability)} inclusion probabilities for {len(terms)} terms. "
                 "Give one for each term of the library, or name the terms in inclusion=."
             )
-    given = [
-        _by_field(*pair)
-        for pair in [(force, fields, "force"), (inclusion, fields, "inclusion"), (known, fields, "known")]
-    ]
+    force = _by_field(force, fields, "force")
+    inclusion = _by_field(inclusion, fields, "inclusion")
+    known = _by_field(known, fields, "known")
     drifts = {
-        name: _drift_side(libraries[name], prior, own_prior, *(by_field.get(name, {}) for by_field in given))
+        name: _drift_side(
+            libraries[name], prior, own_prior, force.get(name, {}), inclusion.get(name, {}), known.get(name, {})
+        )
         for name in fields
     }
 
     def diffusion(terms: Sequence[Term]) -> Side:
+        """A g² with these terms, all equally likely. Probabilities that were given by term are the drift's alone."""
         chance = SpikeSlab().inclusion_probability if per_term else prior.inclusion_probability
         slab = _with_probability(prior, np.full(len(terms), chance))
         return Side(tuple(terms), slab, np.empty(0), frozenset(terms if own_prior else ()))
 
     def by_default(library: Library) -> Side:
+        """The g² that goes with a drift's library when the user names none."""
         plain = [with_operators(term, functions) for term in library._terms if term.fields.isdisjoint(constants)]
         side = diffusion(plain if ONE in plain else [ONE, *plain])
         return side.with_chances(side.chances * [term.pointwise or any_variance for term in side.terms])

@@ -71,7 +71,8 @@ def check_against(data: Ensemble, terms: Sequence[Term], ranges: Mapping[str, Ra
         return
     most_frames = max(_TRIED_VALUES // data.grid.size, 1)
     runs = slice(None, None, math.ceil(data.realizations / most_frames))
-    frames = slice(None, None, math.ceil(len(range(data.realizations)[runs]) * data.frames / most_frames))
+    runs_read = len(range(data.realizations)[runs])
+    frames = slice(None, None, math.ceil(runs_read * data.frames / most_frames))
     fields = {name: np.asarray(u, float) for name, u in data.read(runs, frames).items()}
     fields |= {name: np.full(data.grid.shape, bounds.at(0.5)) for name, bounds in ranges.items()}
     with jax.enable_x64(True):
@@ -82,8 +83,7 @@ def check_values(lattice: Lattice) -> None:
     """Refuses a field that is all NaN on the sample, or one that gets an equation and is constant in time."""
     for name in (name for name in lattice.basis.names if name in lattice.data.fields):
         values = lattice.values(name)
-        known = np.isfinite(values)
-        if not known.any():
+        if not np.isfinite(values).any():
             raise ValueError(f"The field {name!r} is all NaN. Check the variable, the mask and the fill value.")
         if name in lattice.basis.fields and not any((abs(np.diff(window, axis=0)) > 0).any() for window in values):
             raise ValueError(

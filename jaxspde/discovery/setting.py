@@ -60,7 +60,8 @@ class Setting(NamedTuple):
         assume = dataclasses.replace(assume, **faults)
         if time_order == 1:
             return cls(mended.data, mended, probes, selector, assume, mesh, progress, None)
-        velocities, assume = Velocities.of(mended, assume), dataclasses.replace(assume, time_rule="continuous")
+        velocities = Velocities.of(mended, assume)
+        assume = dataclasses.replace(assume, time_rule="continuous")
         return cls(mended.data, velocities.mended, probes, selector, assume, mesh, progress, velocities)
 
     def of_run(self, run: int) -> "Setting":

@@ -49,7 +49,9 @@ class Task:
         Data that was interpolated between sensors is no solver's output, so by default it gets only the continuous
         rule.
         """
-        assumed = self.assume.time_rule or (None if self.mended.data._readings is None else "continuous")
+        assumed = self.assume.time_rule
+        if assumed is None and self.mended.data._readings is not None:
+            assumed = "continuous"
         return [j for j, name in enumerate(RULES) if assumed in (None, name)]
 
     @property
@@ -95,11 +97,16 @@ def gaps(what: str, own: Solution, wide: Solution) -> Iterator[Gap]:
 
     Smaller coefficients are no reason: the probes must give a shorter equation, or one that fits better.
     """
-    (mean, covariance), choice, free = wide.estimate, wide.choice, own.side.free
+    free = own.side.free
     probes = free + np.flatnonzero(wide.selected[free:])
-    if not len(probes) or choice.probabilities[~choice.supports[:, free:].any(1)].sum() >= 1 - SURE:
+    if not len(probes):
         return
-    if wide.selected.sum() < own.selected.sum() or wide.chi_square(own) - wide.chi_square(wide) > chdtri(1, 1 - SURE):
+    has_no_probe = ~wide.choice.supports[:, free:].any(1)
+    if wide.choice.probabilities[has_no_probe].sum() >= 1 - SURE:
+        return
+    is_shorter = wide.selected.sum() < own.selected.sum()
+    if is_shorter or wide.chi_square(own) - wide.chi_square(wide) > chdtri(1, 1 - SURE):
+        mean, covariance = wide.estimate
         ranked = sorted(probes, key=lambda k: -(mean[k] ** 2) / covariance[k, k])
         yield Gap(what, [wide.side.terms[k] for k in ranked], wide)
 

@@ -61,10 +61,12 @@ class Velocities(NamedTuple):
             for name in mended.sample
         }
         noisy = bool(assume.sensor_noise) or any(found.matters for found in sensors.values())
-        mean, rate, last = stencils = step_stencils(data.times, noisy)
+        stencils = step_stencils(data.times, noisy)
+        mean, rate, last = stencils
         if not np.isfinite(stencils).any():
             raise ValueError("time_order=2 needs frames at steps of like length, and these are too uneven.")
-        fields, nuggets = {name: _filtered(array, mean) for name, array in data.fields.items()}, {}
+        fields = {name: _filtered(array, mean) for name, array in data.fields.items()}
+        nuggets = {}
         for name, (variance, _) in sensors.items():
             for own, weights in ((name, mean), (name + RATE, rate), (displacement_of(name + RATE), last)):
                 fields[own] = _filtered(data.fields[name], weights)
@@ -79,7 +81,9 @@ class Velocities(NamedTuple):
     @staticmethod
     def asked(request: Request) -> Request:
         """The request with each field's sides moved to its velocity."""
-        return Request(*({name + RATE: side for name, side in s.items()} for s in (request.drifts, request.diffusions)))
+        drifts = {name + RATE: side for name, side in request.drifts.items()}
+        diffusions = {name + RATE: side for name, side in request.diffusions.items()}
+        return Request(drifts, diffusions)
 
     def answered(self, found: Findings) -> Findings:
         """The findings for the velocities, rewritten as second-order equations of the displacements."""
@@ -87,12 +91,15 @@ class Velocities(NamedTuple):
         def plain(by_rate: Mapping[str, Any]) -> dict[str, Any]:
             return {name.removesuffix(RATE): value for name, value in by_rate.items()}
 
-        def second_order(rate: str, e: Equation) -> Equation:
-            assert e._residuals is not None
+        def second_order(rate: str, equation: Equation) -> Equation:
+            residuals = equation._residuals
+            assert residuals is not None
             return dataclasses.replace(
-                e, time_order=2, noise_correlation=plain(e.noise_correlation),
+                equation,
+                time_order=2,
+                noise_correlation=plain(equation.noise_correlation),
                 measurement_sd=self.nuggets[displacement_of(rate)].variance ** 0.5,
-                _residuals=e._residuals._replace(fastest_rate=e._residuals.fastest_rate**0.5),
-            )  # fmt: skip
+                _residuals=residuals._replace(fastest_rate=residuals.fastest_rate**0.5),
+            )
 
         return found._replace(equations=plain({rate: second_order(rate, e) for rate, e in found.equations.items()}))
