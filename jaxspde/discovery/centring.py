@@ -20,8 +20,9 @@ def expansion_point(values: np.ndarray) -> float:
     mean, sd = float(np.nanmean(values)), float(np.nanstd(values))
     if not abs(mean) > FAR_FROM_ZERO * sd > 0:
         return 0.0
-    candidates = (round(mean, digits) for digits in range(-int(np.log10(abs(mean)) + 1), 330))
-    return next(c for c in candidates if abs(c - mean) < sd / 2)
+    # Ever more digits, from the leading one to beyond the smallest float.
+    roundings = (round(mean, digits) for digits in range(-int(np.log10(abs(mean)) + 1), 330))
+    return next(rounded for rounded in roundings if abs(rounded - mean) < sd / 2)
 
 
 def _allowed(side: Side) -> set[Term]:
@@ -36,16 +37,18 @@ def centred(lattice: Lattice, request: Request) -> Lattice:
     that the answer can be written in plain terms again.
     """
     basis = lattice.basis
-    fields = (name for name in basis.names if name in lattice.data.fields)
-    offsets = {name: c for name in fields if (c := expansion_point(lattice.values(name)))}
-    library, sides = set(basis.terms[: basis.required]), list(map(_allowed, request.sides))
+    points = {name: expansion_point(lattice.values(name)) for name in basis.names if name in lattice.data.fields}
+    offsets = {name: point for name, point in points.items() if point}
+    library = set(basis.terms[: basis.required])
+    sides = [_allowed(side) for side in request.sides]
 
-    def can_move(term: Term) -> bool:
-        if (parts := expansion(term, offsets)) is None or term not in parts:
+    def can_be_centred(term: Term) -> bool:
+        parts = expansion(term, offsets)
+        if parts is None or term not in parts:
             return False
         return term not in library or all(set(parts) <= terms for terms in (library, *sides) if term in terms)
 
-    terms = frozenset(filter(can_move, basis.terms)) if offsets else frozenset()
+    terms = frozenset(filter(can_be_centred, basis.terms)) if offsets else frozenset()
     return lattice.about(dataclasses.replace(basis, shifted=tuple(offsets), centred=terms), offsets)
 
 
@@ -92,12 +95,23 @@ class Centring:
 def centrings(side: Side, basis: Basis, offsets: Mapping[str, float]) -> list[Centring]:
     """The ways to write a side: the plain centring, and the one about the expansion points if that differs."""
     forward, inverse = _expansions(basis, tuple(offsets.items()))
-    every, own = basis.columns(side.terms), np.eye(len(basis.terms))
-    free, fixed = np.split(every, [side.free])
-    plain = Centring(side, inverse[:, free], inverse[:, fixed] @ side.known, own[:, every], np.eye(side.free), {})
-    if np.array_equal(forward[:, free], own[:, free]):
-        return [plain]
-    return [plain, dataclasses.replace(plain, free=own[:, free], plain=forward[np.ix_(free, free)], offsets=offsets)]
+    identity = np.eye(len(basis.terms))
+    columns = basis.columns(side.terms)
+    free, fixed = np.split(columns, [side.free])
+    about_zero = Centring(
+        side,
+        free=inverse[:, free],
+        known=inverse[:, fixed] @ side.known,
+        instruments=identity[:, columns],
+        plain=np.eye(side.free),
+        offsets={},
+    )
+    if np.array_equal(forward[:, free], identity[:, free]):
+        return [about_zero]
+    about_offsets = dataclasses.replace(
+        about_zero, free=identity[:, free], plain=forward[np.ix_(free, free)], offsets=offsets
+    )
+    return [about_zero, about_offsets]
 
 
 def widened(side: Side, probes: Iterable[Term], lattice: Lattice) -> Side:

@@ -20,7 +20,8 @@ _LEAST_RIVAL = 0.01
 _LARGEST_R_HAT = 1.1
 _FLAT_SLAB = 1e12
 # Problems are padded to a multiple of these sizes, so that one compiled search serves them all.
-_TERMS, _ALTERNATIVES = 16, 8
+_TERMS = 16
+_ALTERNATIVES = 8
 _explore = kernel()(explore)
 
 
@@ -35,6 +36,8 @@ class Choice(NamedTuple):
 
 
 class Gaussian(NamedTuple):
+    """The posterior mean and covariance of the free terms' coefficients."""
+
     mean: Float[np.ndarray, " free"]
     covariance: Float[np.ndarray, "free free"]
 
@@ -80,7 +83,7 @@ class Selector:
     def prepare(self, side: Side) -> None:
         """Compiles the search while the caller compiles its own kernels."""
         zeros, one = np.zeros(side.free), np.float64(1)
-        nothing = Regression(np.diag(zeros), zeros, one, one, one, zeros + 1)
+        nothing = Regression(np.diag(zeros), zeros, one, one, one, np.ones(side.free))
         in_background(lambda: self.among([nothing], np.zeros(1), side))
 
     def among(
@@ -90,7 +93,8 @@ class Selector:
 
         There is one whitened regression for each alternative, and the search mixes them by their priors and evidence.
         """
-        width, spare = _TERMS * math.ceil(max(self.width, side.free) / _TERMS), -len(regressions) % _ALTERNATIVES
+        width = _TERMS * math.ceil(max(self.width, side.free) / _TERMS)
+        spare = -len(regressions) % _ALTERNATIVES
 
         def padded(a: np.ndarray) -> np.ndarray:
             """The array padded with zeros: to the padded number of alternatives on axis 0, and of terms on others."""
@@ -103,20 +107,21 @@ class Selector:
         prior = jax.tree.map(lambda a: padded(np.array([a]))[0], side.prior)
         found = _explore(stack, padded(log_priors), len(regressions), prior)
         supports, probabilities, pip, evidence, converged = jax.tree.map(np.asarray, found)
-        supports, pip, visited = supports[:, : side.free], pip[: side.free], probabilities > 0
+        supports, pip = supports[:, : side.free], pip[: side.free]
+        visited = probabilities > 0
         selected = supports[0] if self.pip_threshold is None else supports[0] & self._likely(pip)
         return Choice(selected, pip, supports[visited], probabilities[visited], bool(converged)), float(evidence)
 
     def single(self, regression: Regression, side: Side) -> tuple[Choice, Gaussian]:
         """The terms that this method selects from one regression, as in the paper, and their coefficients."""
-        nothing = np.empty((0, side.free), bool), np.empty(0)
+        no_supports = np.empty((0, side.free), bool), np.empty(0)
         if self.method == "vb":
             posterior = fit_vb(regression, side.prior)
             kept = self._likely(np.asarray(posterior.pip))
             estimate = Gaussian(
                 np.asarray(posterior.mean) * kept, np.asarray(posterior.covariance) * np.outer(kept, kept)
             )
-            return Choice(kept, np.asarray(posterior.pip), *nothing, bool(posterior.converged)), estimate
+            return Choice(kept, np.asarray(posterior.pip), *no_supports, bool(posterior.converged)), estimate
         if self.method == "sindy":
             allowed = np.asarray(side.prior.inclusion_probability) > 0
             reduced = Regression(
@@ -126,11 +131,12 @@ class Selector:
                 regression.rows,
             )
             selected = np.asarray(fit_sindy(reduced, self.sindy_threshold, force=side.forced).selected) & allowed
-            choice = Choice(selected, None, *nothing, True)
+            choice = Choice(selected, None, *no_supports, True)
         else:
             draws = fit_gibbs(regression, side.prior, key=jax.random.key(0) if self.key is None else self.key)
             supports, counts = np.unique(np.reshape(draws.supports, (-1, side.free)), axis=0, return_counts=True)
-            order, pip = np.argsort(-counts, kind="stable"), np.asarray(draws.pip, float)
+            order = np.argsort(-counts, kind="stable")
+            pip = np.asarray(draws.pip, float)
             mixed = not (np.asarray(draws.r_hat) > _LARGEST_R_HAT).any()
             choice = Choice(self._likely(pip), pip, supports[order], counts[order] / counts.sum(), mixed)
         prior = SpikeSlab(_FLAT_SLAB) if self.method == "sindy" else side.prior

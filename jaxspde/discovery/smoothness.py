@@ -37,12 +37,13 @@ def _best_prior(rest: Float[np.ndarray, "rows members+1"], group: Group, scale: 
     The Bayes factor is averaged over a grid of sizes and shapes. `rest` holds the whitened columns of the members and
     then the target, with the other terms integrated out.
     """
-    products, shapes = rest.T @ rest, _shapes(group.cycles) * scale
+    products = rest.T @ rest
+    shapes = _shapes(group.cycles) * scale
     # In the eigenbasis of each shape's scaled Gram matrix, the log evidence of any size is a sum over directions.
     values, vectors = np.linalg.eigh(shapes[:, :, None] * products[:-1, :-1] * shapes[:, None])
-    pulls = np.einsum("sjk,sj->sk", vectors, shapes * products[:-1, -1])
-    gains = 1 + _SIZES[:, None, None] ** 2 * values.clip(0)
-    evidence = ((_SIZES[:, None, None] * pulls) ** 2 / gains - np.log(gains)).sum(-1) / 2
+    projections = np.einsum("sjk,sj->sk", vectors, shapes * products[:-1, -1])
+    precisions = 1 + _SIZES[:, None, None] ** 2 * values.clip(0)
+    evidence = ((_SIZES[:, None, None] * projections) ** 2 / precisions - np.log(precisions)).sum(-1) / 2
     size, shape = np.unravel_index(evidence.argmax(), evidence.shape)
     return _SIZES[size] * shapes[shape], float(logsumexp(evidence) - np.log(evidence.size))
 
@@ -54,9 +55,9 @@ def _ascend(conditions: Conditions, side: Side, usual: np.ndarray) -> tuple[np.n
     slab.
     """
     columns = conditions.root @ np.column_stack([conditions.design, conditions.target])
-    sd, groups = WIDE_SLAB * usual * side.constant * (side.chances > 0), list(side.groups)
-    odds = {g.owner: np.log(VARIATION_ODDS) + logit(min(side.chances[g.owner], 0.5)) for g in groups}
-    bases: dict[bytes, np.ndarray] = {}
+    sd = WIDE_SLAB * usual * side.constant * (side.chances > 0)
+    log_odds = {g.owner: np.log(VARIATION_ODDS) + logit(min(side.chances[g.owner], 0.5)) for g in side.groups}
+    bases: dict[bytes, np.ndarray] = {}  # orthonormal bases of the other terms, by those terms' sds
 
     def weighed(group: Group) -> tuple[np.ndarray, float]:
         """The best sds for a group and its log posterior odds, with the other terms integrated out."""
@@ -66,10 +67,10 @@ def _ascend(conditions: Conditions, side: Side, usual: np.ndarray) -> tuple[np.n
             bases[others.tobytes()] = np.linalg.qr(np.vstack([given, np.eye(given.shape[1])]))[0]
         q = bases[others.tobytes()]
         own = np.pad(columns[:, [*group.members, -1]], [(0, q.shape[1]), (0, 0)])
-        prior, factor = _best_prior(own - q @ (q.T @ own), group, usual[group.owner])
-        return prior, factor + odds[group.owner]
+        prior, log_bayes_factor = _best_prior(own - q @ (q.T @ own), group, usual[group.owner])
+        return prior, log_bayes_factor + log_odds[group.owner]
 
-    groups.sort(key=lambda group: -weighed(group)[1])
+    groups = sorted(side.groups, key=lambda group: -weighed(group)[1])
     for _ in range(_MOST_SWEEPS):
         before = sd.copy()
         for group in groups:
@@ -77,7 +78,7 @@ def _ascend(conditions: Conditions, side: Side, usual: np.ndarray) -> tuple[np.n
             sd[group.members] = prior.clip(np.finfo(float).eps * prior.max()) * (gain > 0)
         if np.array_equal(before > 0, sd > 0):
             break
-    return sd, sum(odds[group.owner] for group in groups if sd[group.members].any())
+    return sd, sum(log_odds[group.owner] for group in groups if sd[group.members].any())
 
 
 def least_scatter(
@@ -88,15 +89,22 @@ def least_scatter(
     It is the factor with the most evidence, but 1 unless another is clearly better.
     """
     groups = tuple(group for group in side.groups if selected[group.members].any())
-    side, rank = replace(side.with_chances(selected / 2), groups=groups), np.count_nonzero(conditions.root.any(1))
+    side = replace(side.with_chances(selected / 2), groups=groups)
+    rank = np.count_nonzero(conditions.root.any(1))
 
     def under(factor: float) -> tuple[float, float, np.ndarray]:
+        """The log evidence for a factor, the factor, and the members' sds. One that loses a term has no evidence."""
         scaled = replace(conditions, covariance=factor * conditions.covariance)
-        sd = _ascend(scaled, side, usual)[0]
-        evidence = scaled.posterior(sd > 0, sd)[2] - rank * np.log(factor) / 2 + (factor == 1) * SDS**2 / 2
-        return evidence if (sd[selected] > 0).all() else -np.inf, factor, sd * ~side.constant
+        sd, _ = _ascend(scaled, side, usual)
+        evidence = scaled.posterior(sd > 0, sd)[2] - rank * np.log(factor) / 2
+        if factor == 1:
+            evidence += SDS**2 / 2
+        if not (sd[selected] > 0).all():
+            evidence = -np.inf
+        return evidence, factor, sd * ~side.constant
 
-    return max(map(under, _FACTORS), key=lambda found: found[:2])[1:]
+    _, factor, sd = max(map(under, _FACTORS), key=lambda found: found[:2])
+    return factor, sd
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,6 +129,7 @@ class Variation:
 
     @property
     def constant(self) -> Bool[np.ndarray, " free"]:
+        """Which free terms are no member of a group."""
         return self.side.constant
 
     @property
@@ -135,7 +144,8 @@ class Variation:
         if not self.side.groups:
             return conditions, 0.0
         rest, cost = conditions.with_errors((conditions.design * self.sd).T[self.sd > 0])
-        return rest.for_terms(np.eye(self.side.free)[:, self.constant], 0 * self.sd), cost - self.log_prior
+        constant_terms = np.eye(self.side.free)[:, self.constant]
+        return rest.for_terms(constant_terms, np.zeros(self.side.free)), cost - self.log_prior
 
     def joined(self, choice: Choice) -> Choice:
         """A choice among the constant terms, extended to all terms: the members of groups that vary are selected."""

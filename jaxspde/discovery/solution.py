@@ -144,11 +144,11 @@ class Solution:
 
         Stencils and time rules differ in just that direction, which a small library leaves untested.
         """
-        lent = [degrees(term)[0] == 1 and degrees(term)[1] > 2 and term not in self.side.terms for term in columns]
-        if not any(lent):
+        extra = [degrees(term)[0] == 1 and degrees(term)[1] > 2 and term not in self.side.terms for term in columns]
+        if not any(extra):
             return self
         idle = np.flatnonzero(~self.side.constant & ~self.selected)
-        instruments = np.hstack([np.delete(self.centring.instruments, idle, 1), np.eye(len(lent))[:, lent]])
+        instruments = np.hstack([np.delete(self.centring.instruments, idle, 1), np.eye(len(extra))[:, extra]])
         posed = [posed_for(alternative, self.centring, instruments, tolerance) for alternative in self.alternatives]
         evidence = [conditions.posterior(self.selected, self.slab)[2] + log_prior for conditions, log_prior in posed]
         return dataclasses.replace(self, weights=softmax(evidence))
@@ -199,7 +199,7 @@ class Solution:
 
     def with_terms(self, selected: Bool[np.ndarray, " free"]) -> "Solution":
         """The solution in which exactly these terms are selected, for sure, and fitted with their own instruments."""
-        pip = None if self.choice.pip is None else selected * 1.0
+        pip = None if self.choice.pip is None else selected.astype(float)
         choice = Choice(selected, pip, selected[None], np.ones(1), self.choice.converged)
         return dataclasses.replace(self, choice=choice).refitted(self.alternatives, Tolerance(), own=True)
 
@@ -233,37 +233,47 @@ class Solution:
         This solution's side must begin with the free terms of the other's, as it does when probes were added.
         """
         assert self.regression is not None
-        held = np.pad((of.centring.plain != 0) @ of.selected, (0, self.side.free - of.side.free))[self.side.constant]
-        gram, projection = (
-            np.asarray(self.regression.gram)[np.ix_(held, held)],
-            np.asarray(self.regression.projection)[held],
-        )
+        in_plain_terms = (of.centring.plain != 0) @ of.selected
+        held = np.pad(in_plain_terms, (0, self.side.free - of.side.free))[self.side.constant]
+        gram = np.asarray(self.regression.gram)[np.ix_(held, held)]
+        projection = np.asarray(self.regression.projection)[held]
         return float(self.regression.target_energy - projection @ least_squares(gram, projection))
+
+    def _plain_choice(self) -> Choice:
+        """The choice with each support expanded into plain terms. Supports that then coincide are merged."""
+        choice = self.choice
+        if not self.centring.offsets:
+            return choice
+        holds = self.centring.plain != 0
+        supports, merged = np.unique(choice.supports @ holds.T, axis=0, return_inverse=True)
+        probabilities = np.bincount(merged.ravel(), choice.probabilities, len(supports))
+        order = np.argsort(-probabilities, kind="stable")
+        pip = None if choice.pip is None else np.maximum(probabilities @ supports, (holds * choice.pip).max(1))
+        return Choice(holds @ choice.selected, pip, supports[order], probabilities[order], choice.converged)
+
+    def _summands(self) -> tuple[Summand, ...]:
+        """The selected terms as they were fitted, about the offsets, and then the known terms."""
+        mean, covariance = self.estimate
+        is_centred = (self.centring.plain != 0).sum(0) > 1
+        names = [
+            written_about(term, self.centring.offsets) if centred else term.name
+            for term, centred in zip(self.side.terms, is_centred, strict=False)
+        ]
+        free = (
+            Summand(names[k], float(mean[k]), float(covariance[k, k] ** 0.5)) for k in np.flatnonzero(self.selected)
+        )
+        known = zip(self.side.names[self.side.free :], self.side.known.tolist(), strict=True)
+        return (*free, *(Summand(name, value, 0.0) for name, value in known if value))
 
     def summary(self) -> Fit:
         """The `Fit` that a result holds, in the terms as the user wrote them.
 
         If the fit about an offset has another number of terms, that form is kept too, in `Fit.shifted`.
         """
-        (mean, covariance), plain, choice = self.estimate, self.centring.plain, self.choice
-        if self.centring.offsets:
-            # Expand each support into plain terms, and merge the supports that then coincide.
-            holds = plain != 0
-            supports, merged = np.unique(choice.supports @ holds.T, axis=0, return_inverse=True)
-            probabilities = np.bincount(merged.ravel(), choice.probabilities, len(supports))
-            order = np.argsort(-probabilities, kind="stable")
-            pip = None if choice.pip is None else np.maximum(probabilities @ supports, (holds * choice.pip).max(1))
-            choice = Choice(holds @ choice.selected, pip, supports[order], probabilities[order], choice.converged)
+        mean, covariance = self.estimate
+        plain = self.centring.plain
+        choice = self._plain_choice()
         fit = summarize(self.side, choice, Gaussian(plain @ mean, plain @ covariance @ plain.T), self.regression)
         if choice.selected.sum() == self.selected.sum() or np.any(self.variation):
             return fit
-        moved = (plain != 0).sum(0) > 1
-        terms = [
-            written_about(t, self.centring.offsets) if m else t.name
-            for t, m in zip(self.side.terms, moved, strict=False)
-        ]
-        free = (
-            Summand(terms[k], float(mean[k]), float(covariance[k, k] ** 0.5)) for k in np.flatnonzero(self.selected)
-        )
-        known = zip(self.side.names[self.side.free :], self.side.known.tolist(), strict=True)
-        return dataclasses.replace(fit, shifted=(*free, *(Summand(name, c, 0.0) for name, c in known if c)))
+        return dataclasses.replace(fit, shifted=self._summands())
