@@ -26,7 +26,8 @@ def _with_probes(estimator: LaggedEstimator, fit: LagFit, tolerance: Tolerance) 
 def with_discrepancy(estimator: LaggedEstimator) -> LaggedEstimator:
     """The estimator with weights that allow for the misfit of its first fit, if any, as in feasible GLS.
 
-    That is measured after the probes have had their say, so that a poor fit cannot excuse itself.
+    The misfit is measured with the probes among the terms. Otherwise a missing term would count as misfit, and the
+    looser weights would then hide it.
     """
     fit = estimator.lowest
 
@@ -48,10 +49,11 @@ def missing_terms(estimator: LaggedEstimator, fit: LagFit) -> Iterator[Gap]:
     """
     wide = _with_probes(estimator, fit, estimator.tolerance)
     for gap in gaps("drift", fit.solution, wide):
-        for lag in list(fit.later)[:1]:
-            mean, covariance = estimator.contrast(lag, wide).other
+        if fit.later:
+            next_lag = next(iter(fit.later))
+            mean, covariance = estimator.contrast(next_lag, wide).other
             least = np.maximum(CONTRAST_SDS * np.sqrt(np.diag(covariance)), abs(wide.estimate.mean) / 2)
-            lasts = mean * np.sign(wide.estimate.mean) > least
-            gap = gap._replace(terms=[term for term in gap.terms if lasts[wide.side.terms.index(term)]])
+            persists = mean * np.sign(wide.estimate.mean) > least
+            gap = gap._replace(terms=[term for term in gap.terms if persists[wide.side.terms.index(term)]])
         if gap.terms:
             yield gap

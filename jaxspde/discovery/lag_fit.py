@@ -35,7 +35,7 @@ class Contrast(NamedTuple):
         Neither fit is fully efficient, so that is kept above a quarter of either. The waves of a profile are many, so
         each must move further to count.
         """
-        first, second = (solution.estimates[here.lead] for solution in (here, there))
+        first, second = here.estimates[here.lead], there.estimates[here.lead]
         own, other = np.diag(first.covariance), np.diag(second.covariance)
         variance = np.maximum(abs(other - own), np.maximum(own, other) / 4)
         sd = np.sqrt(variance) * np.where(here.side.constant, 1, SDS / CONTRAST_SDS)

@@ -65,6 +65,7 @@ class LaggedEstimator:
 
     @property
     def background(self) -> bool:
+        """Whether a steady pattern is set aside."""
         return self.spectra.background
 
     def favoured(self, side: Side) -> Side:
@@ -101,10 +102,9 @@ class LaggedEstimator:
 
     def model(self, solution: Solution) -> Model:
         """A solution under its heaviest alternative, in the form that the kernels take."""
-        _, rule, stencil, *_ = solution.alternatives[solution.lead]
-        return Model(
-            self.sampling.transform.stencils.index(stencil), self.means(rule) * solution.columns(solution.lead)
-        )
+        lead = solution.alternatives[solution.lead]
+        stencil = self.sampling.transform.stencils.index(lead.stencil)
+        return Model(stencil, self.means(lead.rule) * solution.columns(solution.lead))
 
     def start(self, lag: int) -> Model:
         """The model that starts the iteration: the least-squares fit of all the terms.
@@ -121,7 +121,8 @@ class LaggedEstimator:
 
         That error lasts, so no lag removes it. It is as large in every mode, where the drift's derivatives magnify it.
         """
-        nugget, size = self.sampling.nuggets[self.field], self.task.lattice.size_of(self.field)
+        nugget = self.sampling.nuggets[self.field]
+        size = self.task.lattice.size_of(self.field)
         if not nugget.matters or 0 < nugget.variance < (_QUIETEST_SENSOR * size) ** 2:
             return 0.0
         spectra, terms = self.spectra, self.sampling.transform.basis.terms
@@ -139,7 +140,8 @@ class LaggedEstimator:
 
         Sharp derivatives in continuous time, as in a real field, have even odds against all the other pairs together.
         """
-        design = np.einsum("cjk,ck->jk", sums.design[self.sampling.transform.stencils.index(stencil)], self.means(rule))
+        by_place_in_step = sums.design[self.sampling.transform.stencils.index(stencil)]
+        design = np.einsum("cjk,ck->jk", by_place_in_step, self.means(rule))
         real = RULE_PRIORS["continuous"]
         prior = real if (stencil, rule) == (SHARP, CONTINUOUS) else (1 - real) / (2 * len(RULE_PRIORS) - 1)
         return Alternative(Conditions(design, sums.target, covariance, covariance), rule, stencil, np.log(prior))
@@ -150,8 +152,10 @@ class LaggedEstimator:
         No recording comes from a solver that would have blown up on it.
         """
         _, rule, stencil, *_ = solution.alternatives[index]
-        grid, rate = self.task.lattice.data.grid, 0.0
-        shortest = [-((np.pi if stencil == SHARP else 2) ** 2) / dx**2 for dx in grid.dx]  # the symbol of ∂²/∂x²
+        grid = self.task.lattice.data.grid
+        angle = np.pi if stencil == SHARP else 2  # k dx of the shortest wave, as the stencil sees it
+        shortest = [-(angle**2) / dx**2 for dx in grid.dx]  # the symbol of ∂²/∂x²
+        rate = 0.0
         for term, coefficient in zip(self.sampling.transform.basis.terms, solution.columns(index), strict=True):
             if is_implicit(term, self.field, grid.ndim) and (part := linear_part(term, grid.ndim)):
                 for orders, weight in part[1].items():
@@ -173,7 +177,8 @@ class LaggedEstimator:
         if found.weights[~stable].sum() > PLAUSIBLE:
             alternatives = list(itertools.compress(alternatives, stable))
             found = solve(alternatives, written, self.task.selector, self.tolerance)
-        own, every = (found.refitted(alternatives, Tolerance(), own) for own in (True, False))
+        own = found.refitted(alternatives, Tolerance(), own=True)
+        every = found.refitted(alternatives, Tolerance(), own=False)
         return every if (own.sd > _WEAK * every.sd).any() else own
 
     def overidentified(self, fit: LagFit) -> LagFit:
@@ -190,9 +195,8 @@ class LaggedEstimator:
 
     def contrast(self, lag: int, solution: Solution) -> Contrast:
         """The contrast of a solution with the fit of its terms at this lag."""
-        weighting = self.weighting(lag, self.model(solution))._replace(
-            columns=solution.used if solution.own_instruments else None
-        )
+        columns = solution.used if solution.own_instruments else None
+        weighting = self.weighting(lag, self.model(solution))._replace(columns=columns)
         return Contrast.between(solution, self.refitted(solution, self.spectra.sums(weighting)))
 
     def with_contrasts(self, fit: LagFit, later: Iterable[int]) -> LagFit:
@@ -208,7 +212,8 @@ class LaggedEstimator:
             before, model = model, self.model(solution)
             supports.append(solution.selected.tobytes())
             # A set of terms that comes back is a cycle, between sets whose probabilities show them as tied.
-            if settled := _is_still(solution, before, model) or supports[-1] in supports[:-2]:
+            settled = _is_still(solution, before, model) or supports[-1] in supports[:-2]
+            if settled:
                 break
         return LagFit(weighting, solution, bool(settled), self.sampling.share, {})
 
@@ -216,8 +221,8 @@ class LaggedEstimator:
     def lowest(self) -> LagFit:
         """The fit at the shortest lag that can be valid.
 
-        Weights that allow for a misfit, and were made without diffusion, favour the modes that do not show it. It could
-        then never come back, so such a fit sets out from one that has it.
+        With a misfit, the iteration starts from a fit in which diffusion is forced. Weights that were made without
+        diffusion would favour the modes that do not show it, so that it could never be selected again.
         """
         lag = self.sampling.lowest_lag
         model = self.start(lag)
@@ -231,7 +236,8 @@ class LaggedEstimator:
         terms = side.terms[: side.free]
         simple = np.array([sum(degrees(term)) <= _SIMPLE_DEGREE and term not in side.stated for term in terms])
         changed = np.any([contrast.exceeds(_HELD) for contrast in fit.later.values()], 0)
-        side = self.side.at_least((simple & fit.solution.selected & ~changed) / 2)
+        has_held = simple & fit.solution.selected & ~changed
+        side = self.side.at_least(np.where(has_held, 0.5, 0.0))
         return self.fit(lag, self.model(fit.solution), side=side)
 
 
@@ -239,5 +245,7 @@ def _is_still(solution: Solution, before: Model, after: Model) -> bool:
     """Whether an iteration kept the terms, and moved their sum by little beside its size or its standard error."""
     new, old = after.coefficients.sum(0), before.coefficients.sum(0)
     conditions = solution.alternatives[solution.lead].conditions.through(solution.centring.instruments)
-    move, size = (np.sum((conditions.root @ conditions.design @ drift) ** 2) for drift in (new - old, new))
+    whitened = conditions.root @ conditions.design
+    move = np.sum((whitened @ (new - old)) ** 2)
+    size = np.sum((whitened @ new) ** 2)
     return np.array_equal(new != 0, old != 0) and move < max(_STILL**2 * size, SDS * np.count_nonzero(new))

@@ -54,29 +54,49 @@ class LatticeFit:
     @classmethod
     def on_sample(cls, task: Task, field: str) -> "LatticeFit":
         """The fit on the sample, in two rounds: summed at the fit of all the terms, then at the selected ones."""
-        lattice, size = task.lattice, len(task.lattice.basis.terms)
+        lattice = task.lattice
+        size = len(lattice.basis.terms)
         own = lattice.basis.columns(task.request.drifts[field].terms)
-        rates, weight = lattice.products.rates[own, lattice.basis.fields.index(field)], lattice.gram[np.ix_(own, own)]
+        rates = lattice.products.rates[own, lattice.basis.fields.index(field)]
+        gram = lattice.gram[np.ix_(own, own)]
 
         def unselected(rule: int) -> tuple[Candidate, Sums]:
             """The two-stage least-squares fit of all the terms under this rule, and its sums."""
             design = lattice.design(field, rule)[np.ix_(own, own)]
-            projection = least_squares(weight, design).T
+            projection = least_squares(gram, design).T
             drift = np.bincount(own, least_squares(projection @ design, projection @ rates), size)
             candidate = Candidate(field, rule, drift, np.zeros(size), columns_in_play(own.tolist(), 1))
             return candidate, lattice.on_sample(candidate)
 
         tried = sorted(map(unselected, task.rules), key=lambda pair: -_independence(pair[1]))
-        lattice.prepare(tried[0][0])
+        likeliest, _ = tried[0]
+        lattice.prepare(likeliest)
         factors = {candidate.rule: _independence(sums) for candidate, sums in tried}
         candidates = cls(task, field, tried, factors, task.selector.default).candidates
         return cls(task, field, [(c, lattice.on_sample(c)) for c in candidates], factors, task.selector)
 
+    @property
+    def _lead_candidate(self) -> Candidate:
+        """The equation at which the sums were taken, under the likeliest time rule."""
+        return self.evaluations[0][0]
+
+    @property
+    def _lead_sums(self) -> Sums:
+        """The sums under the likeliest time rule."""
+        return self.evaluations[0][1]
+
+    @property
+    def _by_rule(self) -> dict[int, tuple[Candidate, Sums]]:
+        """The `evaluations`, by time rule."""
+        return {candidate.rule: (candidate, sums) for candidate, sums in self.evaluations}
+
     def _centrings(self, side: Side) -> list[Centring]:
+        """The ways to write a side in the lattice's columns."""
         return centrings(side, self.task.lattice.basis, self.task.lattice.offsets)
 
     @property
     def _strict(self) -> Tolerance:
+        """The misfit under which the selected terms' coefficients are estimated; see `Task.strict`."""
         return Tolerance(self.task.strict)
 
     @functools.cached_property
@@ -114,7 +134,8 @@ class LatticeFit:
         tolerance = Tolerance(self.task.discrepancy)
         found = solve(self._alternatives, self._centrings(side), self.selector, tolerance)
         found = found.overidentified(self.task.lattice.basis.terms, tolerance)
-        own, every = (found.refitted(self._alternatives, self._strict, own) for own in (True, False))
+        own = found.refitted(self._alternatives, self._strict, own=True)
+        every = found.refitted(self._alternatives, self._strict, own=False)
         return every if (every.sd < (1 - NOISE_TOLERANCE) * own.sd).any() else own
 
     @functools.cached_property
@@ -126,45 +147,51 @@ class LatticeFit:
 
     def _misfit(self, share: float) -> float:
         """The g² that an error of this share of the drift would pass for."""
-        lattice, drift = self.task.lattice, self.evaluations[0][0].drift
+        lattice, drift = self.task.lattice, self._lead_candidate.drift
         return float(share**2 * drift @ lattice.gram @ drift * lattice.data.dt / lattice.products.rows)
 
-    def _squares(self, drift: Solution) -> tuple[list[Alternative], list[int], Tolerance]:
+    def _diffusion_problem(self, drift: Solution) -> tuple[list[Alternative], list[int], Tolerance]:
         """The conditions on g² for each plausible alternative of the drift, their indices, and the misfit to allow.
 
         The indices are into the drift's alternatives. Under a wrong rule the drift's slope leaks into g², so a simple
         g² is evidence for the rule.
         """
-        evaluations = {c.rule: (c, sums) for c, sums in self.evaluations}
         places = [int(j) for j in np.argsort(-drift.weights) if drift.weights[j] >= PLAUSIBLE / 2]
         alternatives = []
         for j in places:
-            candidate, sums = evaluations[drift.alternatives[j].rule]
+            candidate, sums = self._by_rule[drift.alternatives[j].rule]
             conditions = self.task.lattice.diffusion_conditions(candidate, sums)
             alternatives.append(Alternative(conditions, candidate.rule, CENTRAL, np.log(drift.weights[j])))
-        rows = float(self.evaluations[0][1].rows)
+        rows = float(self._lead_sums.rows)
         floor = rows * (self.task.rounding[self.field] + self._misfit(DISCREPANCY**2)) ** 2
         return alternatives, places, Tolerance(self.task.discrepancy, floor)
+
+    def _at_fitted_drift(self, diffusion: Gaussian, alternative: int) -> Gaussian:
+        """An estimate of g², corrected to the drift that was fitted under this alternative, with that drift's error.
+
+        The squares were summed at the candidate's drift, and depend on it at first order.
+        """
+        drift = self.drift
+        candidate, sums = self._by_rule[drift.alternatives[alternative].rule]
+        # The relative change in g² for a unit change in each column's coefficient, and then in each free term's.
+        in_play = -2 * sums.slopes[: len(candidate.in_play)] / (float(sums.energy) or 1)
+        by_column = np.bincount(candidate.in_play, in_play, len(candidate.drift))
+        by_term = by_column @ drift.centring.free
+        mean = diffusion.mean * (1 + by_column @ (drift.columns(alternative) - candidate.drift))
+        relative_variance = by_term @ drift.estimates[alternative].covariance @ by_term
+        return Gaussian(mean, diffusion.covariance + np.outer(mean, mean) * relative_variance)
 
     @functools.cached_property
     def _solutions(self) -> tuple[Solution, Solution]:
         """The drift and g², with the drift's alternatives weighed again by the evidence from g²."""
-        drift, selector, written = self.drift, self.selector, self._centrings(self.task.request.diffusions[self.field])
+        drift = self.drift
+        written = self._centrings(self.task.request.diffusions[self.field])
         if self.task.assume.process_noise is False:
-            return drift, nothing(written[0], selector)
-        alternatives, places, tolerance = self._squares(drift)
-        diffusion = solve(alternatives, written, selector, tolerance)
+            return drift, nothing(written[0], self.selector)
+        alternatives, places, tolerance = self._diffusion_problem(drift)
+        diffusion = solve(alternatives, written, self.selector, tolerance)
         diffusion = diffusion.refitted(alternatives, tolerance._replace(share=self._strict.share), own=True)
-        estimates, evaluations = [], {c.rule: (c, sums) for c, sums in self.evaluations}
-        for j, (mean, covariance) in zip(places, diffusion.estimates, strict=True):
-            # The squares were summed at the candidate's drift, and depend on it at first order.
-            candidate, sums = evaluations[drift.alternatives[j].rule]
-            shares = -2 * sums.slopes[: len(candidate.in_play)] / (float(sums.energy) or 1)
-            slopes = np.bincount(candidate.in_play, shares, len(candidate.drift))
-            mean, free = mean * (1 + slopes @ (drift.columns(j) - candidate.drift)), slopes @ drift.centring.free
-            estimates.append(
-                Gaussian(mean, covariance + np.outer(mean, mean) * (free @ drift.estimates[j].covariance @ free))
-            )
+        estimates = [self._at_fitted_drift(own, j) for j, own in zip(places, diffusion.estimates, strict=True)]
         weights = drift.weights.copy()
         weights[places] = weights[places].sum() * diffusion.weights
         return dataclasses.replace(drift, weights=weights), dataclasses.replace(diffusion, estimates=estimates)
@@ -176,19 +203,19 @@ class LatticeFit:
         sample, and all the data often overturns them, so they must reject it outright.
         """
         is_ruled_out = self.bayes_factors[rule] < PLAUSIBLE * max(self.bayes_factors.values())
-        return self._solutions[0].rules[RULES[rule]] >= (PLAUSIBLE if is_ruled_out else LEVEL)
+        drift, _ = self._solutions
+        return drift.rules[RULES[rule]] >= (PLAUSIBLE if is_ruled_out else LEVEL)
 
     @property
     def candidates(self) -> list[Candidate]:
         """The present fit as a `Candidate` for each plausible rule, the likeliest first, for the next pass."""
         drift, diffusion = self._solutions
         # The columns in play are ranked: known terms first, then by probability, then by simplicity.
-        chance = drift.selected + (0.0 if drift.choice.pip is None else drift.choice.pip)
-        chance = ((drift.centring.free != 0) * chance).max(1) + 2 * (drift.centring.known != 0)
-        simplest = [sum(degrees(term)) for term in self.task.lattice.basis.terms]
-        in_play = columns_in_play(
-            np.lexsort([simplest, -chance * (chance > PLAUSIBLE)]).tolist(), int(np.sum(chance > 0.5))
-        )
+        term_score = drift.selected + (0.0 if drift.choice.pip is None else drift.choice.pip)
+        score = ((drift.centring.free != 0) * term_score).max(1) + 2 * (drift.centring.known != 0)
+        complexity = [sum(degrees(term)) for term in self.task.lattice.basis.terms]
+        ranked = np.lexsort([complexity, -score * (score > PLAUSIBLE)])
+        in_play = columns_in_play(ranked.tolist(), int(np.sum(score > 0.5)))
         variance = diffusion.centring.columns(diffusion.estimate.mean)
         best: dict[int, Candidate] = {}
         exact = {a.rule: j for j, a in enumerate(drift.alternatives) if not a.errors}  # as the sums will take the rule
@@ -206,7 +233,7 @@ class LatticeFit:
         innovations without it must have had no memory.
         """
         used = self.drift.columns(0) != 0
-        candidate = self.evaluations[0][0]
+        candidate = self._lead_candidate
         stale = (used & (candidate.drift == 0)).any() and not self.is_memoryless
         return self.task.lattice.complete or (set(np.flatnonzero(used)) <= set(candidate.in_play) and not stale)
 
@@ -219,7 +246,7 @@ class LatticeFit:
     def _step_in_e_folds(self) -> float:
         """λ dt, where λ is the rate at which the drift answers a ripple a few nodes wide."""
         lattice = self.task.lattice
-        return lattice.fastest_rate(self.evaluations[0][0]) * lattice.data.dt
+        return lattice.fastest_rate(self._lead_candidate) * lattice.data.dt
 
     @property
     def _trapezoid_memory(self) -> float:
@@ -229,7 +256,7 @@ class LatticeFit:
         x = λ dt, where it truly decays by e⁻ˣ. The difference is carried into the next innovation. The drift's own sums
         use a cubic and do not share that error, as long as a step is under one e-fold.
         """
-        if self.evaluations[0][0].rule != CONTINUOUS:
+        if self._lead_candidate.rule != CONTINUOUS:
             return 0.0
         x = min(self._step_in_e_folds, 1.0)
         return float(np.exp(-x) - (1 - x / 2) / (1 + x / 2))
@@ -241,7 +268,7 @@ class LatticeFit:
         A correlation biases the drift by twice as much, so one under half the discrepancy passes. So does one that the
         allowed misfit or the trapezoid could cause.
         """
-        sums = self.evaluations[0][1]
+        sums = self._lead_sums
         products, variance, squares = np.asarray(sums.memory)
         unexplained = products - np.clip(products, 0, self._trapezoid_memory * squares)
         by_chance = ndtri(1 - LEVEL / 2) * np.sqrt(variance)
@@ -260,27 +287,28 @@ class LatticeFit:
         A real field can pass the tests by chance in three ways. A high derivative can make up the difference between
         two stencils, and smooth noise can hide it. And another term can make up the error of a long step, (λ dt)²/12.
         """
-        candidate, lattice, wide = self.evaluations[0][0], self.task.lattice, self._wide
+        wide = self._wide
         order = max((degrees(wide.side.terms[k])[1] for k in np.flatnonzero(wide.selected)), default=0)
-        is_rough = self.bayes_factors[candidate.rule] > 1 or not self._solutions[1].selected.any()
+        is_rough = self.bayes_factors[self._lead_candidate.rule] > 1 or not self._solutions[1].selected.any()
         is_stencil_sure = (order <= 2 and is_rough) or self.task.assume.spectral is False
-        step_error = (lattice.fastest_rate(candidate) * lattice.data.dt) ** 2 / 12
+        step_error = self._step_in_e_folds**2 / 12
         return is_stencil_sure and step_error <= DISCREPANCY
 
     def _gaps(self, drift: Solution, diffusion: Solution) -> Iterator[Gap]:
         """The probes that the drift needs, or if there are none, those that g² needs."""
         lattice, side = self.task.lattice, self.task.request.diffusions[self.field]
-        yield from (found := list(gaps("drift", drift, self._wide)))
-        if not found and diffusion.alternatives:
-            wide = widened(side, (term for term in lattice.basis.terms if term.pointwise), lattice)
-            alternatives, _, tolerance = self._squares(drift)
-            yield from gaps(
-                "g²", diffusion, solve(alternatives, self._centrings(wide), self.task.selector.default, tolerance)
-            )
+        in_drift = list(gaps("drift", drift, self._wide))
+        yield from in_drift
+        if not in_drift and diffusion.alternatives:
+            wide_side = widened(side, (term for term in lattice.basis.terms if term.pointwise), lattice)
+            alternatives, _, tolerance = self._diffusion_problem(drift)
+            wide = solve(alternatives, self._centrings(wide_side), self.task.selector.default, tolerance)
+            yield from gaps("g²", diffusion, wide)
 
     def concluded(self) -> FieldFit:
         """The final `FieldFit`. Unless it is assumed, the kind of noise comes from the innovations' correlation."""
-        (drift, diffusion), lattice, noise = self._solutions, self.task.lattice, self.task.noise
+        drift, diffusion = self._solutions
+        lattice, noise = self.task.lattice, self.task.noise
         if noise is None and diffusion.selected.any():
             values = standardized(*lattice.innovations(self.candidates[0], _CORRELATION_ROWS))
             noise = classify(*spatial_correlation(values, lattice.data.grid))
@@ -294,8 +322,11 @@ def with_all_the_data(fits: dict[str, LatticeFit]) -> dict[str, LatticeFit]:
 
     One pass is enough, unless it brings in a term that the sample gave no sign of.
     """
-    task, unsettled = next(iter(fits.values())).task, list(fits.values())
-    for _ in range(0 if task.lattice.complete else _MOST_PASSES):
+    unsettled = list(fits.values())
+    task = unsettled[0].task
+    if task.lattice.complete:
+        return fits
+    for _ in range(_MOST_PASSES):
         candidates = [candidate for fit in unsettled for candidate in fit.candidates]
         pairs = list(zip(candidates, task.lattice.on_all(candidates, task.mesh, task.progress), strict=True))
         passed = [
@@ -303,6 +334,7 @@ def with_all_the_data(fits: dict[str, LatticeFit]) -> dict[str, LatticeFit]:
             for fit in unsettled
         ]
         fits = fits | {fit.field: fit for fit in passed}
-        if not (unsettled := [fit for fit in passed if not fit.settled]):
+        unsettled = [fit for fit in passed if not fit.settled]
+        if not unsettled:
             break
     return fits

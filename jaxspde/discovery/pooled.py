@@ -46,7 +46,8 @@ def discover_pooled(setting: Setting, request: Request, constants: Mapping[str, 
     is_valid = could_be_lattice and all(fit.is_valid for fit in lattice.values())
     if is_valid and all(fit.needs_no_lag for fit in lattice.values()):
         lattice = with_all_the_data(lattice)
-        if is_valid := all(fit.is_memoryless for fit in lattice.values()):
+        is_valid = all(fit.is_memoryless for fit in lattice.values())
+        if is_valid:
             return _on_the_lattice(task, lattice)
 
     # Otherwise see what the fields' past can forecast. Without instruments, only the lattice is left.
@@ -68,7 +69,8 @@ def _task(setting: Setting, request: Request, constants: Mapping[str, float]) ->
     """The `Task` for a request: its terms with the probes, and a sample of the data that passed the quick checks."""
     data = with_pasts(with_constants(setting.mended.data, constants), scalars_in(request.terms), constants)
     probes = [term for term in setting.probes if term not in request.terms]
-    fields = (*request.drifts, *(raw for name in request.drifts if (raw := displacement_of(name)) in data.fields))
+    displacements = [displacement_of(name) for name in request.drifts]
+    fields = (*request.drifts, *(name for name in displacements if name in data.fields))
     basis = Basis((*request.terms, *probes), len(request.terms), fields)
     members = {side.terms[k] for side in request.sides for group in side.groups for k in group.members}
     selector = dataclasses.replace(setting.selector, width=len(basis.terms) - len(members))
@@ -89,6 +91,7 @@ def _sampled(data: Ensemble, basis: Basis, request: Request) -> Lattice:
 
 
 def _lattice_fits(task: Task) -> dict[str, LatticeFit]:
+    """Each field's fit at lag 0, on the sample."""
     return {name: LatticeFit.on_sample(task, name) for name in task.request.drifts}
 
 
@@ -100,7 +103,7 @@ def _on_the_lattice(task: Task, lattice: Mapping[str, LatticeFit], pace: float =
 
 def _without_dynamics(task: Task, overview: Overview) -> Findings:
     """Equations with no term but those that the user insists on, and the one warning that says why."""
-    sides = (side.with_chances(side.forced * 1.0) for side in task.request.sides)
+    sides = (side.with_chances(side.forced.astype(float)) for side in task.request.sides)
     silent = dataclasses.replace(task.assume, process_noise=False)
     task = dataclasses.replace(task, request=task.request.with_sides(sides), assume=silent)
     found = _on_the_lattice(task, _lattice_fits(task))
@@ -133,7 +136,9 @@ def _field_fit(estimator: LaggedEstimator, fit: LagFit) -> FieldFit:
     The square of the contrast with the next lag is added to the drift's covariance. If the fit moves with the lag, the
     mean square of all its contrasts is added instead.
     """
-    contrasts = list(fit.later.values())[: None if fit.moves_with_the_lag else 1]
+    contrasts = list(fit.later.values())
+    if not fit.moves_with_the_lag:
+        contrasts = contrasts[:1]
     bias = sum(np.outer(contrast.change, contrast.change) for contrast in contrasts) / max(len(contrasts), 1)
     drift = fit.solution.sharpened().about_its_lead(bias)
     noise = fit_noise(estimator, fit)
@@ -157,7 +162,7 @@ def _field_fit(estimator: LaggedEstimator, fit: LagFit) -> FieldFit:
 def _pace(estimator: LaggedEstimator, fit: LagFit) -> float:
     """By how many e-folds or radians a frame moves the modes that a fit rests on.
 
-    It is infinite if nothing can be forecast from the next lag, so that the first that was tried could not be tested.
+    It is infinite if the next lag has no instruments, so that the fit could not be contrasted with any other.
     """
     lag, forecast = fit.weighting.lag, fit.weighting.filter
     if estimator.task.assume.lag is None and not (fit.later or estimator.spectra.filter(max(2 * lag, 1)).gain.any()):

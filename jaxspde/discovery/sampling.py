@@ -47,7 +47,9 @@ def _within_reach(basis: Basis, modes: Modes) -> Basis:
     """The basis without the probes that would cost rows at an open edge."""
 
     def reach(terms: Any) -> np.ndarray:
-        return np.multiply(reach_of(scalars_in(terms), len(modes.shape), modes.widths), np.logical_not(modes.periodic))
+        """How far these terms reach along each axis, counted as zero along a periodic one."""
+        nodes = reach_of(scalars_in(terms), len(modes.shape), modes.widths)
+        return np.multiply(nodes, np.logical_not(modes.periodic))
 
     own = basis.terms[: basis.required]
     most = reach(own).clip(modes.widths)
@@ -59,7 +61,8 @@ def _nugget(task: Task, name: str, spectra: Spectra) -> Nugget:
     """A field's sensor noise: as the user assumes, or as its increments and its rounding show."""
     assumed = task.assume.sensor_noise
     found = Nugget(0.0, False) if assumed is False else nugget(spectra)
-    if (quantum := task.mended.quanta[name]).matters and assumed is None:
+    quantum = task.mended.quanta[name]
+    if quantum.matters and assumed is None:
         found = Nugget(max(found.variance, quantum.size**2 / 12), True)
     return found._replace(matters=found.matters or bool(assumed))
 
@@ -123,7 +126,7 @@ class Overview:
 
         Taking out the mean of n frames alone gives them a skill of up to about 1/n, which is Nickell's bias.
         """
-        least = 2 * self.steady / self.transform.pieces.length
+        least = 2 / self.transform.pieces.length if self.steady else 0.0
         return self.skill.max() <= least and all(own.counts.max() >= FEW_FRAMES for own in self.fields.values())
 
     def flicker_sd(self, field: str) -> float:
@@ -137,29 +140,41 @@ class _Sensor(NamedTuple):
     law: Float[np.ndarray, " 3"]
     concentration: float = 1.0
 
+    @classmethod
+    def uniform(cls, variance: float) -> "_Sensor":
+        """Sensor noise whose variance does not depend on the field."""
+        return cls(np.array([variance, 0, 0]))
+
 
 def _sensor(task: Task, overview: Overview, field: str) -> _Sensor:
     """How the variance of a field's sensor noise depends on the field, and how concentrated it is in the frame.
 
     The quadratic is scaled so that its mean is the nugget, on the values and under the window that gave the nugget.
     """
-    transform, first, variance = overview.transform, overview.pieces[0], overview.nuggets[field].variance
-    pieces, offset = transform.pieces, transform.offsets.get(field, 0)
-    first = first._replace(frames=first.frames[: max(_LAW_VALUES * pieces.length // pieces.values, 8)])
-    law = variance_law(pieces.read(first, (field,))[field][:, : len(first.frames)].astype(float) - offset)
+    transform, pieces = overview.transform, overview.transform.pieces
+    variance = overview.nuggets[field].variance
+    offset = transform.offsets.get(field, 0)
+    most_frames = max(_LAW_VALUES * pieces.length // pieces.values, 8)
+    first = overview.pieces[0]._replace(frames=overview.pieces[0].frames[:most_frames])
+    readings = pieces.read(first, (field,))[field][:, : len(first.frames)]
+    law = variance_law(readings.astype(float) - offset)
     if not law[1:].any():
-        return _Sensor(np.array([variance, 0, 0]))
+        return _Sensor.uniform(variance)
 
     # For each frame, the mean and the mean square of the windowed variance that the quadratic predicts.
-    some, by_frame = slice(None, None, math.ceil(pieces.values / _LAW_VALUES)), []
+    some = slice(None, None, math.ceil(pieces.values / _LAW_VALUES))
+    by_frame = []
     for values, window, seen, _ in map(transform.read, overview.pieces):
-        local = np.polyval(law[::-1], values[field][:, some].astype(float) - offset).clip(0) * window[:, None] ** 2
-        local, own = local.reshape(*local.shape[:2], -1), np.mean(window.reshape(len(window), 1, -1) ** 4, -1)
-        by_frame.append(np.stack([local.mean(-1), ratio((local**2).mean(-1), own)])[:, seen[:, some]])
+        predicted = np.polyval(law[::-1], values[field][:, some].astype(float) - offset).clip(0)
+        local = predicted * window[:, None] ** 2
+        local = local.reshape(*local.shape[:2], -1)
+        of_window = np.mean(window.reshape(len(window), 1, -1) ** 4, -1)
+        moments = np.stack([local.mean(-1), ratio((local**2).mean(-1), of_window)])
+        by_frame.append(moments[:, seen[:, some]])
     means, squares = np.concatenate(by_frame, axis=1)
     if not means.any():
-        return _Sensor(np.array([variance, 0, 0]))
-    return _Sensor(law * variance / means.mean(), max(squares.sum() / (means @ means), 1.0))
+        return _Sensor.uniform(variance)
+    return _Sensor(law * variance / means.mean(), concentration=max(squares.sum() / (means @ means), 1.0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -187,21 +202,26 @@ class Sampling:
     @classmethod
     def of(cls, task: Task, overview: Overview) -> "Sampling":
         """The sample that keeps the mean, and the longest of the modes that can be forecast."""
-        assume, lattice, pieces, basis = task.assume, task.lattice, overview.transform.pieces, overview.transform.basis
+        assume, lattice = task.assume, task.lattice
+        pieces, basis = overview.transform.pieces, overview.transform.basis
         wanted = np.array(overview.skill.any(0))
         wanted[0] = True
         entries = pieces.runs * pieces.length * len(basis.terms)
-        modes = overview.transform.modes.only(np.flatnonzero(wanted)[: max(_SAMPLE_ENTRIES // entries, 1)])
-        sample = pieces.sample(min(_SAMPLE_ENTRIES // (entries * len(modes)), 4 * _OVERVIEW_VALUES // pieces.values))
+        most_modes = max(_SAMPLE_ENTRIES // entries, 1)
+        modes = overview.transform.modes.only(np.flatnonzero(wanted)[:most_modes])
+        most_pieces = min(_SAMPLE_ENTRIES // (entries * len(modes)), 4 * _OVERVIEW_VALUES // pieces.values)
+        sample = pieces.sample(most_pieces)
 
-        stencils = (SHARP, CENTRAL) if assume.spectral is None else (SHARP if assume.spectral else CENTRAL,)
+        stencils: tuple[int, ...] = (SHARP, CENTRAL)
+        if assume.spectral is not None:
+            stencils = (SHARP,) if assume.spectral else (CENTRAL,)
         sizes = np.sqrt(np.diag(lattice.gram)[lattice.basis.columns(basis.terms)] / lattice.products.rows)
-        sensors = {name: _Sensor(np.array([v, 0, 0])) for name, (v, _) in task.nuggets.items() if name in basis.names}
+        sensors = {name: _Sensor.uniform(found.variance) for name, found in task.nuggets.items() if name in basis.names}
         noisy = [name for name, found in overview.nuggets.items() if found.variance and name not in sensors]
         sensors |= {name: _sensor(task, overview, name) for name in noisy}
         laws = {name: sensor.law for name, sensor in sensors.items() if sensor.law.any()}
         if basis.velocity and basis.velocity[0] in laws:  # one sensor reads all the components
-            laws |= dict.fromkeys(basis.velocity, np.array([overview.nuggets[basis.velocity[0]].variance, 0, 0]))
+            laws |= dict.fromkeys(basis.velocity, _Sensor.uniform(overview.nuggets[basis.velocity[0]].variance).law)
         transform = Transform(pieces, basis, modes, lattice.offsets, laws, stencils, np.where(sizes > 0, sizes, 1))
 
         # The transfer function of the assumed Gaussian blur.
@@ -221,7 +241,8 @@ class Sampling:
     @functools.cached_property
     def series(self) -> list[Series]:
         """The time series of the modes, for each piece. The kernels that sum them are compiled meanwhile."""
-        in_background(_spectra(self.transform, [self.transform.blank()], next(iter(self.nuggets)), False).rehearse)
+        blank = _spectra(self.transform, [self.transform.blank()], next(iter(self.nuggets)), background=False)
+        in_background(blank.rehearse)
         return list(in_parallel(self.transform, self.pieces))
 
     def spectra(self, field: str, background: bool) -> Spectra:
@@ -233,7 +254,8 @@ class Sampling:
 
         Its terms are few, so more pieces fit in memory. If the sample cannot grow, both are returned as they are.
         """
-        whole, used = self.transform, np.flatnonzero(model.coefficients.any(0))
+        whole = self.transform
+        used = np.flatnonzero(model.coefficients.any(0))
         if self.share == 1 or not len(used):
             return spectra, model
         basis = dataclasses.replace(whole.basis, terms=tuple(whole.basis.terms[k] for k in used), required=len(used))
@@ -245,6 +267,5 @@ class Sampling:
         if count <= len(self.pieces):
             return spectra, model
         series = list(in_parallel(narrow, whole.pieces.sample(count)))
-        return _spectra(narrow, series, field, spectra.background, self.trust, self.concentration), Model(
-            0, model.coefficients[:, used]
-        )
+        larger = _spectra(narrow, series, field, spectra.background, self.trust, self.concentration)
+        return larger, Model(0, model.coefficients[:, used])

@@ -68,11 +68,14 @@ def _lags(sampling: Sampling, estimators: Mapping[str, LaggedEstimator]) -> Iter
 
     They end when the runs are too short, or when some field can no longer be forecast.
     """
-    yield (lag := sampling.lowest_lag)
-    while _RUN_PER_LAG * (lag := max(2 * lag, 1)) <= sampling.transform.pieces.length:
+    lag = sampling.lowest_lag
+    while True:
+        yield lag
+        lag = max(2 * lag, 1)
+        if _RUN_PER_LAG * lag > sampling.transform.pieces.length:
+            return
         if not all(estimator.spectra.filter(lag).gain.any() for estimator in estimators.values()):
             return
-        yield lag
 
 
 def _by_lag(task: Task, sampling: Sampling, estimators: dict[str, LaggedEstimator]) -> Iterator[Fitted]:
@@ -83,7 +86,10 @@ def _by_lag(task: Task, sampling: Sampling, estimators: dict[str, LaggedEstimato
     while True:
         fits = {name: estimator.with_contrasts(fits[name], later) for name, estimator in estimators.items()}
         yield Fitted(estimators, fits)
-        if task.assume.lag is not None or len(later := [*later, *itertools.islice(upcoming, 1)]) < 2:
+        if task.assume.lag is not None:
+            return
+        later = [*later, *itertools.islice(upcoming, 1)]
+        if len(later) < 2:
             return
         lag, *later = later
         fits = {name: estimator.onward(fits[name], lag) for name, estimator in estimators.items()}
@@ -120,6 +126,7 @@ def chosen(task: Task, sampling: Sampling) -> Fitted:
     """
 
     def estimators(background: bool) -> dict[str, LaggedEstimator]:
+        """Each field's estimator, with weights that allow for its misfit."""
         plain = (LaggedEstimator.of(task, sampling, name, background) for name in task.request.drifts)
         return {estimator.field: with_discrepancy(estimator) for estimator in plain}
 
@@ -143,11 +150,12 @@ def chosen(task: Task, sampling: Sampling) -> Fitted:
 def lattice_holds(task: Task, sampling: Sampling, field: str, found: Solution) -> bool:
     """Whether a field's fit on the lattice is confirmed by the lagged estimator, which weighs each mode.
 
-    Its coefficients must stay at later lags, by Hausman's test. It also falls to exact derivatives, if those are far
-    likelier and pass that test themselves.
+    Its coefficients must stay at later lags, by Hausman's test. It is also rejected if a fit with exact derivatives is
+    far likelier and passes that test itself.
     """
     estimator = LaggedEstimator.of(task, sampling, field, background=False)
-    rule, kept = found.alternatives[found.lead].rule, task.lattice.basis.columns(sampling.transform.basis.terms)
+    rule = found.alternatives[found.lead].rule
+    kept = task.lattice.basis.columns(sampling.transform.basis.terms)
     start = Model(sampling.transform.stencils.index(CENTRAL), estimator.means(rule) * found.columns(found.lead)[kept])
     fit = estimator.overidentified(estimator.fit(0, start, iterations=1))
     later = list(itertools.islice(_lags(sampling, {field: estimator}), 1, 1 + _CONTRASTED_LAGS))
@@ -181,6 +189,7 @@ def _on_all_the_data(task: Task, sampling: Sampling, fitted: Fitted) -> Fitted:
         return fitted
 
     def work(piece: Piece) -> dict[str, list[LaggedSums]]:
+        """One piece's sums, for each field and weighting. A piece of the sample is not transformed again."""
         series = [sampling.series[sampling.pieces.index(piece)] if piece in sampling.pieces else transform(piece)]
         parts = {name: parts_of(series, transform.basis.fields.index(name), transform.dt) for name in jobs}
         return {name: [estimators[name].spectra.sums(w, parts[name]) for w in jobs[name]] for name in jobs}
@@ -191,12 +200,14 @@ def _on_all_the_data(task: Task, sampling: Sampling, fitted: Fitted) -> Fitted:
 
     fits = dict(fitted.fits)
     for name, (here, *further) in sums.items():
-        estimator, before, (own, *later) = estimators[name], fits[name], jobs[name]
-        solution, contrasts = estimator.solved(here, before.solution.side), {}
+        estimator, before = estimators[name], fits[name]
+        own, *later = jobs[name]
+        solution = estimator.solved(here, before.solution.side)
+        contrasts = {}
         for weighting, there in zip(later, further, strict=True):
             if np.isin(solution.used, _in_play(before.solution)).all():
                 contrasts[weighting.lag] = Contrast.between(solution, estimator.refitted(solution, there))
             else:  # the pass brought in a term that it did not sum at this lag
                 contrasts[weighting.lag] = estimator.contrast(weighting.lag, solution)
-        fits[name] = LagFit(own, solution, before.settled, 1.0, contrasts)
+        fits[name] = LagFit(own, solution, before.settled, share=1.0, later=contrasts)
     return Fitted(estimators, fits)
