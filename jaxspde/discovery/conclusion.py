@@ -20,10 +20,12 @@ _ROWS = 2**18
 
 def _candidate(task: Task, name: str, fit: FieldFit, basis: Basis) -> Candidate:
     """The fit as a `Candidate` on the lattice's columns. It was made on those of `basis`, which are among them."""
-    every, size = task.lattice.basis.columns(basis.terms), len(task.lattice.basis.terms)
-    sides = fit.drift.columns(fit.drift.lead), fit.diffusion.centring.columns(fit.diffusion.estimate.mean)
-    drift, diffusion = (np.bincount(every, a, size) for a in sides)
-    return Candidate(name, fit.drift.alternatives[fit.drift.lead].rule, drift, diffusion, columns_in_play([0], 1))
+    columns = task.lattice.basis.columns(basis.terms)
+    size = len(task.lattice.basis.terms)
+    drift = np.bincount(columns, fit.drift.columns(fit.drift.lead), size)
+    diffusion = np.bincount(columns, fit.diffusion.centring.columns(fit.diffusion.estimate.mean), size)
+    rule = fit.drift.alternatives[fit.drift.lead].rule
+    return Candidate(name, rule, drift, diffusion, columns_in_play([0], 1))
 
 
 def _negative_share(task: Task, candidate: Candidate) -> float:
@@ -42,10 +44,12 @@ def _equation(
     lattice, grid = task.lattice, task.lattice.data.grid
     candidate = _candidate(task, name, fit, sampling.transform.basis if sampling else lattice.basis)
     innovations, variance = lattice.innovations(candidate, _ROWS)
-    # The innovations' variance is g² plus that of differenced sensor noise. With no g², 1 keeps it positive.
-    values = standardized(
-        innovations, variance.clip(0) + 2 * fit.sensor_sd**2 / lattice.data.dt + (not fit.diffusion.selected.any())
-    )
+    has_noise = bool(fit.diffusion.selected.any())
+    # The innovations' variance is g² plus that of differenced sensor noise.
+    total_variance = variance.clip(0) + 2 * fit.sensor_sd**2 / lattice.data.dt
+    if not has_noise:
+        total_variance = total_variance + 1  # which keeps it positive
+    values = standardized(innovations, total_variance)
     equation = Equation(
         drift=fit.drift.summary(),
         diffusion=fit.diffusion.summary(),
@@ -71,8 +75,8 @@ def _equation(
     concerns += diagnostics.of_pace(name, fit.pace)
     concerns += diagnostics.of_step_size(name, equation.drift, grid.ndim, lattice.data.dt)
     concerns += diagnostics.of_spread(name, fit.spread)
-    concerns += diagnostics.of_misfit(name, fit.misfit, bool(fit.diffusion.selected.any()))
-    if fit.diffusion.selected.any():
+    concerns += diagnostics.of_misfit(name, fit.misfit, has_noise)
+    if has_noise:
         concerns += diagnostics.of_memory(name, fit.memory, lag)
         concerns += diagnostics.of_tails(name, values[variance >= np.nanmean(variance) / 4])
         concerns += diagnostics.of_negative_diffusion(name, _negative_share(task, candidate))
@@ -85,7 +89,8 @@ def _notes_on_data(task: Task) -> Iterator[str]:
     """The notes on what was mended, on uneven steps, and on increments that could not be used."""
     lattice, data = task.lattice, task.lattice.data
     yield from task.mended.notes
-    if np.ptp(steps := np.diff(data.times)) > 1e-3 * data.dt:
+    steps = np.diff(data.times)
+    if np.ptp(steps) > 1e-3 * data.dt:
         yield f"Steps are uneven, from {steps.min():.3g} to {steps.max():.3g}; each is weighted by its length."
     if (share := lattice.share_used) < 0.99:
         yield f"{share:.0%} of the increments were used; the rest touch a gap or an edge."
@@ -99,10 +104,11 @@ def _notes_on_fit(name: str, fit: FieldFit) -> Iterator[str]:
                 f"Large terms nearly cancel in the {what} of {name}, so the prior's slab variance was multiplied by "
                 f"{solution.stretch**2:.2g}."
             )
-    signs = [f"what it leaves unexplained, noise apart, is about {100 * fit.misfit:.2g}% of its drift"] * bool(
-        fit.misfit
-    )
-    signs += [f"its coefficients move by at least {100 * fit.spread:.2g}% from one lag to the next"] * bool(fit.spread)
+    signs = []
+    if fit.misfit:
+        signs.append(f"what it leaves unexplained, noise apart, is about {100 * fit.misfit:.2g}% of its drift")
+    if fit.spread:
+        signs.append(f"its coefficients move by at least {100 * fit.spread:.2g}% from one lag to the next")
     if signs:
         yield f"The equation of {name} is an approximation: {', and '.join(signs)}. Its intervals allow for that."
 
@@ -119,7 +125,9 @@ def conclude(
     `sampling` is None for a fit on the lattice. `shared` are the correlations between the fields' noises if those were
     measured at a lag; otherwise they are measured here.
     """
-    equations, doubts, notes, innovations = {}, [], list(_notes_on_data(task)), {}
+    equations, innovations = {}, {}
+    doubts: list[Concern | Suspicion] = []
+    notes = list(_notes_on_data(task))
     for name, fit in fits.items():
         equations[name], found, innovations[name] = _equation(task, name, fit, decided.lag or 0, sampling)
         doubts += found
@@ -128,4 +136,5 @@ def conclude(
         shared = on_lattice({name: e for name, e in innovations.items() if fits[name].diffusion.selected.any()})
     equations = {name: dataclasses.replace(e, noise_correlation=shared.get(name, {})) for name, e in equations.items()}
     suspicions = tuple(doubt for doubt in doubts if isinstance(doubt, Suspicion))
-    return Findings(equations, [doubt for doubt in doubts if isinstance(doubt, Concern)], notes, decided, suspicions)
+    concerns = [doubt for doubt in doubts if isinstance(doubt, Concern)]
+    return Findings(equations, concerns, notes, decided, suspicions)

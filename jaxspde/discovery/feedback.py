@@ -30,6 +30,7 @@ def _average(u: Frames, frames: float) -> Frames:
 
 
 def _delayed(u: Frames, frames: int) -> Frames:
+    """u as it was so many frames earlier, or its first frame where that would be before the start."""
     return u[:, (np.arange(u.shape[1]) - frames).clip(0)]
 
 
@@ -37,7 +38,9 @@ def _present(u: Frames) -> list[Frames]:
     """Regressors for what needs no hidden field: powers and differences of u, and its last few frames."""
     neighbours = [np.roll(u, step, axis) for axis in range(2, u.ndim) for step in (-1, 1)]
     frame_mean = np.broadcast_to(u.mean(tuple(range(2, u.ndim)), keepdims=True), u.shape)
-    return [u**0, u, u**2, u**3, frame_mean, *neighbours, _average(u, 1.0), _average(np.sum(neighbours, 0), 1.0)]
+    powers = [np.ones_like(u), u, u**2, u**3]
+    recent = [_average(u, 1.0), _average(np.sum(neighbours, 0), 1.0)]
+    return [*powers, frame_mean, *neighbours, *recent]
 
 
 def hidden_field_trial(name: str, readings: Frames, errors: Frames, window: np.ndarray, dt: float) -> Iterator[Concern]:
@@ -54,6 +57,7 @@ def hidden_field_trial(name: str, readings: Frames, errors: Frames, window: np.n
     projector = least_squares(basis @ basis.T, basis)
 
     def unexplained(values: Frames) -> Float[np.ndarray, " rows"]:
+        """The weighted values less their least-squares fit by the regressors of `_present`."""
         rows = (np.nan_to_num(values) * weight).ravel()
         return rows - (projector @ rows) @ basis
 
@@ -68,8 +72,10 @@ def hidden_field_trial(name: str, readings: Frames, errors: Frames, window: np.n
     memory = max(spans, key=lambda span: gains(_average(u, span)).sum())
     blocks = np.array_split(gains(_average(u, memory)), _BLOCKS, axis=1)
     by_block = np.concatenate([block.reshape(len(block), -1).sum(1) for block in blocks])
+    gain = by_block.sum()
+    is_significant = gain > SDS * by_block.std() * np.sqrt(len(by_block))
     # At either end of the spans the best average is no field: it is the sensor's memory, or a fixed pattern.
-    if memory in (spans[0], spans[-1]) or not by_block.sum() > SDS * by_block.std() * np.sqrt(len(by_block)):
+    if memory in (spans[0], spans[-1]) or not is_significant:
         return
-    if all(gains(_delayed(u, span)).sum() < by_block.sum() for span in spans):
+    if all(gains(_delayed(u, span)).sum() < gain for span in spans):
         yield diagnostics.hidden_field(name, memory * dt)

@@ -40,7 +40,7 @@ def _least_lag(estimator: LaggedEstimator, fit: LagFit) -> int:
 
     A sensor's error lasts for one step in the first difference, and for two in the second.
     """
-    return min(fit.weighting.lag, 1 + bool(estimator.task.nuggets))
+    return min(fit.weighting.lag, 2 if estimator.task.nuggets else 1)
 
 
 def _power(estimator: LaggedEstimator, fit: LagFit) -> tuple[Power, float]:
@@ -51,10 +51,12 @@ def _power(estimator: LaggedEstimator, fit: LagFit) -> tuple[Power, float]:
 
     For a velocity, a longer lag also thins the sensor noise, so the search goes on while that swamps the rest.
     """
-    transform, best = estimator.sampling.transform, None
+    transform = estimator.sampling.transform
     spectra, model = estimator.sampling.for_model(estimator.spectra, estimator.field, estimator.model(fit.solution))
     first = _least_lag(estimator, fit)
-    for lag in itertools.takewhile(lambda lag: lag <= LONGEST_NOISE_LAG, (first, *(2**j for j in range(first, 8)))):
+    lags = (first, *(2**j for j in range(first, 8)))
+    best = None
+    for lag in itertools.takewhile(lambda lag: lag <= LONGEST_NOISE_LAG, lags):
         power = measure_power(spectra, model, lag)
         if best and not (len(power.samples) and 4 * lag <= transform.pieces.length):
             break
@@ -62,7 +64,7 @@ def _power(estimator: LaggedEstimator, fit: LagFit) -> tuple[Power, float]:
         swamped = bool(estimator.task.nuggets) and power.fleeting.sum() > SDS * abs(power.power.sum())
         if abs(memory) < max(CONTRAST_SDS * sd, NOISE_TOLERANCE / 4) and not swamped:
             return power, 0.0
-        best = power, memory * (abs(memory) > SDS * sd)
+        best = power, (memory if abs(memory) > SDS * sd else 0.0)
     assert best is not None
     return best
 
@@ -85,16 +87,19 @@ def _admissible(estimator: LaggedEstimator, found: Solution) -> Solution:
     If g² is negative on a fair part of the data, its least certain terms are dropped until it is nowhere negative. If
     it has no term at all, the noise is there but its shape was not seen, so it gets the constant.
     """
-    lattice, constant, allowed = estimator.task.lattice, _constant(found), DISCREPANCY
+    lattice, terms = estimator.task.lattice, estimator.sampling.transform.basis.terms
+    constant = _constant(found)
+    allowed = DISCREPANCY  # the negative part of g², as a share of its sum
     while (varying := found.selected & ~constant).any():
-        values = lattice.variances(
-            estimator.sampling.transform.basis.terms, found.centring.columns(found.estimate.mean)
-        )
+        values = lattice.variances(terms, found.centring.columns(found.estimate.mean))
         if -values.clip(max=0).sum() <= allowed * values.sum():
             return found
         mean, covariance = found.estimate
-        weakest = np.flatnonzero(varying)[np.argmin(abs(mean[varying]) / np.sqrt(np.diag(covariance)[varying]))]
-        found, allowed = found.with_terms(constant | found.selected & (np.arange(len(mean)) != weakest)), 0
+        z_scores = abs(mean[varying]) / np.sqrt(np.diag(covariance)[varying])
+        kept = found.selected | constant
+        kept[np.flatnonzero(varying)[np.argmin(z_scores)]] = False
+        found = found.with_terms(kept)
+        allowed = 0
     return found if found.selected.any() else found.with_terms(constant)
 
 
@@ -110,18 +115,25 @@ def _dependence(estimator: LaggedEstimator, fit: LagFit, power: Power, size: flo
     The residual's local power is regressed on that library, with the same instruments as the drift. The local power has
     an unknown factor, so it is scaled to have the mean `size`.
     """
-    task, basis, lag = estimator.task, estimator.sampling.transform.basis, max(power.lag, 1)
+    task, basis = estimator.task, estimator.sampling.transform.basis
+    lag = max(power.lag, 1)
     windows = [series.window for series in estimator.sampling.series]
     spectra, resolved, leakage = local_power(estimator.spectra, estimator.model(fit.solution), power, windows)
-    f, one = spectra.filter(lag), basis.columns([ONE])
-    f = f._replace(gain=f.gain * resolved)
-    level = spectra.least_squares(one, f._replace(skill=np.arange(len(f.skill)) == 0))
+    forecast = spectra.filter(lag)
+    forecast = forecast._replace(gain=forecast.gain * resolved)
+
+    # The weights are those of a constant g², whose level is fitted to the first mode alone.
+    one = basis.columns([ONE])
+    first_mode = np.arange(len(forecast.skill)) == 0
+    level = spectra.least_squares(one, forecast._replace(skill=first_mode))
     model = Model(0, np.outer([0, 0, 1], np.bincount(one, level, len(basis.terms))))
-    sums = spectra.sums(spectra.weighting(lag, model, f, Misfit(0.0)))
+    sums = spectra.sums(spectra.weighting(lag, model, forecast, Misfit(0.0)))
     factor = size / level[0] if level[0] > 0 else 1.0
     covariance = factor**2 * covariance_of(sums)
     conditions = Conditions(sums.design[0, 2], factor * sums.target, covariance, covariance)
-    alternatives, side = [Alternative(conditions, EXPLICIT, 0, 0.0)], task.request.diffusions[estimator.field]
+    alternatives = [Alternative(conditions, EXPLICIT, stencil=0, log_prior=0.0)]
+
+    side = task.request.diffusions[estimator.field]
     if _is_linear(estimator, fit):  # it decays at its usual rate everywhere, so the sensor noise cancels
         leakage = 0.0
     tolerance = Tolerance(np.hypot(NOISE_TOLERANCE / 2, leakage) * np.sqrt(len(side.terms)))
@@ -133,15 +145,16 @@ def _dependence(estimator: LaggedEstimator, fit: LagFit, power: Power, size: flo
 
 def _with_level(estimator: LaggedEstimator, found: Solution, level: float, variance: float) -> Solution:
     """The solution for g², rescaled so that its mean over the data is `level`, whose variance is `variance`."""
-    lattice, (mean, covariance) = estimator.task.lattice, found.estimate
-    means = lattice.term_means[lattice.basis.columns(estimator.sampling.transform.basis.terms)] @ found.centring.free
-    if not means @ mean > 0:  # the local power showed nothing
-        found, mean, covariance = (
-            found.with_terms(constant := _constant(found)),
-            constant * 1.0,
-            0 * covariance,
-        )
-    if not (total := means @ mean) > 0:
+    lattice = estimator.task.lattice
+    mean, covariance = found.estimate
+    columns = lattice.basis.columns(estimator.sampling.transform.basis.terms)
+    means = lattice.term_means[columns] @ found.centring.free
+    if not means @ mean > 0:  # the local power showed nothing, so g² is taken as constant
+        constant = _constant(found)
+        found = found.with_terms(constant)
+        mean, covariance = constant.astype(float), np.zeros_like(covariance)
+    total = means @ mean
+    if not total > 0:
         return nothing(found.centring, estimator.task.selector)
     # The delta method: the error of the shape at a fixed mean, plus the error of the level.
     jacobian = (np.eye(len(mean)) - np.outer(mean, means) / total) * level / total
@@ -152,7 +165,8 @@ def _with_level(estimator: LaggedEstimator, found: Solution, level: float, varia
 def _spectrum(power: Power, shape: Shape, volume: float) -> NoiseSpectrum:
     """The noise's spectrum as a result holds it: each shell's wavenumber, power, sd and fitted power."""
     shells = len(shape.fitted)
-    columns = power.power[:shells], np.sqrt(power.variance(power.power.clip(0)))[:shells], shape.fitted
+    sd = np.sqrt(power.variance(power.power.clip(0)))
+    columns = power.power[:shells], sd[:shells], shape.fitted
     return NoiseSpectrum(np.sqrt(power.squares[:shells]).tolist(), *((volume * a).tolist() for a in columns))
 
 
@@ -174,23 +188,19 @@ def fit_noise(estimator: LaggedEstimator, fit: LagFit) -> NoiseFit:
     term, unless noise is assumed.
     """
     task, grid = estimator.task, estimator.task.lattice.data.grid
-    quiet = NoiseFit(
-        nothing(estimator.centrings(task.request.diffusions[estimator.field])[0], task.selector),
-        task.noise or NodeNoise(),
-        [],
-        None,
-        0.0,
-    )
+    centring = estimator.centrings(task.request.diffusions[estimator.field])[0]
+    quiet = NoiseFit(nothing(centring, task.selector), task.noise or NodeNoise(), gaps=[], spectrum=None, memory=0.0)
     if task.assume.process_noise is False:
         return quiet
     power, memory = _power(estimator, fit)
     misfit = (2 * power.lag + 1) * _misfit_power(power, fit.error)
-    if not (power.power > 0).any() or not (
-        task.assume.process_noise or power.is_noise(task.rounding[estimator.field] + misfit)
-    ):
+    if not (power.power > 0).any():
+        return quiet
+    if not (task.assume.process_noise or power.is_noise(task.rounding[estimator.field] + misfit)):
         return quiet
     conserved = None if task.noise is None else isinstance(task.noise, ConservedNoise)
-    shape = fit_shape(power, spread := _window_spread(estimator), conserved, estimator.field in task.lattice.offsets)
+    spread = _window_spread(estimator)
+    shape = fit_shape(power, spread, conserved, estimator.field in task.lattice.offsets)
     if not shape.intensity > 0:
         return quiet
     noise = task.noise or with_intensity(noise_of(power, shape, estimator.spectra.modes, spread), grid)

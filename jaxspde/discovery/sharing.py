@@ -25,6 +25,7 @@ def _table(names: list[str], measure: Callable[[str, str], tuple[float, float]])
         value, sd = measure(names[i], names[j])
         matrix[i, j] = matrix[j, i] = value * (abs(value) > max(SDS * sd, NOISE_TOLERANCE))
     matrix /= 1 - np.linalg.eigvalsh(matrix).min(initial=0)  # which makes it a correlation matrix again
+    # Adding 0.0 turns -0.0 into 0.0.
     return {a: {b: float(matrix[i, j]) + 0.0 for j, b in enumerate(names) if b != a} for i, a in enumerate(names)}
 
 
@@ -35,8 +36,10 @@ def on_lattice(innovations: Mapping[str, Float[np.ndarray, "windows steps *tile"
     """
 
     def measure(a: str, b: str) -> tuple[float, float]:
-        x, y = (np.where(np.isfinite(innovations[a] + innovations[b]), innovations[name], 0) for name in (a, b))
-        products, size = (x * y).reshape(*x.shape[:2], -1).sum(-1), np.sqrt(np.sum(x * x) * np.sum(y * y)) or 1
+        in_both = np.isfinite(innovations[a] + innovations[b])
+        x, y = (np.where(in_both, innovations[name], 0) for name in (a, b))
+        products = (x * y).reshape(*x.shape[:2], -1).sum(-1)
+        size = np.sqrt(np.sum(x * x) * np.sum(y * y)) or 1
         return products.sum() / size, products.std() * np.sqrt(products.size) / size
 
     return _table(list(innovations), measure)
@@ -50,9 +53,8 @@ def at_a_lag(estimators: Mapping[str, LaggedEstimator], fits: Mapping[str, LagFi
 
     def measure(a: str, b: str) -> tuple[float, float]:
         lag = min(fits[a].weighting.lag, LONGEST_NOISE_LAG)
-        spectra, models = zip(
-            *((estimators[n].spectra, estimators[n].model(fits[n].solution)) for n in (a, b)), strict=True
-        )
+        spectra = [estimators[name].spectra for name in (a, b)]
+        models = [estimators[name].model(fits[name].solution) for name in (a, b)]
         filters = [own.filter(lag) for own in spectra]
         slow = np.all([(f.gain != 0) & (abs(f.decay.real) * max(lag, 1) < 1) for f in filters], 0)
         filters = [f._replace(gain=f.gain * slow, decay=f.decay * slow) for f in filters]
@@ -60,18 +62,26 @@ def at_a_lag(estimators: Mapping[str, LaggedEstimator], fits: Mapping[str, LagFi
 
         def products(part: Part) -> np.ndarray:
             """For each series, the sum of one residual times the other's values within the lag, and the count."""
-            parts, used = (part, partners[id(part)]), part.block.clock.step > 0
-            x, y = (np.asarray(s.residuals(*own)[1]) for s, *own in zip(spectra, parts, models, filters, strict=True))
-            x = x - spectra[0].background * used * x.sum(0) / used.sum(0).clip(1)
+            parts = part, partners[id(part)]
+            used = part.block.clock.step > 0
+            x, y = (
+                np.asarray(own.residuals(own_part, model, f)[1])
+                for own, own_part, model, f in zip(spectra, parts, models, filters, strict=True)
+            )
+            steady = spectra[0].background * used * x.sum(0) / used.sum(0).clip(1)  # zero unless it is set aside
+            x = x - steady
             near = np.lib.stride_tricks.sliding_window_view(np.pad(y, [(lag, lag), (0, 0)]), 2 * lag + 1, 0).sum(-1)
             return np.stack([(x.conj() * near).real, used]).sum(1)
 
         cross = ratio(*spectra[0].by_mode(products, slow))
         own = [s.innovations(model, f, lag) for s, model, f in zip(spectra, models, filters, strict=True)]
-        (first, second), squares = ([ratio(sums[row], sums[5]) for sums in own] for row in (0, 3))
+        counts = [sums[5] for sums in own]
+        powers = [ratio(sums[0], count) for sums, count in zip(own, counts, strict=True)]
+        squares = [ratio(sums[3], count) for sums, count in zip(own, counts, strict=True)]
         # Pool the modes, each weighted by the inverse of its size, and divide by the fields' own pooled powers.
-        weight = ratio(slow * 1.0, np.sqrt(squares[0] * squares[1]))
-        size = np.sqrt(max(weight @ first, 0) * max(weight @ second, 0)) or np.inf
-        return weight @ cross / size, np.sqrt((2 * lag + 1) * ratio(slow * 1.0, own[0][5]).sum()) / size
+        weight = ratio(slow.astype(float), np.sqrt(squares[0] * squares[1]))
+        size = np.sqrt(max(weight @ powers[0], 0) * max(weight @ powers[1], 0)) or np.inf
+        variance = (2 * lag + 1) * ratio(slow.astype(float), counts[0]).sum()
+        return weight @ cross / size, np.sqrt(variance) / size
 
     return _table(list(estimators), measure)

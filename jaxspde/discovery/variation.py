@@ -41,7 +41,8 @@ def _asked(task: Task) -> set[str]:
 def on_lattice(task: Task, name: str, candidate: Candidate) -> Iterator[Suspicion | Concern]:
     """What the score tests say of a fit on the lattice."""
     basis = task.lattice.basis
-    if not len(columns := _suspects(task, name, basis, candidate.drift)):
+    columns = _suspects(task, name, basis, candidate.drift)
+    if not len(columns):
         return
     drift, diffusion, by_run = trends.on_lattice(task.lattice, candidate, columns)
     names, coefficients = [basis.terms[k].name for k in columns], candidate.drift[columns]
@@ -53,7 +54,7 @@ def on_lattice(task: Task, name: str, candidate: Candidate) -> Iterator[Suspicio
 def at_a_lag(estimator: LaggedEstimator, lag_fit: LagFit, fit: FieldFit) -> Iterator[Suspicion | Concern]:
     """What the score tests say of a fit at a lag. Only a poor first-order fit is tested for swings.
 
-    A delay makes a field swing by itself, so a request that has one is not.
+    A request with a delay is not tested for swings either, since a delay makes a field swing by itself.
     """
     task, sampling, name = estimator.task, estimator.sampling, estimator.field
     is_poor = fit.misfit or fit.memory or fit.spread or not fit.drift.selected.any()
@@ -62,17 +63,20 @@ def at_a_lag(estimator: LaggedEstimator, lag_fit: LagFit, fit: FieldFit) -> Iter
         yield from diagnostics.of_swings(name, share)
 
     model = estimator.model(most_complete(fit))
-    basis, drift, clock = sampling.transform.basis, model.coefficients.sum(0), task.lattice.data.times
-    if not len(columns := _suspects(task, name, basis, drift)):
+    basis = sampling.transform.basis
+    drift = model.coefficients.sum(0)
+    columns = _suspects(task, name, basis, drift)
+    if not len(columns):
         return
-    shares = (clock - clock[0]) / np.ptp(clock)
+    times = task.lattice.data.times
+    shares = (times - times[0]) / np.ptp(times)
     pieces = {
         index: (shares[piece.frames], piece.runs.start)
         for index, piece in enumerate(sampling.pieces)
         if piece.corner == sampling.pieces[0].corner
     }
-    weighting, runs = lag_fit.weighting._replace(model=model), sampling.transform.pieces.runs
-    found, by_run = trends.at_a_lag(estimator.spectra, weighting, columns, pieces, runs)
+    weighting = lag_fit.weighting._replace(model=model)
+    found, by_run = trends.at_a_lag(estimator.spectra, weighting, columns, pieces, sampling.transform.pieces.runs)
     names = [basis.terms[k].name for k in columns]
     if not fit.memory:  # or else a run's clusters are not independent
         yield from diagnostics.of_runs(name, names, drift[columns], by_run, fit.misfit)
