@@ -14,7 +14,7 @@ from .scan import Range
 
 _DRAWS = 200  # random starting values that are ranked by their χ²
 _STARTS = 6  # the best draws, from which least squares is run
-_DEPENDENT = 1e-8
+_DEPENDENT = 1e-8  # a Jacobian lacks full rank if its least singular value is under this share of its largest
 
 
 @kernel("formulas", "names")
@@ -63,9 +63,10 @@ class Constraint:
         """
         if not self.names:
             return
-        slopes = np.nan_to_num(self(np.random.default_rng(0).uniform(0.5, 1.5, len(self.names)))[1])
-        _, sizes, directions = np.linalg.svd(slopes)
-        if len(sizes) < len(self.names) or sizes[-1] <= _DEPENDENT * sizes[0]:
+        point = np.random.default_rng(0).uniform(0.5, 1.5, len(self.names))
+        _, jacobian = self(point)
+        _, singular_values, directions = np.linalg.svd(np.nan_to_num(jacobian))
+        if len(singular_values) < len(self.names) or singular_values[-1] <= _DEPENDENT * singular_values[0]:
             names = [name for name, part in zip(self.names, directions[-1], strict=True) if abs(part) > 1e-6]
             raise ValueError(
                 f"No data can fix {' and '.join(names)}: the equation stays the same as they change. Write one "
@@ -74,7 +75,8 @@ class Constraint:
 
     def _draws(self, sizes: Sequence[float]) -> Float[np.ndarray, "draws constants"]:
         """Random starting values: within a constant's bounds, or else signed ratios among 1 and these `sizes`."""
-        rng, shape = np.random.default_rng(0), (_DRAWS, len(self.names))
+        rng = np.random.default_rng(0)
+        shape = (_DRAWS, len(self.names))
         pool = np.array([*sizes, *[1.0] * len(sizes)])
         draws = rng.choice(pool, shape) / rng.choice(pool, shape) * rng.choice([1, 1, -1], shape)
         for column, name in enumerate(self.names):
@@ -97,20 +99,22 @@ class Constraint:
         values, vectors = np.linalg.eigh(information / np.outer(scale, scale))
         root = np.sqrt(values.clip(0))[:, None] * vectors.T * scale
 
-        def misses(constants: np.ndarray) -> np.ndarray:
+        def residuals(constants: np.ndarray) -> np.ndarray:
             return np.nan_to_num(root @ (self(constants)[0] - target), nan=1e50).clip(-1e50, 1e50)
 
-        def slopes(constants: np.ndarray) -> np.ndarray:
+        def jacobian(constants: np.ndarray) -> np.ndarray:
             return np.nan_to_num(root @ self(constants)[1]).clip(-1e50, 1e50)
 
+        def chi_square(constants: np.ndarray) -> float:
+            return float(np.sum(residuals(constants) ** 2))
+
         if not self.names:
-            return np.empty(0), float(np.sum(misses(np.empty(0)) ** 2))
+            return np.empty(0), chi_square(np.empty(0))
         with np.errstate(all="ignore"):
-            draws = sorted(
-                self._draws(np.hypot(target, 1 / scale).tolist()), key=lambda draw: np.sum(misses(draw) ** 2)
-            )
+            draws = self._draws(np.hypot(target, 1 / scale).tolist())
+            starts = sorted(draws, key=chi_square)[:_STARTS]
             fits = [
-                least_squares(misses, draw, slopes, self.bounds, x_scale="jac", gtol=None) for draw in draws[:_STARTS]
+                least_squares(residuals, start, jacobian, self.bounds, x_scale="jac", gtol=None) for start in starts
             ]
         # Of equally good fits, as for a constant that is squared, the one with the most positive values is taken.
         least = min(fit.cost for fit in fits)

@@ -1,7 +1,6 @@
 """Constants inside terms, by Gauss-Newton: a term's slope along a constant is one more column for the estimator."""
 
 import dataclasses
-import itertools
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from numbers import Real
@@ -36,7 +35,8 @@ def ranges_of(parameters: Any, fields: Iterable[str]) -> dict[str, Range]:
         if name in fields:
             raise ValueError(f"{name!r} names both a field and a constant. Give the constant another name.")
         pair = list(bounds) if isinstance(bounds, Iterable) else []
-        if not (len(pair) == 2 and all(isinstance(b, Real) for b in pair) and -math.inf < pair[0] < pair[1] < math.inf):
+        is_pair = len(pair) == 2 and all(isinstance(bound, Real) for bound in pair)
+        if not (is_pair and -math.inf < pair[0] < pair[1] < math.inf):
             raise ValueError(f"The constant {name!r} needs finite bounds (low, high) with low < high, got {bounds!r}.")
     return {name: Range(*map(float, bounds)) for name, bounds in parameters.items()}
 
@@ -69,6 +69,7 @@ class _Linearized:
 
     @classmethod
     def of(cls, side: Side, ranges: Mapping[str, Range]) -> "_Linearized":
+        """The side, linearized in the constants that have these ranges."""
         slopes: dict[str, dict[str, str]] = {}
         wide = side
         for k, names in owners_of(side, ranges).items():
@@ -76,7 +77,8 @@ class _Linearized:
                 slope = slope_of(side.terms[k], name)
                 while slope in wide.terms:  # as the slope of b*u is the term u: a factor of one keeps the two apart
                     slope = parse_term(f"({slope.name})*exp(0*{name})", slope.functions)
-                wide, slopes.setdefault(side.names[k], {})[name] = wide.widened([slope]), slope.name
+                wide = wide.widened([slope])
+                slopes.setdefault(side.names[k], {})[name] = slope.name
         return cls(wide, slopes)
 
     def _block(self, owner: str) -> np.ndarray:
@@ -85,7 +87,8 @@ class _Linearized:
 
     def _chance(self, owner: str) -> float:
         """The owner's prior probability, which is 1 if its coefficient is known."""
-        return float(np.append(self.side.chances, np.ones(len(self.side.known)))[self.side.names.index(owner)])
+        chances = np.append(self.side.chances, np.ones(len(self.side.known)))
+        return float(chances[self.side.names.index(owner)])
 
     def given(self, present: frozenset[str]) -> Side:
         """The side with the `present` owners forced in and the others ruled out, each together with its slopes."""
@@ -98,8 +101,14 @@ class _Linearized:
         """The log posterior odds for each term with its slopes, given the others."""
         if fit._regression is None:
             return dict.fromkeys(self.slopes, -np.inf)
-        weight = lambda terms: _weighed(selector, fit, self.given(terms))[1]  # noqa: E731
-        return {o: weight(present | {o}) - weight(present - {o}) + logit(self._chance(o)) for o in self.slopes}
+
+        def evidence(owners: frozenset[str]) -> float:
+            return _weighed(selector, fit, self.given(owners))[1]
+
+        return {
+            owner: evidence(present | {owner}) - evidence(present - {owner}) + logit(self._chance(owner))
+            for owner in self.slopes
+        }
 
     def with_doubts(self, present: frozenset[str], fit: Fit, gains: Mapping[str, float], selector: Selector) -> Fit:
         """The fit with PIPs and rivals that allow for doubt about the owners, which it took as in or out for sure.
@@ -108,8 +117,9 @@ class _Linearized:
         """
         if not self.slopes or fit._regression is None or fit.pip is None:
             return fit
-        odds = {o: float(np.exp(min(-gain if o in present else gain, 0))) for o, gain in gains.items()}
-        pip, rivals, total = fit.pip.copy(), list(fit.rivals), 1 + sum(odds.values())
+        odds = {owner: float(np.exp(min(gain, 0))) for owner, gain in _toggle_gains(present, gains).items()}
+        total = 1 + sum(odds.values())
+        pip, rivals = fit.pip.copy(), list(fit.rivals)
         for owner, weight in odds.items():
             zeros = np.zeros(self.side.free)
             choice = _weighed(selector, fit, self.given(present ^ {owner}))[0]
@@ -117,14 +127,25 @@ class _Linearized:
             pip += weight * np.asarray(other.pip)
             rivals += (Rival(terms, weight * p) for terms, p in other.rivals)
         rivals.sort(key=lambda rival: -rival.probability)
-        kept = (Rival(terms, p / total) for terms, p in rivals if p / total >= min(DISCREPANCY, rivals[0][1] / total))
+        kept = (
+            Rival(terms, p / total)
+            for terms, p in rivals
+            if p / total >= min(DISCREPANCY, rivals[0].probability / total)
+        )
         return dataclasses.replace(fit, pip=(pip / total).clip(0, 1), rivals=tuple(kept))
+
+
+def _toggle_gains(present: frozenset[str], gains: Mapping[str, float]) -> dict[str, float]:
+    """The log posterior odds for removing each owner that is `present`, and for adding each that is not."""
+    return {owner: -gain if owner in present else gain for owner, gain in gains.items()}
 
 
 def _toggled(present: frozenset[str], gains: Mapping[str, float]) -> frozenset[str]:
     """The `present` owners after the one addition or removal that gains most, if any gains."""
-    worth = {owner: -gain if owner in present else gain for owner, gain in gains.items()}
-    return present ^ {max(worth, key=worth.__getitem__)} if max(worth.values(), default=0) > 0 else present
+    worth = _toggle_gains(present, gains)
+    if max(worth.values(), default=0) > 0:
+        return present ^ {max(worth, key=lambda owner: worth[owner])}
+    return present
 
 
 def _tied(fits: Sequence[Fit], sides: Sequence[_Linearized]) -> tuple[list[Fit], dict[str, Parameter]]:
@@ -133,24 +154,37 @@ def _tied(fits: Sequence[Fit], sides: Sequence[_Linearized]) -> tuple[list[Fit],
     A slope's coefficient is its term's times the step in the constant, so all the slopes along one constant must give
     the same step. The fits are first conditioned on that.
     """
-    mean, covariance = np.concatenate([fit.mean for fit in fits]), block_diag(*(fit.covariance for fit in fits))
+    mean = np.concatenate([fit.mean for fit in fits])
+    covariance = block_diag(*(fit.covariance for fit in fits))
     firsts = np.cumsum([0, *(len(fit.names) for fit in fits)])
+
+    # For each constant, a row for each slope along it, such that row @ coefficients is the step in the constant.
     rows: dict[str, list[Float[np.ndarray, " terms"]]] = {}
     for fit, side, first in zip(fits, sides, firsts, strict=False):
-        for owner, size in fit.coefficients.items():
+        for owner, coefficient in fit.coefficients.items():
             for name, slope in side.slopes.get(owner, {}).items():
                 if slope in fit.coefficients:
-                    rows.setdefault(name, []).append(np.eye(len(mean))[first + fit.names.index(slope)] / size)
+                    unit = np.eye(len(mean))[first + fit.names.index(slope)]
+                    rows.setdefault(name, []).append(unit / coefficient)
+
     # Condition the joint Gaussian on ties @ coefficients = 0.
-    if len(ties := np.array([row - own[0] for own in rows.values() for row in own[1:]])):
+    ties = np.array([row - own[0] for own in rows.values() for row in own[1:]])
+    if len(ties):
         gain = covariance @ ties.T @ np.linalg.pinv(ties @ covariance @ ties.T)
-        mean, covariance = mean - gain @ ties @ mean, covariance - gain @ ties @ covariance
-    steps = {name: Parameter(float(a @ mean), float(a @ covariance @ a) ** 0.5) for name, (a, *_) in rows.items()}
-    mean = np.where(np.any([row != 0 for own in rows.values() for row in own], 0), 0, mean)
+        mean = mean - gain @ ties @ mean
+        covariance = covariance - gain @ ties @ covariance
+    steps = {
+        name: Parameter(float(row @ mean), float(row @ covariance @ row) ** 0.5) for name, (row, *_) in rows.items()
+    }
+
+    is_slope = np.any([row != 0 for own in rows.values() for row in own], 0)
+    mean = np.where(is_slope, 0, mean)
     parts = map(slice, firsts, firsts[1:])
-    return [
-        dataclasses.replace(f, mean=mean[s], covariance=covariance[s, s]) for f, s in zip(fits, parts, strict=False)
-    ], steps
+    tied = [
+        dataclasses.replace(fit, mean=mean[part], covariance=covariance[part, part])
+        for fit, part in zip(fits, parts, strict=False)
+    ]
+    return tied, steps
 
 
 def _folded(fit: Fit, expansion: Fit, side: _Linearized, values: Mapping[str, float]) -> Fit:
@@ -159,13 +193,25 @@ def _folded(fit: Fit, expansion: Fit, side: _Linearized, values: Mapping[str, fl
         return fit
     kept = ~np.isin(fit.names, [slope for own in side.slopes.values() for slope in own.values()])
     if regression := fit._regression:
-        free, scale = kept[: side.side.free], np.asarray(regression.scale)
-        gram, projection = np.asarray(regression.gram)[np.ix_(free, free)], np.asarray(regression.projection)[free]
-        regression = Regression(gram, projection, regression.target_energy, regression.rows, np.float64(1), scale[free])
+        free = kept[: side.side.free]
+        gram = np.asarray(regression.gram)[np.ix_(free, free)]
+        projection = np.asarray(regression.projection)[free]
+        scale = np.asarray(regression.scale)[free]
+        regression = Regression(gram, projection, regression.target_energy, regression.rows, np.float64(1), scale)
     names = tuple(with_numbers(name, values) for name in expansion.names)
     expansion = dataclasses.replace(expansion, names=names, rivals=(), shifted=(), profiles={}, _regression=None)
     needed = expansion._only(expansion.selected) if fit.profiles or fit.selected[~kept].any() else None
     return dataclasses.replace(fit, shifted=(), _regression=regression, _expansion=needed)._only(kept)
+
+
+def _vague_owners(name: str, fits: Sequence[Fit], sides: Sequence[_Linearized]) -> list[str]:
+    """The terms that hold this constant, have no profile, and whose own coefficient is not significant."""
+    return [
+        owner
+        for fit, side in zip(fits, sides, strict=True)
+        for owner, mean, sd in zip(fit.names, fit.mean, np.asarray(fit.sd), strict=True)
+        if name in side.slopes.get(owner, ()) and abs(mean) < CONTRAST_SDS * sd and owner not in fit.profiles
+    ]
 
 
 def _require_fixed(name: str, found: Parameter, step: float, bounds: Range, vague_terms: Sequence[str]) -> None:
@@ -194,33 +240,39 @@ def with_parameters(
     Each round fits the linearized sides once. It then either adds or drops a term that holds constants, or steps the
     constants.
     """
-    values, sides = starting_values(estimate, data, request, ranges), [_Linearized.of(s, ranges) for s in request.sides]
-    present, tried, settled = [frozenset(side.slopes) for side in sides], [], False
+    values = starting_values(estimate, data, request, ranges)
+    sides = [_Linearized.of(side, ranges) for side in request.sides]
+    present = [frozenset(side.slopes) for side in sides]  # the owners that are in, on each side
+    tried = []
+    settled = False
     for _ in range(_MOST_STEPS):
         found = estimate(request.with_sides(map(_Linearized.given, sides, present)), values)
-        gains = [s.gains(own, fit, selector) for s, own, fit in zip(sides, present, found.fits, strict=True)]
-        (fits, steps), before = _tied(found.fits, sides), values
+        gains = [side.gains(own, fit, selector) for side, own, fit in zip(sides, present, found.fits, strict=True)]
+        fits, steps = _tied(found.fits, sides)
         tried.append(present)
-        if (wanted := list(map(_toggled, present, gains))) not in tried:
+        wanted = list(map(_toggled, present, gains))
+        if wanted not in tried:
             present = wanted
             continue
+        before = values
         values = values | {name: _stepped(values[name], step.mean, ranges[name]) for name, step in steps.items()}
-        if settled := all(_is_small(values[n] - before[n], step.sd, values[n], ranges[n]) for n, step in steps.items()):
+        settled = all(
+            _is_small(values[name] - before[name], step.sd, values[name], ranges[name]) for name, step in steps.items()
+        )
+        if settled:
             break
 
     parameters = {name: Parameter(values[name], step.sd) for name, step in steps.items()}
     for name, step in steps.items():
-        vague = [
-            owner
-            for fit, side in zip(fits, sides, strict=True)
-            for owner, mean, sd in zip(fit.names, fit.mean, np.asarray(fit.sd), strict=True)
-            if name in side.slopes.get(owner, ()) and abs(mean) < CONTRAST_SDS * sd and owner not in fit.profiles
-        ]
-        _require_fixed(name, parameters[name], step.mean, ranges[name], vague)
-    expansions = _tied([fit._expanded for fit in found.fits], sides)[0]
-    fits = list(map(_Linearized.with_doubts, sides, tried[-1], fits, gains, itertools.repeat(selector)))
-    found = found.with_fits([_folded(*own, values) for own in zip(fits, expansions, sides, strict=True)])
-    found.concerns.extend([] if settled else [diagnostics.not_converged(f"The search for {', '.join(ranges)}")])
+        _require_fixed(name, parameters[name], step.mean, ranges[name], _vague_owners(name, fits, sides))
+    expansions, _ = _tied([fit._expanded for fit in found.fits], sides)
+    folded = []
+    for side, owners, fit, own_gains, expansion in zip(sides, tried[-1], fits, gains, expansions, strict=True):
+        doubted = side.with_doubts(owners, fit, own_gains, selector)
+        folded.append(_folded(doubted, expansion, side, values))
+    found = found.with_fits(folded)
+    if not settled:
+        found.concerns.append(diagnostics.not_converged(f"The search for {', '.join(ranges)}"))
     found.notes.extend(
         f"No term that holds {name} was selected, so it has no value." for name in ranges if name not in steps
     )

@@ -1,7 +1,6 @@
 """Coefficients that vary in space or time: each term times some waves is more columns for the same estimator."""
 
 import dataclasses
-import functools
 import itertools
 import math
 import re
@@ -52,10 +51,11 @@ class Axis(NamedTuple):
         count, span = len(self.positions), float(np.ptp(self.positions))
         most = min(count / _NODES_PER_CYCLE, _MOST_CYCLES)
         if self.periodic:
-            rate, phases = 2 * math.pi * (count - 1) / (count * span), (0.0, -math.pi / 2)
+            rate = 2 * math.pi * (count - 1) / (count * span)  # of one cycle in a period
+            phases = (0.0, -math.pi / 2)  # cosine and sine
             return [Wave(0, 0, 0), *(Wave(m * rate, phase, m) for m in range(1, int(most) + 1) for phase in phases)]
-        halves = np.arange(int(2 * most * (1 + 2 * _MARGIN)) + 1) / (1 + 2 * _MARGIN)
-        return [Wave(math.pi * h / span, math.pi * h * _MARGIN, h / 2) for h in halves.tolist()]
+        half_cycles = np.arange(int(2 * most * (1 + 2 * _MARGIN)) + 1) / (1 + 2 * _MARGIN)
+        return [Wave(math.pi * h / span, math.pi * h * _MARGIN, h / 2) for h in half_cycles.tolist()]
 
     def values(self, wave: Wave) -> Float[np.ndarray, " nodes"]:
         """The wave at each position."""
@@ -65,6 +65,7 @@ class Axis(NamedTuple):
         """The wave as the text of a term. If `held`, a wave in time keeps its end values outside the recording."""
         first, last = self.positions[[0, -1]].tolist()
         if held and self.name == "t":
+            # (|t − first| − |t − last| + last − first) / 2 is t − first, clipped to the recording.
             inside = f"{wave.rate / 2!r}*(abs(t - {first!r}) - abs(t - {last!r}) + {last - first!r}) + {wave.phase!r}"
         else:
             inside = f"{wave.rate!r}*{self.name} + {wave.phase - wave.rate * first!r}"
@@ -80,7 +81,8 @@ def axis_names(vary: Any) -> list[Any]:
 def axes_of(vary: Any, data: Ensemble) -> tuple[Axis, ...]:
     """The axes that `vary=` names, in the data's order."""
     every = [Axis("t", data.times, False), *map(Axis, AXES, data.grid.coordinates, data.grid.periodic)]
-    if not (names := axis_names(vary)) or not {*names} <= {axis.name for axis in every}:
+    names = axis_names(vary)
+    if not names or not {*names} <= {axis.name for axis in every}:
         raise ValueError(
             f"vary= takes some of the data's axes, {', '.join(axis.name for axis in every)}, as in 'x' or 't,x', "
             f"or else 'run'. Got {vary!r}."
@@ -102,9 +104,11 @@ def sparing(assume: Assumptions, axes: Sequence[Axis]) -> Assumptions:
 
     They are bleaching for time, and a background or uneven light for space. What the user has decided is kept.
     """
-    faults = {
-        fault for axis in axes for fault in (["bleaching"] if axis.name == "t" else ["background", "uneven_light"])
-    }
+    faults = []
+    if any(axis.name == "t" for axis in axes):
+        faults.append("bleaching")
+    if any(axis.name != "t" for axis in axes):
+        faults += ["background", "uneven_light"]
     undecided: dict[str, Any] = {fault: False for fault in faults if getattr(assume, fault) is None}
     if assume.uneven_light:
         undecided.pop("background", None)
@@ -130,9 +134,11 @@ class Expansion(NamedTuple):
     @classmethod
     def of(cls, axes: tuple[Axis, ...], shares: Mapping[Term, float], rows: int) -> "Expansion":
         """The expansion in which terms divide the columns by these `shares`. Each gets at least the longest waves."""
-        shells, columns = _shells(axes), min(_COLUMNS, rows // _ROWS_PER_COLUMN)
+        shells = _shells(axes)
+        columns = min(_COLUMNS, rows // _ROWS_PER_COLUMN)
         counts = np.cumsum([len(shell) for shell in shells])
-        if (needed := int(counts[0]) * len(shares) * _ROWS_PER_COLUMN) > rows:
+        needed = int(counts[0]) * len(shares) * _ROWS_PER_COLUMN
+        if needed > rows:
             raise ValueError(
                 f"Profiles of {len(shares)} terms would have more freedom than the data: they need {needed:,} "
                 f"increments, and there are {rows:,}. Use fewer terms, vary along fewer axes, or record more."
@@ -146,9 +152,9 @@ class Expansion(NamedTuple):
 
         def name(waves: tuple[Wave, ...]) -> str:
             factors = [axis.text(wave, held) for axis, wave in zip(self.axes, waves, strict=True) if wave.rate]
-            return "*".join(
-                factors if term.name == "1" else [*factors, f"({term.name})" if "-" in term.name else as_factor(term)]
-            )
+            if term.name != "1":
+                factors.append(f"({term.name})" if "-" in term.name else as_factor(term))
+            return "*".join(factors)
 
         return list(map(name, self.waves[term]))
 
@@ -169,20 +175,20 @@ class Expansion(NamedTuple):
         """
         products = [tuple(Wave(0, 0, 0) for _ in self.axes), *self.waves[term]]
         tables = [np.stack([axis.values(waves[a]) for waves in products]) for a, axis in enumerate(self.axes)]
-        values, vectors = np.linalg.eigh(covariance)
 
         def on_nodes(coefficients: np.ndarray) -> np.ndarray:
             """The sum of the products of waves with these coefficients, at every node of the axes."""
-            rest = functools.reduce(
-                lambda a, b: a[..., None] * b.reshape(len(b), *[1] * (a.ndim - 1), -1), tables[:-1], coefficients
-            )
-            return np.tensordot(rest, tables[-1], (0, 0))
+            partial = coefficients  # [products, *the nodes of the axes so far]
+            for table in tables[:-1]:
+                partial = partial[..., None] * table.reshape(len(table), *[1] * (partial.ndim - 1), -1)
+            return np.tensordot(partial, tables[-1], (0, 0))
 
+        # The variance at a node is a sum over the covariance's principal directions, each of one sd.
+        values, vectors = np.linalg.eigh(covariance)
         variance = sum(on_nodes(direction) ** 2 for direction in (vectors * np.sqrt(values.clip(0))).T)
         names, positions, _ = zip(*self.axes, strict=True)
-        return Profile(names, on_nodes(mean), np.sqrt(variance), positions), np.prod(
-            [table.mean(1) for table in tables], 0
-        )
+        average = np.prod([table.mean(1) for table in tables], 0)
+        return Profile(names, on_nodes(mean), np.sqrt(variance), positions), average
 
     def folded(self, fit: Fit, side: Side) -> Fit:
         """The fit with each group replaced by its term's profile, and with that profile's average as the coefficient.
@@ -190,20 +196,43 @@ class Expansion(NamedTuple):
         A profile's size as a whole is trusted no more than the equation is, so that error is added to the covariance.
         """
         assert fit.covariance is not None
-        sizes = np.array([np.isin(range(len(fit.mean)), [k, *at]) * fit.selected[at].any() for k, at, _ in side.groups])
-        errors = DISCREPANCY * sizes.reshape(-1, len(fit.mean)) * fit.mean
-        fit = dataclasses.replace(fit, covariance=(columns := fit.covariance + errors.T @ errors))
-        averages, names, selected, profiles = np.eye(len(fit.names)), list(fit.names), fit.selected.copy(), {}
+        in_profile = np.zeros((len(side.groups), len(fit.mean)), bool)
+        for row, (owner, members, _) in enumerate(side.groups):
+            in_profile[row, [owner, *members]] = fit.selected[members].any()
+        errors = DISCREPANCY * in_profile * fit.mean
+        covariance = fit.covariance + errors.T @ errors
+        fit = dataclasses.replace(fit, covariance=covariance)
+
+        averages = np.eye(len(fit.names))  # from the coefficients to those with each profile's average for its owner
+        names, selected = list(fit.names), fit.selected.copy()
+        profiles = {}
         for owner, members, _ in side.groups:
             if fit.selected[members].any():
                 term, at = side.terms[owner], [owner, *members]
-                profiles[term.name], averages[owner, at] = self.profile(term, fit.mean[at], columns[np.ix_(at, at)])
-                names[members[0] : members[-1] + 1], selected[owner] = self.names(term, held=True), True
+                profiles[term.name], averages[owner, at] = self.profile(term, fit.mean[at], covariance[np.ix_(at, at)])
+                names[members[0] : members[-1] + 1] = self.names(term, held=True)
+                selected[owner] = True
         expansion = dataclasses.replace(fit, names=tuple(names), selected=selected, rivals=(), _regression=None)
-        mean, covariance = averages @ fit.mean, averages @ columns @ averages.T
-        whole = dataclasses.replace(fit, mean=mean, covariance=covariance, selected=selected, profiles=profiles)
+        whole = dataclasses.replace(
+            fit,
+            mean=averages @ fit.mean,
+            covariance=averages @ covariance @ averages.T,
+            selected=selected,
+            profiles=profiles,
+        )
         plain = whole._only(np.append(side.constant, np.ones(len(side.known), bool)))
         return dataclasses.replace(plain, _expansion=expansion._only(selected)) if profiles else plain
+
+
+def _may_vary(side: Side) -> list[int]:
+    """The indices of the free terms that are neither ruled out nor rigid."""
+    return [k for k in range(side.free) if side.chances[k] and side.terms[k] not in side.rigid]
+
+
+def _simplicity(side: Side) -> Float[np.ndarray, " free"]:
+    """A weight for each free term: its prior probability if all start equal and simple ones are then favoured."""
+    even = dataclasses.replace(side.with_chances(np.full(side.free, 0.01)), stated=frozenset())
+    return even.favouring_simple_terms(()).chances
 
 
 def with_profiles(
@@ -222,22 +251,14 @@ def with_profiles(
         found = estimate(request.with_sides(sides))
         return found.with_fits(list(map(expansion.folded, found.fits, sides)))
 
-    owners = [[k for k in range(s.free) if s.chances[k] and s.terms[k] not in s.rigid] for s in request.sides]
-    even = [side.with_chances(np.full(side.free, 0.01)) for side in request.sides]
-    shares = {
-        side.terms[k]: dataclasses.replace(side, stated=frozenset()).favouring_simple_terms(()).chances[k]
-        for side, own in zip(even, owners, strict=True)
-        for k in own
-    }
+    owners = [_may_vary(side) for side in request.sides]
+    shares = {side.terms[k]: _simplicity(side)[k] for side, own in zip(request.sides, owners, strict=True) for k in own}
     found = attempt(owners, shares)
     owners = [[fit.names.index(name) for name in fit.profiles] for fit in found.fits]
     if not any(owners):
-        return found._replace(notes=[*found.notes, f"No coefficient was seen to vary along {_listed(axes)}."])
+        listed = " or ".join(axis.name for axis in axes)
+        return found._replace(notes=[*found.notes, f"No coefficient was seen to vary along {listed}."])
     found = attempt(owners, {side.terms[k]: 1.0 for side, own in zip(request.sides, owners, strict=True) for k in own})
     if axes[0].name == "t" and any(fit.profiles for fit in found.fits):
         found.notes.append("Outside the recording, the model keeps each profile at its first or last value in time.")
     return found
-
-
-def _listed(axes: Sequence[Axis]) -> str:
-    return " or ".join(axis.name for axis in axes)

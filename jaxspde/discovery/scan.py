@@ -19,6 +19,7 @@ from scipy.special import logit
 from ..data import Ensemble, lazy
 from ..moments.constants import DISCREPANCY
 from ..moments.xla import kernel
+from ..regression import Regression
 from ..results import Findings, Fit
 from ..space import AXES
 from ..terms import Term, evaluate_padded, halo_of, padded_values, parse_term, with_numbers
@@ -27,9 +28,11 @@ from .request import Request, Side
 Estimator = Callable[[Request, Mapping[str, float]], Findings]
 
 MOST_CONSTANTS = 3
-_FITTED, _SCANNED = (12, 5, 4), (200, 40, 14)  # values of each constant in a term that has one, two or three
-_ROWS = 2**10
-_BEAM = 4
+# How many values each constant takes, in a term that has one, two or three: in the fit, and in the scan.
+_FITTED = (12, 5, 4)
+_SCANNED = (200, 40, 14)
+_ROWS = 2**10  # nodes on which a term is written as a combination of its stand-ins
+_BEAM = 4  # sets of terms that the beam search keeps
 
 
 class Range(NamedTuple):
@@ -56,7 +59,8 @@ class Range(NamedTuple):
 def owners_of(side: Side, ranges: Mapping[str, Range]) -> dict[int, list[str]]:
     """The names of the constants inside each term that has any and is not ruled out, by the term's index."""
     allowed = np.append(side.chances > 0, side.known != 0)
-    return {k: own for k, t in enumerate(side.terms) if allowed[k] and (own := sorted(t.fields & set(ranges)))}
+    inside = {k: sorted(term.fields & set(ranges)) for k, term in enumerate(side.terms) if allowed[k]}
+    return {k: names for k, names in inside.items() if names}
 
 
 def _shares(constants: int, count: int) -> Float[np.ndarray, "points constants"]:
@@ -74,6 +78,7 @@ def _interpolation(
     weights = np.eye(count)[lower] + (place - lower)[..., None] * slopes
 
     def product(along: int | None) -> Float[np.ndarray, "points fitted"]:
+        """The tensor product of each constant's weights, with slopes in place of those of the constant `along`."""
         factors = (count * slopes[:, k] if k == along else weights[:, k] for k in range(points.shape[1]))
         return functools.reduce(lambda a, b: (a[:, :, None] * b[:, None]).reshape(len(points), -1), factors)
 
@@ -82,7 +87,8 @@ def _interpolation(
 
 def _patches(data: Ensemble, halo: tuple[int, ...]) -> dict[str, Float[np.ndarray, "rows *patch"]]:
     """The fields and coordinates around some nodes, as far as a stencil reaches."""
-    frames, rng = {name: lazy.sample(array) for name, array in data.fields.items()}, np.random.default_rng(0)
+    frames = {name: lazy.sample(array) for name, array in data.fields.items()}
+    rng = np.random.default_rng(0)
     offsets = np.ix_(*(np.arange(-h, h + 1) for h in (0, *halo)))[1:]
     centres = (rng.integers(h, n - h, _ROWS) for h, n in zip(halo, data.grid.shape, strict=True))
     nodes = [c.reshape(-1, *[1] * len(halo)) + offset for c, offset in zip(centres, offsets, strict=True)]
@@ -119,17 +125,46 @@ def _family(
     return jax.vmap(lambda point: jnp.column_stack([values(point), jax.jacfwd(values)(point)]))(shares)
 
 
-def _fits(
+def _gauss_newton(
     target: Float[np.ndarray, " rows"], family: Float[np.ndarray, "points rows 1+constants"], reach: float
 ) -> tuple[Float[np.ndarray, " points"], Float[np.ndarray, "points constants"]]:
     """The χ² after one Gauss-Newton step of at most `reach` from each point, and those steps."""
-    gram, pull = family.swapaxes(1, 2) @ family, target @ family
+    gram = family.swapaxes(1, 2) @ family
+    projection = target @ family
     ridge = np.finfo(float).eps * np.trace(gram, axis1=1, axis2=2) + np.finfo(float).tiny
-    solution = np.linalg.solve(gram + ridge[:, None, None] * np.eye(pull.shape[1]), pull[..., None])[..., 0]
-    steps = (solution[:, 1:] / np.where(solution[:, :1] != 0, solution[:, :1], 1)).clip(-reach, reach)
+    regularized = gram + ridge[:, None, None] * np.eye(projection.shape[1])
+    solution = np.linalg.solve(regularized, projection[..., None])[..., 0]
+    # A slope's coefficient is the term's times the step.
+    of_term, of_slopes = solution[:, :1], solution[:, 1:]
+    steps = (of_slopes / np.where(of_term != 0, of_term, 1)).clip(-reach, reach)
     moved = np.column_stack([np.ones(len(steps)), steps])
     size = np.einsum("pa,pab,pb->p", moved, gram, moved) + ridge
-    return target @ target - np.sum(moved * pull, 1) ** 2 / size, steps
+    return target @ target - np.sum(moved * projection, 1) ** 2 / size, steps
+
+
+def _square_root(regression: Regression) -> Float[np.ndarray, "terms+1 terms+1"]:
+    """Rows that have a regression's products. Their columns stand for the terms, and then for the target."""
+    border = np.append(regression.projection, regression.target_energy)
+    products = np.vstack([np.column_stack([regression.gram, regression.projection]), border])
+    sizes = np.sqrt(np.diag(products).clip(np.finfo(float).tiny))
+    values, vectors = np.linalg.eigh(products / np.outer(sizes, sizes))
+    return np.sqrt(values.clip(0))[:, None] * vectors.T * sizes
+
+
+class _Trial(NamedTuple):
+    """A scanned term at its best constants, beside one set of other terms.
+
+    Attributes:
+        score: The χ², plus the penalties of the other terms.
+        gain: By how much the term lowers the χ².
+        others: The indices of the other terms.
+        shares: The constants, as shares of their ranges.
+    """
+
+    score: float
+    gain: float
+    others: tuple[int, ...]
+    shares: Float[np.ndarray, " constants"]
 
 
 class _Scan(NamedTuple):
@@ -162,9 +197,10 @@ class _Scan(NamedTuple):
             return _interpolation(points, _FITTED[len(self.ranges) - 1])
         halo = halo_of([self.term], data.grid.ndim)
         patches = _patches(data, halo) if self.term.local else _whole_frames(data, self.term, halo)
-        given = patches, data.grid.dx, self.term, self.ranges, halo
-        values = np.asarray(_family(np.concatenate([self._fitted, points]), *given))
-        fitted, family = np.split(values[:, np.isfinite(values[: len(self._fitted), :, 0]).all(0)], [len(self._fitted)])
+        shares = np.concatenate([self._fitted, points])
+        values = np.asarray(_family(shares, patches, data.grid.dx, self.term, self.ranges, halo))
+        is_defined = np.isfinite(values[: len(self._fitted), :, 0]).all(0)
+        fitted, family = np.split(values[:, is_defined], [len(self._fitted)])
         sizes = np.linalg.norm(fitted[..., 0], axis=1)[:, None].clip(np.finfo(float).tiny)
         inverse = np.linalg.pinv((fitted[..., 0] / sizes).T, DISCREPANCY**3) / sizes
         return inverse @ np.nan_to_num(family, posinf=0, neginf=0)
@@ -178,29 +214,51 @@ class _Scan(NamedTuple):
         """
         regression = fit._regression
         assert regression is not None
-        # A square root of the regression's products: rows whose columns stand for the terms, and then the target.
-        border = np.append(regression.projection, regression.target_energy)
-        products = np.vstack([np.column_stack([regression.gram, regression.projection]), border])
-        sizes = np.sqrt(np.diag(products).clip(np.finfo(float).tiny))
-        values, vectors = np.linalg.eigh(products / np.outer(sizes, sizes))
-        rows, count = np.sqrt(values.clip(0))[:, None] * vectors.T * sizes, _SCANNED[len(self.ranges) - 1]
+        rows = _square_root(regression)
+        count = _SCANNED[len(self.ranges) - 1]
         points = _shares(len(self.ranges), count)
         family = rows[:, [side.terms.index(term) for term in self.terms]] @ self._combinations(data, points)
-        costs = np.log1p(border[-1]) - 2 * logit(side.chances.clip(max=0.5))  # as in Schwarz's criterion
+        # As in Schwarz's criterion.
+        costs = np.log1p(float(regression.target_energy)) - 2 * logit(side.chances.clip(max=0.5))
 
-        def weighed(kept: tuple[int, ...]) -> tuple[float, float, tuple[int, ...], np.ndarray]:
-            """Beside the `kept` terms: the least penalized χ², the term's gain, `kept`, and the best shares."""
+        def beside(kept: tuple[int, ...]) -> _Trial:
+            """The scan with the `kept` terms projected out of the target and of the term."""
             q = np.linalg.qr(rows[:, kept])[0]
             target = rows[:, -1] - q @ (q.T @ rows[:, -1])
-            squares, steps = _fits(target, family - q @ (q.T @ family), 1 / count)
+            squares, steps = _gauss_newton(target, family - q @ (q.T @ family), 1 / count)
             at = int(np.nanargmin(squares))
-            return squares[at] + costs[list(kept)].sum(), target @ target - squares[at], kept, points[at] + steps[at]
+            score = squares[at] + costs[list(kept)].sum()
+            return _Trial(score, target @ target - squares[at], kept, points[at] + steps[at])
 
-        beam = [best := weighed(tuple(others.tolist()))]
-        while fewer := {tuple(j for j in s if j != k) for _, _, s, _ in beam for k in s if not side.forced[k]}:
-            beam = sorted(map(weighed, sorted(fewer)), key=lambda found: found[0])[:_BEAM]
-            best = min(best, beam[0], key=lambda found: found[0])
-        return best[1], best[3].clip(0, 1)
+        best = beside(tuple(others.tolist()))
+        beam = [best]
+        while fewer := {
+            tuple(k for k in trial.others if k != dropped)
+            for trial in beam
+            for dropped in trial.others
+            if not side.forced[dropped]
+        }:
+            beam = sorted(map(beside, sorted(fewer)), key=lambda trial: trial.score)[:_BEAM]
+            best = min(best, beam[0], key=lambda trial: trial.score)
+        return best.gain, best.shares.clip(0, 1)
+
+
+def _scans_of(side: Side, ranges: Mapping[str, Range]) -> list[_Scan]:
+    """A scan for each term of the side that holds constants."""
+    return [
+        _Scan(side.terms[k], tuple((name, ranges[name]) for name in names))
+        for k, names in owners_of(side, ranges).items()
+    ]
+
+
+def _with_stand_ins(side: Side, scans: Sequence[_Scan], ranges: Mapping[str, Range]) -> Side:
+    """The side with the scans' stand-ins added. The terms that hold constants, and delayed stand-ins, are ruled out."""
+    is_plain = np.array([term.fields.isdisjoint(ranges) for term in side.terms])
+    side = dataclasses.replace(side, known=side.known * is_plain[side.free :])
+    extra = dict.fromkeys(term for scan in scans for term in scan.terms if term not in side.terms[: side.free])
+    wide = side.with_chances(side.chances * is_plain[: side.free]).widened(list(extra))
+    is_delayed = np.array([term in extra and bool(term.supplied) for term in wide.terms[: wide.free]])
+    return wide.with_chances(wide.chances * ~is_delayed)
 
 
 def starting_values(
@@ -211,25 +269,21 @@ def starting_values(
     Where terms share a constant, the one that explains most sets it. One that no scan sets starts in the middle of its
     range. Stand-ins with a delay are summed but not selected: together they could mimic the rate of change itself.
     """
-    scans = [
-        [_Scan(side.terms[k], tuple((n, ranges[n]) for n in names)) for k, names in owners_of(side, ranges).items()]
-        for side in request.sides
-    ]
-    values, sides, found = {name: bounds.at(0.5) for name, bounds in ranges.items()}, [], []
-    for side, own in zip(request.sides, scans, strict=True):
-        holds = np.array([not term.fields.isdisjoint(ranges) for term in side.terms])
-        side = dataclasses.replace(side, known=side.known * ~holds[side.free :])
-        extra = dict.fromkeys(term for scan in own for term in scan.terms if term not in side.terms[: side.free])
-        wide = side.with_chances(side.chances * ~holds[: side.free]).widened(list(extra))
-        is_delayed = np.array([term in extra and bool(term.supplied) for term in wide.terms[: wide.free]])
-        sides.append(wide.with_chances(wide.chances * ~is_delayed))
-    for side, fit, own in zip(sides, estimate(request.with_sides(sides), values).fits, scans, strict=True):
-        for scan in own if fit._regression else ():
+    scans = [_scans_of(side, ranges) for side in request.sides]
+    sides = [_with_stand_ins(side, own, ranges) for side, own in zip(request.sides, scans, strict=True)]
+    values = {name: bounds.at(0.5) for name, bounds in ranges.items()}
+    fits = estimate(request.with_sides(sides), values).fits
+    found = []
+    for side, fit, own in zip(sides, fits, scans, strict=True):
+        if not fit._regression:
+            continue
+        for scan in own:
             free, stand_ins = side.terms[: side.free], scan.terms
             # The stand-ins may have displaced a term without derivatives, which then needs another chance.
             plain = np.array([term.pointwise and term not in side.rigid for term in free]) & (side.chances > 0)
             others = (plain | fit.selected[: side.free]) & [term not in stand_ins for term in free]
-            found.append((*scan.best(data, side, fit, np.flatnonzero(others)), scan))
-    for _, shares, scan in sorted(found, key=lambda triple: triple[0]):
-        values |= scan.at(shares)
+            gain, shares = scan.best(data, side, fit, np.flatnonzero(others))
+            found.append((gain, scan.at(shares)))
+    for _, constants in sorted(found, key=lambda pair: pair[0]):  # the largest gain comes last, and prevails
+        values |= constants
     return values
