@@ -10,10 +10,10 @@ from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from ..moments import CENTRAL, Model, Weighting, columns_in_play, parts_of
-from ..moments.constants import PLAUSIBLE
+from ..moments.constants import DISCREPANCY, PLAUSIBLE
 from ..moments.lagged import LaggedSums
 from ..streaming import Piece, summed
 from .discrepancy import with_discrepancy
@@ -150,8 +150,9 @@ def chosen(task: Task, sampling: Sampling) -> Fitted:
 def lattice_holds(task: Task, sampling: Sampling, field: str, found: Solution) -> bool:
     """Whether a field's fit on the lattice is confirmed by the lagged estimator, which weighs each mode.
 
-    Its coefficients must stay at later lags, by Hausman's test. It is also rejected if a fit with exact derivatives is
-    far likelier and passes that test itself.
+    Its coefficients must stay at later lags, by Hausman's test. The contrasts show about half of a bias, so a change
+    under half of the lattice fit's own sd passes: its intervals cover that, as they do the error of a solver's
+    substeps. It is also rejected if a fit with exact derivatives is far likelier and passes the test itself.
     """
     estimator = LaggedEstimator.of(task, sampling, field, background=False)
     rule = found.alternatives[found.lead].rule
@@ -160,12 +161,15 @@ def lattice_holds(task: Task, sampling: Sampling, field: str, found: Solution) -
     fit = estimator.overidentified(estimator.fit(0, start, iterations=1))
     later = list(itertools.islice(_lags(sampling, {field: estimator}), 1, 1 + _CONTRASTED_LAGS))
 
-    def stays(solution: Solution) -> bool:
-        return not estimator.with_contrasts(fit._replace(solution=solution), later).moves_with_the_lag
+    def stays(solution: Solution, covered: Float[np.ndarray, " free"] | float = 0.0) -> bool:
+        """Whether no coefficient changes significantly at a later lag, and by more than is `covered`."""
+        contrasts = estimator.with_contrasts(fit._replace(solution=solution), later).later.values()
+        return not any((c.exceeds(DISCREPANCY) & (abs(c.change) > covered)).any() for c in contrasts)
 
     if fit.solution.share_of(CENTRAL) < PLAUSIBLE and stays(fit.solution):
         return False
-    return stays(fit.solution.under(CENTRAL, rule).with_terms(found.selected | fit.solution.selected))
+    on_the_lattice = fit.solution.under(CENTRAL, rule).with_terms(found.selected | fit.solution.selected)
+    return stays(on_the_lattice, covered=np.sqrt(np.diag(found.estimate.covariance)) / 2)
 
 
 def _in_play(solution: Solution) -> Int[np.ndarray, " columns"]:
@@ -209,5 +213,5 @@ def _on_all_the_data(task: Task, sampling: Sampling, fitted: Fitted) -> Fitted:
                 contrasts[weighting.lag] = Contrast.between(solution, estimator.refitted(solution, there))
             else:  # the pass brought in a term that it did not sum at this lag
                 contrasts[weighting.lag] = estimator.contrast(weighting.lag, solution)
-        fits[name] = LagFit(own, solution, before.settled, share=1.0, later=contrasts)
+        fits[name] = LagFit(own, solution, before.settled, share=1.0, later=contrasts, aside=before.aside)
     return Fitted(estimators, fits)

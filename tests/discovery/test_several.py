@@ -63,6 +63,19 @@ def test_long_steps_of_a_clean_lattice_need_no_lag():
     assert found.equations["u"].drift.coefficients == pytest.approx({"u_xx": 1, "u": -1}, rel=0.05)
 
 
+def test_euler_substeps_stay_on_the_lattice():
+    """Ten substeps raise the fast modes' rates by a few percent, which the lattice's intervals cover."""
+    rng = np.random.default_rng(6)
+    u, frames = np.zeros((64, 32)), []
+    for step in range(6000):
+        if step % 10 == 0:
+            frames.append(u)
+        u = u + 0.005 * (4 * (np.roll(u, 1, 1) - 2 * u + np.roll(u, -1, 1)) - u) + 0.05 * rng.standard_normal(u.shape)
+    found = jaxspde.discover(ensemble(np.stack(frames, 1), dt=0.05), LIBRARY)
+    assert found.assumptions.lag == 0
+    assert found.equations["u"].drift.coefficients == pytest.approx({"u_xx": 1, "u": -1}, rel=0.06)
+
+
 def test_each_ensemble_keeps_its_grid_and_instrument():
     again = jaxspde.Discovery.from_dict(one_law().to_dict())
     first, second = (own.equations["u"] for own in again.experiments)
