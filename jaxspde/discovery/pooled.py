@@ -140,7 +140,9 @@ def _field_fit(estimator: LaggedEstimator, fit: LagFit) -> FieldFit:
     if not fit.moves_with_the_lag:
         contrasts = contrasts[:1]
     bias = sum(np.outer(contrast.change, contrast.change) for contrast in contrasts) / max(len(contrasts), 1)
-    drift = fit.solution.sharpened().about_its_lead(bias)
+    drift = fit.solution.sharpened().with_error(bias)
+    if not estimator.misfit:  # with one, no stencil or time rule is the true one, and the evidence cannot rank them
+        drift = drift.about_its_lead()
     noise = fit_noise(estimator, fit)
     found = FieldFit(
         drift,

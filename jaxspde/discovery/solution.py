@@ -184,17 +184,21 @@ class Solution:
             self, alternatives=alternatives, estimates=estimates, weights=weights / weights.sum()
         )
 
-    def about_its_lead(self, error: Float[np.ndarray, "free free"] | float) -> "Solution":
-        """The solution with the coefficients of its heaviest alternative, and this further covariance.
+    def about_its_lead(self) -> "Solution":
+        """The solution with the coefficients of its heaviest alternative.
 
         The others only widen the intervals, by their mean square distance from it. A solver's stencil and time rule all
-        err to one side, so averaging over them would bias every real field's coefficients.
+        err to one side, so averaging over them would bias a real field's coefficients.
         """
         centre = self.estimates[self.lead].mean
         estimates = [
-            Gaussian(centre, covariance + np.outer(mean - centre, mean - centre) + error)
-            for mean, covariance in self.estimates
+            Gaussian(centre, covariance + np.outer(mean - centre, mean - centre)) for mean, covariance in self.estimates
         ]
+        return dataclasses.replace(self, estimates=estimates)
+
+    def with_error(self, error: Float[np.ndarray, "free free"] | float) -> "Solution":
+        """The solution with this covariance added to that of its coefficients."""
+        estimates = [Gaussian(mean, covariance + error) for mean, covariance in self.estimates]
         return dataclasses.replace(self, estimates=estimates)
 
     def with_terms(self, selected: Bool[np.ndarray, " free"]) -> "Solution":

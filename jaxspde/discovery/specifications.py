@@ -150,9 +150,10 @@ def chosen(task: Task, sampling: Sampling) -> Fitted:
 def lattice_holds(task: Task, sampling: Sampling, field: str, found: Solution) -> bool:
     """Whether a field's fit on the lattice is confirmed by the lagged estimator, which weighs each mode.
 
-    Its coefficients must stay at later lags, by Hausman's test. The contrasts show about half of a bias, so a change
-    under half of the lattice fit's own sd passes: its intervals cover that, as they do the error of a solver's
-    substeps. It is also rejected if a fit with exact derivatives is far likelier and passes the test itself.
+    The same terms must get the same coefficients there, and keep them at later lags, by Hausman's test. The later lags
+    show about half of a bias, so a change under half of the lattice fit's own sd passes: its intervals cover that, as
+    they do the error of a solver's substeps. The fit is also rejected if one with exact derivatives is far likelier
+    and passes the test itself.
     """
     estimator = LaggedEstimator.of(task, sampling, field, background=False)
     rule = found.alternatives[found.lead].rule
@@ -168,8 +169,13 @@ def lattice_holds(task: Task, sampling: Sampling, field: str, found: Solution) -
 
     if fit.solution.share_of(CENTRAL) < PLAUSIBLE and stays(fit.solution):
         return False
-    on_the_lattice = fit.solution.under(CENTRAL, rule).with_terms(found.selected | fit.solution.selected)
-    return stays(on_the_lattice, covered=np.sqrt(np.diag(found.estimate.covariance)) / 2)
+    central = fit.solution.under(CENTRAL, rule)
+    flat, by_mode = found.estimate, central.with_terms(found.selected).estimate
+    sd = np.sqrt(np.diag(flat.covariance + by_mode.covariance))
+    if Contrast(by_mode.mean - flat.mean, sd, by_mode).is_significant:
+        return False
+    covered = np.sqrt(np.diag(flat.covariance)) / 2
+    return stays(central.with_terms(found.selected | fit.solution.selected), covered)
 
 
 def _in_play(solution: Solution) -> Int[np.ndarray, " columns"]:

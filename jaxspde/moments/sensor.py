@@ -97,11 +97,18 @@ def variance_law(y: Float[np.ndarray, "runs frames *tile"]) -> Float[np.ndarray,
     # Neighbouring products share an error, which makes their sum's variance up to twice that of independent ones.
     if scores.sum(1) @ least_squares(2 * scores @ scores.T, scores.sum(1)) < SDS**2:
         return constant
-    # Two-stage least squares of the products on x, with the instruments z.
-    design = z @ x.T
-    gram = design.T @ least_squares(z @ z.T, design)
-    projection = design.T @ least_squares(z @ z.T, z @ squares)
-    return least_squares(gram, projection)
+
+    def fitted(weights: Float[np.ndarray, " rows"]) -> Float[np.ndarray, " 3"]:
+        """The weighted two-stage least-squares fit of the squares on x, with the instruments z."""
+        weighted = z * weights
+        design = weighted @ x.T
+        projector = least_squares(weighted @ z.T, design).T
+        return least_squares(projector @ design, projector @ (weighted @ squares))
+
+    # Feasible GLS: an estimate of σ² scatters in proportion to σ², so the quiet values fix the law's lower end.
+    rough = fitted(np.ones_like(own))
+    expected = np.polyval(rough[::-1], (before + after) / 2).clip(0)
+    return fitted((expected + squares.mean()) ** -2)
 
 
 def steady_modes(spectra: Spectra) -> Bool[np.ndarray, " modes"]:
