@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from .. import diagnostics
 from ..data import Ensemble
@@ -14,13 +15,13 @@ from ..results import Concern, Findings, Tracker, kernels, likeliest_rule, model
 from ..statespace.dense import SensorRecord
 from ..statespace.family import Record
 from ..statespace.model import Innovations
-from ..statespace.spectral import multiplicity
+from ..statespace.spectral import Film, multiplicity
 from .feedback import hidden_field_trial
 from .likelihood.sample import Sample
 
 _SETTLING_FRAMES = 3  # that the filter gets to find a velocity or a background, if there are frames to spare
-_SLACKS = (0.01, 0.1, 1.0)  # shares of the change between frames
-_CLEAR = 0.9  # the least weight of the window at which a node's innovation counts
+_DISCREPANCIES = (0.01, 0.1, 1.0)  # tried for an equation without noise, as shares of the change between frames
+_LEAST_WINDOW = 0.9  # the least weight of the window at which a node's innovation counts
 _NEARLY_ALL = 0.9  # of the change: what a drift without noise leaves beyond that is the error of stencils and steps
 
 
@@ -43,26 +44,17 @@ class Forecasts(NamedTuple):
     def of(cls, record: Record, innovations: Innovations, field: int, delay: float = 0.0) -> "Forecasts":
         """One field's forecasts, from the innovations of either filter, once a `delay` has passed."""
         if isinstance(record, SensorRecord):
-            shape = (int(record.first.sum()), -1, record.readings.shape[-1])
-            readings, errors, standardized = (
-                np.reshape(values, record.readings.shape)[:, field].reshape(shape)
-                for values in (record.readings, innovations.error, innovations.standardized)
-            )
-            errors, standardized, window = errors[:, 1:], standardized[:, 1:], np.ones(shape[-1])
+            readings, errors, standardized, window = _of_sensors(record, innovations, field)
         else:
-            space, window = record.grid.shape, np.asarray(record.window)
-            # The spectral filter's standardized innovations are Fourier modes, so take them back to the nodes.
-            real, imaginary = np.asarray(innovations.standardized)[:, :, field].swapaxes(0, 1)
-            modes = (real + 1j * imaginary) / np.sqrt(multiplicity(space))
-            standardized = np.fft.irfftn(modes, space, range(2, modes.ndim), norm="ortho").swapaxes(0, 1)
-            standardized = np.where(window > _CLEAR, standardized, np.nan)
-            readings, errors = (np.asarray(a)[:, field].swapaxes(0, 1) for a in (record.readings, innovations.error))
+            readings, errors, standardized, window = _of_film(record, innovations, field)
 
         # A step does not count at a gap, across a pause, or while the filter is still settling.
         times = np.reshape(record.clock.times, (-1, readings.shape[1]))
         is_step = ~pauses(np.diff(times)) & (times[:, :-1] >= times[:, :1] + delay)
-        counts = np.isfinite(np.diff(readings, axis=1)) & is_step.reshape(*is_step.shape, *[1] * window.ndim)
-        counts[:, : min(_SETTLING_FRAMES, counts.shape[1] // 4)] = False
+        is_step = is_step.reshape(is_step.shape + (1,) * window.ndim)
+        counts = np.isfinite(np.diff(readings, axis=1)) & is_step
+        settling = min(_SETTLING_FRAMES, counts.shape[1] // 4)
+        counts[:, :settling] = False
         errors = np.nan_to_num(errors, nan=np.inf, posinf=np.inf, neginf=np.inf)  # the filter has run away
         return cls(readings, np.where(counts, errors, np.nan), np.where(counts, standardized, np.nan), window)
 
@@ -75,8 +67,42 @@ class Forecasts(NamedTuple):
         counts = ~np.isnan(self.errors) & (self.window > 0)
         weights = np.broadcast_to(self.window**2, counts.shape)[counts]
         with np.errstate(all="ignore"):
-            left = (weights @ self.errors[counts] ** 2) / (weights @ np.diff(self.readings, axis=1)[counts] ** 2)
-        return float(max(1 - left, 0.0)) if np.isfinite(left) else None
+            squared_error = weights @ self.errors[counts] ** 2
+            squared_change = weights @ np.diff(self.readings, axis=1)[counts] ** 2
+            unexplained = squared_error / squared_change
+        return float(max(1 - unexplained, 0.0)) if np.isfinite(unexplained) else None
+
+
+def _of_sensors(record: SensorRecord, innovations: Innovations, field: int) -> Forecasts:
+    """One field's forecasts by the dense filter, cut into its stretches. No step is masked yet."""
+    stretches = int(record.first.sum())
+    sensors = record.readings.shape[-1]
+
+    def by_stretch(values: ArrayLike) -> Float[np.ndarray, "stretches frames sensors"]:
+        return np.reshape(values, record.readings.shape)[:, field].reshape(stretches, -1, sensors)
+
+    return Forecasts(
+        readings=by_stretch(record.readings),
+        errors=by_stretch(innovations.error)[:, 1:],
+        standardized=by_stretch(innovations.standardized)[:, 1:],
+        window=np.ones(sensors),
+    )
+
+
+def _of_film(film: Film, innovations: Innovations, field: int) -> Forecasts:
+    """One field's forecasts by the spectral filter, at the nodes. No step is masked yet."""
+    space = film.grid.shape
+    window = np.asarray(film.window)
+    # The standardized innovations are Fourier modes, so take them back to the nodes.
+    real, imaginary = np.asarray(innovations.standardized)[:, :, field].swapaxes(0, 1)
+    modes = (real + 1j * imaginary) / np.sqrt(multiplicity(space))
+    standardized = np.fft.irfftn(modes, space, range(2, modes.ndim), norm="ortho").swapaxes(0, 1)
+    return Forecasts(
+        readings=np.asarray(film.readings)[:, field].swapaxes(0, 1),
+        errors=np.asarray(innovations.error)[:, field].swapaxes(0, 1),
+        standardized=np.where(window > _LEAST_WINDOW, standardized, np.nan),
+        window=window,
+    )
 
 
 class Followed(NamedTuple):
@@ -99,9 +125,10 @@ class Followed(NamedTuple):
         equations, assumed = findings.equations, findings.assumptions
         data = Ensemble.on_grid(sample.values, sample.grid, sample.times[0], inputs=inputs)
 
-        def with_slack(share: float) -> Followed:
+        def with_discrepancy(share: float) -> Followed:
             loose = {
-                name: dataclasses.replace(e, discrepancy=max(e.discrepancy, share)) for name, e in equations.items()
+                name: dataclasses.replace(equation, discrepancy=max(equation.discrepancy, share))
+                for name, equation in equations.items()
             }
             tracker = Tracker(model_of(equations), loose, assumed, likeliest_rule(equations, assumed))
             model, film = tracker.on(data, None)
@@ -111,8 +138,9 @@ class Followed(NamedTuple):
         def skill(followed: Followed) -> float:
             return sum(followed.forecasts(field).share or 0.0 for field in range(len(equations)))
 
-        is_noisy = all(equation.diffusion.selected.any() for equation in equations.values())
-        return with_slack(0.0) if is_noisy else max(map(with_slack, _SLACKS), key=skill)
+        if all(equation.diffusion.selected.any() for equation in equations.values()):
+            return with_discrepancy(0.0)
+        return max(map(with_discrepancy, _DISCREPANCIES), key=skill)
 
     def forecasts(self, field: int) -> Forecasts:
         """The forecasts of the field with this index."""
@@ -121,7 +149,8 @@ class Followed(NamedTuple):
 
 def _concerns(name: str, forecasts: Forecasts) -> Iterator[Concern]:
     """The warnings about a field's innovations, unless nearly all of its change is forecast or the share is unknown."""
-    if (share := forecasts.share) is not None and share < _NEARLY_ALL:
+    share = forecasts.share
+    if share is not None and share < _NEARLY_ALL:
         yield from diagnostics.of_innovations(name, forecasts.standardized)
 
 
@@ -130,12 +159,14 @@ def tested(moments: Findings, followed: Followed) -> Findings:
 
     Where the answer is in doubt, a hidden field is tried as a remedy.
     """
-    equations, concerns = {}, list(moments.concerns)
+    equations = {}
+    concerns = list(moments.concerns)
     is_warned = any(concern.code == "residual_memory" for concern in concerns)
     for field, (name, equation) in enumerate(moments.equations.items()):
         forecasts = followed.forecasts(field)
         equations[name] = dataclasses.replace(equation, forecast_share=forecasts.share)
-        concerns += [] if is_warned else _concerns(name, forecasts)
+        if not is_warned:
+            concerns += _concerns(name, forecasts)
         if concerns:
             dt = float(np.median(followed.record.clock.lengths))
             concerns += hidden_field_trial(name, forecasts.readings, forecasts.errors, forecasts.window, dt)

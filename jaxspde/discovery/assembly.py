@@ -50,17 +50,18 @@ def result_of(
 ) -> Discovery:
     """The `Discovery` that holds an estimator's findings, with the warnings and notes that all estimators share."""
     equations = {name: _without_rounding(data, name, equation) for name, equation in findings.equations.items()}
-    findings, concerns = findings._replace(equations=equations), findings.concerns
+    findings = findings._replace(equations=equations)
+    concerns = findings.concerns
     if not refinement.shows_no_dynamics(findings):
         concerns = [*concerns, *_doubts_about_terms(data, findings, moments)]
-    about_data = data.notes
+    data_notes = data.notes
     if any(equation.estimator == "likelihood" for equation in equations.values()) and refinement.is_bench(data):
         # The likelihood read the sensors where they stand, so nothing was interpolated.
-        about_data = tuple(note for note in data.notes if not note.startswith(UNRESOLVED))
+        data_notes = tuple(note for note in data.notes if not note.startswith(UNRESOLVED))
     found = Discovery(
         equations=equations,
         warnings=tuple(dict.fromkeys(concerns)),
-        notes=(*about_data, *findings.notes),
+        notes=(*data_notes, *findings.notes),
         assumptions=findings.assumptions,
         method=method,
         moments=moments,
@@ -77,16 +78,17 @@ def joint_result(law: Findings, experiments: Sequence[Discovery]) -> Discovery:
     """The one result of several ensembles: the first one's, with the whole law and the warnings of them all."""
     if len(experiments) == 1:
         return experiments[0]
-    first, warnings = experiments[0], []
-    for number, own in enumerate(experiments, start=1):
-        for concern in own.warnings:
-            is_shared = all(concern in other.warnings for other in experiments)
-            warnings.append(
-                concern if is_shared else concern._replace(message=f"In ensemble {number}: {concern.message}")
-            )
+    first = experiments[0]
+    warnings = []
+    for number, experiment in enumerate(experiments, start=1):
+        for concern in experiment.warnings:
+            if all(concern in other.warnings for other in experiments):
+                warnings.append(concern)
+            else:
+                warnings.append(concern._replace(message=f"In ensemble {number}: {concern.message}"))
     equations = {
-        name: dataclasses.replace(own, drift=law.equations[name].drift, diffusion=law.equations[name].diffusion)
-        for name, own in first.equations.items()
+        name: dataclasses.replace(equation, drift=law.equations[name].drift, diffusion=law.equations[name].diffusion)
+        for name, equation in first.equations.items()
     }
     note = (
         f"One law was fitted to {len(experiments)} ensembles. The grid, the instrument and these notes are the first "

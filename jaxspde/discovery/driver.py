@@ -13,7 +13,7 @@ from ..regression import SpikeSlab
 from ..results import RUN, Discovery, Findings, Parameter, precisely
 from ..terms import RATE, Library, check_terms, operators_of, parse_term, pasts_of, velocity_names
 from . import flow
-from . import hidden as unseen
+from . import hidden as hidden_fields
 from .assembly import joint_result, result_of
 from .averaged import discover_averaged
 from .candidates import default_library, flow_libraries, resolvable_terms
@@ -22,13 +22,14 @@ from .likelihood import refinement
 from .parameters import check_constants, ranges_of
 from .profiles import axes_of, axis_names
 from .request import Request, build_request
+from .scan import Range
 from .screening import check_against, ensembles_of
 from .selection import Selector
 
 _SLAB_VARIANCE = {"pooled": 1.0, "averaged": 10.0}
 
 
-def _resolved(data: Ensemble, moments: Findings) -> list[str]:
+def _likelihood_library(data: Ensemble, moments: Findings) -> list[str]:
     """The names in the likelihood's default library.
 
     They are the default terms that a few sensors can resolve, and any that the moments selected, unless the moments'
@@ -36,7 +37,8 @@ def _resolved(data: Ensemble, moments: Findings) -> list[str]:
     """
     kept = {term.name for term in resolvable_terms(data)}
     if not refinement.is_in_doubt(data, moments):
-        kept |= {term for equation in moments.equations.values() for term in equation.drift.coefficients}
+        for equation in moments.equations.values():
+            kept.update(equation.drift.coefficients)
     return [name for name in default_library(data).names if name in kept]
 
 
@@ -44,10 +46,24 @@ def _shared_library(ensembles: Sequence[Ensemble], time_order: int) -> list[str]
     """The default terms that every ensemble can resolve."""
     libraries = [default_library(own, time_order).names for own in ensembles]
     if time_order == 1:
-        libraries += [
-            tuple(term.name for term in resolvable_terms(own)) for own in ensembles if refinement.is_sparse(own)
-        ]
-    return [name for name in libraries[0] if all(parse_term(name) in map(parse_term, own) for own in libraries)]
+        for ensemble in filter(refinement.is_sparse, ensembles):
+            libraries.append(tuple(term.name for term in resolvable_terms(ensemble)))
+    term_sets = [set(map(parse_term, library)) for library in libraries]
+    return [name for name in libraries[0] if all(parse_term(name) in terms for terms in term_sets)]
+
+
+def _default_terms(
+    ensembles: Sequence[Ensemble], time_order: int, hidden: Sequence[str], velocity: tuple[str, ...], is_shared: bool
+) -> Library | list[str] | Mapping[str, Iterable[str]]:
+    """The candidate terms of the drift when no library is given."""
+    first = ensembles[0]
+    if hidden:
+        return hidden_fields.default_libraries(first, hidden)
+    if velocity:
+        return flow_libraries(first, velocity)
+    if is_shared:
+        return _shared_library(ensembles, time_order)
+    return default_library(first, time_order)
 
 
 def _library_note(findings: Findings, request: Request) -> str:
@@ -66,18 +82,77 @@ def checked_assumptions(assume: object) -> Assumptions:
     return assume or Assumptions()
 
 
-def _is_by_run(vary: Any) -> bool:
-    """Whether `vary=` asks for a coefficient for each run."""
+def _check_moments(moments: str, mesh: Mesh | None) -> None:
+    """Refuses an unknown kind of moments, and a mesh for averaged ones."""
+    if moments not in _SLAB_VARIANCE:
+        raise ValueError(f"Unknown moments {moments!r}. Use 'pooled' or 'averaged'.")
+    if mesh is not None and moments == "averaged":
+        raise ValueError("Only pooled moments can be shared over a mesh. Leave out mesh=, or use moments='pooled'.")
+
+
+def _check_wider_options(method: str, is_averaged: bool, time_order: int, vary: Any, parameters: Any) -> None:
+    """Refuses a `time_order`, `vary` or `parameters` that the chosen method and moments cannot fit."""
+    if time_order not in (1, 2):
+        raise ValueError(f"time_order is 1 or 2, got {time_order!r}. Give a higher order as several fields.")
+    if is_averaged and (vary or parameters or time_order == 2):
+        raise ValueError("vary=, parameters= and time_order=2 need pooled moments. Leave out moments='averaged'.")
+    if method != "vb" and (vary or parameters):
+        raise ValueError(f"vary= and parameters= weigh evidence, which method={method!r} does not. Use method='vb'.")
+
+
+def _is_by_run(vary: Any, ensembles: Sequence[Ensemble]) -> bool:
+    """Whether `vary=` asks for a coefficient for each run. That is refused beside an axis, or for a single run."""
     names = axis_names(vary)
-    if RUN in names and len(names) > 1:
+    if RUN not in names:
+        return False
+    if len(names) > 1:
         raise ValueError(f"vary= takes 'run', or axes of the data, but not both. Got {vary!r}.")
-    return RUN in names
+    if sum(ensemble.realizations for ensemble in ensembles) < 2:
+        raise ValueError("vary='run' needs two runs or more, and the data has one. Leave it out.")
+    return True
 
 
 def _refuse_together(what: str, others: Mapping[str, Any]) -> None:
     """Refuses the first of the `others` that was given, since it cannot be combined with `what`."""
     if given := [name for name, value in others.items() if value]:
         raise ValueError(f"{what}, which takes no {given[0]}. Leave one of them out.")
+
+
+def _check_combination(
+    request: Request,
+    assume: Assumptions,
+    *,
+    method: str,
+    is_averaged: bool,
+    is_shared: bool,
+    vary: Any,
+    by_run: bool,
+    axes: Sequence[str] | None,
+    ranges: Mapping[str, Range],
+    time_order: int,
+    hidden: Sequence[str],
+    velocity: Sequence[str],
+) -> None:
+    """Refuses options that cannot be combined with hidden fields, with several ensembles, or with averaged moments."""
+    other_estimators = {"method=": method != "vb", "moments=": is_averaged}
+    has_delay = bool(pasts_of(request.terms))
+    if hidden:
+        excluded = {
+            "vary=": vary,
+            "parameters=": ranges,
+            "time_order=": time_order == 2,
+            "incompressible=": velocity,
+            "list of ensembles": is_shared,
+            "delay": has_delay,
+        }
+        _refuse_together("A hidden field is fitted by the likelihood", other_estimators | excluded)
+        hidden_fields.check_assumptions(assume)
+    if is_shared:
+        excluded = {"vary= along an axis": axes, "parameters= beside vary='run'": ranges and by_run}
+        _refuse_together("Several ensembles or runs are pooled by their evidence", other_estimators | excluded)
+    if is_averaged:
+        excluded = {"incompressible=": velocity, "delay": has_delay}
+        _refuse_together("Averaged moments are the paper's regression", excluded)
 
 
 def discover(
@@ -154,91 +229,106 @@ def discover(
     >>> {name: round(value) for name, value in found.equations["u"].drift.coefficients.items()}
     {'u': -2, 'u_xx': 1}
     """
+    # Check the arguments, and turn them into a request: the terms and priors of each side of each equation.
     ensembles = ensembles_of(data)
     first = ensembles[0]
-    if moments not in _SLAB_VARIANCE:
-        raise ValueError(f"Unknown moments {moments!r}. Use 'pooled' or 'averaged'.")
+    _check_moments(moments, mesh)
     is_averaged = moments == "averaged"
-    if mesh is not None and is_averaged:
-        raise ValueError("Only pooled moments can be shared over a mesh. Leave out mesh=, or use moments='pooled'.")
     assume = checked_assumptions(assume)
     selector = Selector(method, pip_threshold, sindy_threshold, key)
-    if time_order not in (1, 2):
-        raise ValueError(f"time_order is 1 or 2, got {time_order!r}. Give a higher order as several fields.")
-    if is_averaged and (vary or parameters or time_order == 2):
-        raise ValueError("vary=, parameters= and time_order=2 need pooled moments. Leave out moments='averaged'.")
-    if method != "vb" and (vary or parameters):
-        raise ValueError(f"vary= and parameters= weigh evidence, which method={method!r} does not. Use method='vb'.")
-    by_run = _is_by_run(vary)
-    if by_run and sum(own.realizations for own in ensembles) < 2:
-        raise ValueError("vary='run' needs two runs or more, and the data has one. Leave it out.")
+    _check_wider_options(method, is_averaged, time_order, vary, parameters)
+    by_run = _is_by_run(vary, ensembles)
+    is_shared = by_run or len(ensembles) > 1
     axes = [axis.name for axis in axes_of(vary, first)] if vary and not by_run else None
-    ranges, operators = ranges_of(parameters or {}, first.fields), operators_of(functions)
-    hidden = unseen.names_of(hidden, first)
+    ranges = ranges_of(parameters or {}, first.fields)
+    operators = operators_of(functions)
+    hidden = hidden_fields.names_of(hidden, first)
     recorded = [name for name in first.fields if name not in first.inputs]
     velocity = velocity_names(incompressible, recorded, first.grid.ndim)
     slab = SpikeSlab(slab_variance=_SLAB_VARIANCE[moments]) if prior is None else prior
 
     def request_of(terms: Any) -> Request:
-        stated, not_in_g2 = (prior is not None, force, inclusion, known), [*ranges, *hidden]
-        fields = [*recorded, *hidden]
-        request = build_request(fields, terms, diffusion_library, slab, *stated, not_in_g2, operators, is_averaged)
+        """The request with these candidate terms for the drift."""
+        request = build_request(
+            [*recorded, *hidden],
+            terms,
+            diffusion_library,
+            slab,
+            prior is not None,
+            force,
+            inclusion,
+            known,
+            constants=[*ranges, *hidden],
+            functions=operators,
+            any_variance=is_averaged,
+        )
         return flow.with_plain_noise(request, velocity) if diffusion_library is None else request
 
-    def by_default(order: int) -> Any:
-        if hidden:
-            return unseen.default_libraries(first, hidden)
-        if velocity:
-            return flow_libraries(first, velocity)
-        return _shared_library(ensembles, order) if is_shared else default_library(first, order)
+    def default_request(order: int) -> Request:
+        """The request with the default terms for this order in time."""
+        return request_of(_default_terms(ensembles, order, hidden, velocity, is_shared))
 
-    is_shared = by_run or len(ensembles) > 1
-    request, notes = unseen.with_scales(request_of(by_default(time_order) if library is None else library), hidden)
+    request = default_request(time_order) if library is None else request_of(library)
+    request, scale_notes = hidden_fields.with_scales(request, hidden)
     rates = [name + RATE for name in request.drifts] if time_order == 2 else []
     check_terms(request.terms, [*first.fields, *hidden, *rates], first.grid.ndim, ranges)
-
-    by_others = {"method=": method != "vb", "moments=": is_averaged}
-    has_delay = bool(pasts_of(request.terms))
-    if hidden:
-        wider = {"vary=": vary, "parameters=": ranges, "time_order=": time_order == 2, "incompressible=": velocity}
-        wider |= {"list of ensembles": is_shared, "delay": has_delay}
-        _refuse_together("A hidden field is fitted by the likelihood", by_others | wider)
-        unseen.check_assumptions(assume)
-    if is_shared:
-        wider = {"vary= along an axis": axes, "parameters= beside vary='run'": ranges and by_run}
-        _refuse_together("Several ensembles or runs are pooled by their evidence", by_others | wider)
-    if is_averaged:
-        _refuse_together(
-            "Averaged moments are the paper's regression", {"incompressible=": velocity, "delay": has_delay}
-        )
-    unseen.check_noises(request, hidden)
+    _check_combination(
+        request,
+        assume,
+        method=method,
+        is_averaged=is_averaged,
+        is_shared=is_shared,
+        vary=vary,
+        by_run=by_run,
+        axes=axes,
+        ranges=ranges,
+        time_order=time_order,
+        hidden=hidden,
+        velocity=velocity,
+    )
+    hidden_fields.check_noises(request, hidden)
     check_constants(request, ranges)
-    for own in ensembles:
-        check_against(own, request.terms, ranges)
+    for ensemble in ensembles:
+        check_against(ensemble, request.terms, ranges)
 
     def request_for(order: int) -> Request:
         """What the moments are asked to fit at this order in time. Hidden fields are left out of it."""
-        is_asked = library is not None or order == time_order
-        return unseen.seen_part(request, hidden) if hidden else request if is_asked else request_of(by_default(order))
+        if hidden:
+            return hidden_fields.seen_part(request, hidden)
+        if library is None and order != time_order:
+            return default_request(order)
+        return request
 
     def result(data: Ensemble, findings: Findings, constants: Mapping[str, Parameter]) -> Discovery:
-        listed = [_library_note(findings, request)] if library is None else []
-        return result_of(data, findings._replace(notes=[*listed, *notes, *findings.notes]), method, moments, constants)
+        """The `Discovery` of these findings, with the notes on the request first."""
+        library_notes = [_library_note(findings, request)] if library is None else []
+        notes = [*library_notes, *scale_notes, *findings.notes]
+        return result_of(data, findings._replace(notes=notes), method, moments, constants)
 
     call = Call(request_for, selector, assume, ranges, axes, time_order, mesh, progress, velocity)
     with precisely():
+        # The paper's regression is a single step. Several ensembles or runs take the steps below part by part.
         if is_averaged:
             return result(first, discover_averaged(first, request, selector, assume, progress), {})
         if is_shared:
-            settings = list(map(call.setting, ensembles))
+            settings = [call.setting(ensemble) for ensemble in ensembles]
             law, constants = call.one_law(settings, by_run)
             each = zip(ensembles, call.in_each(settings, law), strict=True)
-            return joint_result(law, [result(own, findings, constants) for own, findings in each])
+            return joint_result(law, [result(ensemble, findings, constants) for ensemble, findings in each])
 
+        # Start from the moments.
         setting = call.setting(first)
         start, constants = call.by_moments(setting)
+
+        # Refine by the likelihood, whose answer comes with its own tests.
         if hidden:
             return result(first, call.with_hidden_fields(setting, start, request), constants)
-        is_default = library is None and not velocity and np.ndim(slab.inclusion_probability) == 0
-        refined = call.by_likelihood(setting, start, request_of(_resolved(first, start)) if is_default else request)
-        return result(first, refined or call.with_memory(setting, call.tested(setting, start), request), constants)
+        may_narrow_library = library is None and not velocity and np.ndim(slab.inclusion_probability) == 0
+        likelihood_request = request_of(_likelihood_library(first, start)) if may_narrow_library else request
+        refined = call.by_likelihood(setting, start, likelihood_request)
+        if refined is not None:
+            return result(first, refined, constants)
+
+        # The moments' answer stands. Test its forecasts, and try coloured noise if its residuals keep a memory.
+        tested = call.tested(setting, start)
+        return result(first, call.with_memory(setting, tested, request), constants)

@@ -60,6 +60,7 @@ class Call:
 
     @property
     def request(self) -> Request:
+        """The terms and their priors at the call's own order in time."""
         return self.request_for(self.time_order)
 
     @property
@@ -74,14 +75,15 @@ class Call:
         A delay that is to be found keeps the first lag that sensor noise allows. While the delay is still wrong, the
         coefficients move with the lag, and a longer one would be chosen that can hardly tell one delay from another.
         """
-        assume = sparing(self.assume, axes_of(self.vary, data) if self.vary else ())
+        axes = axes_of(self.vary, data) if self.vary else ()
+        assume = sparing(self.assume, axes)
         if assume.lag is None and any(past.constants for past in pasts_of(self.request.terms)):
             assume = replace(assume, lag=self.time_order)
         return Setting.of(
             data, self.request, self.selector, assume, self.time_order, self.mesh, self.progress, self.velocity
         )
 
-    def _plain(self, setting: Setting, request: Request, constants: Mapping[str, float]) -> Findings:
+    def _fit_once(self, setting: Setting, request: Request, constants: Mapping[str, float]) -> Findings:
         """One fit by the moments, with the constants inside terms held at these values."""
         if waves := setting.velocities:
             return waves.answered(discover_pooled(setting, waves.asked(request), constants))
@@ -104,10 +106,11 @@ class Call:
 
         def estimate(request: Request, constants: Mapping[str, float]) -> Findings:
             if not self.vary:
-                return self._plain(setting, request, constants)
-            data, axes = setting.mended.data, axes_of(self.vary, setting.recording)
+                return self._fit_once(setting, request, constants)
+            data = setting.mended.data
+            axes = axes_of(self.vary, setting.recording)
             rows = data.realizations * (data.frames - 1) * data.grid.size
-            return with_profiles(lambda wider: self._plain(setting, wider, constants), request, axes, rows)
+            return with_profiles(lambda wider: self._fit_once(setting, wider, constants), request, axes, rows)
 
         return self._with_constants(estimate, setting)
 
@@ -116,7 +119,7 @@ class Call:
 
         def estimate(request: Request, constants: Mapping[str, float]) -> Findings:
             def of_part(setting: Setting, request: Request) -> Findings:
-                moments = self._plain(setting, request, constants)
+                moments = self._fit_once(setting, request, constants)
                 return self.by_likelihood(setting, moments, request) or moments
 
             return several.one_law(of_part, settings, request, by_run, self.progress)
@@ -126,14 +129,19 @@ class Call:
     def in_each(self, settings: Sequence[Setting], law: Findings) -> Iterator[Findings]:
         """The shared law for each ensemble, tested on it. If its runs were fitted apart, it is tested on the first."""
         for index, setting in enumerate(settings):
-            own, by_run = several.of_ensemble(law, index), len(law.parts[index]) > 1
-            if all(equation.estimator == "moments" for equation in own.equations.values()):
-                one = (setting.of_run(0), several.of_ensemble(law, index, 0)) if by_run else (setting, own)
-                tested = self.tested(*one, may_refit=False)
-                shares = {name: equation.forecast_share for name, equation in tested.equations.items()}
-                equations = {name: replace(e, forecast_share=shares[name]) for name, e in own.equations.items()}
-                own = tested._replace(equations=equations)
-            yield own._replace(concerns=[*law.concerns, *own.concerns], notes=[*own.notes, *law.notes])
+            findings = several.of_ensemble(law, index)
+            if all(equation.estimator == "moments" for equation in findings.equations.values()):
+                by_run = len(law.parts[index]) > 1
+                if by_run:
+                    tested = self.tested(setting.of_run(0), several.of_ensemble(law, index, run=0), may_refit=False)
+                else:
+                    tested = self.tested(setting, findings, may_refit=False)
+                equations = {
+                    name: replace(equation, forecast_share=tested.equations[name].forecast_share)
+                    for name, equation in findings.equations.items()
+                }
+                findings = tested._replace(equations=equations)
+            yield findings._replace(concerns=[*law.concerns, *findings.concerns], notes=[*findings.notes, *law.notes])
 
     def by_likelihood(self, setting: Setting, moments: Findings, request: Request) -> Findings | None:
         """The likelihood's choice among the terms of this request, or None if it has no better answer."""
@@ -150,8 +158,9 @@ class Call:
 
     def with_hidden_fields(self, setting: Setting, moments: Findings, request: Request) -> Findings:
         """The likelihood's choice among the terms of a request that has hidden fields, which the `moments` lacked."""
-        data, threshold = setting.recording, self.selector.pip_threshold
-        found = refinement.with_hidden_fields(data, request, setting.assume, moments, threshold)
+        found = refinement.with_hidden_fields(
+            setting.recording, request, setting.assume, moments, self.selector.pip_threshold
+        )
         if found is None:
             raise ValueError(
                 "The equations run away on this data from every start. Check the signs of the known coefficients, and "
@@ -162,12 +171,12 @@ class Call:
     def with_memory(self, setting: Setting, answer: Findings, request: Request) -> Findings:
         """The answer refitted with noise that has a memory, if that explains its residuals; else the same answer."""
         data, assume = setting.recording, setting.assume
-        remembers = any(concern.code == "residual_memory" for concern in answer.concerns)
+        has_memory = any(concern.code == "residual_memory" for concern in answer.concerns)
         is_noisy = any(equation.diffusion.selected.any() for equation in answer.equations.values())
         is_possible = (
             self.suits_the_likelihood and len(request.drifts) == 1 and refinement.could_improve(data, assume, answer)
         )
-        if not (remembers and is_noisy and is_possible):
+        if not (has_memory and is_noisy and is_possible):
             return answer
         found = memory.with_memory(data, request, assume, answer, self.selector.pip_threshold)
         return found._replace(notes=[*setting.mended.notes, *found.notes]) if found else answer
@@ -179,8 +188,9 @@ class Call:
             return moments
         refit = may_refit and self.suits_the_likelihood and not refinement.is_on_lattice(data, moments)
         found = tested_by_filter(data, self.request, setting.assume, moments, refit)
-        can_hide = self.suits_the_likelihood  # or else the advice of a hidden field could not be followed
-        concerns = [concern for concern in found.concerns if can_hide or concern.code != "hidden_field"]
+        concerns = found.concerns
+        if not self.suits_the_likelihood:  # the advice to name a hidden field could not be followed
+            concerns = [concern for concern in concerns if concern.code != "hidden_field"]
         found = found._replace(concerns=[*concerns, *self._substitutes(found)])
         return with_remedies(found, data, self._attempt)
 
@@ -193,7 +203,8 @@ class Call:
         for name, equation in found.equations.items():
             if not (equation.diffusion.selected.any() or self.vary or self.ranges):
                 chances = self.request.drifts[name].chances
-                yield from diagnostics.of_substitutes(name, equation.drift, (chances > 0) & (chances < 1))
+                open_terms = (chances > 0) & (chances < 1)
+                yield from diagnostics.of_substitutes(name, equation.drift, open_terms)
 
     def _attempt(self, data: Ensemble, options: Mapping[str, Any]) -> Findings:
         """The moments' answer with these further options of `discover`, for trying a remedy.
@@ -201,4 +212,5 @@ class Call:
         It uses the default method, since only that can weigh every wider equation.
         """
         wider = replace(self, selector=self.selector.default, **options)
-        return wider.by_moments(wider.setting(data))[0]
+        findings, _ = wider.by_moments(wider.setting(data))
+        return findings
