@@ -15,27 +15,13 @@ from ..moments import Assumptions
 from ..moments.constants import SDS
 from ..regression import SpikeSlab
 from ..results import GIVEN, Discovery, Findings, Fit, Parameter, precisely
-from ..terms import (
-    RATE,
-    Library,
-    Operator,
-    Term,
-    check_terms,
-    differentiated_constant,
-    multiplied_out,
-    operators_of,
-    parse_term,
-    pasts_of,
-    slope_of,
-    velocity_names,
-    with_numbers,
-)
-from . import flow
+from ..terms import Library, check_terms, operators_of, parse_term, pasts_of, slope_of, velocity_names, with_numbers
 from .assembly import joint_result, result_of
 from .candidates import resolvable_terms
 from .constants import Constraint
 from .driver import checked_assumptions
 from .estimation import Call
+from .given_terms import Terms, check_vector_terms, constants_inside, parse_drift
 from .likelihood import refinement
 from .likelihood.equations import Outcome, findings_of
 from .likelihood.problem import Problem, coefficients_of, problem_of
@@ -53,9 +39,6 @@ _MOST_STEPS = 6
 _SETTLED = 0.1  # the χ² of a step in the constants that is too small to take
 _MOST_TRIALS = 8  # of values for the constants inside terms
 
-Terms = dict[str, dict[Term, Term]]
-"""By field, each term and its coefficient."""
-
 
 class Estimate(NamedTuple):
     """The constants, their covariance, and the χ² of the constraint, against free coefficients for the terms."""
@@ -66,6 +49,7 @@ class Estimate(NamedTuple):
 
     @property
     def sds(self) -> Float[np.ndarray, " constants"]:
+        """The standard error of each constant."""
         return np.sqrt(np.diag(self.covariance).clip(0))
 
     @property
@@ -74,70 +58,50 @@ class Estimate(NamedTuple):
         return bool(np.all(self.sds <= _PRECISE * abs(self.values)))
 
 
-def _parsed(data: Ensemble, drift: Any, functions: Sequence[Operator]) -> tuple[Terms, tuple[str, ...]]:
-    """The terms of each field's drift, and the names that are constants."""
-    fields = [name for name in data.fields if name not in data.inputs]
-    texts = drift if isinstance(drift, Mapping) else {fields[0]: drift}
-    if not all(isinstance(text, str) for text in texts.values()):
-        raise TypeError(f"The drift is text such as 'D*u_xx - k*u', or a dict of such by field, got {drift!r}.")
-    if set(texts) != set(fields):
-        raise ValueError(
-            f"The data needs an equation for each of {', '.join(fields)}. Give a dict of drifts with those names, or "
-            "name a field that needs none in the data's inputs=."
-        )
-    sides = {name: parse_term(texts[name], functions) for name in fields}
-    constants = tuple(sorted({name for side in sides.values() for name in side.fields} - set(data.fields)))
-    for side in sides.values():
-        if rates := [name for name in side.fields if name.endswith(RATE)]:
-            raise ValueError(
-                f"fit takes equations of first order in time, and this one holds {rates[0]}. "
-                "Use discover with time_order=2 and force=."
-            )
-        if name := differentiated_constant(side, constants):
-            raise ValueError(
-                f"{side.name!r} differentiates {name!r}, which is no field. The fields are {', '.join(data.fields)}."
-            )
-    check_terms(sides.values(), data.fields, data.grid.ndim, constants)
-    terms = {name: multiplied_out(side, constants) for name, side in sides.items()}
-    if not any(term.fields & set(data.fields) for own in terms.values() for term in own):
-        raise ValueError(
-            f"The drift names none of the data's fields, which are {', '.join(data.fields)}. Write it in those."
-        )
-    return {name: own or {parse_term("1"): parse_term("0")} for name, own in terms.items()}, constants
+class _Coefficient(NamedTuple):
+    """One term of a fitted drift: its name, its coefficient, and the gradient of that along the constants."""
+
+    name: str
+    value: float
+    gradient: Float[np.ndarray, " constants"]
 
 
-def _estimate(constraint: Constraint, information: np.ndarray, target: np.ndarray) -> Estimate:
+def _minimum_distance(constraint: Constraint, information: np.ndarray, target: np.ndarray) -> Estimate:
     """The minimum-distance estimate of the constants, with the covariance (Jᵀ H J)⁻¹ for the Jacobian J."""
     values, chi_square = constraint.nearest(information, target)
-    slopes = np.nan_to_num(constraint(values)[1])
-    return Estimate(values, solve(slopes.T @ information @ slopes, np.eye(len(values))), chi_square)
+    jacobian = np.nan_to_num(constraint(values)[1])
+    covariance = solve(jacobian.T @ information @ jacobian, np.eye(len(values)))
+    return Estimate(values, covariance, chi_square)
 
 
 def _drifts(terms: Terms, constraint: Constraint, estimate: Estimate) -> dict[str, Fit]:
     """Each field's drift at the estimate. A term with a constant inside is expanded by its slope along that."""
     numbers = dict(zip(constraint.names, estimate.values.tolist(), strict=True))
-    parameters, slopes = constraint(estimate.values)
-    rows, drifts = iter(range(len(parameters))), {}
+    parameters, jacobian = constraint(estimate.values)
     functions = tuple(dict.fromkeys(f for own in terms.values() for term in own for f in term.functions))
 
-    def fit_of(names: list[str], mean: list[float], by_constants: list[np.ndarray]) -> Fit:
+    def fit_of(coefficients: Sequence[_Coefficient]) -> Fit:
         """A `Fit` with every term selected, and the covariance of the constants carried over by the delta method."""
-        along, ones = np.nan_to_num(np.reshape(by_constants, (len(names), -1))), np.ones(len(names))
-        covariance = along @ estimate.covariance @ along.T
-        return Fit(tuple(names), np.array(mean), covariance, ones, ones > 0, (), None, _functions=functions)
+        names, mean, gradients = zip(*coefficients, strict=True)
+        gradient = np.nan_to_num(np.reshape(gradients, (len(names), -1)))
+        covariance = gradient @ estimate.covariance @ gradient.T
+        pip = np.ones(len(names))
+        return Fit(names, np.array(mean), covariance, pip, pip > 0, (), None, _functions=functions)
 
+    drifts = {}
+    first_row = 0
     for field, own in terms.items():
-        entries = [(term.name, parameters[row], slopes[row]) for term, row in zip(own, rows, strict=False)]
-        inside = [
-            (f"({slope_of(term, name).name})*exp(0*{name})", 0.0, size * np.equal(constraint.names, name))
-            for term, (_, size, _) in zip(own, entries, strict=True)
-            for name in sorted(term.fields & set(numbers))
-        ]
-        drifts[field] = fit_of(*map(list, zip(*entries, strict=True)))
-        if inside:
-            names, *rest = map(list, zip(*entries, *inside, strict=True))
-            expansion = fit_of([with_numbers(name, numbers) for name in names], *rest)
-            drifts[field] = dataclasses.replace(drifts[field], _expansion=expansion)
+        coefficients, slope_terms = [], []
+        for row, term in enumerate(own, start=first_row):
+            coefficients.append(_Coefficient(term.name, parameters[row], jacobian[row]))
+            for name in sorted(term.fields & set(numbers)):
+                slope = f"({slope_of(term, name).name})*exp(0*{name})"
+                slope_terms.append(_Coefficient(slope, 0.0, parameters[row] * np.equal(constraint.names, name)))
+        first_row += len(own)
+        drifts[field] = fit_of(coefficients)
+        if slope_terms:
+            expansion = [entry._replace(name=with_numbers(entry.name, numbers)) for entry in coefficients + slope_terms]
+            drifts[field] = dataclasses.replace(drifts[field], _expansion=fit_of(expansion))
     return drifts
 
 
@@ -152,28 +116,32 @@ def _from_moments(
     means, covariances = [], []
     for name, own in terms.items():
         equation = moments.equations[name]
-        assert equation.drift.covariance is not None
-        order = [list(map(equation.drift._term, equation.drift.names)).index(term) for term in own]
-        means.append(equation.drift.mean[order])
-        covariances.append(equation.drift.covariance[np.ix_(order, order)] * max(len(equation.incompressible), 1))
+        drift = equation.drift
+        assert drift.covariance is not None
+        fitted_terms = [drift._term(text) for text in drift.names]
+        order = [fitted_terms.index(term) for term in own]
+        repeats = max(len(equation.incompressible), 1)
+        means.append(drift.mean[order])
+        covariances.append(drift.covariance[np.ix_(order, order)] * repeats)
     covariance = block_diag(*covariances, *(constant.sd**2 for constant in inside))
     target = np.concatenate([*means, [constant.mean for constant in inside]])
-    estimate = _estimate(constraint, solve(covariance, np.eye(len(covariance))), target)
+    information = solve(covariance, np.eye(len(covariance)))
+    estimate = _minimum_distance(constraint, information, target)
     drifts = _drifts(terms, constraint, estimate)
     equations = {name: dataclasses.replace(e, drift=drifts[name], lags=None) for name, e in moments.equations.items()}
     return moments._replace(equations=equations), estimate
 
 
-def _trials(problem: Problem, constraint: Constraint) -> list[np.ndarray]:
+def _trial_constants(problem: Problem, constraint: Constraint) -> list[np.ndarray]:
     """Values to try for the constants inside terms: across their bounds, or else 1 and the fields' own scales."""
     record = problem.likelihood.family.record
     size = float(np.hypot(record.level, record.spread).max())
-    options = [
-        [constraint.ranges[name].at(share) for share in (0.5, 0.2, 0.8)]
-        if name in constraint.ranges
-        else [size, 1.0, 1 / size]
-        for name in sorted(problem.drift.constants)
-    ]
+    options = []
+    for name in sorted(problem.drift.constants):
+        if name in constraint.ranges:
+            options.append([constraint.ranges[name].at(share) for share in (0.5, 0.2, 0.8)])
+        else:
+            options.append([size, 1.0, 1 / size])
     return [np.array(values) for values in itertools.islice(itertools.product(*options), _MOST_TRIALS)]
 
 
@@ -190,35 +158,44 @@ def _from_likelihood(
     The terms' coefficients are first fitted as if each were free. Then the constants are fitted to the quadratic
     model of the likelihood, which is made anew at their values, until they stay.
     """
-    likelihood, count = problem.likelihood, len(problem.chances)
-    own = problem.padded(~problem.probes)
-    physical = own | (~likelihood.nuisance & (np.arange(len(own)) >= count))
+    likelihood = problem.likelihood
+    # Masks over all parameters: the given terms' coefficients, and those with the constants inside terms.
+    given = problem.padded(~problem.probes)
+    is_inside = ~likelihood.nuisance & (np.arange(len(given)) >= len(problem.chances))
+    physical = given | is_inside
+
+    # Fit the coefficients as if each were free.
     guess = problem.vector(coefficients_of(moments)) if moments else problem.known
-    trials = (
-        starts_of(likelihood, guess, problem.known, ~problem.probes, inside) for inside in _trials(problem, constraint)
-    )
-    fit = best_of(likelihood, [(start, own | problem.free) for starts in trials for start in starts], own)
+    starts = []
+    for inside in _trial_constants(problem, constraint):
+        starts += starts_of(likelihood, guess, problem.known, ~problem.probes, inside)
+    fit = best_of(likelihood, [(start, given | problem.free) for start in starts], given)
     if not np.isfinite(fit.quadratic.value).all():
         raise ValueError(
             "The equation runs away on this data from every start. Check its signs and units, "
             "or bound its constants with parameters=."
         )
-    problem, fit = problem.with_best_stencil(fit, own, assume)
+    problem, fit = problem.with_best_stencil(fit, given, assume)
     likelihood = problem.likelihood.reweighted(fit)
     fit = likelihood.maximize(fit.parameters, physical | problem.free)
     used = physical[: likelihood.family.physical]
 
     def constrained(fit: Optimum) -> tuple[Evidence, Estimate]:
+        """The quadratic model near this fit, and the constants that suit it best."""
         evidence = evidence_near(likelihood, fit, physical)
         information = evidence.information[np.ix_(used, used)]
-        return evidence, _estimate(constraint, information, solve(information, evidence.projection[used]))
+        unconstrained = solve(information, evidence.projection[used])
+        return evidence, _minimum_distance(constraint, information, unconstrained)
 
-    (evidence, estimate), settled = constrained(fit), False
+    # Move to the constants' values and refit the nuisances there, until the step is negligible.
+    evidence, estimate = constrained(fit)
+    settled = False
     for _ in range(_MOST_STEPS):
         parameters = fit.parameters.copy()
         parameters[physical] = constraint(estimate.values)[0]
         step = (parameters - fit.parameters)[: len(used)]
-        if settled := bool(step @ evidence.information @ step < _SETTLED):
+        settled = bool(step @ evidence.information @ step < _SETTLED)
+        if settled:
             break
         moved = likelihood.maximize(parameters, problem.free, physical)
         if not np.isfinite(moved.quadratic.value).all():
@@ -226,6 +203,7 @@ def _from_likelihood(
         fit = moved._replace(free=fit.free)
         evidence, estimate = constrained(fit)
 
+    # Unless the constants are precise already, take one more scoring step on other samples of a film.
     others = [] if estimate.is_precise else problem.others(data)
     fit = likelihood.pooled(fit, fit.free | ~likelihood.nuisance, others)
     if others:
@@ -233,7 +211,8 @@ def _from_likelihood(
         problem = problem.with_more(len(others))
     evidence, estimate = constrained(fit)
     drifts = _drifts(terms, constraint, estimate)
-    return Outcome(problem._replace(likelihood=likelihood), fit, evidence, drifts, settled and fit.converged), estimate
+    outcome = Outcome(problem._replace(likelihood=likelihood), fit, evidence, drifts, settled and fit.converged)
+    return outcome, estimate
 
 
 def _fitted(
@@ -245,7 +224,8 @@ def _fitted(
     likelihood does not improve on them.
     """
     data, assume, request = setting.recording, setting.assume, call.request
-    moments, robust = None if inside else call.by_moments(setting)[0], None
+    moments = None if inside else call.by_moments(setting)[0]
+    robust = None
     if moments:
         is_final = not refinement.could_improve(data, assume, moments)
         if is_final or not refinement.is_wanted(data, moments):
@@ -259,7 +239,8 @@ def _fitted(
     outcome, estimate = _from_likelihood(data, problem, moments, terms, constraint, assume)
     if robust and not _improves(estimate, robust):
         return call.tested(setting, findings), robust
-    findings = findings_of(outcome, data, request, assume, refinement.forms_of(outcome, moments) if moments else {})
+    forms = refinement.forms_of(outcome, moments) if moments else {}
+    findings = findings_of(outcome, data, request, assume, forms)
     return findings._replace(notes=[*setting.mended.notes, *findings.notes]), estimate
 
 
@@ -270,27 +251,21 @@ def _without_likelihood(
 
     That is the way for a delay, a flow and several ensembles, which no one likelihood covers.
     """
-    free, inside = call.by_moments(settings[0]) if len(settings) == 1 else call.one_law(settings, by_run=False)
+    if len(settings) == 1:
+        free, inside = call.by_moments(settings[0])
+    else:
+        free, inside = call.one_law(settings, by_run=False)
     law, estimate = _from_moments(free, terms, constraint, [inside[name] for name in sorted(call.ranges)])
-    return law, list(call.in_each(settings, law)) if law.parts else [call.tested(settings[0], law)], estimate
-
-
-def _check_vectors(terms: Terms, velocity: tuple[str, ...]) -> None:
-    """Refuses components of one vector term that were given different coefficients."""
-    for vector in flow.vector_terms([list(terms[name]) for name in velocity], velocity):
-        own = {terms[name][term]: term for name, term in zip(velocity, vector.components, strict=True) if term}
-        if len(own) > 1:
-            raise ValueError(
-                f"{' and '.join(term.name for term in own.values())} are one vector term, with one coefficient. Write "
-                "the same in front of each."
-            )
+    each = list(call.in_each(settings, law)) if law.parts else [call.tested(settings[0], law)]
+    return law, each, estimate
 
 
 def _improves(efficient: Estimate, robust: Estimate) -> bool:
     """Whether the likelihood's estimate is the tighter, and agrees with the moments', as in Hausman's test."""
-    apart = abs(efficient.values - robust.values) / np.hypot(efficient.sds, robust.sds)
-    worst = [np.max(estimate.sds / abs(robust.values)) for estimate in (efficient, robust)]
-    return bool(worst[0] < worst[1] and np.all(apart < SDS))
+    z_scores = abs(efficient.values - robust.values) / np.hypot(efficient.sds, robust.sds)
+    efficient_error = np.max(efficient.sds / abs(robust.values))
+    robust_error = np.max(robust.sds / abs(robust.values))
+    return bool(efficient_error < robust_error and np.all(z_scores < SDS))
 
 
 def fit(
@@ -336,33 +311,37 @@ def fit(
     data = ensembles[0]
     assume = checked_assumptions(assume)
     operators = operators_of(functions)
-    terms, names = _parsed(data, drift, operators)
+    terms, names = parse_drift(data, drift, operators)
     ranges = ranges_of(parameters or {}, data.fields)
     if unused := [name for name in ranges if name not in names]:
         raise ValueError(
             f"The equation holds no constant {unused[0]!r}. Its constants are {', '.join(names) or 'none'}."
         )
-    inside = sorted({name for own in terms.values() for term in own for name in term.fields} & set(names))
-    formulas = (*(formula for own in terms.values() for formula in own.values()), *map(parse_term, inside))
+    inside = constants_inside(terms, names)
+    coefficients = [formula for own in terms.values() for formula in own.values()]
+    formulas = (*coefficients, *map(parse_term, inside))
     constraint = Constraint(formulas, names, ranges)
 
     velocity = velocity_names(incompressible, list(terms), data.grid.ndim)
-    _check_vectors(terms, velocity)
+    check_vector_terms(terms, velocity)
 
     library = {name: [term.name for term in own] for name, own in terms.items()}
     if diffusion_library is None:
         diffusion_library = {name: ["1"] if name in velocity else ["1", name, f"{name}^2"] for name in terms}
-    request = build_request(list(terms), library, diffusion_library, SpikeSlab(1.0), False, library, None, None)
+    request = build_request(
+        list(terms), library, diffusion_library, SpikeSlab(1.0), False, force=library, inclusion=None, known=None
+    )
     request = request.calling(operators)
     check_terms([term for side in request.diffusions.values() for term in side.terms], data.fields, data.grid.ndim)
     has_likelihood = not (len(ensembles) > 1 or velocity or pasts_of(request.terms))
-    if not has_likelihood and (unbounded := [name for name in inside if name not in ranges]):
+    unbounded = [name for name in inside if name not in ranges]
+    if unbounded and not has_likelihood:
         raise ValueError(
             f"The constant {unbounded[0]!r} stands inside a term, and is found by a scan. Give its range, as in "
             f"parameters={{{unbounded[0]!r}: (0.1, 10)}}."
         )
-    for own in ensembles:
-        check_against(own, request.terms, ranges)
+    for ensemble in ensembles:
+        check_against(ensemble, request.terms, ranges)
 
     with precisely():
         constraint.require_distinct()
@@ -375,10 +354,12 @@ def fit(
         else:
             law, each, estimate = _without_likelihood(call, settings, terms, constraint)
 
-    constants = dict(zip(names, map(Parameter, estimate.values.tolist(), estimate.sds.tolist()), strict=True))
-    doubts = list(diagnostics.of_constants(constants, ranges, estimate.chi_square, len(formulas) - len(names)))
+    fitted = map(Parameter, estimate.values.tolist(), estimate.sds.tolist())
+    constants = dict(zip(names, fitted, strict=True))
+    freedom = len(formulas) - len(names)
+    doubts = list(diagnostics.of_constants(constants, ranges, estimate.chi_square, freedom))
     results = [
-        result_of(own, findings._replace(concerns=[*findings.concerns, *doubts]), GIVEN, "pooled", constants)
-        for own, findings in zip(ensembles, each, strict=True)
+        result_of(ensemble, findings._replace(concerns=[*findings.concerns, *doubts]), GIVEN, "pooled", constants)
+        for ensemble, findings in zip(ensembles, each, strict=True)
     ]
     return joint_result(law, results)
