@@ -18,14 +18,16 @@ def vector_terms(libraries: Sequence[Sequence[Term]], velocity: tuple[str, ...])
     Terms that turn into one another when the axes do, such as lap(u) and lap(v), make one vector. Any other term is a
     force along its own axis alone, as buoyancy is.
     """
-    left = [list(library) for library in libraries]
+    unpaired = [list(library) for library in libraries]
     vectors: list[VectorTerm] = []
-    for axis, library in enumerate(left):
+    for axis, library in enumerate(unpaired):
         while library:
+            first = library.pop(0)
             components: list[Term | None] = [None] * len(velocity)
-            components[axis] = first = library.pop(0)
-            if axis == 0 and (partners := _partners(first, left[1:], velocity)):
-                components[1:] = [own.pop(own.index(term)) for own, term in zip(left[1:], partners, strict=True)]
+            components[axis] = first
+            partners = _partners(first, unpaired[1:], velocity) if axis == 0 else []
+            for other, partner in enumerate(partners, start=1):
+                components[other] = unpaired[other].pop(unpaired[other].index(partner))
             name = first.name
             while any(name == vector.name for vector in vectors):  # the same force along another axis
                 name = f"({name})"
@@ -42,7 +44,7 @@ def _partners(term: Term, later: Sequence[Sequence[Term]], velocity: tuple[str, 
     return chain[1:] if is_vector else []
 
 
-def _agreed(vector: VectorTerm, values: Sequence[Mapping[Term, float]], what: str) -> float:
+def _common_value(vector: VectorTerm, values: Sequence[Mapping[Term, float]], what: str) -> float:
     """The value that all the components of a vector have, given by component and term."""
     own = {table[term] for table, term in zip(values, vector.components, strict=True) if term is not None}
     if len(own) > 1:
@@ -55,16 +57,19 @@ def _vector_side(sides: Sequence[Side], velocity: tuple[str, ...]) -> Side:
     """The one drift in vector terms that these drifts of the components make."""
     chances = [dict(zip(side.terms, side.chances.tolist(), strict=False)) for side in sides]
     known = [dict(zip(side.terms[side.free :], side.known.tolist(), strict=True)) for side in sides]
+    # Refuse a vector that is known in some components and free in others. Infinity stands for a free coefficient.
+    known_or_free = [dict.fromkeys(side.terms, np.inf) | own for side, own in zip(sides, known, strict=True)]
     for vector in vector_terms([side.terms for side in sides], velocity):
-        _agreed(
-            vector, [dict.fromkeys(side.terms, np.inf) | own for side, own in zip(sides, known, strict=True)], "known="
-        )
-    free, fixed = (vector_terms([list(own) for own in tables], velocity) for tables in (chances, known))
-    stated = [v for v in free if any(term in side.stated for term, side in zip(v.components, sides, strict=True))]
-    side = Side(
-        (*free, *fixed), sides[0].prior, np.array([_agreed(v, known, "known=") for v in fixed]), frozenset(stated)
-    )
-    return side.with_chances(np.array([_agreed(vector, chances, "force= and inclusion=") for vector in free]))
+        _common_value(vector, known_or_free, "known=")
+
+    def is_stated(vector: VectorTerm) -> bool:
+        return any(term in side.stated for term, side in zip(vector.components, sides, strict=True))
+
+    free = vector_terms([list(table) for table in chances], velocity)
+    fixed = vector_terms([list(table) for table in known], velocity)
+    values = np.array([_common_value(vector, known, "known=") for vector in fixed])
+    side = Side((*free, *fixed), sides[0].prior, values, frozenset(vector for vector in free if is_stated(vector)))
+    return side.with_chances(np.array([_common_value(vector, chances, "force= and inclusion=") for vector in free]))
 
 
 def asked(request: Request, velocity: tuple[str, ...]) -> Request:
@@ -87,14 +92,21 @@ def with_plain_noise(request: Request, velocity: tuple[str, ...]) -> Request:
 
 def _component(fit: Fit, side: Side, axis: int) -> Fit:
     """One component of a fit in vector terms. In its regression, the forces along other axes are held as fitted."""
-    names = {v.name: term.name for v in side.terms if (term := v.components[axis]) is not None}  # type: ignore[attr-defined]
+    names = {}
+    for vector in side.terms:
+        assert isinstance(vector, VectorTerm)
+        component = vector.components[axis]
+        if component is not None:
+            names[vector.name] = component.name
     kept = np.isin(fit.names, list(names))
     own = fit._only(kept)
     rivals: dict[tuple[str, ...], float] = {}
     for terms, probability in own.rivals:
         renamed = tuple(names[term] for term in terms)
         rivals[renamed] = rivals.get(renamed, 0.0) + probability
-    regression = fit._regression and _held(fit._regression, kept[: side.free], fit.mean[: side.free])
+    regression = fit._regression
+    if regression is not None:
+        regression = _held(regression, kept[: side.free], fit.mean[: side.free])
     return dataclasses.replace(
         own,
         names=tuple(names[name] for name in own.names),
@@ -105,7 +117,8 @@ def _component(fit: Fit, side: Side, axis: int) -> Fit:
 
 def _held(regression: Regression, kept: np.ndarray, coefficients: np.ndarray) -> Regression:
     """The regression on the `kept` terms, with the others taken out of the target at these coefficients."""
-    gram, projection, others = np.asarray(regression.gram), np.asarray(regression.projection), coefficients * ~kept
+    gram, projection = np.asarray(regression.gram), np.asarray(regression.projection)
+    others = coefficients * ~kept
     energy = regression.target_energy - 2 * others @ projection + others @ gram @ others
     scale = np.asarray(regression.scale)[kept]
     return Regression(
@@ -116,8 +129,8 @@ def _held(regression: Regression, kept: np.ndarray, coefficients: np.ndarray) ->
 def _components(equation: Equation, side: Side, velocity: tuple[str, ...]) -> Iterator[tuple[str, Equation]]:
     """Each component's equation, from the velocity's. They share their noise and their sensor."""
     for axis, name in enumerate(velocity):
-        drift, lags = _component(equation.drift, side, axis), None if axis else equation.lags
-        lags = lags and lags.only(drift.names)
+        drift = _component(equation.drift, side, axis)
+        lags = equation.lags.only(drift.names) if axis == 0 and equation.lags else None
         yield name, dataclasses.replace(equation, drift=drift, lags=lags, noise_correlation={}, incompressible=velocity)
 
 
@@ -126,19 +139,16 @@ def answered(found: Findings, request: Request, velocity: tuple[str, ...]) -> Fi
 
     Terms that only the pressure's gradient tells apart are alike here, so their collinearity is tested anew.
     """
-    side, whole = asked(request, velocity).drifts[velocity[0]], found.equations[velocity[0]]
-    equations = {
-        name: dataclasses.replace(
-            e, noise_correlation={o: c for o, c in e.noise_correlation.items() if o not in velocity}
-        )
-        for name, e in found.equations.items()
-    }
-    equations |= dict(_components(whole, side, velocity))
+    side = asked(request, velocity).drifts[velocity[0]]
+    equations = {}
+    for name, equation in found.equations.items():
+        correlation = {other: value for other, value in equation.noise_correlation.items() if other not in velocity}
+        equations[name] = dataclasses.replace(equation, noise_correlation=correlation)
+    equations |= dict(_components(found.equations[velocity[0]], side, velocity))
     concerns = [concern for concern in found.concerns if concern.code != "collinear_terms"]
     for name, equation in found.equations.items():
-        concerns += diagnostics.of_collinear_fit(
-            equation.drift, (side if name in velocity else request.drifts[name]).chances
-        )
+        fitted_side = side if name in velocity else request.drifts[name]
+        concerns += diagnostics.of_collinear_fit(equation.drift, fitted_side.chances)
     note = (
         f"The pressure was removed by taking the curl of the equations of {' and '.join(velocity)}. Terms that turn "
         "into one another when the axes do share one coefficient, and a force that is a gradient cannot be seen."

@@ -38,11 +38,12 @@ def check_assumptions(assume: Assumptions) -> None:
 
 def check_noises(request: Request, hidden: Sequence[str]) -> None:
     """Refuses a g² that depends on a hidden field, which the likelihood does not fit."""
-    for term in (term for side in request.diffusions.values() for term in side.terms):
-        if names := sorted(term.fields.intersection(hidden)):
-            raise ValueError(
-                f"g² cannot depend on the hidden field {names[0]!r}. Remove {term.name!r} from its library."
-            )
+    for side in request.diffusions.values():
+        for term in side.terms:
+            if names := sorted(term.fields.intersection(hidden)):
+                raise ValueError(
+                    f"g² cannot depend on the hidden field {names[0]!r}. Remove {term.name!r} from its library."
+                )
 
 
 def default_libraries(data: Ensemble, hidden: Sequence[str]) -> dict[str, list[str]]:
@@ -51,8 +52,14 @@ def default_libraries(data: Ensemble, hidden: Sequence[str]) -> dict[str, list[s
     usual = [term.name for term in resolvable_terms(data)]
     libraries = {name: [*usual, *hidden] for name in seen}
     for name in hidden:
-        libraries[name] = [*data.fields, *hidden, f"{name}_xx" if data.grid.ndim == 1 else f"lap({name})"]
+        diffusion = f"{name}_xx" if data.grid.ndim == 1 else f"lap({name})"
+        libraries[name] = [*data.fields, *hidden, diffusion]
     return libraries
+
+
+def _known_terms(side: Side) -> list[tuple[Term, float]]:
+    """The terms of a side whose coefficient is known, each with that coefficient."""
+    return list(zip(side.terms[side.free :], side.known, strict=True))
 
 
 def seen_part(request: Request, hidden: Sequence[str]) -> Request:
@@ -60,13 +67,16 @@ def seen_part(request: Request, hidden: Sequence[str]) -> Request:
 
     def without_hidden(side: Side) -> Side:
         is_seen = np.array([term.fields.isdisjoint(hidden) for term in side.terms])
-        free, known = np.split(is_seen, [side.free])
-        own = side.only(free) if free.any() else side.only(free).widened([ONE])
-        fixed = [
-            term for term, kept in zip(side.terms[side.free :], known, strict=True) if kept and term not in own.terms
-        ]
-        values = [side.known[side.terms.index(term) - side.free] for term in fixed]
-        return dataclasses.replace(own, terms=(*own.terms, *fixed), known=np.array(values))
+        is_free_and_seen = is_seen[: side.free]
+        free = side.only(is_free_and_seen)
+        if not is_free_and_seen.any():
+            free = free.widened([ONE])
+        known = {
+            term: value
+            for term, value in _known_terms(side)
+            if term.fields.isdisjoint(hidden) and term not in free.terms
+        }
+        return dataclasses.replace(free, terms=(*free.terms, *known), known=np.array(list(known.values())))
 
     return Request(
         {name: without_hidden(side) for name, side in request.drifts.items() if name not in hidden},
@@ -87,10 +97,11 @@ def with_scales(request: Request, hidden: Sequence[str]) -> tuple[Request, list[
     If v solves the equations, then so does any multiple of v, with other coefficients. So where no term of a recorded
     field's drift holds v with a known coefficient, the first that holds it gets the coefficient 1.
     """
-    drifts, notes = dict(request.drifts), []
+    drifts = dict(request.drifts)
+    notes = []
     seen = [name for name in drifts if name not in hidden]
     for name in hidden:
-        for term, value in zip(drifts[name].terms[drifts[name].free :], drifts[name].known, strict=True):
+        for term, value in _known_terms(drifts[name]):
             if value and name not in term.fields and not _known_couplings(drifts, seen, name):
                 raise ValueError(
                     f"The known coefficient of {term.name!r} would set the scale of the hidden field {name!r}. Set "
@@ -115,10 +126,7 @@ def with_scales(request: Request, hidden: Sequence[str]) -> tuple[Request, list[
 def _known_couplings(drifts: dict[str, Side], seen: Sequence[str], hidden: str) -> list[tuple[str, Term]]:
     """The recorded fields on which a hidden one acts with a known coefficient, each with that term."""
     return [
-        (name, term)
-        for name in seen
-        for term, value in zip(drifts[name].terms[drifts[name].free :], drifts[name].known, strict=True)
-        if value and hidden in term.fields
+        (name, term) for name in seen for term, value in _known_terms(drifts[name]) if value and hidden in term.fields
     ]
 
 

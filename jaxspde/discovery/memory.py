@@ -51,7 +51,8 @@ def shows_no_memory(forecasts: Forecasts) -> bool:
 
 def _with_source(request: Request, field: str, source: str) -> Request:
     """The request in which a hidden `source` is added to the field's drift, and decays under a noise of its own."""
-    drift, term = request.drifts[field], parse_term(source)
+    drift = request.drifts[field]
+    term = parse_term(source)
     nothing = drift.only(np.zeros(drift.free, bool))
     driven = dataclasses.replace(drift, terms=(*drift.terms, term), known=np.append(drift.known, 1.0))
     decaying: Side = nothing.widened([term]).with_chances(np.ones(1))
@@ -66,8 +67,8 @@ def _explains_all(found: Findings, field: str, source: str, dt: float) -> bool:
         return False
     # What each noise adds to the variance of the change from one frame to the next.
     white = own.diffusion.coefficients.get(ONE.name, 0.0) * dt
-    remembered = noise.diffusion.coefficients.get(ONE.name, 0.0) / (2 * rate) * dt**2
-    return white < NOISE_TOLERANCE * remembered
+    coloured = noise.diffusion.coefficients.get(ONE.name, 0.0) / (2 * rate) * dt**2
+    return white < NOISE_TOLERANCE * coloured
 
 
 def _with_step_error(drift: Fit, share: float, ndim: int) -> Fit:
@@ -91,18 +92,20 @@ def _folded(found: Findings, field: str, source: str, data: Ensemble) -> Equatio
     """
     own, noise = found.equations[field], found.equations[source]
     assert noise.drift.sd is not None and noise.diffusion.covariance is not None
-    time = -1 / noise.drift.mean[0]
-    own = dataclasses.replace(own, drift=_with_step_error(own.drift, data.dt / (2 * time), data.grid.ndim))
-    relative_error = noise.drift.sd[0] * time
-    mean = noise.diffusion.mean * time**2
-    covariance = noise.diffusion.covariance * time**4 + (2 * relative_error) ** 2 * np.outer(mean, mean)
+    tau = -1 / noise.drift.mean[0]
+    step_error = data.dt / (2 * tau)
+    own = dataclasses.replace(own, drift=_with_step_error(own.drift, step_error, data.grid.ndim))
+    relative_error = noise.drift.sd[0] * tau
+    mean = noise.diffusion.mean * tau**2
+    # By the delta method, τ² has twice the relative error of τ.
+    covariance = noise.diffusion.covariance * tau**4 + (2 * relative_error) ** 2 * np.outer(mean, mean)
     return dataclasses.replace(
         own,
         drift=own.drift._only(np.not_equal(own.drift.names, source)),
         diffusion=dataclasses.replace(noise.diffusion, mean=mean, covariance=covariance),
         noise=noise.noise,
         continuum_factor=noise.continuum_factor,
-        noise_time=Parameter(float(time), float(relative_error * time)),
+        noise_time=Parameter(float(tau), float(relative_error * tau)),
         _expansion={field: own, source: noise},
     )
 

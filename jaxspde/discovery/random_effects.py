@@ -30,7 +30,9 @@ class Pooled(NamedTuple):
         precision = np.eye(len(slab)) + slab[:, None] * self.information * slab
         covariance = slab[:, None] * np.linalg.inv(precision) * slab
         mean = covariance @ self.projection
-        return Gaussian(mean, covariance), self.gain + (mean @ self.projection - np.linalg.slogdet(precision)[1]) / 2
+        log_determinant = np.linalg.slogdet(precision)[1]
+        log_evidence = self.gain + (mean @ self.projection - log_determinant) / 2
+        return Gaussian(mean, covariance), log_evidence
 
 
 class Parts(NamedTuple):
@@ -44,17 +46,20 @@ class Parts(NamedTuple):
         varying = np.flatnonzero(scatter)
         sd = scatter[varying]
         precision = np.eye(len(sd)) + sd[:, None] * self.information[:, varying][:, :, varying] * sd
-        return varying, sd[:, None] * np.linalg.inv(precision) * sd, np.linalg.slogdet(precision)[1].sum() / 2
+        covariance = sd[:, None] * np.linalg.inv(precision) * sd
+        occam = np.linalg.slogdet(precision)[1].sum() / 2
+        return varying, covariance, occam
 
     def pooled(self, scatter: Float[np.ndarray, " terms"]) -> Pooled:
         """The parts' sum, with each one's own departures from μ, of the sds `scatter`, integrated out."""
-        varying, covariance, cost = self._own_covariance(scatter)
-        across, pulls = self.information[:, :, varying], self.projection[:, varying, None]
-        weighted = across @ covariance
+        varying, covariance, occam = self._own_covariance(scatter)
+        cross_information = self.information[:, :, varying]
+        own_projection = self.projection[:, varying, None]
+        weighted = cross_information @ covariance
         return Pooled(
-            self.information.sum(0) - np.tensordot(weighted, across, ((0, 2), (0, 2))),
-            self.projection.sum(0) - (weighted @ pulls).sum((0, 2)),
-            float(np.sum(pulls * (covariance @ pulls)) / 2 - cost),
+            information=self.information.sum(0) - np.tensordot(weighted, cross_information, ((0, 2), (0, 2))),
+            projection=self.projection.sum(0) - (weighted @ own_projection).sum((0, 2)),
+            gain=float(np.sum(own_projection * (covariance @ own_projection)) / 2 - occam),
         )
 
     def each(self, scatter: Float[np.ndarray, " terms"], shared: Gaussian) -> tuple[np.ndarray, np.ndarray, Gaussian]:
@@ -62,11 +67,13 @@ class Parts(NamedTuple):
         varying, covariance, _ = self._own_covariance(scatter)
         own = np.zeros_like(self.information)
         own[:, varying[:, None], varying] = covariance
-        along_mean = np.eye(len(scatter)) - own @ self.information
-        means = along_mean @ shared.mean + (own @ self.projection[..., None])[..., 0]
-        variances = np.einsum("rjk,rjk->rj", along_mean @ shared.covariance, along_mean) + np.einsum("rkk->rk", own)
-        usual = along_mean.mean(0)
-        average = Gaussian(means.mean(0), usual @ shared.covariance @ usual.T + own.mean(0) / len(own))
+        # Given μ, a part's coefficients have the covariance C = `own` and the mean (I − C H) μ + C p.
+        shrinkage = np.eye(len(scatter)) - own @ self.information
+        means = shrinkage @ shared.mean + (own @ self.projection[..., None])[..., 0]
+        variances = np.einsum("rjk,rjk->rj", shrinkage @ shared.covariance, shrinkage) + np.einsum("rkk->rk", own)
+        mean_shrinkage = shrinkage.mean(0)
+        average_covariance = mean_shrinkage @ shared.covariance @ mean_shrinkage.T + own.mean(0) / len(own)
+        average = Gaussian(means.mean(0), average_covariance)
         return means, np.sqrt(variances.clip(0)), average
 
     def scatter(
@@ -79,7 +86,8 @@ class Parts(NamedTuple):
 
         Every term with a prior probability is in, under a wide slab, so that none varies to stand in for another.
         """
-        slab, scatter = WIDE_SLAB * scale * (chances > 0), np.zeros(len(scale))
+        slab = WIDE_SLAB * scale * (chances > 0)
+        scatter = np.zeros(len(scale))
 
         def weighed(term: int) -> tuple[float, float]:
             """The log posterior odds that a term varies, given the others, and its best τ."""
@@ -87,9 +95,11 @@ class Parts(NamedTuple):
             trials = (np.where(np.arange(len(scale)) == term, size, scatter) for size in sizes)
             shared, *varying = (self.pooled(trial).posterior(slab)[1] for trial in trials)
             prior_odds = np.log(VARIATION_ODDS) + logit(min(chances[term], 0.5))
-            return logsumexp(varying) - np.log(len(varying)) - shared + prior_odds, sizes[1 + np.argmax(varying)]
+            log_bayes_factor = logsumexp(varying) - np.log(len(varying)) - shared
+            return log_bayes_factor + prior_odds, sizes[1 + np.argmax(varying)]
 
-        candidates = sorted(np.flatnonzero(may_vary & (chances > 0)).tolist(), key=lambda term: -weighed(term)[0])
+        candidates = np.flatnonzero(may_vary & (chances > 0)).tolist()
+        candidates.sort(key=lambda term: -weighed(term)[0])
         for _ in range(_MOST_SWEEPS):
             before = scatter.copy()
             for term in candidates:

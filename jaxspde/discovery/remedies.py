@@ -4,11 +4,12 @@ A score test can only raise the suspicion that the equation is of a wider kind, 
 So the wider equation is fitted, just as a user who obeyed would fit it, and is named only if it forecasts better.
 """
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Complex, Float
 
 from ..data import Ensemble
 from ..moments.constants import SDS
@@ -34,7 +35,7 @@ class _Trial(NamedTuple):
     """A remedy that fits better, and the share of the squared forecast error that it leaves."""
 
     suspicion: Suspicion
-    left: float
+    error_ratio: float
 
 
 def _squared_errors(forecasts: Forecasts) -> Float[np.ndarray, "stretches steps"]:
@@ -43,27 +44,35 @@ def _squared_errors(forecasts: Forecasts) -> Float[np.ndarray, "stretches steps"
     return (errors**2).reshape(*errors.shape[:2], -1).sum(-1)
 
 
-def _beyond_any_response(forecasts: Forecasts) -> Float[np.ndarray, "stretches steps"]:
+def _errors_after_linear_response(forecasts: Forecasts) -> Float[np.ndarray, "stretches steps"]:
     """The squared errors that are left by a free linear response of each shell of wavenumbers to its own past.
 
     That stands in for a term which is nonlocal or delayed, and for noise with a memory.
     """
-    readings, axes = forecasts.readings - np.nanmean(forecasts.readings), range(2, forecasts.readings.ndim)
-    past, errors = (
-        np.fft.rfftn(np.nan_to_num(values) * forecasts.window, axes=axes).reshape(*values.shape[:2], -1)
-        for values in (readings, forecasts.errors)
-    )
-    steps, counts = errors.shape[1], np.array(errors.any(-1, keepdims=True))
+
+    def modes_of(values: np.ndarray) -> Complex[np.ndarray, "stretches frames modes"]:
+        windowed = np.nan_to_num(values) * forecasts.window
+        return np.fft.rfftn(windowed, axes=range(2, values.ndim)).reshape(*values.shape[:2], -1)
+
+    readings = forecasts.readings - np.nanmean(forecasts.readings)
+    past = modes_of(readings)
+    errors = modes_of(forecasts.errors)
+    steps = errors.shape[1]
     lags = [lag for lag in _RESPONSE_LAGS if lag == 1 or 4 * lag <= steps]
+    # A step counts if it has an error, and a past as long as the longest lag.
+    counts = np.array(errors.any(-1, keepdims=True))
     counts[:, : lags[-1] - 1] = False
-    shells, left = shells_of(readings.shape[2:], _SHELL_RATIO, least=0.5).ravel(), np.zeros(errors.shape[:2])
+
+    shells = shells_of(readings.shape[2:], _SHELL_RATIO, least=0.5).ravel()
+    squared_residuals = np.zeros(errors.shape[:2])
     for shell in np.unique(shells):
-        own, target = past[..., shells == shell], errors[..., shells == shell] * counts
         # Regress the shell's forecast errors on its own readings at each lag, and keep the residual.
-        design = np.stack([np.roll(own, lag - 1, 1)[:, :steps] * counts for lag in lags], -1)
+        shell_past = past[..., shells == shell]
+        target = errors[..., shells == shell] * counts
+        design = np.stack([np.roll(shell_past, lag - 1, 1)[:, :steps] * counts for lag in lags], -1)
         response = np.linalg.lstsq(design.reshape(-1, len(lags)), target.ravel())[0]
-        left += (abs(target - design @ response) ** 2).sum(-1)
-    return left
+        squared_residuals += (abs(target - design @ response) ** 2).sum(-1)
+    return squared_residuals
 
 
 def _forecasts_better(
@@ -76,14 +85,18 @@ def _forecasts_better(
 
 def _has_restoring_force(equation: Equation) -> bool:
     """Whether a field of second order is pulled by a displacement. Otherwise its rate only obeys its own equation."""
-    fields = (parse_term(term).fields for term in equation.drift.coefficients)
-    return any(own and not any(name.endswith(RATE) for name in own) for own in fields)
+    for term in equation.drift.coefficients:
+        fields = parse_term(term).fields
+        if fields and not any(name.endswith(RATE) for name in fields):
+            return True
+    return False
 
 
 def _tried(suspicion: Suspicion, wider: Findings, before: Forecasts, after: Forecasts) -> _Trial | None:
     """The trial of one remedy, or None unless the wider equation makes use of its freedom and fits better."""
     equation = wider.equations[suspicion.field]
-    if suspicion.side == "diffusion":  # which no forecast shows, so the evidence for its profile has the say
+    if suspicion.side == "diffusion":
+        # Forecasts do not show g², so the remedy succeeds if the evidence gave it a profile.
         return _Trial(suspicion, 1.0) if equation.diffusion.profiles else None
     is_wave = "time_order" in suspicion.options
     is_used = _has_restoring_force(equation) if is_wave else bool(equation.drift.profiles)
@@ -92,7 +105,7 @@ def _tried(suspicion: Suspicion, wider: Findings, before: Forecasts, after: Fore
     if before.share is None:  # the filter ran away without the remedy, and follows the data with it
         return _Trial(suspicion, 1.0)
     # A wave is itself a linear response to the past.
-    loss = _squared_errors if is_wave else _beyond_any_response
+    loss = _squared_errors if is_wave else _errors_after_linear_response
     if not _forecasts_better(loss(before), loss(after)):
         return None
     return _Trial(suspicion, float(_squared_errors(after).sum() / _squared_errors(before).sum()))
@@ -110,24 +123,32 @@ def _trials(findings: Findings, data: Ensemble, attempt: Attempt) -> list[_Trial
 
     Each remedy is fitted to a bounded number of runs, and judged on a sample of those same runs.
     """
-    some = data[:: -(-data.realizations * data.frames * data.grid.size // _TRIAL_VALUES)]
+    run_stride = math.ceil(data.realizations * data.frames * data.grid.size / _TRIAL_VALUES)
+    runs = data[::run_stride]
     is_local = all(fit._term(name).local for fit in findings.fits for name in fit.names)
-    sample = next(film_samples(some, averaged=False, size=_SAMPLE_SIZE, whole=not is_local))
-    before, fields, trials = Followed.of(findings, sample, data.inputs), list(findings.equations), []
-    for options in {tuple(suspicion.options.items()): None for suspicion in findings.suspicions}:
-        if "time_order" in dict(options) and not _could_be_a_wave(findings, data, is_local):
+    sample = next(film_samples(runs, averaged=False, size=_SAMPLE_SIZE, whole=not is_local))
+    before = Followed.of(findings, sample, data.inputs)
+    fields = list(findings.equations)
+    distinct_options = dict.fromkeys(tuple(suspicion.options.items()) for suspicion in findings.suspicions)
+
+    trials = []
+    for options in map(dict, distinct_options):
+        if "time_order" in options and not _could_be_a_wave(findings, data, is_local):
             continue
         try:
-            wider = attempt(some, dict(options))
+            wider = attempt(runs, options)
         except ValueError:  # the user would be refused too, as for too few frames
             continue
         after = Followed.of(wider, sample, data.inputs)
-        for suspicion in (own for own in findings.suspicions if own.options == dict(options)):
-            field = fields.index(suspicion.field)
-            trials.append(_tried(suspicion, wider, before.forecasts(field), after.forecasts(field)))
-        if any(trial and trial.left < _DECISIVE for trial in trials):
+        for suspicion in findings.suspicions:
+            if suspicion.options == options:
+                field = fields.index(suspicion.field)
+                trial = _tried(suspicion, wider, before.forecasts(field), after.forecasts(field))
+                if trial is not None:
+                    trials.append(trial)
+        if any(trial.error_ratio < _DECISIVE for trial in trials):
             break
-    return [trial for trial in trials if trial]
+    return trials
 
 
 def with_remedies(findings: Findings, data: Ensemble, attempt: Attempt) -> Findings:
@@ -141,9 +162,10 @@ def with_remedies(findings: Findings, data: Ensemble, attempt: Attempt) -> Findi
     trials = _trials(findings, data, attempt)
     if not trials:
         is_explained = any(concern.code == "library_incomplete" for concern in findings.concerns)
-        unexplained = [] if is_explained else [s.otherwise for s in findings.suspicions if s.otherwise][:1]
+        fallbacks = [suspicion.otherwise for suspicion in findings.suspicions if suspicion.otherwise]
+        unexplained = [] if is_explained else fallbacks[:1]
         return findings._replace(concerns=[*unexplained, *findings.concerns], suspicions=())
-    best = min(trials, key=lambda trial: trial.left).suspicion.options
+    best = min(trials, key=lambda trial: trial.error_ratio).suspicion.options
     named = [trial.suspicion.concern for trial in trials if trial.suspicion.options == best]
     others = [
         concern for concern in findings.concerns if concern.code not in ("library_incomplete", "coefficients_vary")

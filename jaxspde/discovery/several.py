@@ -18,7 +18,7 @@ from .. import diagnostics
 from ..moments import RULES, least_squares
 from ..moments.constants import WIDE_SLAB
 from ..regression import Regression, SpikeSlab
-from ..results import RUN, Concern, Equation, Findings, Fit, Profile
+from ..results import RUN, Concern, Findings, Fit, Profile
 from .random_effects import Parts
 from .request import Request, Side
 from .selection import Choice, Selector, summarize
@@ -45,14 +45,15 @@ def _parts_of(settings: Sequence[Setting], by_run: bool) -> list[list[Setting]]:
     return [[setting.of_run(run) for run in range(setting.recording.realizations)] for setting in settings]
 
 
-def typical(parts: Sequence[Findings]) -> Findings:
+def _typical(parts: Sequence[Findings]) -> Findings:
     """The part that speaks for one ensemble's instrument and kind of noise: that with the median continuum factor."""
     noisy = [part for part in parts if any(e.diffusion.selected.any() for e in part.equations.values())] or parts
     factors = [sum(equation.continuum_factor for equation in part.equations.values()) for part in noisy]
-    return noisy[np.argsort(factors, kind="stable")[(len(noisy) - 1) // 2]]
+    order = np.argsort(factors, kind="stable")
+    return noisy[order[(len(noisy) - 1) // 2]]
 
 
-def _agreed(settings: Sequence[Setting], parts: Sequence[Findings]) -> list[Setting]:
+def _with_majority_choices(settings: Sequence[Setting], parts: Sequence[Findings]) -> list[Setting]:
     """The settings of one ensemble's runs, with the time rule and the stencil that most of them chose.
 
     One run can seldom tell those, and different choices would pass for different coefficients.
@@ -67,19 +68,20 @@ def _agreed(settings: Sequence[Setting], parts: Sequence[Findings]) -> list[Sett
 
 def _comparable_fits(ensembles: Sequence[Sequence[Findings]]) -> list[list[Fit]]:
     """For each side, every part's fit. g² is rescaled to the first ensemble's grid, so that it is one intensity."""
-    parts, first = [part for own in ensembles for part in own], typical(ensembles[0]).equations
-    drifts = [[part.equations[name].drift for part in parts] for name in first]
-    diffusions = [
-        [
-            e.diffusion._scaled(e.continuum_factor / first[name].continuum_factor)
-            for e in (p.equations[name] for p in parts)
-        ]
-        for name in first
-    ]
+    parts = [part for ensemble in ensembles for part in ensemble]
+    reference = _typical(ensembles[0]).equations
+
+    def rescaled_diffusion(part: Findings, name: str) -> Fit:
+        equation = part.equations[name]
+        return equation.diffusion._scaled(equation.continuum_factor / reference[name].continuum_factor)
+
+    drifts = [[part.equations[name].drift for part in parts] for name in reference]
+    diffusions = [[rescaled_diffusion(part, name) for part in parts] for name in reference]
     return drifts + diffusions
 
 
 def _may_vary(side: Side) -> np.ndarray:
+    """Which free terms may have a coefficient that differs between the parts."""
     return np.array([term not in side.rigid for term in side.terms[: side.free]], bool)
 
 
@@ -88,7 +90,8 @@ def _as_regression(fit: Fit, side: Side) -> Regression:
     assert fit.covariance is not None
     mean = fit.mean[: side.free]
     gram = least_squares(fit.covariance[: side.free, : side.free], np.eye(side.free))
-    rows, scale = np.maximum(np.count_nonzero(mean), 1.0), np.where(mean, abs(mean), 1.0)
+    rows = np.maximum(np.count_nonzero(mean), 1.0)
+    scale = np.where(mean, abs(mean), 1.0)
     return Regression(gram, gram @ mean, mean @ gram @ mean, rows, np.float64(1), scale)
 
 
@@ -99,18 +102,22 @@ def _evidence(fit: Fit, side: Side) -> Regression:
     speaks for the selected terms, and the regression for what each other term adds to those.
     """
     estimate = _as_regression(fit, side)
-    if (whole := fit._regression) is None:
+    whole = fit._regression
+    if whole is None:
         return estimate
     kept = fit.selected[: side.free]
     gram, projection = np.asarray(whole.gram), np.asarray(whole.projection)
     # Each term as a combination of the selected ones, and what is left of the terms and the target beside those.
-    mimics, solution = np.zeros_like(gram), np.zeros_like(projection)
-    mimics[kept] = least_squares(gram[np.ix_(kept, kept)], gram[kept])
-    solution[kept] = least_squares(gram[np.ix_(kept, kept)], projection[kept])
-    left = np.outer(~kept, ~kept) * (gram - gram @ mimics)
+    kept_gram = gram[np.ix_(kept, kept)]
+    loadings = np.zeros_like(gram)
+    loadings[kept] = least_squares(kept_gram, gram[kept])
+    solution = np.zeros_like(projection)
+    solution[kept] = least_squares(kept_gram, projection[kept])
+    partial_gram = np.outer(~kept, ~kept) * (gram - gram @ loadings)
+    partial_projection = ~kept * (projection - gram @ solution)
     return Regression(
-        mimics.T @ estimate.gram @ mimics + (left + left.T) / 2,
-        mimics.T @ estimate.projection + ~kept * (projection - gram @ solution),
+        loadings.T @ estimate.gram @ loadings + (partial_gram + partial_gram.T) / 2,
+        loadings.T @ estimate.projection + partial_projection,
         estimate.target_energy + whole.target_energy - projection @ solution,
         whole.rows,
         np.float64(1),
@@ -122,29 +129,34 @@ def _selection(fits: Sequence[Fit], side: Side, selector: Selector) -> Selection
     """The terms of one side, selected from the parts' regressions together. A part without noise has none for g²."""
     regressions = [_evidence(fit, side) for fit in fits if fit._regression or fit.selected.any()]
     if not regressions:
-        none = np.zeros(side.free)
-        return Selection(Choice(none > 0, none, np.empty((0, side.free), bool), none[:0], True), None, none + 1)
-    grams, projections, energies, rows, scales = (
-        np.array([getattr(regression, name) for regression in regressions])
-        for name in ("gram", "projection", "target_energy", "rows", "scale")
-    )
+        no_supports = np.empty((0, side.free), bool)
+        nothing = Choice(np.zeros(side.free, bool), np.zeros(side.free), no_supports, np.empty(0), True)
+        return Selection(nothing, None, np.ones(side.free))
+    grams = np.array([regression.gram for regression in regressions])
+    projections = np.array([regression.projection for regression in regressions])
+    energies = np.array([regression.target_energy for regression in regressions])
+    rows = np.array([regression.rows for regression in regressions])
+    scales = np.array([regression.scale for regression in regressions])
     # A part's scale is the coefficient at which a term would explain all of its target, and so is the pooled one.
-    seen = np.einsum("rkk->rk", grams).clip(0)
-    scale = np.sqrt(np.divide((seen * scales**2).sum(0), seen.sum(0), out=np.ones(side.free), where=seen.any(0)))
+    diagonals = np.einsum("rkk->rk", grams).clip(0)
+    weighted_squares = (diagonals * scales**2).sum(0)
+    scale = np.sqrt(np.divide(weighted_squares, diagonals.sum(0), out=np.ones(side.free), where=diagonals.any(0)))
 
-    side, parts = side.favouring_simple_terms(()), Parts(grams, projections)
+    side = side.favouring_simple_terms(())
+    parts = Parts(grams, projections)
     scatter = parts.scatter(scale, side.chances, _may_vary(side))
     pooled = parts.pooled(scatter)
     explained = pooled.projection @ least_squares(pooled.information, pooled.projection)
     energy = np.maximum(energies.sum() - 2 * pooled.gain, explained)
     regression = Regression(pooled.information, pooled.projection, energy, rows.sum(), np.float64(1), scale)
-    choice, _ = selector.among([regression], np.zeros(1), side.with_chances(np.where(scatter, 1, side.chances)))
+    chances = np.where(scatter, 1, side.chances)  # a term that varies is in for sure
+    choice, _ = selector.among([regression], np.zeros(1), side.with_chances(chances))
     return Selection(choice, regression, scale)
 
 
-def _insisting(side: Side, selection: Selection) -> Side:
+def _restricted(side: Side, selection: Selection) -> Side:
     """The side with just the selected terms, under a prior so wide that pooling many parts does not add it up."""
-    prior = SpikeSlab(WIDE_SLAB * float(side.prior.slab_variance), selection.choice.selected * 1.0)
+    prior = SpikeSlab(WIDE_SLAB * float(side.prior.slab_variance), selection.choice.selected.astype(float))
     return dataclasses.replace(side, prior=prior, stated=frozenset(side.terms))
 
 
@@ -162,16 +174,17 @@ def _pooled_fit(
     If `by_run`, a term that differs has a profile and its coefficient is the runs' average. Otherwise it is the mean
     of the parts' population, with the wide interval of that.
     """
-    parts, selected = _estimates(fits, side), selection.choice.selected
-    scatter = parts.scatter(selection.scale, selected * 1.0, _may_vary(side))
+    parts = _estimates(fits, side)
+    selected = selection.choice.selected
+    scatter = parts.scatter(selection.scale, selected.astype(float), _may_vary(side))
     slab = WIDE_SLAB * selection.scale * selected
     if not (by_run and scatter.any()):
-        return summarize(
-            side, selection.choice, parts.pooled(scatter).posterior(slab)[0], selection.regression
-        ), scatter
+        shared, _ = parts.pooled(scatter).posterior(slab)
+        return summarize(side, selection.choice, shared, selection.regression), scatter
     # The runs' errors are partly one and the same, so drawing their values together would only flatten the profile.
-    free = _UNSHRUNK * scatter
-    means, sds, average = parts.each(free, parts.pooled(free).posterior(slab)[0])
+    wide_scatter = _UNSHRUNK * scatter
+    shared, _ = parts.pooled(wide_scatter).posterior(slab)
+    means, sds, average = parts.each(wide_scatter, shared)
     runs = (np.arange(len(fits), dtype=float),)
     profiles = {side.names[k]: Profile((RUN,), means[:, k], sds[:, k], runs) for k in np.flatnonzero(scatter)}
     fit = summarize(side, selection.choice, average, selection.regression)
@@ -203,13 +216,17 @@ def one_law(
     with bar:
         alone = fitted(ensembles, request)
         selector = settings[0].selector
-        selections = [_selection(*pair, selector) for pair in zip(_comparable_fits(alone), request.sides, strict=True)]
-        together = fitted(
-            list(map(_agreed, ensembles, alone)), request.with_sides(map(_insisting, request.sides, selections))
-        )
+        selections = [
+            _selection(fits, side, selector) for fits, side in zip(_comparable_fits(alone), request.sides, strict=True)
+        ]
+        agreed = list(map(_with_majority_choices, ensembles, alone))
+        together = fitted(agreed, request.with_sides(map(_restricted, request.sides, selections)))
 
-    sides = zip(_comparable_fits(together), request.sides, selections, strict=True)
-    fits, scatters = zip(*(_pooled_fit(*own, by_run) for own in sides), strict=True)
+    pooled = [
+        _pooled_fit(fits, side, selection, by_run)
+        for fits, side, selection in zip(_comparable_fits(together), request.sides, selections, strict=True)
+    ]
+    fits, scatters = zip(*pooled, strict=True)
     concerns = list(_collinear(request, fits, [part for own in alone for part in own]))
     if not by_run:
         titles = [f"{what} of {name}" for what in ("drift", "g²") for name in request.drifts]
@@ -217,18 +234,36 @@ def one_law(
             concerns += diagnostics.of_ensembles(title, fit, scatter)
     is_uniform = by_run and not any(fit.profiles for fit in fits)
     notes = ["No coefficient was seen to vary between the runs."] if is_uniform else []
-    first = typical(together[0])
+    first = _typical(together[0])
     equations = {name: dataclasses.replace(e, lags=None) for name, e in first.equations.items()}
     return Findings(equations, concerns, notes, first.assumptions, parts=together).with_fits(fits)
 
 
 def _of_runs(fit: Fit, runs: slice) -> Fit:
     """The fit with its profiles cut to these runs, and their averages as its coefficients."""
-    profiles, coefficients = {}, fit.mean.copy()
+    profiles = {}
+    coefficients = fit.mean.copy()
     for term, (varies, mean, sd, (numbers,)) in fit.profiles.items():
         profiles[term] = Profile(varies, mean[runs], sd[runs], (numbers[runs],))
         coefficients[fit.names.index(term)] = mean[runs].mean()
     return dataclasses.replace(fit, mean=coefficients, profiles=profiles)
+
+
+def _common_concerns(parts: Sequence[Findings], typical: Findings) -> list[Concern]:
+    """The warnings that enough of an ensemble's parts raise, less that of collinearity, which `_collinear` gives.
+
+    Each is in the words of the `typical` part if that raises it, and otherwise of the first part that does.
+    """
+
+    def codes_of(part: Findings) -> set[str]:
+        return {concern.code for concern in part.concerns}
+
+    counts = Counter(code for part in parts for code in codes_of(part))
+    sources = {}
+    for code, count in counts.items():
+        if count >= _COMMON * len(parts) and code != "collinear_terms":
+            sources[code] = next(part for part in (typical, *parts) if code in codes_of(part))
+    return [concern for part in parts for concern in part.concerns if sources.get(concern.code) is part]
 
 
 def of_ensemble(law: Findings, index: int, run: int | None = None) -> Findings:
@@ -237,16 +272,13 @@ def of_ensemble(law: Findings, index: int, run: int | None = None) -> Findings:
     Its profiles cover that ensemble's runs, or only the one `run`.
     """
     parts = law.parts[index]
-    own, first = typical(parts), sum(map(len, law.parts[:index]))
+    typical = _typical(parts)
+    first = sum(map(len, law.parts[:index]))
     runs = slice(first, first + len(parts)) if run is None else slice(first + run, first + run + 1)
 
-    def equation(name: str) -> Equation:
-        shared, mine = law.equations[name], own.equations[name]
-        diffusion = _of_runs(shared.diffusion, runs)._scaled(shared.continuum_factor / mine.continuum_factor)
-        return dataclasses.replace(mine, drift=_of_runs(shared.drift, runs), diffusion=diffusion, lags=None)
-
-    counts = Counter(code for part in parts for code in {concern.code for concern in part.concerns})
-    common = {code for code, count in counts.items() if count >= _COMMON * len(parts)} - {"collinear_terms"}
-    speakers = {code: next(p for p in (own, *parts) if any(c.code == code for c in p.concerns)) for code in common}
-    concerns = [c for part in parts for c in part.concerns if speakers.get(c.code) is part]
-    return own._replace(equations={name: equation(name) for name in law.equations}, concerns=concerns)
+    equations = {}
+    for name, shared in law.equations.items():
+        own = typical.equations[name]
+        diffusion = _of_runs(shared.diffusion, runs)._scaled(shared.continuum_factor / own.continuum_factor)
+        equations[name] = dataclasses.replace(own, drift=_of_runs(shared.drift, runs), diffusion=diffusion, lags=None)
+    return typical._replace(equations=equations, concerns=_common_concerns(parts, typical))
