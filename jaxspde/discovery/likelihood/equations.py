@@ -56,31 +56,38 @@ def drift_fit(
     """One field's part of a posterior over the terms of all fields, whose first support is the heaviest."""
     side = problem.sides[field]
     columns = problem.columns(field)[: side.free]
-    own, which = np.unique(supports[:, columns], axis=0, return_inverse=True)
-    weights = np.bincount(which.ravel(), probabilities, len(own))
-    order = sorted(range(len(own)), key=lambda index: (index != which.flat[0], -weights[index]))
-    choice = Choice(selected[columns], (weights @ own).clip(0, 1), own[order], weights[order], True)
-    return summarize(
-        side, choice, Gaussian(estimate.mean[columns], estimate.covariance[np.ix_(columns, columns)]), regression
-    )
+    # Supports that differ only in other fields' terms are merged. The one that the heaviest becomes stays first.
+    distinct, merged_into = np.unique(supports[:, columns], axis=0, return_inverse=True)
+    weights = np.bincount(merged_into.ravel(), probabilities, len(distinct))
+    order = sorted(range(len(distinct)), key=lambda index: (index != merged_into.flat[0], -weights[index]))
+    pip = (weights @ distinct).clip(0, 1)
+    choice = Choice(selected[columns], pip, distinct[order], weights[order], True)
+    marginal = Gaussian(estimate.mean[columns], estimate.covariance[np.ix_(columns, columns)])
+    return summarize(side, choice, marginal, regression)
 
 
 def _missing_terms(outcome: Outcome, field: str) -> list[str]:
     """The probes that a score test would add to a field's drift, the most needed first."""
-    problem, (information, projection, _) = outcome.problem, outcome.evidence
-    drift, parameters = problem.drift, outcome.fit.parameters[: len(projection)]
+    problem = outcome.problem
+    drift = problem.drift
+    information, projection, _ = outcome.evidence
+    parameters = outcome.fit.parameters[: len(projection)]
     free = outcome.fit.free[: len(projection)]
     coefficients = np.where(np.arange(len(projection)) < len(drift.terms), parameters, 0)
-    signal, score = coefficients @ information @ coefficients, projection - information @ parameters
-    gains = {}
+    signal = coefficients @ information @ coefficients
+    score = projection - information @ parameters
+
+    statistics = {}
     for probe in np.flatnonzero(problem.probes & np.equal(drift.rows, drift.fields.index(field))):
         # The score statistic, after projecting out what the free parameters can mimic of the probe.
-        mimic = solve(information[np.ix_(free, free)], information[free, probe])
-        left = information[probe, probe] - mimic @ information[free, probe]
-        if left > 1e-9 * information[probe, probe]:
-            gains[drift.terms[probe].name] = (score[probe] - mimic @ score[free]) ** 2 / left
-    needed = [name for name, gain in gains.items() if gain > max(SDS**2, _LEAST_GAP**2 * signal)]
-    return sorted(needed, key=gains.__getitem__, reverse=True)[:3]
+        loadings = solve(information[np.ix_(free, free)], information[free, probe])
+        efficient_information = information[probe, probe] - loadings @ information[free, probe]
+        if efficient_information > 1e-9 * information[probe, probe]:
+            efficient_score = score[probe] - loadings @ score[free]
+            statistics[drift.terms[probe].name] = efficient_score**2 / efficient_information
+    threshold = max(SDS**2, _LEAST_GAP**2 * signal)
+    needed = [name for name, statistic in statistics.items() if statistic > threshold]
+    return sorted(needed, key=statistics.__getitem__, reverse=True)[:3]
 
 
 def _concerns(outcome: Outcome, data: Ensemble, field: str, innovations: np.ndarray) -> Iterator[Concern]:
@@ -93,7 +100,8 @@ def _concerns(outcome: Outcome, data: Ensemble, field: str, innovations: np.ndar
     columns = outcome.problem.columns(field)
     columns = columns[outcome.problem.chances[columns] > 0]
     names = [outcome.problem.drift.terms[k].name for k in columns]
-    yield from diagnostics.of_collinearity(names, outcome.fit.quadratic.information.sum(0)[np.ix_(columns, columns)])
+    information = outcome.fit.quadratic.information.sum(0)
+    yield from diagnostics.of_collinearity(names, information[np.ix_(columns, columns)])
     if not outcome.converged:
         yield diagnostics.not_converged(f"The likelihood's fit of {field}")
 
@@ -112,9 +120,8 @@ def noises(
     """
     likelihood, raw_fit = problem.at_full_rate(fit)
     nuisances = likelihood.family.nuisances(raw_fit.parameters)
-    if (
-        problem.sample.raw is not None
-    ):  # the raw frames are weighed as the blocks were, so that misfit is not called noise
+    if problem.sample.raw is not None:
+        # The raw frames are weighed as the blocks were, so that misfit is not called noise.
         likelihood = dataclasses.replace(likelihood, weights=problem.likelihood.mean_weight)
     assumed = NodeNoise() if isinstance(assume.noise, WhiteNoise) else assume.noise
     fitted = {}
@@ -128,7 +135,7 @@ def noises(
     return fitted
 
 
-def _nothing(names: tuple[str, ...]) -> Fit:
+def _empty_fit(names: tuple[str, ...]) -> Fit:
     """A `Fit` of these terms in which none is selected."""
     zeros = np.zeros(len(names))
     return Fit(names, zeros, np.diag(zeros), zeros, zeros > 0, (), None)
@@ -146,7 +153,7 @@ def findings_of(
     for field, (name, drift) in enumerate(outcome.drifts.items()):
         equations[name] = Equation(
             drift=drift,
-            diffusion=forms.get(name) or _nothing(request.diffusions[name].names),
+            diffusion=forms.get(name) or _empty_fit(request.diffusions[name].names),
             continuum_factor=data.grid.cell_volume,
             time_rules={"continuous": 1.0},
             discrepancy=problem.likelihood.discrepancy,
@@ -174,9 +181,9 @@ def _notes(outcome: Outcome, data: Ensemble) -> Iterator[str]:
         yield "The drift was fitted to means of neighbouring frames or pixels, across which the field hardly changes."
     if sample.share < 0.9:
         yield f"The likelihood was fitted to a sample, which holds {100 * sample.share:.2g}% of the recording."
-    if (
-        gain_sd := max(outcome.problem.likelihood.family.nuisances(outcome.fit.parameters).get("gain_sd", [0]))
-    ) > _LIKELY_GAIN:
+    nuisances = outcome.problem.likelihood.family.nuisances(outcome.fit.parameters)
+    gain_sd = max(nuisances.get("gain_sd", [0]))
+    if gain_sd > _LIKELY_GAIN:
         yield (
             f"The sensors' gains seem to differ by {gain_sd:.0%}. If they are better calibrated than that, it is "
             "the medium that is uneven, or their positions that are off."

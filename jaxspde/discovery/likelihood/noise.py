@@ -14,7 +14,7 @@ from ...moments.correlation import noise_with_spectrum, with_intensity
 from ...results import Equation, Fit, Instrument, Rival
 from ...simulation import CorrelatedNoise, NodeNoise, Noise
 from ...space import Grid
-from ...statespace.family import noise_power
+from ...statespace.family import Family, noise_power
 from ...statespace.gaps import filled
 from ...statespace.mesh import closed
 from ...statespace.records import ring_of
@@ -50,10 +50,11 @@ class ProcessNoise(NamedTuple):
 def _relative_error(likelihood: Likelihood, fit: Optimum, field: int, names: tuple[str, ...]) -> float:
     """The standard error of the logarithm of a noise's power, whose parts have these names, given its shape."""
     family = likelihood.family
-    scaled, loose = family.named(*names) & family.of_field(field), fit.free & ~family.named(*_SHAPES)
+    scaled = family.named(*names) & family.of_field(field)
     if not (scaled & fit.free).any():
         return np.inf
-    information, others = likelihood.summed(fit.parameters, fit.quadratic)[1], loose & ~scaled
+    _, information = likelihood.summed(fit.parameters, fit.quadratic)
+    others = fit.free & ~family.named(*_SHAPES) & ~scaled
     # The information on a common shift of those log sds, with the other free parameters integrated out.
     across = information[np.ix_(others, scaled)].sum(1)
     marginal = information[np.ix_(scaled, scaled)].sum() - across @ solve(information[np.ix_(others, others)], across)
@@ -66,26 +67,53 @@ def process_noise(likelihood: Likelihood, fit: Optimum, field: int, grid: Grid) 
     own = {name: values[[field]] for name, values in family.nuisances(fit.parameters).items()}
     error = _relative_error(likelihood, fit, field, ("noise_sd", "flux_sd"))
     if family.is_dense:
-        kind: Noise = CorrelatedNoise(float(own["noise_length"][0]), "gaussian")
-        intensity = float(own["noise_sd"][0]) ** 2 * continuum_factor(kind, family.grid)
-        if np.exp(-((min(grid.dx) / own["noise_length"][0]) ** 2) / 2) < NOISE_TOLERANCE:
-            kind = NodeNoise()
-        share, level = float(own["counting"][0]), float(family.record.level[field])
-        parts = {"1": (1 - share, 1.0), family.drift.fields[field]: (share, level)}
-        shape = {term: part / usual for term, (part, usual) in parts.items() if part > _LEAST_PART and usual > 0}
-        factor = continuum_factor(kind, grid)
-        return ProcessNoise(kind, intensity / factor, error, factor, shape)
+        return _dense_noise(family, field, own, error, grid)
+    return _spectral_noise(family, own, error, grid)
 
+
+def _dense_noise(
+    family: Family, field: int, nuisances: Mapping[str, np.ndarray], error: float, grid: Grid
+) -> ProcessNoise:
+    """The noise that one field's `nuisances` of the dense filter describe.
+
+    It has a Gaussian correlation, unless that is negligible between neighbouring nodes. Part of its g² may be
+    proportional to the field, as for counts.
+    """
+    length = nuisances["noise_length"][0]
+    kind: Noise = CorrelatedNoise(float(length), "gaussian")
+    intensity = float(nuisances["noise_sd"][0]) ** 2 * continuum_factor(kind, family.grid)
+    neighbour_correlation = np.exp(-((min(grid.dx) / length) ** 2) / 2)
+    if neighbour_correlation < NOISE_TOLERANCE:
+        kind = NodeNoise()
+    counting_share = float(nuisances["counting"][0])
+    level = float(family.record.level[field])
+    # By term of g²: its share of the variance, and its mean.
+    parts = {"1": (1 - counting_share, 1.0), family.drift.fields[field]: (counting_share, level)}
+    shape = {term: share / mean for term, (share, mean) in parts.items() if share > _LEAST_PART and mean > 0}
+    factor = continuum_factor(kind, grid)
+    return ProcessNoise(kind, intensity / factor, error, factor, shape)
+
+
+def _spectral_noise(family: Family, nuisances: dict[str, np.ndarray], error: float, grid: Grid) -> ProcessNoise:
+    """The noise that one field's `nuisances` of the spectral filter describe.
+
+    It counts as conserved if the flux dominates even the longest wave, and that wave is longer than the correlation.
+    """
     ring = ring_of(grid)
     ring = Grid([min(nodes, _LARGEST_RING) for nodes in ring.shape], dx=ring.dx)
-    longest = 2 * np.pi / max(family.grid.length)
-    conserved = bool(own["noise_sd"][0] < longest * own["flux_sd"][0] / 2 and longest * own["noise_length"][0] < 1)
-    power = np.asarray(noise_power(own | {"noise_sd": own["noise_sd"] * (not conserved)}, ring))[0]
+    least_wavenumber = 2 * np.pi / max(family.grid.length)
+    flux_dominates = nuisances["noise_sd"][0] < least_wavenumber * nuisances["flux_sd"][0] / 2
+    conserved = bool(flux_dominates and least_wavenumber * nuisances["noise_length"][0] < 1)
+    if conserved:
+        nuisances = nuisances | {"noise_sd": np.zeros_like(nuisances["noise_sd"])}
+    power = np.asarray(noise_power(nuisances, ring))[0]
     kind = with_intensity(noise_with_spectrum(power, ring, conserved), grid)
     variance = float(mode_mean(power, ring.shape))
     if conserved:
-        return ProcessNoise(kind, variance, error, float(own["flux_sd"][0]) ** 2 * grid.cell_volume / variance)
-    return ProcessNoise(kind, variance, error, continuum_factor(kind, grid))
+        factor = float(nuisances["flux_sd"][0]) ** 2 * grid.cell_volume / variance
+    else:
+        factor = continuum_factor(kind, grid)
+    return ProcessNoise(kind, variance, error, factor)
 
 
 def _term_means(terms: list[Term], sample: Sample) -> np.ndarray:
@@ -95,6 +123,15 @@ def _term_means(terms: list[Term], sample: Sample) -> np.ndarray:
     values: Any = {name: filled(u) for name, u in sample.values.items()}
     grid = closed(sample.grid) if sample.positions is None else Grid(len(sample.positions), dx=1.0)
     return np.array([float(np.nanmean(value)) for value in evaluate(terms, values, grid)])
+
+
+def _presence(error: float) -> float:
+    """The posterior probability that there is a noise, whose power has this relative standard error.
+
+    It is Schwarz's criterion, with the penalty of a term that the slab expects to be ten standard errors large.
+    """
+    log_likelihood_ratio = min(error**-2 / 2, 50)
+    return float(expit(log_likelihood_ratio - np.log(10) + logit(0.1)))
 
 
 def diffusion_fit(noise: ProcessNoise, side: Side, form: Fit | None, sample: Sample, assumed: bool | None) -> Fit:
@@ -121,22 +158,19 @@ def diffusion_fit(noise: ProcessNoise, side: Side, form: Fit | None, sample: Sam
         plain = sorted(filter(is_plain, side.names), key=lambda name: parse_term(name) != ONE)
         shape = next(({name: 1.0} for name in plain if mean_of({name: 1.0}) > 0), {})
 
-    # Schwarz's criterion, with the penalty of a term that the slab expects to be ten standard errors large.
-    presence = (
-        float(expit(min(noise.error**-2 / 2, 50) - np.log(10) + logit(0.1))) if assumed is None else float(assumed)
-    )
+    presence = _presence(noise.error) if assumed is None else float(assumed)
     named = np.isin(side.names, list(shape))
     selected = named & (presence > 0.5)
     mean = np.zeros(len(side.names))
     if selected.any():
-        usual = mean_of(shape)
-        mean = np.array([shape.get(name, 0.0) for name in side.names]) * noise.variance / usual
+        shape_mean = mean_of(shape)
+        mean = np.array([shape.get(name, 0.0) for name in side.names]) * noise.variance / shape_mean
     error = np.hypot(min(noise.error, 1), NOISE_TOLERANCE)
     covariance = error**2 * np.outer(mean, mean)
     if form and form.covariance is not None and selected.any() and shape == form.coefficients and len(shape) > 1:
         columns = [side.names.index(name) for name in shape]
         own = form.covariance[np.ix_(form.selected, form.selected)]
-        covariance[np.ix_(columns, columns)] += own * (noise.variance / usual) ** 2
+        covariance[np.ix_(columns, columns)] += own * (noise.variance / shape_mean) ** 2
     rivals = (Rival(tuple(np.array(side.names)[selected].tolist()), 1.0),)
     pip = named * (presence if selected.any() else 0.0)
     return Fit(side.names, mean, covariance, pip, selected, rivals, None, _functions=side.functions)
@@ -153,9 +187,9 @@ def instrument_of(
         none = np.empty(0)
         background = float(np.hypot(own["offset_sd"], own["background_sd"]))
         return Instrument(background, 0.0, level, np.empty((0, sample.grid.ndim)), none, none, none, none, own)
-    (offsets, gains), (offset_errors, gain_errors) = np.nan_to_num(
-        likelihood.offsets_and_gains(fit.parameters)[:, :, field]
-    )
+    means, sds = np.nan_to_num(likelihood.offsets_and_gains(fit.parameters)[:, :, field])
+    offsets, gains = means
+    offset_errors, gain_errors = sds
     positions = np.array(sample.positions)
     return Instrument(
         own["offset_sd"], own["gain_sd"], level, positions, offsets, offset_errors, 1 + gains, gain_errors, own
@@ -166,9 +200,10 @@ def with_noise(
     equation: Equation, noise: ProcessNoise, diffusion: Fit, instrument: Instrument, assumed: Noise | None, grid: Grid
 ) -> Equation:
     """The equation with this noise and instrument. An `assumed` kind of noise takes the fitted variance at a node."""
-    kind, factor = (
-        (noise.kind, noise.continuum_factor) if assumed is None else (assumed, continuum_factor(assumed, grid))
-    )
+    if assumed is None:
+        kind, factor = noise.kind, noise.continuum_factor
+    else:
+        kind, factor = assumed, continuum_factor(assumed, grid)
     if not diffusion.selected.any():
         kind, factor = NodeNoise(), grid.cell_volume
     fitted = instrument._filter

@@ -30,6 +30,16 @@ _SILENCED = {
 }
 
 
+class _Entry(NamedTuple):
+    """One term of the likelihood: its field's row, its prior probability or known value, and whether it is a probe."""
+
+    row: int
+    term: Term
+    chance: float = 0.0
+    known: float = 0.0
+    is_probe: bool = False
+
+
 class Problem(NamedTuple):
     """A likelihood to be maximized, with the sample, the terms and the priors that belong to it.
 
@@ -55,6 +65,7 @@ class Problem(NamedTuple):
 
     @property
     def drift(self) -> Sums:
+        """The terms of all fields, with the row of the field that each belongs to."""
         return self.likelihood.family.drift
 
     def columns(self, field: str) -> np.ndarray:
@@ -97,7 +108,8 @@ class Problem(NamedTuple):
         """
         if self.sample.positions is not None:
             return []
-        family, whole = self.likelihood.family, not all(term.local for term in self.drift.terms)
+        family = self.likelihood.family
+        whole = not all(term.local for term in self.drift.terms)
         samples: Iterable[Sample] = itertools.islice(film_samples(data, whole=whole), 1, _MOST_SAMPLES)
         if family.unseen.any():
             samples = itertools.takewhile(lambda sample: sample.times[0, 0] == self.sample.times[0, 0], samples)
@@ -112,20 +124,25 @@ class Problem(NamedTuple):
 
         That is needed only if the sample holds means of blocks. Otherwise the present likelihood and fit are returned.
         """
-        if (raw := self.sample.raw) is None:
+        raw = self.sample.raw
+        if raw is None:
             return self.likelihood, fit
         family = family_of(raw, self.drift, self.sharp, self.likelihood.family.record.substeps)
         bounds = _bounds(family.bounds(), self.likelihood, self.free)
         held = family.named(*_STATIC, "start_length") if family.is_dense else np.zeros(len(self.free), bool)
-        start = np.where(self.free & ~held, fit.parameters.clip(bounds.low, bounds.high), fit.parameters)
+        free = self.free & ~held
+        start = np.where(free, fit.parameters.clip(bounds.low, bounds.high), fit.parameters)
         likelihood = Likelihood(family, bounds, self.likelihood.discrepancy)
-        return likelihood, likelihood.maximize(start, self.free & ~held, slack=ROUGH)
+        return likelihood, likelihood.maximize(start, free, slack=ROUGH)
 
 
 def coefficients_of(moments: Findings) -> dict[str, dict[Term, float]]:
     """The moments' drift, by field and term."""
-    drifts = {name: equation.drift for name, equation in moments.equations.items()}
-    return {name: {f._term(term): c for term, c in f.coefficients.items()} for name, f in drifts.items()}
+    coefficients = {}
+    for name, equation in moments.equations.items():
+        drift = equation.drift
+        coefficients[name] = {drift._term(term): value for term, value in drift.coefficients.items()}
+    return coefficients
 
 
 def _bounds(nuisances: Bounds, like: Likelihood, free: Mask) -> Bounds:
@@ -134,14 +151,24 @@ def _bounds(nuisances: Bounds, like: Likelihood, free: Mask) -> Bounds:
     return Bounds(*(np.where(free, new, old) for new, old in zip(padded, like.bounds, strict=True)))
 
 
-def _without_effect(sample: Sample, fields: Iterable[str]) -> Iterator[str]:
+def _could_be_counts(values: np.ndarray) -> bool:
+    """Whether a field's lowest value is near zero beside its mean, as that of a field of counts is."""
+    lowest = np.nanmin(values) / abs(np.nanmean(values) or np.inf)
+    return bool(_LOWEST_COUNT[0] < lowest < _LOWEST_COUNT[1])
+
+
+def _is_far_from_zero(values: np.ndarray) -> bool:
+    """Whether a field's mean is many times its sd."""
+    return bool(abs(np.nanmean(values)) > FAR_FROM_ZERO * np.nanstd(values))
+
+
+def _unidentifiable(sample: Sample, fields: Iterable[str]) -> Iterator[str]:
     """The nuisances that this sample could not show."""
     if sample.runs == 1:
         yield "renewal"
     if sample.times.shape[1] < _FRAMES_FOR_NOISINESS:
         yield "unevenness"
-    lowest = [np.nanmin(u := sample.values[name]) / abs(np.nanmean(u) or np.inf) for name in fields]
-    if not any(_LOWEST_COUNT[0] < low < _LOWEST_COUNT[1] for low in lowest):
+    if not any(_could_be_counts(sample.values[name]) for name in fields):
         yield "counting"
 
 
@@ -164,39 +191,43 @@ def problem_of(
         silent: More nuisances that are held at their least.
     """
     seen = [name for name in sides if name in sample.values]
-    far = {name for name in seen if abs(np.nanmean(u := sample.values[name])) > FAR_FROM_ZERO * np.nanstd(u)}
-    # One entry for each term: its field's row, the term, its prior probability, known value, and whether a probe.
+    far = {name for name in seen if _is_far_from_zero(sample.values[name])}
     entries = []
     for row, side in enumerate(sides.values()):
         simple_first = side.favouring_simple_terms({term for term in side.terms if term.fields & far})
-        entries += [
-            (row, term, chance, 0.0, False) for term, chance in zip(side.terms, simple_first.chances, strict=False)
-        ]
-        entries += [
-            (row, term, 0.0, value, False) for term, value in zip(side.terms[side.free :], side.known, strict=True)
-        ]
-        entries += [(row, term, 0.0, 0.0, True) for term in probes if term not in side.terms and row < len(seen)]
-    rows, terms, *columns = zip(*entries, strict=True)
-    chances, known, is_probe = map(np.array, columns)
+        for term, chance in zip(side.terms, simple_first.chances, strict=False):
+            entries.append(_Entry(row, term, chance=chance))
+        for term, value in zip(side.terms[side.free :], side.known, strict=True):
+            entries.append(_Entry(row, term, known=value))
+        if row < len(seen):
+            entries += [_Entry(row, term, is_probe=True) for term in probes if term not in side.terms]
+    rows = tuple(entry.row for entry in entries)
+    terms = tuple(entry.term for entry in entries)
+    chances = np.array([entry.chance for entry in entries])
+    known = np.array([entry.known for entry in entries])
+    is_probe = np.array([entry.is_probe for entry in entries])
 
     limits = dict(sorted((constants or {}).items()))
     drift = Sums(tuple(sides), rows, terms, known, dict.fromkeys(limits, np.zeros(())))  # type: ignore[arg-type]
     sharp = assume.spectral is not False
     family = family_of(sample, drift, sharp)
-    physical = np.array([*[(-np.inf, np.inf)] * len(terms), *limits.values()]).T
-    start, low, high = family.bounds()
-    start, low, high = (
-        np.append(np.zeros(family.physical), start),
-        np.append(physical[0], low),
-        np.append(physical[1], high),
-    )
-    silent = [*silent, *_without_effect(sample, seen)]
-    absent = family.named(
-        *silent, *(name for key, names in _SILENCED.items() if getattr(assume, key) is False for name in names)
-    )
 
+    # The parameters are the terms' coefficients, then the constants inside terms, and then the nuisances.
+    unbounded = [(-np.inf, np.inf)] * len(terms)
+    physical_low, physical_high = np.array([*unbounded, *limits.values()]).T
+    nuisance_bounds = family.bounds()
+    start = np.append(np.zeros(family.physical), nuisance_bounds.start)
+    low = np.append(physical_low, nuisance_bounds.low)
+    high = np.append(physical_high, nuisance_bounds.high)
+
+    silent = [*silent, *_unidentifiable(sample, seen)]
+    for assumption, names in _SILENCED.items():
+        if getattr(assume, assumption) is False:
+            silent.extend(names)
+    absent = family.named(*silent)
     absent |= family.unseen & ~family.named(*_OF_HIDDEN_FIELDS)  # no sensor reads them
-    absent |= ~family.unseen & family.named(*(["start_sd"] if family.is_dense else FIRST_FRAME))
+    only_if_hidden = ["start_sd"] if family.is_dense else FIRST_FRAME
+    absent |= ~family.unseen & family.named(*only_if_hidden)
 
     discrepancy = DISCREPANCY if assume.discrepancy is None else assume.discrepancy
     likelihood = Likelihood(family, Bounds(np.where(absent, low, start), low, high), discrepancy)

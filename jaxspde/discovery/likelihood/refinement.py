@@ -15,7 +15,7 @@ from ... import diagnostics
 from ...data import Ensemble
 from ...moments import Assumptions
 from ...moments.constants import FAR_FROM_ZERO, FEW_FRAMES, LEVEL
-from ...results import Findings, Fit
+from ...results import Concern, Findings, Fit
 from ...statespace.records import few_sensors
 from ...terms import Term
 from ..candidates import resolvable_terms
@@ -93,15 +93,19 @@ def is_in_doubt(data: Ensemble, moments: Findings) -> bool:
 
     On a bench such errors can raise almost any warning. On a film, one that names a wider equation explains the fault.
     """
-    concerns = [*moments.concerns, *(suspicion.concern for suspicion in moments.suspicions), *diagnostics.of_data(data)]
+    suspected = [suspicion.concern for suspicion in moments.suspicions]
+    concerns = [*moments.concerns, *suspected, *diagnostics.of_data(data)]
     for name, equation in moments.equations.items():
         concerns += diagnostics.of_stability(name, equation.drift, data.grid.ndim)
         concerns += diagnostics.of_selection(name, equation.drift)
     codes = {concern.code for concern in concerns}
     is_empty = not all(equation.drift.selected.any() for equation in moments.equations.values())
     if is_bench(data):
-        return is_empty or bool(codes if _is_small_bench(data) else codes - _NOT_OF_SENSORS)
-    return (is_empty or bool(codes & {"ill_posed", "inconsistent_scales"})) and codes.isdisjoint(_WIDER)
+        if not _is_small_bench(data):
+            codes -= _NOT_OF_SENSORS
+        return is_empty or bool(codes)
+    is_faulty = is_empty or bool(codes & {"ill_posed", "inconsistent_scales"})
+    return is_faulty and codes.isdisjoint(_WIDER)
 
 
 def _knows_more(data: Ensemble) -> bool:
@@ -116,21 +120,27 @@ def is_wanted(data: Ensemble, moments: Findings) -> bool:
 
 def rejects(outcome: Outcome, moments: Findings) -> bool:
     """Whether the weighted likelihood rules out the moments' drift, by Wald's test with the errors of both."""
-    problem, count = outcome.problem, len(outcome.problem.chances)
+    problem = outcome.problem
+    count = len(problem.chances)
     fitted = {name: dict(zip(problem.sides[name].terms, fit.mean, strict=True)) for name, fit in outcome.drifts.items()}
-    if any(term not in fitted[name] for name, terms in coefficients_of(moments).items() for term in terms):
+    by_moments = coefficients_of(moments)
+    if any(term not in fitted[name] for name, terms in by_moments.items() for term in terms):
         return True
     covariance = np.zeros((count, count))
     for name, equation in moments.equations.items():
-        own = np.array([problem.vector({name: {equation.drift._term(term): 1.0}}) for term in equation.drift.names])
-        covariance += own.T @ equation.drift.covariance @ own
-    gap = problem.vector(coefficients_of(moments)) - problem.vector(fitted)
+        drift = equation.drift
+        # Each row marks the place of one of the moments' terms among the likelihood's.
+        embedding = np.array([problem.vector({name: {drift._term(term): 1.0}}) for term in drift.names])
+        covariance += embedding.T @ drift.covariance @ embedding
+    gap = problem.vector(by_moments) - problem.vector(fitted)
     information = outcome.evidence.information[:count, :count]
     scale = np.sqrt(np.diag(information).clip(np.finfo(float).tiny ** 0.5))
-    information, covariance = information / np.outer(scale, scale), covariance * np.outer(scale, scale)
+    information = information / np.outer(scale, scale)
+    covariance = covariance * np.outer(scale, scale)
     # The precision of the gap, (H⁻¹ + C)⁻¹ = (I + H C)⁻¹ H, in a form that allows a singular information H.
     combined = np.linalg.solve(np.eye(count) + information @ covariance, information)
-    return bool((gap * scale) @ combined @ (gap * scale) > chdtri(np.count_nonzero(problem.chances), LEVEL))
+    wald = (gap * scale) @ combined @ (gap * scale)
+    return bool(wald > chdtri(np.count_nonzero(problem.chances), LEVEL))
 
 
 def _implied_constants(problem: Problem, selected: np.ndarray) -> np.ndarray:
@@ -150,17 +160,20 @@ def _implied_constants(problem: Problem, selected: np.ndarray) -> np.ndarray:
 
 def _first_fit(problem: Problem, moments: Findings) -> Optimum | None:
     """A rough fit with linear transport and the start's terms free, or None if the filter always runs away."""
-    drift, allowed, ndim = problem.drift, problem.chances > 0, problem.sample.grid.ndim
+    likelihood, drift = problem.likelihood, problem.drift
+    allowed = problem.chances > 0
+    ndim = problem.sample.grid.ndim
     transport = [is_transport(term, drift.fields[row], ndim) for row, term in zip(drift.rows, drift.terms, strict=True)]
-    usual = problem.padded(allowed & (transport | (problem.chances == 1))) | problem.free
-    problem.likelihood.prepare()
-    starts = starts_of(problem.likelihood, problem.vector(coefficients_of(moments)), problem.known, allowed)
-    if problem.likelihood.family.unseen.any():
+    always_free = problem.padded(allowed & (transport | (problem.chances == 1))) | problem.free
+    likelihood.prepare()
+    guess = problem.vector(coefficients_of(moments))
+    starts = starts_of(likelihood, guess, problem.known, allowed)
+    if likelihood.family.unseen.any():
         # A hidden field would stand in for any term that a recorded one still lacks, so those are all free at first.
-        usual = problem.padded(allowed & np.less(drift.rows, problem.likelihood.family.seen)) | problem.free
-        starts = with_hidden_guesses(problem.likelihood, starts, problem.vector(coefficients_of(moments)), allowed)
-    freed = [(start, usual | (problem.padded(allowed) & (start != 0))) for start in starts]
-    first = best_of(problem.likelihood, freed, problem.padded(problem.known != 0))
+        always_free = problem.padded(allowed & np.less(drift.rows, likelihood.family.seen)) | problem.free
+        starts = with_hidden_guesses(likelihood, starts, guess, allowed)
+    freed = [(start, always_free | (problem.padded(allowed) & (start != 0))) for start in starts]
+    first = best_of(likelihood, freed, problem.padded(problem.known != 0))
     return first if np.isfinite(first.quadratic.value).all() else None
 
 
@@ -175,19 +188,22 @@ def _selected(
     problem, first = problem.with_best_stencil(first, problem.padded(problem.known != 0), assume)
     slab_variance = float(next(iter(problem.sides.values())).prior.slab_variance)
     found = select(problem.likelihood, first, problem.chances, problem.known, slab_variance)
-    if (implied := _implied_constants(problem, found.supports[0])).any():
+    implied = _implied_constants(problem, found.supports[0])
+    if implied.any():
         found = select(problem.likelihood, first, np.where(implied, 1, problem.chances), problem.known, slab_variance)
 
-    if others := [] if rest is None else problem.others(rest):
+    others = [] if rest is None else problem.others(rest)
+    if others:
         fit = found.likelihood.pooled(found.fit, found.fit.free | ~found.likelihood.nuisance, others)
         likelihood = found.likelihood.reweighted(fit)
-        found = found._replace(
-            likelihood=likelihood, fit=fit, evidence=evidence_near(likelihood, fit, problem.padded(allowed))
-        )
+        evidence = evidence_near(likelihood, fit, problem.padded(allowed))
+        found = found._replace(likelihood=likelihood, fit=fit, evidence=evidence)
         problem = problem.with_more(len(others))
 
-    selected = found.supports[0] & (found.probabilities @ found.supports > (pip_threshold or 0))
-    estimate = Gaussian(*posterior(found.evidence, found.scales * slab_variance**0.5, problem.known, selected))
+    pip = found.probabilities @ found.supports
+    selected = found.supports[0] & (pip > (pip_threshold or 0))
+    slab_sd = found.scales * slab_variance**0.5
+    estimate = Gaussian(*posterior(found.evidence, slab_sd, problem.known, selected))
     drifts = {}
     for name, side in problem.sides.items():
         own = np.isin(np.arange(len(allowed)), problem.columns(name)[: side.free])
@@ -214,13 +230,15 @@ def with_hidden_fields(
     The `moments` knew nothing of those fields, and only give a start. With `only_if_white`, it is None too if the
     innovations keep a memory although all terms are free. No choice among the terms would mend that.
     """
-    sample, probes = sample_of(data, whole=not request.local), resolvable_terms(data, linear=True)
-    problem = problem_of(sample, request.drifts, assume, probes)
-    if (first := _first_fit(problem, moments)) is None:
+    sample = sample_of(data, whole=not request.local)
+    problem = problem_of(sample, request.drifts, assume, probes=resolvable_terms(data, linear=True))
+    first = _first_fit(problem, moments)
+    if first is None:
         return None
     if only_if_white and not diagnostics.is_white(problem.likelihood.innovations(first.parameters).standardized):
         return None
-    return findings_of(_selected(problem, first, assume, pip_threshold, data), data, request, assume, {})
+    outcome = _selected(problem, first, assume, pip_threshold, rest=data)
+    return findings_of(outcome, data, request, assume, forms={})
 
 
 def drift_by_likelihood(
@@ -239,18 +257,17 @@ def drift_by_likelihood(
     if not is_wanted(data, moments):
         return None
     problem = problem_of(sample_of(data, whole=not request.local), request.drifts, assume, probes)
-    if (first := _first_fit(problem, moments)) is None:
+    first = _first_fit(problem, moments)
+    if first is None:
         failure = diagnostics.not_converged("The fit of the likelihood")
         return moments._replace(concerns=[*moments.concerns, failure])
     outcome = _selected(problem, first, assume, pip_threshold)
     if not (_knows_more(data) or rejects(outcome, moments)):
         return None
     findings = findings_of(outcome, data, request, assume, forms_of(outcome, moments))
-    doubts = [
-        doubt
-        for name, e in moments.equations.items()
-        for doubt in diagnostics.of_disagreement(name, e.drift, outcome.drifts[name])
-    ]
+    doubts: list[Concern] = []
+    for name, equation in moments.equations.items():
+        doubts += diagnostics.of_disagreement(name, equation.drift, outcome.drifts[name])
     if not doubts or data.frames < FEW_FRAMES or is_in_doubt(data, moments):
         return findings
     equations = {

@@ -61,13 +61,15 @@ def block_means(values: np.ndarray, blocks: Sequence[int]) -> np.ndarray:
     Gaps are left out of a mean, and a block is NaN unless more than half of it has values.
     """
     known = np.isfinite(values)
+    # The values and their count are summed together, along a new first axis.
     sums = np.stack([np.where(known, values, 0), known], dtype=float)
     for axis, size in enumerate(blocks, start=sums.ndim - len(blocks)):
         if size > 1:
             count = sums.shape[axis] // size
             whole = sums.take(range(count * size), axis)
             sums = whole.reshape(*sums.shape[:axis], count, size, *sums.shape[axis + 1 :]).sum(axis + 1)
-    return np.where(2 * sums[1] > math.prod(blocks), sums[0] / sums[1].clip(1), np.nan)
+    totals, counts = sums
+    return np.where(2 * counts > math.prod(blocks), totals / counts.clip(1), np.nan)
 
 
 def _is_smooth(values: Sequence[np.ndarray], axis: int, block: int) -> bool:
@@ -81,8 +83,8 @@ def _is_smooth(values: Sequence[np.ndarray], axis: int, block: int) -> bool:
     for u in values:
         if u.shape[axis] <= 2 * block:
             return False
-        moving = np.nanvar(u - np.nanmean(u, axis, keepdims=True)) - variogram(u, 1)
-        if not variogram(u, 2 * block) - variogram(u, block) < _SMOOTH * moving:
+        signal_variance = np.nanvar(u - np.nanmean(u, axis, keepdims=True)) - variogram(u, 1)
+        if not variogram(u, 2 * block) - variogram(u, block) < _SMOOTH * signal_variance:
             return False
     return True
 
@@ -98,18 +100,22 @@ def _follows_every_sensor(values: Sequence[Float[np.ndarray, "1 frames *space"]]
         lags = np.unique(np.linspace(1, 2 * stride, _PROBED_LAGS).round().astype(int))
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # of a dead sensor's empty mean
             variograms = np.array([np.nanmean((u[:, lag:] - u[:, :-lag]) ** 2, axis=(0, 1)) / 2 for lag in lags])
-            moving = np.nanmean(np.nanvar(u, axis=1) - variograms[0])
-            if not np.nanmax(variograms - variograms[0]) < _SMOOTH * moving:
+            signal_variance = np.nanmean(np.nanvar(u, axis=1) - variograms[0])
+            if not np.nanmax(variograms - variograms[0]) < _SMOOTH * signal_variance:
                 return False
     return True
 
 
 def _stride(arrays: Sequence, times: np.ndarray, wanted: int) -> int:
     """The longest stride, up to that `wanted`, over which the field changes little. Uneven frames are all kept."""
-    steps, size = np.diff(times), math.prod(arrays[0].shape[2:])
-    if wanted < 2 or np.mean(abs(steps / np.median(steps) - 1) > 0.5) * wanted > 1:
+    if wanted < 2:
         return 1
-    frames = slice(max(_PROBED_VALUES // size, 8 * wanted))
+    steps = np.diff(times)
+    uneven_share = np.mean(abs(steps / np.median(steps) - 1) > 0.5)
+    if uneven_share * wanted > 1:
+        return 1
+    frame_size = math.prod(arrays[0].shape[2:])
+    frames = slice(max(_PROBED_VALUES // frame_size, 8 * wanted))
     thinned = [slice(None, None, math.ceil(n / 32)) for n in arrays[0].shape[2:]]
     probed = [np.asarray(lazy.take(array, (slice(1), frames, *thinned)), float) for array in arrays]
     while wanted > 1 and not _follows_every_sensor(probed, wanted):
@@ -128,13 +134,15 @@ def _exposure(stride: int) -> int:
 
 def _read(array: Any, run: int, frames: range, exposure: int, bins: Sequence[int], view: Sequence[slice]) -> np.ndarray:
     """The means over an exposure from each of these frames, and over bins of pixels, read a few frames at a time."""
-    step = max(_PROBED_VALUES // (frames.step * math.prod(part.stop - part.start for part in view)), 1)
+    view_size = math.prod(part.stop - part.start for part in view)
+    chunk_length = max(_PROBED_VALUES // (frames.step * view_size), 1)
     parts = []
-    for some in (frames[first : first + step] for first in range(0, len(frames), step)):
-        span = slice(some.start, some[-1] + exposure, some.step if exposure == 1 else 1)
+    for first in range(0, len(frames), chunk_length):
+        chunk = frames[first : first + chunk_length]
+        span = slice(chunk.start, chunk[-1] + exposure, chunk.step if exposure == 1 else 1)
         values = np.asarray(lazy.take(array, (slice(run, run + 1), span, *view)), float)[0]
         if exposure > 1:
-            values = values[np.arange(len(values)) % some.step < exposure]
+            values = values[np.arange(len(values)) % chunk.step < exposure]
         parts.append(block_means(values, (exposure, *bins)))
     return np.concatenate(parts)
 
@@ -155,10 +163,11 @@ def _stretches(
         name: np.stack([_read(array, run, span, exposure, bins, view) for run, span in spans])
         for name, array in arrays.items()
     }
-    return values, np.stack([times[np.add.outer(span, range(exposure))].mean(1) for _, span in spans])
+    mean_times = np.stack([times[np.add.outer(span, range(exposure))].mean(1) for _, span in spans])
+    return values, mean_times
 
 
-def _spread(count: int, most: int) -> list[int]:
+def _evenly_spaced(count: int, most: int) -> list[int]:
     """Up to `most` of the indices below `count`, evenly spaced."""
     return np.unique(np.linspace(0, count - 1, min(count, max(most, 1))).round().astype(int)).tolist()
 
@@ -176,21 +185,51 @@ def sensor_sample(data: Ensemble, positions: Float[np.ndarray, "sensors axes"]) 
         share = times.size * stride / (data.realizations * data.frames)
         return Sample(values, times, positions, data.grid, share, len({run for run, _ in starts}))
 
-    state = len(evolving) * (grid_between(positions, data.grid).size + 2 * len(positions))
-    budget = int(np.clip(_DENSE_WORK // state**2, *_DENSE_FRAMES))
+    state_size = len(evolving) * (grid_between(positions, data.grid).size + 2 * len(positions))
+    budget = int(np.clip(_DENSE_WORK // state_size**2, *_DENSE_FRAMES))
     stride = _stride(evolving, data.times, math.ceil(min(data.realizations, 2) * data.frames / budget))
     length = data.frames // stride
     frames = length if length <= budget else budget // _STRETCHES
     is_averaged = _exposure(stride) > 1
-    frames -= frames % _STRETCHES * is_averaged
-    places = length // frames
-    picked = _spread(data.realizations * places, budget // frames)
-    starts = [(index // places, index % places * frames * stride) for index in picked]
+    if is_averaged:  # the raw sample takes `_STRETCHES` equal pieces of each stretch
+        frames -= frames % _STRETCHES
+    stretches_per_run = length // frames
+    starts = []
+    for index in _evenly_spaced(data.realizations * stretches_per_run, budget // frames):
+        run, stretch = divmod(index, stretches_per_run)
+        starts.append((run, stretch * frames * stride))
     if not is_averaged:
         return sample(starts, frames, stride)
     short = frames // _STRETCHES
     raw_starts = [(run, first + part * short * stride) for run, first in starts for part in range(_STRETCHES)]
     return sample(starts, frames, stride)._replace(raw=sample(raw_starts, short, 1))
+
+
+def _binning(data: Ensemble, evolving: Sequence, budget: int) -> list[int]:
+    """How many pixels are averaged along each axis.
+
+    Bins are doubled, along the longest axis first, while the frames are too large for the `budget` of values and the
+    `evolving` fields stay smooth.
+    """
+    grid = data.grid
+    blocks = [1] * grid.ndim
+    least_frames = min(data.frames, _FILM_FRAMES[0] * 2)
+    if grid.size * least_frames <= budget:
+        return blocks
+    probed_frames = np.clip(_PROBED_VALUES // grid.size, 2, 8)
+    frames = slice(0, data.frames, math.ceil(data.frames / probed_frames))
+    probed = [np.asarray(lazy.take(array, (slice(1), frames)), float) for array in evolving]
+    shape = list(grid.shape)
+    finished: set[int] = set()
+    while math.prod(shape) * least_frames > budget and len(finished) < grid.ndim:
+        axis = max(set(range(grid.ndim)) - finished, key=shape.__getitem__)
+        divides = shape[axis] % 2 == 0 or not grid.periodic[axis]
+        if divides and _is_smooth(probed, axis + 2, 2 * blocks[axis]):
+            blocks[axis] *= 2
+            shape[axis] //= 2
+        else:
+            finished.add(axis)
+    return blocks
 
 
 def film_samples(data: Ensemble, averaged: bool = True, size: int = 1, whole: bool = False) -> Iterator[Sample]:
@@ -199,25 +238,16 @@ def film_samples(data: Ensemble, averaged: bool = True, size: int = 1, whole: bo
     Frames and pixels are `averaged` where the field allows. The sample is `size` times as large as usual.
     `whole` frames, which nonlocal terms need, are neither cropped nor binned.
     """
-    budget = max(size * _FILM_VALUES, whole * data.grid.size * _FILM_FRAMES[0])
     grid, arrays = data.grid, data.fields
+    budget = size * _FILM_VALUES
+    if whole:
+        budget = max(budget, grid.size * _FILM_FRAMES[0])
     evolving = [array for name, array in arrays.items() if name not in data.inputs]
-    least_frames = min(data.frames, _FILM_FRAMES[0] * 2)
-    # Bin the pixels, along the longest axis first, while the frames are too large and the field stays smooth.
-    blocks, shape = [1] * grid.ndim, list(grid.shape)
-    if averaged and not whole and grid.size * least_frames > budget:
-        some = slice(0, data.frames, math.ceil(data.frames / np.clip(_PROBED_VALUES // grid.size, 2, 8)))
-        probed = [np.asarray(lazy.take(array, (slice(1), some)), float) for array in evolving]
-        stuck: set[int] = set()
-        while math.prod(shape) * least_frames > budget and len(stuck) < grid.ndim:
-            axis = max(set(range(grid.ndim)) - stuck, key=shape.__getitem__)
-            divides = shape[axis] % 2 == 0 or not grid.periodic[axis]
-            if divides and _is_smooth(probed, axis + 2, 2 * blocks[axis]):
-                blocks[axis], shape[axis] = 2 * blocks[axis], shape[axis] // 2
-            else:
-                stuck.add(axis)
-    # Crop what is still too large to the middle of the view.
-    uncropped = list(shape)
+
+    # Bin the pixels, and crop what is still too large to the middle of the view.
+    blocks = _binning(data, evolving, budget) if averaged and not whole else [1] * grid.ndim
+    uncropped = [nodes // block for nodes, block in zip(grid.shape, blocks, strict=True)]
+    shape = list(uncropped)
     while math.prod(shape) * min(data.frames, _FILM_FRAMES[0]) > budget:
         shape[int(np.argmax(shape))] = max(shape) * 7 // 8
     corner = [(n - kept) // 2 * block for n, kept, block in zip(uncropped, shape, blocks, strict=True)]
@@ -231,19 +261,19 @@ def film_samples(data: Ensemble, averaged: bool = True, size: int = 1, whole: bo
         "periodic" if wraps and n == kept else "open"
         for wraps, n, kept in zip(grid.periodic, uncropped, shape, strict=True)
     ]
-    origin = np.add(grid.origin, np.multiply(grid.dx, np.add(corner, np.subtract(blocks, 1) / 2)))
-    seen = Grid(shape, boundary=boundary, dx=np.multiply(grid.dx, blocks).tolist(), origin=origin.tolist())
+    first_centre = np.add(corner, np.subtract(blocks, 1) / 2)  # of the first bin, in pixels
+    origin = np.add(grid.origin, np.multiply(grid.dx, first_centre))
+    sample_grid = Grid(shape, boundary=boundary, dx=np.multiply(grid.dx, blocks).tolist(), origin=origin.tolist())
     runs = int(np.clip(budget // (frames * math.prod(shape)), 1, data.realizations))
-    share = (
-        runs * frames * stride * math.prod(shape) * math.prod(blocks) / (data.realizations * data.frames * grid.size)
-    )
-    raw = None if _exposure(stride) * math.prod(blocks) == 1 else next(film_samples(data, False, whole=whole))
+    covered_values = runs * frames * stride * math.prod(shape) * math.prod(blocks)
+    share = covered_values / (data.realizations * data.frames * grid.size)
+    is_averaged = _exposure(stride) * math.prod(blocks) > 1
+    raw = next(film_samples(data, averaged=False, whole=whole)) if is_averaged else None
     groups = data.realizations // runs
     for stretch, group in np.ndindex(data.frames // (frames * stride), groups):
         starts = [(group + groups * run, stretch * frames * stride) for run in range(runs)]
-        yield Sample(
-            *_stretches(arrays, data.times, starts, frames, stride, blocks, view), None, seen, share, runs, raw
-        )
+        values, times = _stretches(arrays, data.times, starts, frames, stride, blocks, view)
+        yield Sample(values, times, None, sample_grid, share, runs, raw)
 
 
 def _hidden_sizes(sample: Sample, drift: Sums) -> list[float]:
@@ -254,8 +284,9 @@ def _hidden_sizes(sample: Sample, drift: Sums) -> list[float]:
     sizes: dict[str, float] = {}
     steps = np.diff(sample.times)
     for row, term, coefficient in zip(drift.rows, drift.terms, np.asarray(drift.coefficients), strict=True):
-        if coefficient and (u := sample.values.get(drift.fields[row])) is not None:
-            rates = np.diff(u, axis=1) / steps.reshape(*steps.shape, *[1] * (u.ndim - 2))
+        u = sample.values.get(drift.fields[row])
+        if coefficient and u is not None:
+            rates = np.diff(u, axis=1) / steps.reshape(steps.shape + (1,) * (u.ndim - 2))
             power, order = degrees(term)
             per_unit = abs(coefficient) * np.sqrt(np.nanmean(u**2)) ** (power - 1) / min(sample.grid.dx) ** order
             sizes |= {name: float(np.sqrt(np.nanmean(rates**2)) / per_unit) for name in term.fields - sizes.keys()}
@@ -265,7 +296,8 @@ def _hidden_sizes(sample: Sample, drift: Sums) -> list[float]:
 def family_of(sample: Sample, drift: Sums, sharp: bool = True, substeps: int | None = None) -> Family:
     """The models with the terms of this drift, on the sample. A film's derivatives are central unless `sharp`."""
     seen = [name for name in drift.fields if name in sample.values]
-    readings, hidden = [sample.values[name] for name in seen], _hidden_sizes(sample, drift)
+    readings = [sample.values[name] for name in seen]
+    hidden = _hidden_sizes(sample, drift)
     named = {name for term in drift.terms for name in term.fields}
     inputs = {name: filled(u) for name, u in sample.values.items() if name in named and name not in drift.fields}
     substeps = substeps or substeps_for(readings)

@@ -9,7 +9,7 @@ import dataclasses
 import functools
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -67,10 +67,12 @@ def _filtered(family: Family, parameters: Array) -> tuple[Array, Innovations, Ar
     The last are the posterior means and sds of the offsets and gain errors, or None from the spectral filter.
     """
     static = None
-    if isinstance(record := family.record, SensorRecord):
+    record = family.record
+    if isinstance(record, SensorRecord):
         innovations, last = dense_filter(family.model(parameters), record)
-        both = jnp.stack([last.mean, jnp.sqrt(jnp.diag(last.covariance).clip(0))])
-        static = both[:, -2 * record.readings[0].size :].reshape(2, 2, *record.readings.shape[1:])
+        mean_and_sd = jnp.stack([last.mean, jnp.sqrt(jnp.diag(last.covariance).clip(0))])
+        # The state ends with an offset and a gain error for each reading.
+        static = mean_and_sd[:, -2 * record.readings[0].size :].reshape(2, 2, *record.readings.shape[1:])
     else:
         innovations = family.innovations(parameters)
     return innovations.log_density.ravel(), innovations, static
@@ -96,13 +98,13 @@ def _cells(
     """The cell of each innovation, and the discrepancy ε of each cell."""
     record = family.record
     if isinstance(record, SensorRecord):
-        steps = np.cumsum(~record.first)
-        blocks = np.unique((steps - ~record.first) * _BLOCKS // (steps[-1] + 1), return_inverse=True)[1]
+        is_step = ~record.first
+        steps = np.cumsum(is_step)
+        earlier_steps = steps - is_step
+        _, blocks = np.unique(earlier_steps * _BLOCKS // (steps[-1] + 1), return_inverse=True)
         return np.repeat(blocks, record.readings[0].size), np.full(blocks.max() + 1, _BLOCK_DISCREPANCY * discrepancy)
-    shells, k = (
-        shells_of(record.grid.shape, _SHELL_RATIO, _FIRST_SHELL).ravel(),
-        relative_wavenumbers(record.grid.shape).ravel(),
-    )
+    shells = shells_of(record.grid.shape, _SHELL_RATIO, _FIRST_SHELL).ravel()
+    k = relative_wavenumbers(record.grid.shape).ravel()
     frames, seen, runs = record.readings.shape[:3]
     mean_k2 = np.bincount(shells, k**2) / np.bincount(shells)
     return np.tile(shells, (frames - 1) * 2 * seen * runs), discrepancy + pixelation * mean_k2
@@ -166,7 +168,8 @@ class Likelihood:
     def total(self, parameters: Parameters, values: Float[np.ndarray, " cells"] | None = None) -> float:
         """The weighted log-likelihood, with the nuisances' prior."""
         values = self.values(parameters) if values is None else values
-        return float(np.sum(self.weights * values) - self.prior_precision @ (parameters - self.bounds.start) ** 2 / 2)
+        penalty = self.prior_precision @ (parameters - self.bounds.start) ** 2 / 2
+        return float(np.sum(self.weights * values) - penalty)
 
     def likeliest(self, points: Iterable[Parameters]) -> Parameters:
         """The point with the largest `total`, and of several such the first."""
@@ -196,7 +199,9 @@ class Likelihood:
         groups = [needed[first : first + _TANGENTS] for first in range(0, len(needed), _TANGENTS)]
         for found in in_parallel(functools.partial(self._tangent_pass, parameters), groups):
             done |= found
-        return done[_VALUES], np.array([done[index] for index in along]).reshape(len(along), 2, done[_VALUES].shape[1])
+        values = done[_VALUES]
+        slopes = np.array([done[index] for index in along]).reshape(len(along), 2, values.shape[1])
+        return values, slopes
 
     def innovations(self, parameters: Parameters) -> Innovations:
         """The filter's innovations at these parameters."""
@@ -209,7 +214,8 @@ class Likelihood:
     @np.errstate(over="ignore", invalid="ignore")  # where the filter runs away, the value is not finite
     def quadratic(self, parameters: Parameters, varied: Mask) -> Quadratic:
         """The score, and Fisher's information JᵀJ + ½ ∂log Sᵀ ∂log S, with J = ∂e/√S for innovations e."""
-        size, along = len(parameters), np.flatnonzero(varied)
+        size = len(parameters)
+        along = np.flatnonzero(varied)
         (standardized, log_variance, count), slopes = self._slopes(parameters, along.tolist())
         density = -(standardized**2 + count * (log_variance + np.log(2 * np.pi))) / 2
         # With z = e/√S, J = ∂e/√S = ∂z + z ∂log S / 2.
@@ -217,7 +223,8 @@ class Likelihood:
         variance_slopes = slopes[:, 1] * np.sqrt(count / 2)
 
         cells, members, _ = self._partition
-        score, information = np.zeros((len(members), size)), np.zeros((len(members), size, size))
+        score = np.zeros((len(members), size))
+        information = np.zeros((len(members), size, size))
         for cell, rows in enumerate(members):
             score[cell, along] = -slopes[:, 0, rows] @ standardized[rows] - slopes[:, 1, rows] @ count[rows] / 2
             both = np.concatenate([mean_slopes[:, rows], variance_slopes[:, rows]], axis=1)
@@ -233,7 +240,8 @@ class Likelihood:
             dataclasses.replace(self, family=other, _passes={}).quadratic(fit.parameters, varied) for other in others
         ]
         parts = [self.quadratic(fit.parameters, varied), *(part for part in parts if np.isfinite(part.value).all())]
-        return fit._replace(quadratic=Quadratic(*map(sum, zip(*parts, strict=True))))  # type: ignore[arg-type]
+        sums: list[Any] = [sum(arrays) for arrays in zip(*parts, strict=True)]
+        return fit._replace(quadratic=Quadratic(*sums))
 
     def summed(self, parameters: Parameters, quadratic: Quadratic) -> tuple[Parameters, Float[np.ndarray, "p p"]]:
         """The score and the information of the `total`."""
@@ -245,7 +253,8 @@ class Likelihood:
         """The same likelihood with the weights that suit this fit. The coefficients of its drift must have varied."""
         drift = np.where(np.arange(len(optimum.parameters)) < len(self.family.drift.terms), optimum.parameters, 0)
         signal = np.einsum("i,cij,j->c", drift, optimum.quadratic.information, drift)
-        return dataclasses.replace(self, weights=1 / (1 + self._partition[2] ** 2 * signal))
+        _, _, discrepancies = self._partition
+        return dataclasses.replace(self, weights=1 / (1 + discrepancies**2 * signal))
 
     def _step(
         self, parameters: Parameters, quadratic: Quadratic, free: Mask, radius: float
@@ -254,48 +263,62 @@ class Likelihood:
 
         A ridge on the nuisances keeps each one's step within the `radius`. As that shrinks, so does the drift's step.
         """
-        (score, information), (_, low, high) = self.summed(parameters, quadratic), self.bounds
+        score, information = self.summed(parameters, quadratic)
+        _, low, high = self.bounds
         # A parameter stays put if it is at a bound and its score points outwards.
         moving = free & ~((parameters <= low) & (score < 0)) & ~((parameters >= high) & (score > 0))
         step, ridge = np.zeros(len(parameters)), np.zeros(len(parameters))
         damping = (_LONGEST_STEP / radius - 1) / _LONGEST_STEP**2 / 10
         for _ in range(_MOST_RIDGES):
-            step[moving] = solve((information + np.diag(ridge))[np.ix_(moving, moving)], score[moving], damping)
-            if not (far := self.nuisance & (abs(step) > radius)).any():
+            ridged = information + np.diag(ridge)
+            step[moving] = solve(ridged[np.ix_(moving, moving)], score[moving], damping)
+            too_far = self.nuisance & (abs(step) > radius)
+            if not too_far.any():
                 break
-            ridge[far] = 3 * ridge[far] + self.prior_precision[far]
+            ridge[too_far] = 3 * ridge[too_far] + self.prior_precision[too_far]
         # Scoring is exact for a lone variance, so a step in log sd is taken as one in the variance.
         in_variance = np.log((1 + 2 * step).clip(np.exp(-2 * radius))) / 2
         trial = (parameters + np.where(self.family.sizes, in_variance, step)).clip(low, high)
-        return np.where(free, trial, parameters), float(score @ step - step @ information @ step / 2)
+        promised = float(score @ step - step @ information @ step / 2)
+        return np.where(free, trial, parameters), promised
 
     def maximize(self, parameters: Parameters, free: Mask, also: Mask | None = None, slack: float = 1.0) -> Optimum:
         """The optimum over the `free` parameters, to within `slack` times the usual tolerance.
 
         The quadratic that is returned covers those, and any `also`, whose slopes are taken at the last point alone.
         """
-        fit = self._climb(parameters, free, slack)
+        fit = self._iterate(parameters, free, slack)
         if also is None or not (also & ~free).any():
             return fit
         return fit._replace(quadratic=self.quadratic(fit.parameters, free | also))
 
-    def _climb(self, parameters: Parameters, free: Mask, slack: float) -> Optimum:
-        """Scoring steps in the `free` parameters, until the gain is under `slack` times the usual tolerance."""
-        quadratic, radius = self.quadratic(parameters, free), _LONGEST_STEP
+    def _iterate(self, parameters: Parameters, free: Mask, slack: float) -> Optimum:
+        """The optimum after scoring steps in the `free` parameters, once the gain is under `slack` times the usual.
+
+        The trust radius shrinks after a step that gains far less than was promised, and grows after a good one.
+        """
+        quadratic = self.quadratic(parameters, free)
         rows = len(self._partition[0])
-        least = slack * min(_LEAST_GAIN, self.mean_weight * max(_LEAST_GAIN, _LEAST_GAIN_PER_ROW * rows))
-        best, steps = self.total(parameters, quadratic.value), 0
+        tolerance = slack * min(_LEAST_GAIN, self.mean_weight * max(_LEAST_GAIN, _LEAST_GAIN_PER_ROW * rows))
+        best = self.total(parameters, quadratic.value)
+        radius = _LONGEST_STEP
+        steps = 0
         while np.isfinite(best) and steps < _MOST_STEPS and radius > _SHORTEST_STEP:
             trial, promised = self._step(parameters, quadratic, free, radius)
-            if promised < least * radius / _LONGEST_STEP:
+            if promised < tolerance * radius / _LONGEST_STEP:
                 return Optimum(parameters, free, quadratic, True)
-            if not (gain := self.total(trial) - best) > promised / 20:
+            gain = self.total(trial) - best
+            if not gain > promised / 20:  # also if it is NaN
                 radius /= 3
                 continue
-            parameters, quadratic, best, steps = trial, self.quadratic(trial, free), best + gain, steps + 1
-            if gain < least and promised < 4 * least:
+            parameters = trial
+            quadratic = self.quadratic(trial, free)
+            best += gain
+            steps += 1
+            if gain < tolerance and promised < 4 * tolerance:
                 return Optimum(parameters, free, quadratic, True)
-            radius = min(2 * radius, _LONGEST_STEP) if gain > promised / 3 else radius
+            if gain > promised / 3:
+                radius = min(2 * radius, _LONGEST_STEP)
         return Optimum(parameters, free, quadratic, False)
 
 
@@ -303,4 +326,5 @@ def solve(matrix: Float[np.ndarray, "n n"], right: Float[np.ndarray, "n ..."], d
     """The solution of a positive semi-definite system at any scale, with its diagonal raised by the share `damping`."""
     scale = np.sqrt(np.diag(matrix).clip(np.finfo(float).tiny ** 0.5))
     unit = matrix / np.outer(scale, scale) + (damping + 1e-11) * np.eye(len(matrix))
-    return (np.linalg.solve(unit, (right.T / scale).T).T / scale).T
+    scaled_solution = np.linalg.solve(unit, (right.T / scale).T)
+    return (scaled_solution.T / scale).T

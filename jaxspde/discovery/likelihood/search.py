@@ -47,25 +47,31 @@ def evidence_near(likelihood: Likelihood, fit: Optimum, rivals: Mask) -> Evidenc
     quadratic, physical = fit.quadratic, likelihood.family.physical
     score, information = likelihood.summed(fit.parameters, quadratic)
     _, low, high = likelihood.bounds
-    loose = fit.free & likelihood.nuisance & (fit.parameters > low) & (fit.parameters < high)
-    # Each direction changes one parameter of the drift, and lets the nuisances follow.
+    interior = fit.free & likelihood.nuisance & (fit.parameters > low) & (fit.parameters < high)
+    # Each direction changes one parameter of the drift, and lets the nuisances that are not at a bound follow.
     directions = np.eye(len(score))[:, :physical]
-    directions[loose] = -solve(information[np.ix_(loose, loose)], information[loose, :physical])
-    marginal, slope = directions.T @ information @ directions, directions.T @ score
+    directions[interior] = -solve(information[np.ix_(interior, interior)], information[interior, :physical])
+    marginal = directions.T @ information @ directions
+    marginal_score = directions.T @ score
+    projection = marginal @ fit.parameters[:physical] + marginal_score
 
     # The dispersion is the χ² of the cells' scores that a full Newton step leaves, over its degrees of freedom.
     weights = np.broadcast_to(likelihood.weights, quadratic.value.shape)
-    tested, every = directions[:, rivals[:physical]], rivals | loose
+    tested = directions[:, rivals[:physical]]
+    varied = rivals | interior
     step = np.zeros(len(score))
-    step[every] = solve(information[np.ix_(every, every)], score[every])
-    left = (weights[:, None] * (quadratic.score - quadratic.information @ step)) @ tested
-    whole = tested.T @ information @ tested
-    shares = np.stack(
-        [solve(whole, w * tested.T @ own @ tested) for w, own in zip(weights, quadratic.information, strict=True)]
+    step[varied] = solve(information[np.ix_(varied, varied)], score[varied])
+    residual_scores = (weights[:, None] * (quadratic.score - quadratic.information @ step)) @ tested
+    total_information = tested.T @ information @ tested
+    leverages = np.stack(
+        [
+            solve(total_information, weight * tested.T @ cell_information @ tested)
+            for weight, cell_information in zip(weights, quadratic.information, strict=True)
+        ]
     )
-    freedom = np.einsum("cii->", shares) - np.einsum("cij,cji->", shares, shares)
-    dispersion = max(float(np.sum(left.T * solve(whole, left.T)) / max(freedom, 1)), 1.0)
-    projection = marginal @ fit.parameters[:physical] + slope
+    freedom = np.einsum("cii->", leverages) - np.einsum("cij,cji->", leverages, leverages)
+    chi_square = np.sum(residual_scores.T * solve(total_information, residual_scores.T))
+    dispersion = max(float(chi_square / max(freedom, 1)), 1.0)
     return Evidence((marginal + marginal.T) / (2 * dispersion), projection / dispersion, dispersion)
 
 
@@ -77,18 +83,20 @@ def slab_scales(
     A reaction is sized by its part that a constant cannot stand in for, and the constant by what they may need of it.
     So the scales do not depend on where the field's zero is.
     """
-    own, scales = np.diag(information).clip(np.finfo(float).tiny ** 0.5), np.zeros(len(terms))
+    diagonal = np.diag(information).clip(np.finfo(float).tiny ** 0.5)
+    scales = np.zeros(len(terms))
     for row in set(rows):
         members = np.equal(rows, row)
         constant = [k for k in np.flatnonzero(members).tolist() if not (terms[k].fields or terms[k].coordinates)]
         reactions = members & [term.pointwise and k not in constant for k, term in enumerate(terms)]
-        overlap = reactions * information[constant[0]] / own[constant[0]] if constant else np.zeros(len(terms))
-        apart = (own - overlap**2 * own[constant].sum()).clip(1e-10 * own)
-        sizes = (coefficients**2 * apart)[members & ~np.isin(np.arange(len(terms)), constant)]
-        signal = max(
-            (coefficients * members) @ information @ (coefficients * members), sizes.max(initial=0), _LEAST_SIGNAL
-        )
-        scales[members] = np.sqrt(signal / apart[members])
+        # Each reaction's regression on the constant, and the information that is left beside that.
+        overlap = reactions * information[constant[0]] / diagonal[constant[0]] if constant else np.zeros(len(terms))
+        centred = (diagonal - overlap**2 * diagonal[constant].sum()).clip(1e-10 * diagonal)
+        is_constant = np.isin(np.arange(len(terms)), constant)
+        term_signals = (coefficients**2 * centred)[members & ~is_constant]
+        drift = coefficients * members
+        signal = max(drift @ information @ drift, term_signals.max(initial=0), _LEAST_SIGNAL)
+        scales[members] = np.sqrt(signal / centred[members])
         scales[constant] = np.hypot(scales[constant], np.max(abs(overlap) * scales))
     return scales
 
@@ -128,7 +136,8 @@ def posterior(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The mean and the covariance of all coefficients, given that those of the support alone are free."""
     precision = evidence.information[np.ix_(support, support)] + np.diag(slab_sd[support] ** -2.0)
-    mean, covariance = np.where(support, 0, known), np.zeros_like(evidence.information)
+    mean = np.where(support, 0, known)
+    covariance = np.zeros_like(evidence.information)
     mean[support] = solve(precision, (evidence.projection - evidence.information @ mean)[support])
     covariance[np.ix_(support, support)] = solve(precision, np.eye(support.sum()))
     return mean, covariance
@@ -145,65 +154,70 @@ def select(
 
     A term whose prior probability, among the `chances`, is zero keeps its `known` coefficient.
     """
-    drift, allowed = likelihood.family.drift, chances > 0
-    count, free_nuisances = len(drift.terms), best.free & likelihood.nuisance
+    drift = likelihood.family.drift
+    count = len(drift.terms)
+    allowed = chances > 0
+    free_nuisances = best.free & likelihood.nuisance
 
-    def widened(terms: Support) -> Mask:
+    def padded(terms: Support) -> Mask:
+        """A mask over the terms, padded with False to one over all parameters."""
         return np.pad(terms, (0, len(free_nuisances) - count))
 
     def fitted(parameters: Parameters, terms: Support) -> Optimum:
         """The optimum with these terms and the nuisances free, from this start."""
-        return likelihood.maximize(parameters, widened(terms) | free_nuisances, widened(known != 0))
+        return likelihood.maximize(parameters, padded(terms) | free_nuisances, padded(known != 0))
 
     def log_weight(fit: Optimum) -> float:
         """Laplace's approximation to the evidence for a fit's terms, with their prior."""
         terms, coefficients = fit.free[:count], fit.parameters[:count]
-        if not np.isfinite(value := likelihood.total(fit.parameters, fit.quadratic.value)):
+        value = likelihood.total(fit.parameters, fit.quadratic.value)
+        if not np.isfinite(value):
             return -np.inf
         scaled = evidence.information * np.outer(slab_sd, slab_sd)
-        occam = np.linalg.slogdet(np.eye(terms.sum()) + scaled[np.ix_(terms, terms)])[1] + np.sum(
-            (coefficients / slab_sd)[terms] ** 2
-        )
-        return value / evidence.dispersion - occam / 2 + np.log(np.where(terms, chances, 1 - chances)).sum()
+        log_determinant = np.linalg.slogdet(np.eye(terms.sum()) + scaled[np.ix_(terms, terms)])[1]
+        occam = log_determinant + np.sum((coefficients / slab_sd)[terms] ** 2)
+        log_prior = np.log(np.where(terms, chances, 1 - chances)).sum()
+        return value / evidence.dispersion - occam / 2 + log_prior
 
     tried: dict[bytes, Optimum] = {}
     for round_ in range(_MOST_ROUNDS):
         if round_ < _REWEIGHTED_ROUNDS:
             likelihood = likelihood.reweighted(best)
         best = fitted(best.parameters, best.free[:count])
-        best = best._replace(quadratic=likelihood.quadratic(best.parameters, best.free | widened(np.ones(count, bool))))
+        best = best._replace(quadratic=likelihood.quadratic(best.parameters, best.free | padded(np.ones(count, bool))))
         tried[best.free[:count].tobytes()] = best
-        evidence = evidence_near(likelihood, best, widened(allowed))
+        evidence = evidence_near(likelihood, best, padded(allowed))
         scales = slab_scales(evidence.information, best.parameters[:count], drift.terms, drift.rows)
         slab_sd = scales * slab_variance**0.5
 
         # Weigh the supports on the quadratic model, then fit the most plausible new ones in full.
-        mixture = search_supports(
-            regression_of(evidence, scales, known, allowed), SpikeSlab(slab_variance, chances[allowed])
-        )
+        regression = regression_of(evidence, scales, known, allowed)
+        mixture = search_supports(regression, SpikeSlab(slab_variance, chances[allowed]))
         supports = np.zeros((len(mixture.supports), count), bool)
         supports[:, allowed] = mixture.supports
         log_weights = np.array(mixture.log_weights[0])
-        own = log_weights[(supports == best.free[:count]).all(1)].max(initial=-np.inf)
-        floor = (log_weights[0] if round_ == 0 else own) + np.log(_PLAUSIBLE)
+        is_current = (supports == best.free[:count]).all(1)
+        current_weight = log_weights[is_current].max(initial=-np.inf)
+        floor = (log_weights[0] if round_ == 0 else current_weight) + np.log(_PLAUSIBLE)
         untried = [terms for terms in supports[log_weights > floor] if terms.tobytes() not in tried]
         for terms in untried[:_PROPOSALS]:
             proposed = np.append(posterior(evidence, slab_sd, known, terms)[0], best.parameters[count:])
             kept = np.append(np.where(terms, best.parameters[:count], known), best.parameters[count:])
             tried[terms.tobytes()] = fitted(likelihood.likeliest([proposed, kept]), terms)
-        before, best = best, max(tried.values(), key=log_weight)
-        if settled := best is before and (round_ > 0 or own == log_weights[0]):
+        previous = best
+        best = max(tried.values(), key=log_weight)
+        settled = best is previous and (round_ > 0 or current_weight == log_weights[0])
+        if settled:
             break
     else:
-        best = before
+        best = previous  # the last fit whose quadratic covers all terms
 
     # Supports that were fitted in full get their own weights, and the rest those of the quadratic, below the best.
-    anchor = own if np.isfinite(own) else log_weights[0]
+    anchor = current_weight if np.isfinite(current_weight) else log_weights[0]
     weighed = {terms.tobytes(): min(weight - anchor, 0.0) for terms, weight in zip(supports, log_weights, strict=True)}
     weighed |= {key: min(log_weight(fit) - log_weight(best), 0.0) for key, fit in tried.items()}
-    keys = sorted(weighed, key=lambda key: (key != best.free[:count].tobytes(), -weighed[key]))
-    supports, probabilities = (
-        np.array([np.frombuffer(key, bool) for key in keys]),
-        softmax([weighed[key] for key in keys]),
-    )
+    best_key = best.free[:count].tobytes()
+    keys = sorted(weighed, key=lambda key: (key != best_key, -weighed[key]))
+    supports = np.array([np.frombuffer(key, bool) for key in keys])
+    probabilities = softmax([weighed[key] for key in keys])
     return Selection(likelihood, best, evidence, scales, supports, probabilities, settled and best.converged)

@@ -3,6 +3,7 @@
 import dataclasses
 
 import numpy as np
+from jaxtyping import Float
 
 from ... import diagnostics
 from ...data import Ensemble
@@ -30,29 +31,30 @@ def _size_ratios(followed: Followed) -> np.ndarray:
     The two are geometric means over wavenumbers, weighted by the field's power, which sets a forecast's size, and by
     that of its changes.
     """
-    film, found = followed.record, followed.innovations
+    film, innovations = followed.record, followed.innovations
     assert isinstance(film, Film)
     shells = shells_of(film.grid.shape, 2.0).ravel()
 
-    def by_shell(values: np.ndarray) -> np.ndarray:
-        return np.array([np.bincount(shells, own.ravel()) for own in values])
+    def by_shell(values: np.ndarray) -> Float[np.ndarray, "fields shells"]:
+        return np.array([np.bincount(shells, field.ravel()) for field in values])
 
-    squares, counts = (
-        by_shell(np.sum(values, (0, 1, 3))) for values in (np.square(found.standardized), np.asarray(found.weight))
-    )
-    readings, axes = film.readings * film.window, range(3, film.readings.ndim)
-    usual = np.nansum(readings, 0) / np.isfinite(readings).sum(0).clip(1)
-    parts = (readings - usual, np.diff(readings, axis=0))
-    powers = np.array(
-        [by_shell((abs(np.fft.rfftn(np.nan_to_num(part), axes=axes)) ** 2).sum((0, 2))) for part in parts]
-    )
+    def power_by_shell(values: np.ndarray) -> Float[np.ndarray, "fields shells"]:
+        modes = np.fft.rfftn(np.nan_to_num(values), axes=range(3, values.ndim))
+        return by_shell((abs(modes) ** 2).sum((0, 2)))
+
+    squares = by_shell(np.sum(np.square(innovations.standardized), (0, 1, 3)))
+    counts = by_shell(np.sum(np.asarray(innovations.weight), (0, 1, 3)))
+    readings = film.readings * film.window
+    time_mean = np.nansum(readings, 0) / np.isfinite(readings).sum(0).clip(1)
+    powers = np.array([power_by_shell(readings - time_mean), power_by_shell(np.diff(readings, axis=0))])
     return np.exp((powers * np.log(squares / counts)).sum(-1) / powers.sum(-1))
 
 
 def _size_miss(followed: Followed) -> float:
     """The largest factor by which one of the `_size_ratios` is off; infinite if the filter runs away."""
     with np.errstate(all="ignore"):
-        return float(np.nan_to_num(np.exp(abs(np.log(_size_ratios(followed))).max()), nan=np.inf))
+        factor = np.exp(abs(np.log(_size_ratios(followed))).max())
+        return float(np.nan_to_num(factor, nan=np.inf))
 
 
 def tested_by_filter(data: Ensemble, request: Request, assume: Assumptions, moments: Findings, refit: bool) -> Findings:
@@ -65,8 +67,9 @@ def tested_by_filter(data: Ensemble, request: Request, assume: Assumptions, mome
     is_noisy = any(equation.diffusion.selected.any() for equation in moments.equations.values())
     if refit and is_noisy and assume.noise is None and _size_miss(followed) > _SIZE_TOLERANCE:
         rival = _with_fitted_noise(data, sample, request, assume, moments)
-        if _size_miss(again := Followed.of(rival, sample, data.inputs)) <= _size_miss(followed):
-            moments, followed = rival, again
+        rival_followed = Followed.of(rival, sample, data.inputs)
+        if _size_miss(rival_followed) <= _size_miss(followed):
+            moments, followed = rival, rival_followed
     return tested(moments, followed)
 
 
@@ -88,8 +91,9 @@ def _with_fitted_noise(
         assume, background=bool(moments.assumptions.background), spectral=moments.assumptions.spectral
     )
     conserved = all(isinstance(equation.noise, ConservedNoise) for equation in equations.values())
-    problem = problem_of(sample, sides, decided, silent=["noise_sd"] * conserved)
-    likelihood, coefficients = problem.likelihood, ~problem.likelihood.nuisance
+    problem = problem_of(sample, sides, decided, silent=["noise_sd"] if conserved else [])
+    likelihood = problem.likelihood
+    coefficients = ~likelihood.nuisance
     start = np.append(problem.known, likelihood.bounds.start[len(problem.known) :])
     fit = likelihood.maximize(start, problem.free, coefficients, slack=ROUGH)
     if not np.isfinite(fit.quadratic.value).all():

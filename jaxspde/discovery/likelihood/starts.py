@@ -24,7 +24,10 @@ _DRIVES = (0.0, -0.5, 0.5)  # of the size of a hidden field: how much of it a re
 def is_diffusion(term: Term, field: str, ndim: int) -> bool:
     """Whether the term is a sum of the field's own second derivatives along the axes."""
     part = linear_part(term, ndim)
-    return part is not None and part[0] == field and all(max(orders) == sum(orders) == 2 for orders in part[1])
+    if part is None:
+        return False
+    name, derivatives = part
+    return name == field and all(max(orders) == sum(orders) == 2 for orders in derivatives)
 
 
 def is_transport(term: Term, field: str, ndim: int) -> bool:
@@ -32,30 +35,37 @@ def is_transport(term: Term, field: str, ndim: int) -> bool:
     part = linear_part(term, ndim)
     if part is None:
         return not (term.fields or term.coordinates)
-    return part[0] == field and all(max(orders) == sum(orders) <= 2 for orders in part[1])
+    name, derivatives = part
+    return name == field and all(max(orders) == sum(orders) <= 2 for orders in derivatives)
 
 
 def _step_and_duration(likelihood: Likelihood) -> tuple[float, float]:
     """The usual time between the record's frames, and the length of one of its runs."""
     record = likelihood.family.record
     steps = np.asarray(record.clock.lengths)[record.clock.kinds]
-    return np.median(steps), steps.sum() / (record.first.sum() if isinstance(record, SensorRecord) else 1)
+    runs = record.first.sum() if isinstance(record, SensorRecord) else 1
+    return np.median(steps), steps.sum() / runs
 
 
 def _diffusivities(likelihood: Likelihood) -> Float[np.ndarray, " guesses"]:
     """The diffusivities to try: from one that spreads over a tenth of the view in a run, to across it in a frame."""
-    extent, (step, duration) = max(likelihood.family.grid.length), _step_and_duration(likelihood)
-    return np.geomspace((extent / 10) ** 2 / (2 * duration), extent**2 / (4 * step), _GUESSES)
+    extent = max(likelihood.family.grid.length)
+    step, duration = _step_and_duration(likelihood)
+    slowest = (extent / 10) ** 2 / (2 * duration)
+    fastest = extent**2 / (4 * step)
+    return np.geomspace(slowest, fastest, _GUESSES)
 
 
 def _with_flow(
     plain: Sequence[Parameters], best: Parameters, term: int, diffusing: np.ndarray, likelihood: Likelihood
 ) -> Iterator[Parameters]:
     """The `best` guess with each `plain` one's diffusion, and this advection term at a few Péclet numbers."""
-    columns, extent = np.flatnonzero(diffusing), max(likelihood.family.grid.length)
+    columns = np.flatnonzero(diffusing)
+    extent = max(likelihood.family.grid.length)
     for guess, peclet in itertools.product(plain, _PECLET_NUMBERS):
         flowing = best.copy()
-        flowing[columns], flowing[term] = guess[columns], peclet * guess[columns[0]] / extent
+        flowing[columns] = guess[columns]
+        flowing[term] = peclet * guess[columns[0]] / extent
         yield flowing
 
 
@@ -71,15 +81,15 @@ def starts_of(
     Only the `allowed` terms take a value. The others have their `known` ones, and the `constants` stand inside terms.
     """
     drift, ndim = likelihood.family.drift, likelihood.family.grid.ndim
-    diffusing = allowed & [
-        is_diffusion(t, drift.fields[row], ndim) for row, t in zip(drift.rows, drift.terms, strict=True)
-    ]
+    fields = [drift.fields[row] for row in drift.rows]
+    diffusing = allowed & [is_diffusion(term, field, ndim) for term, field in zip(drift.terms, fields, strict=True)]
     guesses = [known + rate * diffusing for rate in _diffusivities(likelihood)] if diffusing.any() else [known]
     rest = np.append(constants, likelihood.bounds.start[likelihood.family.physical :])
     plain = [np.append(guess, rest) for guess in guesses]
     guess = likelihood.likeliest(plain)
-    for k, (row, term) in enumerate(zip(drift.rows, drift.terms, strict=True)):
-        if allowed[k] and diffusing.any() and is_transport(term, drift.fields[row], ndim) and degrees(term)[1] == 1:
+    for k, (term, field) in enumerate(zip(drift.terms, fields, strict=True)):
+        is_advection = is_transport(term, field, ndim) and degrees(term)[1] == 1
+        if allowed[k] and diffusing.any() and is_advection:
             guess = likelihood.likeliest([guess, *_with_flow(plain[::2], guess, k, diffusing, likelihood)])
     rival = np.append(np.where(allowed, moments, known), rest)
     return [guess, rival] if likelihood.likeliest([guess, rival]) is rival else [guess]
@@ -91,7 +101,10 @@ def _hidden_guesses(likelihood: Likelihood, guess: Parameters, row: int, allowed
     Its memory runs from two frames to a quarter of a run, and it keeps the size that the record expects of it.
     """
     family, record = likelihood.family, likelihood.family.record
-    drift, spread = family.drift, np.asarray(record.spread)
+    drift = family.drift
+    spread = np.asarray(record.spread)
+    bounds = likelihood.bounds
+    # The index of each term of the hidden field's drift that is a field itself.
     places = {
         term.name: k
         for k, term in enumerate(drift.terms)
@@ -104,7 +117,8 @@ def _hidden_guesses(likelihood: Likelihood, guess: Parameters, row: int, allowed
         fading = guess.copy()
         if drift.fields[row] in places:
             fading[places[drift.fields[row]]] = -1 / memory
-        yield np.where(noise, np.log(spread[row] / memory**0.5), fading).clip(*likelihood.bounds[1:])
+        log_noise_sd = np.log(spread[row] / memory**0.5)
+        yield np.where(noise, log_noise_sd, fading).clip(bounds.low, bounds.high)
         for (field, place), share in itertools.product(drivers, _DRIVES):
             driven = fading.copy()
             driven[place] = share * spread[row] / (spread[field] * memory)
@@ -121,7 +135,8 @@ def with_hidden_guesses(
 
     A guess is needed because the likelihood has no gradient towards a hidden field that does nothing at the start.
     """
-    family, plain = likelihood.family, starts[0].copy()
+    family = likelihood.family
+    plain = starts[0].copy()
     is_hidden = np.greater_equal(family.drift.rows, family.seen)
     plain[np.flatnonzero(allowed & is_hidden)] = 0
     from_moments = plain.copy()
