@@ -44,10 +44,12 @@ def dependent_terms(gram: Float[np.ndarray, "terms terms"]) -> dict[int, list[in
 
 def of_collinearity(names: Sequence[str], gram: Float[np.ndarray, "terms terms"]) -> list[Concern]:
     """Warn of terms that are exact combinations of others. `gram` is the Gram matrix of the leading `names`."""
-    causes = [
-        f"{names[k]} is a combination of {', '.join(names[j] for j in parts)}" if parts else f"{names[k]} is zero"
-        for k, parts in dependent_terms(gram).items()
-    ]
+    causes = []
+    for k, parts in dependent_terms(gram).items():
+        if parts:
+            causes.append(f"{names[k]} is a combination of {', '.join(names[j] for j in parts)}")
+        else:
+            causes.append(f"{names[k]} is zero")
     if not causes:
         return []
     more = f"; and {len(causes) - _MOST_NAMED} more" if len(causes) > _MOST_NAMED else ""
@@ -98,7 +100,8 @@ def of_substitutes(name: str, drift: Fit, open_terms: Bool[np.ndarray, " free"])
     The shorter equation is then preferred by the prior alone, as where a recording holds only a few patterns.
     `open_terms` are those that were neither forced nor ruled out.
     """
-    if (regression := drift._regression) is None or drift.shifted:
+    regression = drift._regression
+    if regression is None or drift.shifted:
         return
     border = np.append(regression.projection, regression.target_energy)
     products = np.vstack([np.column_stack([regression.gram, regression.projection]), border])

@@ -93,9 +93,11 @@ def of_divergence(
     summands = np.array([np.gradient(own, dx[axis], axis=1 + axis) for axis, own in enumerate(frames)])
     summands = np.where(np.isnan(summands).any(0), 0, summands)
     divergence = summands.sum(0)
-    products, whole = divergence[1:] * divergence[:-1], np.sum(summands[:, 1:] * summands[:, :-1])
-    if products.sum() > max(_MOST_DIVERGENCE * whole, SDS * np.sqrt(np.sum(products**2))):
-        share = np.sqrt(products.sum() / abs(whole))
+    products = divergence[1:] * divergence[:-1]
+    summand_power = np.sum(summands[:, 1:] * summands[:, :-1])
+    standard_error = np.sqrt(np.sum(products**2))
+    if products.sum() > max(_MOST_DIVERGENCE * summand_power, SDS * standard_error):
+        share = np.sqrt(products.sum() / abs(summand_power))
         yield Concern(
             "compressible",
             f"The velocity ({', '.join(velocity)}) has a divergence as large as {share:.0%} "
@@ -120,11 +122,10 @@ def of_pace(name: str, pace: float) -> Iterator[Concern]:
     `pace` is the e-folds by which one frame moves the modes that the fit rests on, and infinite if none lasts.
     """
     if pace > _FASTEST_PACE:
-        symptom = (
-            "nothing in it lasts for more than a frame or two"
-            if np.isinf(pace)
-            else f"it changes by {pace:.2g} e-folds in each"
-        )
+        if np.isinf(pace):
+            symptom = "nothing in it lasts for more than a frame or two"
+        else:
+            symptom = f"it changes by {pace:.2g} e-folds in each"
         yield Concern(
             "coarse_frames",
             f"The frames are too far apart for the dynamics of {name}: {symptom}, so the rates and g² are in doubt. "

@@ -43,10 +43,10 @@ def of_resolution(name: str, drift: Fit, data: Ensemble, few_sensors: bool) -> I
     """
     assert drift.sd is not None
     terms = {term: drift._term(term) for term in drift.coefficients}
-    vague = [
-        term for term, mean, sd in zip(drift.names, drift.mean, drift.sd, strict=True)
-        if term in terms and terms[term].fields and sd > _VAGUE * abs(mean)
-    ]  # fmt: skip
+    vague = []
+    for term, mean, sd in zip(drift.names, drift.mean, drift.sd, strict=True):
+        if term in terms and terms[term].fields and sd > _VAGUE * abs(mean):
+            vague.append(term)
     tried_derivative = not all(drift._term(term).pointwise for term in drift.names)
     found_derivative = not all(term.pointwise for term in terms.values())
     if vague:
@@ -57,11 +57,12 @@ def of_resolution(name: str, drift: Fit, data: Ensemble, few_sensors: bool) -> I
         return
     sensors = data.grid.size if data._readings is None else data._readings.layout.count
     if few_sensors and sensors < data.frames:
-        cause, remedy = f"{sensors} sensors leave", "Add sensors where the field varies most, or drive it harder."
-        yield Concern("sparse_sensors", f"{cause} the equation of {name} in doubt: {doubt}. {remedy}")
+        code, cause = "sparse_sensors", f"{sensors} sensors"
+        remedy = "Add sensors where the field varies most, or drive it harder."
     else:
-        cause, remedy = f"{data.frames} frames leave", "Record more frames or more runs."
-        yield Concern("few_frames", f"{cause} the equation of {name} in doubt: {doubt}. {remedy}")
+        code, cause = "few_frames", f"{data.frames} frames"
+        remedy = "Record more frames or more runs."
+    yield Concern(code, f"{cause} leave the equation of {name} in doubt: {doubt}. {remedy}")
 
 
 def of_disagreement(name: str, moments: Fit, likelihood: Fit) -> Iterator[Concern]:
@@ -98,11 +99,10 @@ def of_constants(
         if min(abs(constants[name].mean - end) for end in ends) < _AT_A_BOUND * np.ptp(ends)
     ]
     if chi_square > chdtri(max(freedom + len(pinned), 1), LEVEL):
-        cause = (
-            f"{pinned[0]} has run to its bound"
-            if pinned
-            else "its numbers or shared constants tie terms that the data would not"
-        )
+        if pinned:
+            cause = f"{pinned[0]} has run to its bound"
+        else:
+            cause = "its numbers or shared constants tie terms that the data would not"
         yield Concern(
             "library_incomplete",
             f"The data contradicts the equation as it was given: {cause}, so the constants are biased. Widen any "

@@ -44,7 +44,8 @@ def profile(values: Float[np.ndarray, "windows steps *tile"], fastest_rate: floa
     """
     used = np.isfinite(values)
     values = np.where(used, values, 0)
-    values /= np.sqrt(np.sum(values**2) / max(used.sum(), 1)) or 1
+    rms = np.sqrt(np.sum(values**2) / max(used.sum(), 1))
+    values /= rms or 1
 
     edges = np.linspace(-_HISTOGRAM_RANGE, _HISTOGRAM_RANGE, _HISTOGRAM_BINS + 1)
     limits = edges[0], edges[-1]

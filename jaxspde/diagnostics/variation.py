@@ -52,7 +52,8 @@ def of_variation(
     """
     found = {}
     for axis, scores, design, whole in trends:
-        if axis in asked or (clusters := np.count_nonzero(scores.any((1, 2)))) < _LEAST_CLUSTERS:
+        clusters = np.count_nonzero(scores.any((1, 2)))
+        if axis in asked or clusters < _LEAST_CLUSTERS:
             continue
         total = abs(scores.sum(0))
         amplitude = ratio(total, design)
@@ -69,7 +70,8 @@ def of_variation(
     axes = ",".join(axis for axis in "txyz" if axis in along or axis in asked)
     _, term = found[clearest]
     in_term = f", most clearly in the term {term}" if term else ""
-    what, where = f"The {_SIDES[side]} of {field}", " and ".join(along)
+    what = f"The {_SIDES[side]} of {field}"
+    where = " and ".join(along)
     advice = Concern(
         "coefficients_vary",
         f"{what} varies along {where}{in_term}. Constant coefficients are "
@@ -104,16 +106,17 @@ def of_runs(
     The test is Cochran's Q, and the sd between runs is a moment estimate like that of DerSimonian and Laird. An
     equation with a `misfit` errs differently in each run, so a larger misfit needs a larger difference.
     """
-    runs = [own for run in np.unique(found.run) if (own := found.run == run).sum() >= _LEAST_CLUSTERS]
+    masks = (found.run == run for run in np.unique(found.run))
+    runs = [mask for mask in masks if mask.sum() >= _LEAST_CLUSTERS]
     if len(runs) < 2:
         return
-    design = np.array([found.design[own].sum(0) for own in runs])
-    scores = np.array([found.scores[own].sum(0) for own in runs])
+    design = np.array([found.design[mask].sum(0) for mask in runs])
+    scores = np.array([found.scores[mask].sum(0) for mask in runs])
     scores -= design * ratio(scores.sum(0), design.sum(0))  # about the estimate from all these runs
-    variance = np.array([_variance_of_sum(found.scores[own]) for own in runs])
+    variance = np.array([_variance_of_sum(found.scores[mask]) for mask in runs])
 
     # A run's variance rests on few clusters, so its t statistic is first turned into a normal one.
-    freedom = np.array([[own.sum() / 2] for own in runs])
+    freedom = np.array([[mask.sum() / 2] for mask in runs])
     t = ratio(scores, np.sqrt(variance))
     z = ndtri(stdtr(freedom, -abs(t)).clip(1e-300))
     q = np.sum(z**2, 0)
