@@ -165,9 +165,9 @@ def tested(moments: Findings, followed: Followed) -> Findings:
     for field, (name, equation) in enumerate(moments.equations.items()):
         forecasts = followed.forecasts(field)
         equations[name] = dataclasses.replace(equation, forecast_share=forecasts.share)
-        if not is_warned:
-            concerns += _concerns(name, forecasts)
-        if concerns:
+        own = [] if is_warned else list(_concerns(name, forecasts))
+        concerns += own
+        if own or moments.concerns:
             dt = float(np.median(followed.record.clock.lengths))
             concerns += hidden_field_trial(name, forecasts.readings, forecasts.errors, forecasts.window, dt)
     return moments._replace(equations=equations, concerns=concerns)

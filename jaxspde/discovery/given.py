@@ -95,6 +95,7 @@ def _drifts(terms: Terms, constraint: Constraint, estimate: Estimate) -> dict[st
         for row, term in enumerate(own, start=first_row):
             coefficients.append(_Coefficient(term.name, parameters[row], jacobian[row]))
             for name in sorted(term.fields & set(numbers)):
+                # A factor of one keeps the slope's name apart from any term that it happens to equal.
                 slope = f"({slope_of(term, name).name})*exp(0*{name})"
                 slope_terms.append(_Coefficient(slope, 0.0, parameters[row] * np.equal(constraint.names, name)))
         first_row += len(own)
