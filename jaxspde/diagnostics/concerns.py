@@ -13,7 +13,7 @@ from ..results import Concern, Equation, Fit
 from ..simulation import is_implicit
 from ..terms import halo_of, linear_part, parse_term
 
-_FEW_FRAMES = 10
+_LEAST_FRAMES = 10
 _CLEAR_WINNER = 0.7  # the probability that the best set of terms should have
 _UNSURE_PIP = (0.25, 0.75)
 _FASTEST_PACE = 1.5  # e-folds in one frame
@@ -29,7 +29,7 @@ _PINNED = 0.01  # of the change that independent nodes would give the mean
 def of_data(data: Ensemble) -> Iterator[Concern]:
     """Warn if the sensors do not resolve the field, as its interpolation noted, or if there are few frames."""
     yield from (Concern("sparse_sensors", note) for note in data.notes if note.startswith(UNRESOLVED))
-    if data.frames < _FEW_FRAMES:
+    if data.frames < _LEAST_FRAMES:
         yield Concern(
             "few_frames",
             f"{data.frames} frames are few. They cannot show whether the steps are short enough, or tell sensor noise "
@@ -133,13 +133,13 @@ def of_pace(name: str, pace: float) -> Iterator[Concern]:
         )
 
 
-def of_memory(name: str, correlation: float, lag: int) -> Iterator[Concern]:
-    """Warn if the residuals are still correlated `lag` + 1 frames apart, though a fit at that lag assumes not."""
+def of_memory(name: str, correlation: float) -> Iterator[Concern]:
+    """Warn if the residuals keep this correlation beyond the longest lag at which the noise was measured."""
     if abs(correlation) > _MOST_CORRELATION:
         yield Concern(
             "residual_memory",
             f"What the equation of {name} leaves unexplained is not like white noise: it keeps a correlation of "
-            f"{correlation:.2f} after {lag + 1} frames. The noise has a long memory, or a term or a field is missing, "
+            f"{correlation:.2f} over several frames. The noise has a long memory, or a term or a field is missing, "
             "and the coefficients may be biased. Add any terms or fields that you suspect.",
         )
 

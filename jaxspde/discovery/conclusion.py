@@ -38,7 +38,7 @@ def _negative_share(task: Task, candidate: Candidate) -> float:
 
 
 def _equation(
-    task: Task, name: str, fit: FieldFit, lag: int, sampling: Sampling | None
+    task: Task, name: str, fit: FieldFit, sampling: Sampling | None
 ) -> tuple[Equation, list[Concern | Suspicion], np.ndarray]:
     """One field's equation, the doubts about it, and its innovations over their sd."""
     lattice, grid = task.lattice, task.lattice.data.grid
@@ -67,7 +67,7 @@ def _equation(
     if not sampling:
         whole = fit._replace(drift=variation.most_complete(fit))
         concerns += variation.on_lattice(task, name, _candidate(task, name, whole, lattice.basis))
-    concerns += [diagnostics.library_incomplete(name, side, [t.name for t in terms]) for side, terms, _ in fit.gaps]
+    concerns += [diagnostics.library_incomplete(name, side, [t.name for t in terms]) for side, terms, _ in fit.missing]
     for side in (fit.drift.side, fit.diffusion.side):
         own = side.only(side.constant & (side.chances > 0))
         columns = lattice.basis.columns(own.terms)
@@ -77,7 +77,7 @@ def _equation(
     concerns += diagnostics.of_spread(name, fit.spread)
     concerns += diagnostics.of_misfit(name, fit.misfit, has_noise)
     if has_noise:
-        concerns += diagnostics.of_memory(name, fit.memory, lag)
+        concerns += diagnostics.of_memory(name, fit.memory)
         concerns += diagnostics.of_tails(name, values[variance >= np.nanmean(variance) / 4])
         concerns += diagnostics.of_negative_diffusion(name, _negative_share(task, candidate))
     if not (fit.settled and fit.drift.choice.converged and fit.diffusion.choice.converged):
@@ -129,7 +129,7 @@ def conclude(
     doubts: list[Concern | Suspicion] = []
     notes = list(_notes_on_data(task))
     for name, fit in fits.items():
-        equations[name], found, innovations[name] = _equation(task, name, fit, decided.lag or 0, sampling)
+        equations[name], found, innovations[name] = _equation(task, name, fit, sampling)
         doubts += found
         notes += _notes_on_fit(name, fit)
     if shared is None:

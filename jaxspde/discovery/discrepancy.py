@@ -12,7 +12,7 @@ from .lag_fit import LagFit
 from .lagged import LaggedEstimator
 from .solution import Solution, Tolerance
 from .solving import solve
-from .task import Gap, gaps
+from .task import MissingTerms, needed_probes
 
 
 def _with_probes(estimator: LaggedEstimator, fit: LagFit, tolerance: Tolerance) -> Solution:
@@ -41,19 +41,19 @@ def with_discrepancy(estimator: LaggedEstimator) -> LaggedEstimator:
     return dataclasses.replace(estimator, misfit=misfit) if misfit else estimator
 
 
-def missing_terms(estimator: LaggedEstimator, fit: LagFit) -> Iterator[Gap]:
-    """The probes that the drift needs both at this lag and at the next, as at most one `Gap`.
+def missing_terms(estimator: LaggedEstimator, fit: LagFit) -> Iterator[MissingTerms]:
+    """The probes that the drift needs both at this lag and at the next, as at most one `MissingTerms`.
 
     At the next lag a probe must be significant, with the same sign and at least half the size. One that is not only
     corrects a bias of this lag.
     """
     wide = _with_probes(estimator, fit, estimator.tolerance)
-    for gap in gaps("drift", fit.solution, wide):
+    for lack in needed_probes("drift", fit.solution, wide):
         if fit.later:
             next_lag = next(iter(fit.later))
             mean, covariance = estimator.contrast(next_lag, wide).other
             least = np.maximum(CONTRAST_SDS * np.sqrt(np.diag(covariance)), abs(wide.estimate.mean) / 2)
             persists = mean * np.sign(wide.estimate.mean) > least
-            gap = gap._replace(terms=[term for term in gap.terms if persists[wide.side.terms.index(term)]])
-        if gap.terms:
-            yield gap
+            lack = lack._replace(terms=[term for term in lack.terms if persists[wide.side.terms.index(term)]])
+        if lack.terms:
+            yield lack

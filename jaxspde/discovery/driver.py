@@ -46,7 +46,7 @@ def _shared_library(ensembles: Sequence[Ensemble], time_order: int) -> list[str]
     """The default terms that every ensemble can resolve."""
     libraries = [default_library(own, time_order).names for own in ensembles]
     if time_order == 1:
-        for ensemble in filter(refinement.is_sparse, ensembles):
+        for ensemble in filter(refinement.is_scarce, ensembles):
             libraries.append(tuple(term.name for term in resolvable_terms(ensemble)))
     term_sets = [set(map(parse_term, library)) for library in libraries]
     return [name for name in libraries[0] if all(parse_term(name) in terms for terms in term_sets)]
@@ -181,16 +181,19 @@ def discover(
 ) -> Discovery:
     """Find du = f dt + g dW for each field, with f and g² sparse sums of the library's terms.
 
-    The data is streamed in chunks, and summed in float64 whatever JAX's own setting.
+    Faults of the instrument, such as hot pixels, are mended first. The equations are then fitted by the moments. The
+    likelihood takes over where sensors or frames are few, or where the moments' answer is in doubt. Last, the answer's
+    forecasts are tested. The data is streamed in chunks, and summed in float64 whatever JAX's own setting.
 
     Args:
         data: The recordings, [realization, time, *space] for each field. Or a list of ensembles with the same fields,
             each with its own grid, times and instrument, which then get one law.
         library: The candidate terms, or a dict of them by field. By default, the usual ones for the data.
-        method: "vb" (variational Bayes; for pooled moments, refined by an exact search), "gibbs"
+        method: "vb" (variational Bayes; for pooled moments, refined by a search over sets of terms), "gibbs"
             or "sindy" (thresholded least squares).
         moments: "pooled" uses every increment; "averaged" is the paper's regression on ensemble means.
         prior: By default p₀ = 0.1, with v_s = 1 for pooled moments and the paper's 10 for averaged ones.
+            Off a solver's lattice, the default p₀ is lowered for high powers and derivatives.
         diffusion_library: The candidate terms of g². By default the constant, and the library's terms that hold no
             derivative; for averaged moments, all of them.
         force: Terms that are in the drift for sure.

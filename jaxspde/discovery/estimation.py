@@ -18,7 +18,7 @@ from .likelihood.sizes import tested_by_filter
 from .parameters import with_parameters
 from .pooled import discover_pooled
 from .profiles import axes_of, sparing, with_profiles
-from .remedies import with_remedies
+from .remedies import with_advice
 from .request import Request
 from .scan import Estimator, Range
 from .selection import Selector
@@ -72,8 +72,9 @@ class Call:
     def setting(self, data: Ensemble) -> Setting:
         """The data, mended and ready for the moments.
 
-        A delay that is to be found keeps the first lag that sensor noise allows. While the delay is still wrong, the
-        coefficients move with the lag, and a longer one would be chosen that can hardly tell one delay from another.
+        Where a delay is to be found, the lag is held at the order in time, the shortest that is safe from sensor noise.
+        While the delay is still wrong, the coefficients move with the lag, and a longer one would be chosen that can
+        hardly tell one delay from another.
         """
         axes = axes_of(self.vary, data) if self.vary else ()
         assume = sparing(self.assume, axes)
@@ -154,7 +155,7 @@ class Call:
         if found is None:
             return None
         found = found._replace(notes=list(dict.fromkeys([*setting.mended.notes, *found.notes])))
-        return with_remedies(found, data, self._attempt)
+        return with_advice(found, data, self._attempt)
 
     def with_hidden_fields(self, setting: Setting, moments: Findings, request: Request) -> Findings:
         """The likelihood's choice among the terms of a request that has hidden fields, which the `moments` lacked."""
@@ -192,7 +193,7 @@ class Call:
         if not self.suits_the_likelihood:  # the advice to name a hidden field could not be followed
             concerns = [concern for concern in concerns if concern.code != "hidden_field"]
         found = found._replace(concerns=[*concerns, *self._substitutes(found)])
-        return with_remedies(found, data, self._attempt)
+        return with_advice(found, data, self._attempt)
 
     def _substitutes(self, found: Findings) -> Iterator[Concern]:
         """Warnings about selected terms that others could replace.

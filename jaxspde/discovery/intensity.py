@@ -20,7 +20,7 @@ from .request import ONE
 from .selection import Gaussian
 from .solution import Alternative, Solution, Tolerance
 from .solving import nothing, solve
-from .task import Gap, gaps
+from .task import MissingTerms, needed_probes
 
 _LARGEST_ERROR = 0.1  # of the drift; a vaguer one must not explain the noise away
 
@@ -30,7 +30,7 @@ class NoiseFit(NamedTuple):
 
     diffusion: Solution
     noise: Noise
-    gaps: list[Gap]
+    missing: list[MissingTerms]
     spectrum: NoiseSpectrum | None
     memory: float
 
@@ -109,7 +109,9 @@ def _is_linear(estimator: LaggedEstimator, fit: LagFit) -> bool:
     return all(linear_part(terms[k], ndim) or not terms[k].fields for k in fit.solution.used)
 
 
-def _dependence(estimator: LaggedEstimator, fit: LagFit, power: Power, size: float) -> tuple[Solution, list[Gap]]:
+def _dependence(
+    estimator: LaggedEstimator, fit: LagFit, power: Power, size: float
+) -> tuple[Solution, list[MissingTerms]]:
     """How g² depends on the fields, and the terms that its library lacks.
 
     The residual's local power is regressed on that library, with the same instruments as the drift. The local power has
@@ -139,7 +141,9 @@ def _dependence(estimator: LaggedEstimator, fit: LagFit, power: Power, size: flo
     tolerance = Tolerance(np.hypot(NOISE_TOLERANCE / 2, leakage) * np.sqrt(len(side.terms)))
     found = solve(alternatives, estimator.centrings(side), task.selector, tolerance)
     wide = widened(side, (term for term in basis.terms if term.pointwise), task.lattice)
-    missing = gaps("g²", found, solve(alternatives, estimator.centrings(wide), task.selector.default, tolerance))
+    missing = needed_probes(
+        "g²", found, solve(alternatives, estimator.centrings(wide), task.selector.default, tolerance)
+    )
     return _admissible(estimator, found.refitted(alternatives, Tolerance(), own=True)), list(missing)
 
 
@@ -189,7 +193,7 @@ def fit_noise(estimator: LaggedEstimator, fit: LagFit) -> NoiseFit:
     """
     task, grid = estimator.task, estimator.task.lattice.data.grid
     centring = estimator.centrings(task.request.diffusions[estimator.field])[0]
-    quiet = NoiseFit(nothing(centring, task.selector), task.noise or NodeNoise(), gaps=[], spectrum=None, memory=0.0)
+    quiet = NoiseFit(nothing(centring, task.selector), task.noise or NodeNoise(), missing=[], spectrum=None, memory=0.0)
     if task.assume.process_noise is False:
         return quiet
     power, memory = _power(estimator, fit)

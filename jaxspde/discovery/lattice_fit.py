@@ -18,7 +18,7 @@ from .request import Side
 from .selection import Gaussian, Selector
 from .solution import Alternative, Solution, Tolerance
 from .solving import nothing, solve
-from .task import FieldFit, Gap, Task, gaps
+from .task import FieldFit, MissingTerms, Task, needed_probes
 
 _MOST_PASSES = 3
 _CORRELATION_ROWS = 2**18
@@ -294,16 +294,16 @@ class LatticeFit:
         step_error = self._step_in_e_folds**2 / 12
         return is_stencil_sure and step_error <= DISCREPANCY
 
-    def _gaps(self, drift: Solution, diffusion: Solution) -> Iterator[Gap]:
+    def _missing_terms(self, drift: Solution, diffusion: Solution) -> Iterator[MissingTerms]:
         """The probes that the drift needs, or if there are none, those that g² needs."""
         lattice, side = self.task.lattice, self.task.request.diffusions[self.field]
-        in_drift = list(gaps("drift", drift, self._wide))
+        in_drift = list(needed_probes("drift", drift, self._wide))
         yield from in_drift
         if not in_drift and diffusion.alternatives:
             wide_side = widened(side, (term for term in lattice.basis.terms if term.pointwise), lattice)
             alternatives, _, tolerance = self._diffusion_problem(drift)
             wide = solve(alternatives, self._centrings(wide_side), self.task.selector.default, tolerance)
-            yield from gaps("g²", diffusion, wide)
+            yield from needed_probes("g²", diffusion, wide)
 
     def concluded(self) -> FieldFit:
         """The final `FieldFit`. Unless it is assumed, the kind of noise comes from the innovations' correlation."""
@@ -313,7 +313,7 @@ class LatticeFit:
             values = standardized(*lattice.innovations(self.candidates[0], _CORRELATION_ROWS))
             noise = classify(*spatial_correlation(values, lattice.data.grid))
         return FieldFit(
-            drift, diffusion, noise or NodeNoise(), list(self._gaps(drift, diffusion)), settled=self.settled
+            drift, diffusion, noise or NodeNoise(), list(self._missing_terms(drift, diffusion)), settled=self.settled
         )
 
 

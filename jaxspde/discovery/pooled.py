@@ -148,7 +148,7 @@ def _field_fit(estimator: LaggedEstimator, fit: LagFit) -> FieldFit:
         drift,
         noise.diffusion,
         noise.noise,
-        gaps=list(missing_terms(estimator, fit)) or noise.gaps,
+        missing=list(missing_terms(estimator, fit)) or noise.missing,
         sensor_sd=estimator.sampling.nuggets[estimator.field].variance ** 0.5,
         lags=_lag_profile(fit),
         spectrum=noise.spectrum,

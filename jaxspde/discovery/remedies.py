@@ -2,6 +2,7 @@
 
 A score test can only raise the suspicion that the equation is of a wider kind, since many other faults set it off too.
 So the wider equation is fitted, just as a user who obeyed would fit it, and is named only if it forecasts better.
+A g² that varies shows in no forecast, so its own evidence decides. The answer itself is never replaced.
 """
 
 import math
@@ -151,7 +152,7 @@ def _trials(findings: Findings, data: Ensemble, attempt: Attempt) -> list[_Trial
     return trials
 
 
-def with_remedies(findings: Findings, data: Ensemble, attempt: Attempt) -> Findings:
+def with_advice(findings: Findings, data: Ensemble, attempt: Attempt) -> Findings:
     """The findings with their suspicions settled: the best remedy is named, or else what is known without one.
 
     Terms that the library seems to lack, and runs that seem to disagree, may only be signs of the wider equation. So a

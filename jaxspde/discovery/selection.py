@@ -73,7 +73,7 @@ class Selector:
 
     @property
     def default(self) -> "Selector":
-        """A selector with the default method and thresholds, which makes every decision about the data."""
+        """A selector with the default method and thresholds, for the trial fits and the tests with probes."""
         return Selector(width=self.width)
 
     def slab_variance(self, side: Side) -> float:
@@ -89,7 +89,7 @@ class Selector:
     def among(
         self, regressions: Sequence[Regression], log_priors: Float[np.ndarray, " alternatives"], side: Side
     ) -> tuple[Choice, float]:
-        """The terms that the exact search selects, and the log evidence.
+        """The terms that a local search selects, and the log evidence. Each set that it visits is weighed exactly.
 
         There is one whitened regression for each alternative, and the search mixes them by their priors and evidence.
         """

@@ -82,7 +82,7 @@ class Task:
         return {name: variance / self.lattice.data.dt for name, variance in variances.items()}
 
 
-class Gap(NamedTuple):
+class MissingTerms(NamedTuple):
     """Terms that the drift or the g² lacks, most needed first, and the solution that has them."""
 
     side: str
@@ -90,8 +90,8 @@ class Gap(NamedTuple):
     wide: Solution
 
 
-def gaps(what: str, own: Solution, wide: Solution) -> Iterator[Gap]:
-    """Yields one `Gap` if the side almost surely needs some probe, and otherwise nothing.
+def needed_probes(what: str, own: Solution, wide: Solution) -> Iterator[MissingTerms]:
+    """Yields one `MissingTerms` if the side almost surely needs some probe, and otherwise nothing.
 
     `own` is the solution from the library, and `wide` that with the probes added. `what` names the side.
 
@@ -108,7 +108,7 @@ def gaps(what: str, own: Solution, wide: Solution) -> Iterator[Gap]:
     if is_shorter or wide.chi_square(own) - wide.chi_square(wide) > chdtri(1, 1 - SURE):
         mean, covariance = wide.estimate
         ranked = sorted(probes, key=lambda k: -(mean[k] ** 2) / covariance[k, k])
-        yield Gap(what, [wide.side.terms[k] for k in ranked], wide)
+        yield MissingTerms(what, [wide.side.terms[k] for k in ranked], wide)
 
 
 class FieldFit(NamedTuple):
@@ -118,7 +118,7 @@ class FieldFit(NamedTuple):
         drift: The solution for f.
         diffusion: The solution for g².
         noise: The kind of the process noise.
-        gaps: What the library lacks.
+        missing: What the library lacks.
         sensor_sd: The sd of the sensor noise, which is drawn afresh in every frame.
         lags: The drift's coefficients against the lag.
         spectrum: The noise's power against wavenumber.
@@ -133,7 +133,7 @@ class FieldFit(NamedTuple):
     drift: Solution
     diffusion: Solution
     noise: Noise
-    gaps: list[Gap]
+    missing: list[MissingTerms]
     sensor_sd: float = 0.0
     lags: LagProfile | None = None
     spectrum: NoiseSpectrum | None = None

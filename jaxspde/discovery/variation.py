@@ -20,7 +20,7 @@ def most_complete(fit: FieldFit) -> Solution:
 
     The score tests use it, since in an uneven field a missing term looks like a coefficient that varies.
     """
-    return next((gap.wide for gap in fit.gaps if gap.side == "drift"), fit.drift)
+    return next((lack.wide for lack in fit.missing if lack.side == "drift"), fit.drift)
 
 
 def _suspects(task: Task, name: str, basis: Basis, drift: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Selection as one XLA program of fixed shapes: the paper's VB, refined by an exact search around its answer."""
+"""Selection as one XLA program of fixed shapes: the paper's VB, refined by a local search with exact weights."""
 
 from typing import NamedTuple
 

@@ -6,7 +6,7 @@ from jaxtyping import Bool, Float
 from ..data import Ensemble
 from ..moments.constants import DISCREPANCY
 from ..statespace.dense import SensorRecord
-from ..statespace.records import few_sensors
+from ..statespace.records import sensor_positions
 from ..statespace.spde import edges_first
 from . import kernels
 from .claims import time_rule_of
@@ -33,7 +33,7 @@ def log_densities(found: Contents, data: Ensemble) -> Float[np.ndarray, "density
     is_periodic_film = all(data.grid.periodic) and data._readings is None
     model, record = tracker.on(data, tracker.mesh_for(data, dense=not is_periodic_film))
     if isinstance(record, SensorRecord):
-        record, inner = edges_first(record, _outermost(few_sensors(data), data.grid.periodic))  # type: ignore[arg-type]
+        record, inner = edges_first(record, _outermost(sensor_positions(data), data.grid.periodic))  # type: ignore[arg-type]
         innovations = kernels.dense_filter(model, record)[0]
         both = np.array([innovations.log_density, innovations.weight])[:, :, inner].sum(-1)
         return both.reshape(2, data.realizations, data.frames)[:, :, 1:]

@@ -70,7 +70,7 @@ def _method(found: Contents) -> str:
     if found.moments != "pooled":
         return f"Terms were chosen by {method}, from changes averaged over the runs, as in the paper."
     if found.method == "vb":  # results from before the lag was recorded did not start from variational Bayes
-        search = "an exact search over sets of terms"
+        search = "a search over sets of terms, each weighed exactly"
         method = search if found.assumptions.lag is None else f"the paper's {method}, refined by {search}"
     return f"Terms were chosen by {method}, from the changes between frames at all nodes."
 

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 from ..data import Ensemble
 from ..statespace.dense import SensorRecord
 from ..statespace.mesh import Mesh, interpolation, nodes_of
-from ..statespace.records import few_sensors, sensor_arrays
+from ..statespace.records import sensor_arrays, sensor_positions
 from ..statespace.spde import edge_sensors
 from ..statespace.spectral import Film
 from . import kernels
@@ -96,7 +96,7 @@ class SensorForecast(NamedTuple):
 
 def sensor_forecast(tracker: Tracker, run: Ensemble, field: str) -> SensorForecast:
     """The model run from the first frame, and driven by the outermost sensors. It has their offsets and gains."""
-    positions = few_sensors(run)
+    positions = sensor_positions(run)
     if positions is None:
         raise ValueError("The recording has too many sensors to draw each. For a film, use found.check(data).plot().")
     readings = np.asarray(sensor_arrays(run)[field], float).reshape(run.frames, -1)

@@ -84,7 +84,8 @@ class Fit:
     Attributes:
         names: The terms. Those with a known coefficient come last.
         mean: The coefficients given the selected terms, and zero for the others, shape [K].
-        covariance: Their posterior covariance, shape [K, K]. None for e-SINDy, as are `sd` and `pip`.
+        covariance: Their posterior covariance, shape [K, K], with any allowance for systematic error, such as the
+            change between lags. None for e-SINDy, as are `sd` and `pip`.
         pip: The posterior probability that each term is present, shape [K].
         selected: Which terms are in the equation, shape [K].
         rivals: The most probable sets of terms, best first. Empty for methods that weigh no sets.

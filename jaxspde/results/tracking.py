@@ -20,7 +20,7 @@ from ..statespace.dense import SensorRecord
 from ..statespace.family import Record, independent, noise_covariance, noise_power
 from ..statespace.mesh import Mesh, grid_between, interpolation, nodes_of
 from ..statespace.model import Errors, StateSpace
-from ..statespace.records import few_sensors, noisiness_of, substeps_for
+from ..statespace.records import noisiness_of, sensor_positions, substeps_for
 from ..statespace.spde import Recording, mean_variance, plain_errors, process_noise, record_of, sums_of
 from ..statespace.spectral import Film
 from ..streaming import one_blas_thread
@@ -73,7 +73,7 @@ class Tracker(NamedTuple):
 
     def mesh_for(self, data: Ensemble, dense: bool | None = None) -> Mesh | None:
         """The dense filter's nodes, or None for the spectral filter. By default that is the filter of the fit."""
-        positions = few_sensors(data)
+        positions = sensor_positions(data)
         if positions is None or self.model.incompressible:
             return None
         if dense is None:

@@ -68,7 +68,7 @@ def sensor_arrays(data: Ensemble) -> dict[str, Any]:
     return data.fields if data._readings is None else data._readings.values
 
 
-def few_sensors(data: Ensemble, most: int = MOST_READINGS) -> Float[np.ndarray, "sensors axes"] | None:
+def sensor_positions(data: Ensemble, most: int = MOST_READINGS) -> Float[np.ndarray, "sensors axes"] | None:
     """Where the sensors stand, if a frame has so few readings that the dense filter can take them."""
     count = data.grid.size if data._readings is None else data._readings.layout.count
     if count * (len(data.fields) - len(data.inputs)) > most:

@@ -66,7 +66,7 @@ def test_the_remarks_say_what_ran_and_at_which_lag():
         return " ".join(notes.remarks(found))
 
     text = words(result(allen_cahn().equations, lag=4))
-    assert "the paper's variational Bayes, refined by an exact search" in text and "Lag 4" in text
+    assert "the paper's variational Bayes, refined by a search over sets" in text and "Lag 4" in text
     assert "variational" not in words(allen_cahn())  # as saved before the lag was
     assert "Gibbs sampling" in words(dataclasses.replace(allen_cahn(), method="gibbs"))
 

@@ -16,7 +16,7 @@ from ...data import Ensemble
 from ...moments import Assumptions
 from ...moments.constants import FAR_FROM_ZERO, FEW_FRAMES, LEVEL
 from ...results import Concern, Findings, Fit
-from ...statespace.records import few_sensors
+from ...statespace.records import sensor_positions
 from ...terms import Term
 from ..candidates import resolvable_terms
 from ..request import ONE, Request
@@ -36,13 +36,16 @@ _WIDER = ("second_order", "coefficients_vary", "library_incomplete")
 
 
 def is_bench(data: Ensemble) -> bool:
-    """Whether the recording is of a few sensors in the open, each of which may have its own offset and gain."""
-    return few_sensors(data) is not None and data.grid._is_open(set(data.fields) - set(data.inputs))
+    """Whether the dense filter can read all the sensors, each with its own offset and gain, between open edges.
+
+    With walls or a periodic axis declared, the same sensors are read as a film.
+    """
+    return sensor_positions(data) is not None and data.grid._is_open(set(data.fields) - set(data.inputs))
 
 
 def _is_small_bench(data: Ensemble) -> bool:
     """Whether it is a bench whose sensors are so few that the dense filter can read a long record of them."""
-    return is_bench(data) and few_sensors(data, _SMALL_BENCH) is not None
+    return is_bench(data) and sensor_positions(data, _SMALL_BENCH) is not None
 
 
 def _has_few_sensors(data: Ensemble) -> bool:
@@ -50,7 +53,7 @@ def _has_few_sensors(data: Ensemble) -> bool:
     return _is_small_bench(data) and (data._readings is not None or data.grid.size <= _FEW_SENSORS)
 
 
-def is_sparse(data: Ensemble) -> bool:
+def is_scarce(data: Ensemble) -> bool:
     """Whether the recording has too few sensors or frames for the moments to be trusted, whatever they say."""
     return _has_few_sensors(data) or data.frames < FEW_FRAMES
 
@@ -58,19 +61,19 @@ def is_sparse(data: Ensemble) -> bool:
 def sample_of(data: Ensemble, whole: bool = False) -> Sample:
     """The sample for the filter that suits the recording. If `whole`, its frames are neither cropped nor binned."""
     if is_bench(data):
-        return sensor_sample(data, few_sensors(data))  # type: ignore[arg-type]
+        return sensor_sample(data, sensor_positions(data))  # type: ignore[arg-type]
     return next(film_samples(data, whole=whole))
 
 
 def is_on_lattice(data: Ensemble, moments: Findings) -> bool:
-    """Whether the moments found clean data that a solver made on this very grid, for which they are exact.
+    """Whether the moments were fitted at lag 0 with central stencils, as is exact for a solver's clean output.
 
     On a few sensors or frames their tests have little power, so the answer must then be noisy and free of warnings too.
     """
     if moments.assumptions.lag != 0 or moments.assumptions.spectral or data._readings is not None:
         return False
     is_noisy = all(equation.diffusion.selected.any() for equation in moments.equations.values())
-    return not is_sparse(data) or (is_noisy and not (moments.concerns or moments.suspicions))
+    return not is_scarce(data) or (is_noisy and not (moments.concerns or moments.suspicions))
 
 
 def shows_no_dynamics(moments: Findings) -> bool:
@@ -110,7 +113,7 @@ def is_in_doubt(data: Ensemble, moments: Findings) -> bool:
 
 def _knows_more(data: Ensemble) -> bool:
     """Whether the likelihood is the better estimator of this recording, whatever the moments say."""
-    return is_sparse(data) or (_is_small_bench(data) and sample_of(data).share >= _WHOLE)
+    return is_scarce(data) or (_is_small_bench(data) and sample_of(data).share >= _WHOLE)
 
 
 def is_wanted(data: Ensemble, moments: Findings) -> bool:
@@ -274,5 +277,5 @@ def drift_by_likelihood(
         name: dataclasses.replace(equation, drift=moments.equations[name].drift, estimator="moments")
         for name, equation in findings.equations.items()
     }
-    note = "The drift is that of the moments, which the likelihood does not rule out. The noise is the likelihood's."
+    note = "The drift is that of the moments, which is among the likelihood's rivals. The noise is the likelihood's."
     return Findings(equations, doubts, [note], dataclasses.replace(moments.assumptions, background=False))
