@@ -6,6 +6,7 @@ Both steps allow that a coefficient differs between the parts, so that no other 
 """
 
 import dataclasses
+import statistics
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
@@ -54,7 +55,7 @@ def _typical(parts: Sequence[Findings]) -> Findings:
 
 
 def _with_majority_choices(settings: Sequence[Setting], parts: Sequence[Findings]) -> list[Setting]:
-    """The settings of one ensemble's runs, with the time rule and the stencil that most of them chose.
+    """The settings of one ensemble's runs, with the time rule and the stencil that most chose, and the median lag.
 
     One run can seldom tell those, and different choices would pass for different coefficients.
     """
@@ -63,7 +64,9 @@ def _with_majority_choices(settings: Sequence[Setting], parts: Sequence[Findings
         return list(settings)
     rule = max(RULES, key=lambda name: sum(equation.time_rules.get(name, 0) for equation in equations))
     spectral = 2 * sum(bool(part.assumptions.spectral) for part in parts) > len(parts)
-    return [own._replace(assume=dataclasses.replace(own.assume, time_rule=rule, spectral=spectral)) for own in settings]
+    lag = statistics.median_high(part.assumptions.lag or 0 for part in parts)
+    assume = dataclasses.replace(settings[0].assume, time_rule=rule, spectral=spectral, lag=lag)
+    return [own._replace(assume=assume) for own in settings]
 
 
 def _comparable_fits(ensembles: Sequence[Sequence[Findings]]) -> list[list[Fit]]:
@@ -166,6 +169,13 @@ def _estimates(fits: Sequence[Fit], side: Side) -> Parts:
     return Parts(np.array([own.gram for own in regressions]), np.array([own.projection for own in regressions]))
 
 
+def _without_systematic_error(fit: Fit) -> Fit:
+    """The fit with the covariance that sampling alone gives it."""
+    if fit._sampling_covariance is None:
+        return fit
+    return dataclasses.replace(fit, covariance=fit._sampling_covariance)
+
+
 def _pooled_fit(
     fits: Sequence[Fit], side: Side, selection: Selection, by_run: bool
 ) -> tuple[Fit, Float[np.ndarray, " free"]]:
@@ -184,7 +194,11 @@ def _pooled_fit(
     # The runs' errors are partly one and the same, so drawing their values together would only flatten the profile.
     wide_scatter = _UNSHRUNK * scatter
     shared, _ = parts.pooled(wide_scatter).posterior(slab)
-    means, sds, average = parts.each(wide_scatter, shared)
+    _, sds, average = parts.each(wide_scatter, shared)
+    # All runs share the error of their time rule, so a run's departure in a shared term is no sign of that error.
+    sampled = _estimates([_without_systematic_error(fit) for fit in fits], side)
+    means, _, _ = sampled.each(wide_scatter, sampled.pooled(wide_scatter).posterior(slab)[0])
+    average = average._replace(mean=means.mean(0))
     runs = (np.arange(len(fits), dtype=float),)
     profiles = {side.names[k]: Profile((RUN,), means[:, k], sds[:, k], runs) for k in np.flatnonzero(scatter)}
     fit = summarize(side, selection.choice, average, selection.regression)

@@ -278,6 +278,10 @@ class Solution:
         plain = self.centring.plain
         choice = self._plain_choice()
         fit = summarize(self.side, choice, Gaussian(plain @ mean, plain @ covariance @ plain.T), self.regression)
+        is_exact = np.array([not alternative.errors for alternative in self.alternatives], bool)
+        if not is_exact.all():
+            sampling = self.estimates[np.argmax(np.where(is_exact, self.weights, -1))].covariance
+            fit = dataclasses.replace(fit, _sampling_covariance=plain @ sampling @ plain.T)
         if choice.selected.sum() == self.selected.sum() or np.any(self.variation):
             return fit
         return dataclasses.replace(fit, shifted=self._summands())

@@ -104,6 +104,8 @@ class Fit:
     profiles: Mapping[str, Profile] = field(default_factory=dict, repr=False)
     _expansion: "Fit | None" = field(default=None, repr=False)
     _functions: tuple[Operator, ...] = field(default=(), repr=False)
+    # That of the free terms without a time rule's systematic error, where `covariance` holds one. It is not saved.
+    _sampling_covariance: Float[np.ndarray, "free free"] | None = field(default=None, repr=False)
 
     def _term(self, name: str) -> Term:
         """The term of this name, with the user's functions that it calls."""
@@ -131,7 +133,7 @@ class Fit:
         pip = None if self.pip is None else self.pip[kept]
         return replace(
             self, names=names, mean=self.mean[kept], covariance=covariance, pip=pip, selected=self.selected[kept],
-            rivals=rivals,
+            rivals=rivals, _sampling_covariance=None,
         )  # fmt: skip
 
     def _scaled(self, factor: float) -> "Fit":
@@ -152,6 +154,7 @@ class Fit:
             },
             _regression=regression,
             _expansion=self._expansion and self._expansion._scaled(factor),
+            _sampling_covariance=None if self._sampling_covariance is None else factor**2 * self._sampling_covariance,
         )
 
     @property

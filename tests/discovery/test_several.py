@@ -132,6 +132,13 @@ def test_a_result_by_run_simulates_checks_saves_and_exports():
     np.testing.assert_allclose(ahead.fields["u"][:, -1] @ wave / 16, 100 * np.exp(-0.2 * rate), rtol=0.02)
 
 
+def test_a_time_rules_error_does_not_scatter_the_runs_at_long_steps():
+    diffusivities = np.linspace(0.8, 1.5, 8)
+    data = ensemble(exact(7, diffusivities, 1.0, dt=0.05, runs=8), dt=0.05)
+    profile = jaxspde.discover(data, LIBRARY, vary="run").equations["u"].drift.profiles["u_xx"]
+    np.testing.assert_allclose(profile.mean, diffusivities, rtol=0.06)
+
+
 def test_the_random_effects_are_those_of_the_joint_normal():
     rng = np.random.default_rng(0)
     designs, targets = rng.standard_normal((3, 5, 2)), rng.standard_normal((3, 5))
