@@ -280,7 +280,7 @@ class Solution:
         fit = summarize(self.side, choice, Gaussian(plain @ mean, plain @ covariance @ plain.T), self.regression)
         is_exact = np.array([not alternative.errors for alternative in self.alternatives], bool)
         if not is_exact.all():
-            sampling = self.estimates[np.argmax(np.where(is_exact, self.weights, -1))].covariance
+            sampling = self.estimates[int(np.argmax(np.where(is_exact, self.weights, -1)))].covariance
             fit = dataclasses.replace(fit, _sampling_covariance=plain @ sampling @ plain.T)
         if choice.selected.sum() == self.selected.sum() or np.any(self.variation):
             return fit
