@@ -57,10 +57,24 @@ def _size_miss(followed: Followed) -> float:
         return float(np.nan_to_num(factor, nan=np.inf))
 
 
+def _size_error(findings: Findings, followed: Followed) -> float:
+    """The error of the noise's size in logarithms, √(scatter² + bias²), as the drift's specifications are scored.
+
+    The bias is the `_size_miss`. The scatter is the relative sd of the vaguest field's g², by its surest term.
+    """
+    scatter = 0.0
+    for equation in findings.equations.values():
+        fit = equation.diffusion
+        if fit.sd is not None and fit.selected.any():
+            scatter = max(scatter, float(np.min(fit.sd[fit.selected] / abs(fit.mean[fit.selected]))))
+    return float(np.hypot(scatter, np.log(_size_miss(followed))))
+
+
 def tested_by_filter(data: Ensemble, request: Request, assume: Assumptions, moments: Findings, refit: bool) -> Findings:
     """The moments' answer, tested by its innovations.
 
-    If those are not the size that it says, and `refit` allows, its noise is replaced by the likelihood's.
+    If those are not the size that it says, and `refit` allows, the likelihood fits its noise too, and the one with
+    the smaller error is kept.
     """
     sample = next(film_samples(data, averaged=False, whole=not request.local))
     followed = Followed.of(moments, sample, data.inputs)
@@ -68,7 +82,7 @@ def tested_by_filter(data: Ensemble, request: Request, assume: Assumptions, mome
     if refit and is_noisy and assume.noise is None and _size_miss(followed) > _SIZE_TOLERANCE:
         rival = _with_fitted_noise(data, sample, request, assume, moments)
         rival_followed = Followed.of(rival, sample, data.inputs)
-        if _size_miss(rival_followed) <= _size_miss(followed):
+        if _size_error(rival, rival_followed) <= _size_error(moments, followed):
             moments, followed = rival, rival_followed
     return tested(moments, followed)
 
