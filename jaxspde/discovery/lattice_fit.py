@@ -216,12 +216,14 @@ class LatticeFit:
         complexity = [sum(degrees(term)) for term in self.task.lattice.basis.terms]
         ranked = np.lexsort([complexity, -score * (score > PLAUSIBLE)])
         in_play = columns_in_play(ranked.tolist(), int(np.sum(score > 0.5)))
-        variance = diffusion.centring.columns(diffusion.estimate.mean)
+        # Each rule is summed at its own g², since the sample's error in G counts against whichever is furthest off.
+        g2_by_rule = {a.rule: own.mean for a, own in zip(diffusion.alternatives, diffusion.estimates, strict=False)}
         best: dict[int, Candidate] = {}
         exact = {a.rule: j for j, a in enumerate(drift.alternatives) if not a.errors}  # as the sums will take the rule
         for j in np.argsort(-drift.weights, kind="stable"):
             rule = drift.alternatives[j].rule
             if self._is_in_contention(rule):
+                variance = diffusion.centring.columns(g2_by_rule.get(rule, diffusion.estimate.mean))
                 best.setdefault(rule, Candidate(self.field, rule, drift.columns(exact[rule]), variance, in_play))
         return list(best.values())
 
