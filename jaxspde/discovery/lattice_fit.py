@@ -95,6 +95,14 @@ class LatticeFit:
         return centrings(side, self.task.lattice.basis, self.task.lattice.offsets)
 
     @property
+    def _scatter(self) -> Sums:
+        """The sums that give S for every rule: those of the likeliest.
+
+        With its own S, a rule that fits badly would excuse itself, and an empty drift could pass for valid.
+        """
+        return self.evaluations[0][1]
+
+    @property
     def _strict(self) -> Tolerance:
         """The misfit under which the selected terms' coefficients are estimated; see `Task.strict`."""
         return Tolerance(self.task.strict)
@@ -105,14 +113,11 @@ class LatticeFit:
 
         The continuous rule is listed twice, at half the prior each. The second allows an error in where in the step the
         drift acts, as a solver with a few steps to a frame makes.
-
-        Each rule is weighed by the covariance of its own scores, as in continuously updated GMM. With one for all, many
-        weak instruments would favour whichever rule leaves the smallest residual, which is the explicit one.
         """
         lattice = self.task.lattice
         alternatives = []
         for candidate, sums in self.evaluations:
-            conditions = lattice.drift_conditions(candidate, sums)
+            conditions = lattice.drift_conditions(candidate, sums, self._scatter)
             prior = RULE_PRIORS[RULES[candidate.rule]] * self.bayes_factors[candidate.rule]
             errors: list[list[np.ndarray]] = [[]]
             if candidate.rule == CONTINUOUS:
@@ -160,7 +165,7 @@ class LatticeFit:
         alternatives = []
         for j in places:
             candidate, sums = self._by_rule[drift.alternatives[j].rule]
-            conditions = self.task.lattice.diffusion_conditions(candidate, sums)
+            conditions = self.task.lattice.diffusion_conditions(candidate, sums, self._scatter)
             alternatives.append(Alternative(conditions, candidate.rule, CENTRAL, np.log(drift.weights[j])))
         rows = float(self._lead_sums.rows)
         floor = rows * (self.task.rounding[self.field] + self._misfit(DISCREPANCY**2)) ** 2

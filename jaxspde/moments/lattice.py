@@ -267,8 +267,8 @@ class Lattice:
             return by_tile
         return widened_towards(by_tile, sums.by_frame[side], float(sums.frames))
 
-    def drift_conditions(self, candidate: Candidate, sums: Sums) -> Conditions:
-        """The drift's moment conditions, from a candidate's sums.
+    def drift_conditions(self, candidate: Candidate, sums: Sums, scatter: Sums) -> Conditions:
+        """The drift's moment conditions, with G and b from `sums`, and S from `scatter`.
 
         G is exact for the terms in play. Any other column is its regression on those, plus what the sample shows of the
         rest.
@@ -281,9 +281,9 @@ class Lattice:
         combinations[:, in_play] = np.eye(len(in_play))
         design += (sums.design[:, : len(in_play)] - design[:, in_play]) @ combinations
         target = sums.scores[0] + design @ candidate.drift
-        return Conditions(design, target, self._covariance(sums, 0, gram), gram)
+        return Conditions(design, target, self._covariance(scatter, 0, gram), gram)
 
-    def diffusion_conditions(self, candidate: Candidate, sums: Sums) -> Conditions:
-        """The moment conditions of g², from a candidate's sums. G is the sample's ZᵀZ, scaled up."""
+    def diffusion_conditions(self, candidate: Candidate, sums: Sums, scatter: Sums) -> Conditions:
+        """The moment conditions of g², with b from `sums` and S from `scatter`. G is the sample's ZᵀZ, scaled up."""
         gram = sums.rows / self.products.rows * self.gram
-        return Conditions(gram, sums.scores[1] + gram @ candidate.diffusion, self._covariance(sums, 1, gram), gram)
+        return Conditions(gram, sums.scores[1] + gram @ candidate.diffusion, self._covariance(scatter, 1, gram), gram)
