@@ -77,18 +77,18 @@ def variance_law(y: Float[np.ndarray, "runs frames *tile"]) -> Float[np.ndarray,
     """The sensor's variance as a + b y + c y², up to a factor. `y` is NaN in gaps.
 
     That covers shot noise and proportional error. The product of the two increments around a frame has the mean
-    m² − σ², where m is the field's own change in a step. So σ² is estimated by m² less that product, with m² from the
-    slopes just before and just after. Its instruments are the field two frames to either side, whose errors are their
-    own. The quadratic is kept if it is significant.
+    m² − σ², where m is the field's own change in a step. That of the next two outwards shares no error, and has the
+    mean m². So their difference estimates σ². Its instruments are the frames just beyond, whose errors are their own,
+    and which say the same of every increment between them. The quadratic is kept if it is significant.
     """
     constant = np.array([1.0, 0, 0])
     count = max(y.shape[1] - 2 * _REACH, 0)
     at = {shift: y[:, _REACH + shift :][:, :count] for shift in range(-_REACH, _REACH + 1)}
     product = (at[0] - at[-1]) * (at[1] - at[0])
-    squared_change = (at[-1] - at[-3]) * (at[3] - at[1]) / 4
-    known = np.isfinite(product + squared_change + at[-2] + at[2])
+    squared_change = (at[-1] - at[-2]) * (at[2] - at[1])
+    known = np.isfinite(product + squared_change + at[-3] + at[3])
     squares = (squared_change - product)[known]
-    before, own, after = at[-2][known], at[0][known], at[2][known]
+    before, own, after = at[-3][known], at[0][known], at[3][known]
     z = np.stack([np.ones_like(own), before + after, before * after])
     x = np.stack([np.ones_like(own), own, own**2])
     if len(own) < 3 * SDS**2 or not squares.mean() > 0:

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
 from jaxspde.moments.sensor import variance_law
 
@@ -23,6 +24,12 @@ def test_a_proportional_error_is_not_hidden_by_a_change_of_the_same_size():
 def test_a_constant_error_stays_constant_where_the_field_changes_fast():
     u, errors = decaying(1)
     assert variance_law(u + 0.02 * errors).tolist() == [1, 0, 0]
+
+
+def test_process_noise_does_not_pass_for_a_law():
+    rng = np.random.default_rng(3)
+    u = lfilter([1], [1, -0.8], rng.standard_normal((1, 400, 500)), axis=1)
+    assert variance_law(u + 0.5 * rng.standard_normal(u.shape)).tolist() == [1, 0, 0]
 
 
 @pytest.mark.parametrize("frames", [1, 4, 6])
