@@ -281,7 +281,7 @@ def with_parameters(
 
 def _is_small(step: float, sd: float, value: float, bounds: Range) -> bool:
     """Whether a step is small enough to stop: within the tolerance, or within both the noise and the slope's reach."""
-    return abs(step) < max(DISCREPANCY * abs(value), min(sd / 2, _LONGEST_STEP * bounds.span_near(value) / 4))
+    return abs(step) < max(DISCREPANCY * abs(value), min(sd / 4, _LONGEST_STEP * bounds.span_near(value) / 4))
 
 
 def _stepped(value: float, step: float, bounds: Range) -> float:
