@@ -1,6 +1,7 @@
 """`log_likelihood`: the density of a recording under an `SPDE`."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Callable, Mapping
 from numbers import Integral
 from typing import Any
 
@@ -14,14 +15,14 @@ from ..data import Ensemble
 from ..simulation import SPDE
 from ..simulation.memory import sources_of, with_white_noise
 from ..terms import check_edges, check_functions, check_terms, velocity_names
-from .dense import SensorRecord, dense_filter
-from .family import Record
+from .dense import Belief, DenseFilter, SensorRecord
 from .mesh import Mesh
 from .model import Errors, StateSpace
 from .spde import Recording, edge_sensors, edges_first, mean_variance, plain_errors, process_noise, record_of, sums_of
-from .spectral import spectral_filter
+from .spectral import Film, Modes, SpectralFilter
 
 _MOST_DENSE_VALUES = 256  # fields times nodes, up to which a grid with edges gets the exact filter
+_LEAST_BLOCK = 32  # steps; the states of fewer take too little memory to be worth computing again
 _EXACT_STEPS = 1e-9  # steps that differ by a smaller share count as equal
 
 
@@ -59,11 +60,53 @@ def _checked_sds(model: SPDE, data: Ensemble, sensor_sd: Any) -> dict[str, Any]:
     return sds
 
 
+def _sum_over_steps(step: Callable[[Any, Array], tuple[Any, Array]], state: Any, count: int) -> Float[Array, ""]:
+    """The sum of the values that `step(state, n)` gives beside its next state, for n from 0 up to `count`.
+
+    The steps are scanned in blocks of about √count. A gradient then keeps only the state at the start of each block,
+    and those within one block, which it computes again.
+    """
+    blocks = max(min(math.isqrt(count), count // _LEAST_BLOCK), 1)
+    length = math.ceil(count / blocks)
+
+    @jax.checkpoint
+    def one(state: Any, n: Array) -> tuple[Any, Array]:
+        state, value = step(state, jnp.minimum(n, count - 1))  # the last step fills up the last block
+        return state, jnp.where(n < count, value, 0)
+
+    def block(state: Any, steps: Array) -> tuple[Any, Array]:
+        state, values = jax.lax.scan(one, state, steps)
+        return state, values.sum()
+
+    steps = jnp.arange(blocks * length).reshape(blocks, length)
+    _, sums = jax.lax.scan(jax.checkpoint(block) if blocks > 1 else block, state, steps)
+    return sums.sum()
+
+
 @eqx.filter_jit
-def _summed(model: StateSpace, record: Record, counted: Bool[Array, "..."]) -> Float[Array, ""]:
-    """The sum of the log densities of the `counted` innovations, from the filter that suits the record."""
-    innovations, _ = dense_filter(model, record) if isinstance(record, SensorRecord) else spectral_filter(model, record)
-    return jnp.where(counted, innovations.log_density, 0).sum()
+def _of_sensors(model: StateSpace, record: SensorRecord, counted: Bool[Array, "frames readings"]) -> Float[Array, ""]:
+    """The sum of the log densities of the dense filter's `counted` innovations."""
+    steps = DenseFilter(model, record)
+    frames = steps.frames()
+
+    def read(belief: Belief, n: Array) -> tuple[Belief, Array]:
+        belief, turn = steps.turn(belief, jax.tree.map(lambda stacked: stacked[n], frames))
+        return belief, jnp.where(counted[n], turn.innovations.log_density, 0).sum()
+
+    return _sum_over_steps(read, steps.prior(), len(counted))
+
+
+@eqx.filter_jit
+def _of_film(model: StateSpace, film: Film) -> Float[Array, ""]:
+    """The sum of the log densities of the spectral filter's innovations."""
+    steps = SpectralFilter(model, film)
+    first, _ = steps.begin()
+
+    def read(belief: Modes, n: Array) -> tuple[Modes, Array]:
+        belief, innovations = steps.turn(belief, n + 1)
+        return belief, innovations.log_density.sum()
+
+    return _sum_over_steps(read, first, len(film.readings) - 1)
 
 
 def log_likelihood(
@@ -78,7 +121,7 @@ def log_likelihood(
     read from the recording, which is taken to have stood still before its first frame.
 
     It is a pure function: `jit`, `vmap` and `grad` work by the model, its functions' arrays, the data and the sensor.
-    It computes in float32 unless JAX's float64 is on.
+    It computes in float32 unless JAX's float64 is on. A gradient keeps the filter's state at about 2 √frames times.
 
     Args:
         model: The equations. Each coefficient is one number.
@@ -121,7 +164,6 @@ def log_likelihood(
         mean, variance = mean_variance(model, recording)
         noise = process_noise(model, mean, record)
         errors = plain_errors(model, recording, sds)
-        counted = np.True_
         if isinstance(record, SensorRecord):
             on_edge = edge_sensors(record.mesh)
             noise, errors = _with_quiet_walls(noise, errors, record)
@@ -131,7 +173,8 @@ def log_likelihood(
         fields = recording.fields | recording.pasts(model)
         is_defined = check_functions(model._functions.bound(model._terms), fields, grid, times)  # type: ignore[arg-type]
         state_space = StateSpace(sums_of(model), noise, errors, variance, velocity=model.incompressible)
-        value = _summed(state_space, record, counted)
+        is_dense = isinstance(record, SensorRecord)
+        value = _of_sensors(state_space, record, counted) if is_dense else _of_film(state_space, record)
     return jnp.where(is_defined, value, jnp.nan)
 
 

@@ -15,6 +15,7 @@ from jaxspde.statespace.clock import clock_of
 from jaxspde.statespace.dense import dense_filter
 from jaxspde.statespace.exponential import exact_steps
 from jaxspde.statespace.family import errors_of
+from jaxspde.statespace.likelihood import _sum_over_steps
 from jaxspde.statespace.mesh import Mesh, interpolation, nodes_of
 from jaxspde.statespace.model import StateSpace
 from jaxspde.statespace.records import film_of, sensor_record
@@ -204,3 +205,23 @@ def test_a_whole_ensemble_can_be_traced_and_float32_agrees():
 def test_bad_arguments_are_refused_by_cause(model, options, message):
     with pytest.raises(ValueError, match=message):
         jaxspde.log_likelihood(model, jaxspde.Ensemble(readings(NODES), times=TIMES, dx=DX), **options)
+
+
+@pytest.mark.parametrize("count", [1, 63, 64, 101, 1031])
+def test_a_sum_in_blocks_is_the_geometric_series_and_has_its_slope(count):
+    def series(ratio):
+        return _sum_over_steps(lambda power, n: (ratio * power, power), 1.0, count)
+
+    value, slope = jax.jit(jax.value_and_grad(series))(0.999)
+    powers = np.arange(count)
+    assert (value, slope) == pytest.approx((np.sum(0.999**powers), powers @ 0.999 ** (powers - 1.0)), rel=1e-10)
+
+
+def test_a_gradient_keeps_the_state_only_at_about_the_root_of_the_steps():
+    count, state = 4096, np.ones(1000)
+
+    def total(rate):
+        return _sum_over_steps(lambda u, n: (jnp.sin(rate * u), u.sum()), state, count)
+
+    memory = jax.jit(jax.grad(total)).lower(1.0).compile().memory_analysis()
+    assert memory.temp_size_in_bytes < 3 * count**0.5 * state.nbytes
