@@ -26,18 +26,23 @@ QUICK_COMPILING = {
     "xla_cpu_parallel_codegen_split_count": 2,
 }
 
+# Most kernels take batches that fit in a core's cache, and the host runs one on each core. XLA's own threads would then
+# only get in their way.
+ONE_THREAD = {"xla_cpu_multi_thread_eigen": False, "xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+
 # A program holds about a hundred memory mappings, and Linux ends a process at 65,530. One discovery needs about twenty.
 MOST_PROGRAMS = 64
 
 
 @functools.cache
-def _quick_options() -> dict[str, Any]:
-    """`QUICK_COMPILING`, or no options if this version of XLA does not know one of them."""
+def _cpu_options(threaded: bool) -> dict[str, Any]:
+    """The options for a CPU, or none if this version of XLA does not know one of them."""
+    options = QUICK_COMPILING | ({} if threaded else ONE_THREAD)
     try:
-        jax.jit(jnp.negative, compiler_options=QUICK_COMPILING).lower(0.0).compile()
+        jax.jit(jnp.negative, compiler_options=options).lower(0.0).compile()
     except jax.errors.JaxRuntimeError:
         return {}
-    return QUICK_COMPILING
+    return options
 
 
 class _Program:
@@ -71,11 +76,13 @@ def _program(signature: Hashable, jitted: Callable[[], Callable[..., Any]]) -> _
     return program
 
 
-def kernel(*static: str) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
+def kernel(*static: str, threaded: bool = False) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
     """`jax.jit` with these static arguments, for a function that only the host calls.
 
     JAX would keep the code for every shape that it has seen, and a loop over recordings would run out of memory
     mappings. All kernels together keep at most `MOST_PROGRAMS`.
+
+    On a CPU, one call uses several cores only if it is `threaded`.
     """
 
     def decorate(function: Callable[..., Result]) -> Callable[..., Result]:
@@ -84,7 +91,7 @@ def kernel(*static: str) -> Callable[[Callable[..., Result]], Callable[..., Resu
         def jitted(platform: str) -> Callable[..., Result]:
             # JAX keeps compiled code for as long as the function lives, so each program gets a function of its own.
             own = functools.wraps(function)(lambda *args, **kwargs: function(*args, **kwargs))
-            options = _quick_options() if platform == "cpu" else None
+            options = _cpu_options(threaded) if platform == "cpu" else None
             return jax.jit(own, static_argnames=static, compiler_options=options)
 
         @functools.wraps(function)

@@ -3,9 +3,9 @@
 from ..moments.xla import kernel
 from ..statespace import dense, smoothing, spectral
 
-dense_filter = kernel()(dense.dense_filter)
-dense_smoother = kernel()(smoothing.dense_smoother)
-dense_tracks = kernel()(smoothing.dense_tracks)
-spectral_filter = kernel()(spectral.spectral_filter)
-spectral_smoother = kernel()(smoothing.spectral_smoother)
-spectral_state = kernel()(smoothing.spectral_state)
+dense_filter = kernel(threaded=True)(dense.dense_filter)
+dense_smoother = kernel(threaded=True)(smoothing.dense_smoother)
+dense_tracks = kernel(threaded=True)(smoothing.dense_tracks)
+spectral_filter = kernel(threaded=True)(spectral.spectral_filter)
+spectral_smoother = kernel(threaded=True)(smoothing.spectral_smoother)
+spectral_state = kernel(threaded=True)(smoothing.spectral_state)
