@@ -129,11 +129,20 @@ class LaggedEstimator:
         rates = rate_of(terms, model.coefficients.sum(0), size, spectra.modes.size)
         return (min(self.task.discrepancy, DISCREPANCY) * size * rates) ** 2 * spectra.counts
 
+    @functools.cached_property
+    def _weightings(self) -> dict[tuple[int, int, bytes], Weighting]:
+        """A cache of `weighting`. The fit at a lag starts from the weights of the contrast with that lag."""
+        return {}
+
     def weighting(self, lag: int, model: Model) -> Weighting:
         """The instruments and the weights that suit this model's residual."""
-        misfit = self.misfit or Misfit(self.task.discrepancy)
-        misfit = misfit._replace(lasting=misfit.lasting + self.gain_errors(model))
-        return self.spectra.weighting(lag, model, self.spectra.filter_for(lag, model), misfit, self.sampling.share)
+        asked = lag, model.stencil, model.coefficients.tobytes()
+        if asked not in self._weightings:
+            misfit = self.misfit or Misfit(self.task.discrepancy)
+            misfit = misfit._replace(lasting=misfit.lasting + self.gain_errors(model))
+            forecast = self.spectra.filter_for(lag, model)
+            self._weightings[asked] = self.spectra.weighting(lag, model, forecast, misfit, self.sampling.share)
+        return self._weightings[asked]
 
     def _alternative(self, sums: LaggedSums, covariance: np.ndarray, stencil: int, rule: int) -> Alternative:
         """The conditions under one stencil and time rule, with their prior probability.

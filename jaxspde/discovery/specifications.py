@@ -49,6 +49,15 @@ class Fitted(NamedTuple):
         """The same fits, with their stencils and time rules weighed on the probes too."""
         return self._replace(fits={name: self.estimators[name].overidentified(fit) for name, fit in self.fits.items()})
 
+    def with_contrasts(self, later: list[int]) -> "Fitted":
+        """The same fits, with their contrasts at these later lags."""
+        fits = {name: self.estimators[name].with_contrasts(fit, later) for name, fit in self.fits.items()}
+        return self._replace(fits=fits)
+
+    def onward(self, lag: int) -> "Fitted":
+        """The fits at a later lag, which start from these."""
+        return self._replace(fits={name: self.estimators[name].onward(fit, lag) for name, fit in self.fits.items()})
+
     @property
     def claims_a_lattice(self) -> bool:
         """Whether some field's fit at lag 0 prefers a solver's stencil or rule, and a later lag could replace it.
@@ -78,43 +87,37 @@ def _lags(sampling: Sampling, estimators: Mapping[str, LaggedEstimator]) -> Iter
             return
 
 
-def _by_lag(task: Task, sampling: Sampling, estimators: dict[str, LaggedEstimator]) -> Iterator[Fitted]:
-    """The fits on the sample from the shortest lag up, for as long as a later lag is left to contrast them with."""
-    upcoming = _lags(sampling, estimators)
-    lag, *later = itertools.islice(upcoming, 1 + _CONTRASTED_LAGS)
-    fits = {name: estimator.lowest for name, estimator in estimators.items()}
-    while True:
-        fits = {name: estimator.with_contrasts(fits[name], later) for name, estimator in estimators.items()}
-        yield Fitted(estimators, fits)
-        if task.assume.lag is not None:
-            return
-        later = [*later, *itertools.islice(upcoming, 1)]
-        if len(later) < 2:
-            return
-        lag, *later = later
-        fits = {name: estimator.onward(fits[name], lag) for name, estimator in estimators.items()}
-
-
-def _best_lag(task: Task, sampling: Sampling, estimators: dict[str, LaggedEstimator]) -> Fitted:
-    """The lag with the least error, by branch and bound.
+def _best_lag(
+    task: Task, sampling: Sampling, estimators: dict[str, LaggedEstimator], rival_error: float = np.inf
+) -> Fitted:
+    """The lag with the least error, by branch and bound, from the shortest up while a later one is left to contrast.
 
     The scatter grows with the lag. So no later lag can win once one shows no bias, or once its scatter alone is more
-    than the least error so far. All the data may show a bias that the sample does not.
+    than the least error so far, or than that of a rival specification. All the data may show a bias that the sample
+    does not.
 
     A fit that claims a lattice is passed over, if a later lag follows. That specification has been rejected already, so
     the solver's errors can only be standing in for aliasing.
     """
+    upcoming = _lags(sampling, estimators)
+    _, *later = itertools.islice(upcoming, 1 + _CONTRASTED_LAGS)
+    fitted = Fitted(estimators, {name: estimator.lowest for name, estimator in estimators.items()})
     tried: list[Fitted] = []
-    for fitted in _by_lag(task, sampling, estimators):
-        if task.assume.lag is None and fitted.claims_a_lattice:
-            continue
-        if tried and fitted.scatter > min(other.error for other in tried):
+
+    def is_beaten(fitted: Fitted) -> bool:
+        return bool(tried) and fitted.scatter > min(rival_error, *(other.error for other in tried))
+
+    while not is_beaten(fitted):
+        fitted = fitted.with_contrasts(later)
+        if task.assume.lag is not None or not fitted.claims_a_lattice:
+            tried.append(fitted if fitted.moves_with_the_lag else _on_all_the_data(task, sampling, fitted))
+            if task.assume.lag is not None or not tried[-1].moves_with_the_lag or is_beaten(fitted):
+                break
+        later = [*later, *itertools.islice(upcoming, 1)]
+        if len(later) < 2:
             break
-        if not fitted.moves_with_the_lag:
-            fitted = _on_all_the_data(task, sampling, fitted)
-        tried.append(fitted)
-        if not fitted.moves_with_the_lag:
-            break
+        lag, *later = later
+        fitted = fitted.onward(lag)
     return min(tried, key=lambda fitted: fitted.error)
 
 
@@ -143,7 +146,9 @@ def chosen(task: Task, sampling: Sampling) -> Fitted:
     if sampling.steady and not task.assume.background:
         lowest = contrasted(Fitted(first, {name: estimator.lowest for name, estimator in first.items()}))
         if any(fit.bias or not fit.solution.selected.any() for fit in lowest.fits.values()):
-            best = min(contrasted(best), _best_lag(task, sampling, estimators(True)), key=lambda fitted: fitted.error)
+            best = contrasted(best)
+            aside = _best_lag(task, sampling, estimators(True), best.error)
+            best = min(best, aside, key=lambda fitted: fitted.error)
     return _on_all_the_data(task, sampling, best).overidentified
 
 
