@@ -60,7 +60,7 @@ class Block(NamedTuple):
     """Some series, each one mode of one run.
 
     The terms are single precision, in units of their typical size. That is harmless, since no mode is trusted to
-    better than `DISCREPANCY`, and each has its own exponent.
+    better than `DISCREPANCY`, and no faint one to better than `DISCREPANCY`² of the usual size.
 
     Attributes:
         terms: For each stencil, the real and imaginary parts of every term.
@@ -152,6 +152,14 @@ def transform(
     order = np.array([[*pointwise, *others, *vectors].index(term) for term in terms])
     modes_of = functools.partial(_modes_at, index)
 
+    def sizes_of(some: Sequence[Term]) -> Float[Array, " some"]:
+        return sizes[np.array([terms.index(term) for term in some])]
+
+    def single_modes_of(some: Sequence[Term], columns: Float[Array, "some frames *tile"]) -> Array:
+        """The modes of these terms in units of their size, by a transform in single precision."""
+        per_unit = 1 / sizes_of(some).reshape(-1, *[1] * (columns.ndim - 1))
+        return modes_of((columns * per_unit).astype(jnp.float32))
+
     def work(group: tuple[Mapping[str, Array], Array]) -> tuple[list[Array], Array]:
         here, (at, run) = group
         noisy = dict(here)
@@ -164,13 +172,16 @@ def transform(
         def under(stencil: Sequence[Array]) -> Array:
             """The terms' planes under one stencil. Under `vmap`, what holds no derivative is computed only once."""
             given = here, with_offsets(noisy, offsets), stencil, dx, at[0] >= 0
-            parts = [modes_of(_columns(kind, *given) * windows[run]) for kind in (pointwise, others) if kind]
+            parts = [
+                single_modes_of(kind, _columns(kind, *given) * windows[run]) for kind in (pointwise, others) if kind
+            ]
             if vectors and transverse:
-                parts.append(transverse.modes_of(_vector_columns(vectors, *given), windows, run, modes_of))
+                whole = transverse.modes_of(_vector_columns(vectors, *given), windows, run, modes_of)
+                parts.append((whole / sizes_of(vectors)[:, None, None]).astype(jnp.complex64))
             modes = jnp.concatenate(parts)[order]
-            return jnp.moveaxis(jnp.stack([modes.real, modes.imag], 2), 0, -1) / sizes
+            return jnp.moveaxis(jnp.stack([modes.real, modes.imag], 2), 0, -1)
 
-        planes = jax.vmap(under)(symbols).astype(jnp.float32)
+        planes = jax.vmap(under)(symbols)
         return list(planes), jnp.isfinite(planes[:, :, 0, 0]).all((0, 2))
 
     return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), jax.lax.map(work, (values, place)))
