@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .. import diagnostics
-from ..moments import Assumptions, Basis, Candidate, columns_in_play, continuum_factor
+from ..moments import Assumptions, Basis, Candidate, continuum_factor
 from ..moments.correlation import standardized
 from ..results import Concern, Equation, Findings, Suspicion
 from . import variation
@@ -25,7 +25,7 @@ def _candidate(task: Task, name: str, fit: FieldFit, basis: Basis) -> Candidate:
     drift = np.bincount(columns, fit.drift.columns(fit.drift.lead), size)
     diffusion = np.bincount(columns, fit.diffusion.centring.columns(fit.diffusion.estimate.mean), size)
     rule = fit.drift.alternatives[fit.drift.lead].rule
-    return Candidate(name, rule, drift, diffusion, columns_in_play([0], 1))
+    return Candidate(name, rule, drift, diffusion, np.zeros(1, int))
 
 
 def _negative_share(task: Task, candidate: Candidate) -> float:

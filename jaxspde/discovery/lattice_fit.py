@@ -11,7 +11,9 @@ from scipy.special import ndtri
 from ..moments import CENTRAL, CONTINUOUS, RULES, Candidate, Sums, columns_in_play, least_squares
 from ..moments.constants import DISCREPANCY, LEVEL, NOISE_TOLERANCE, PLAUSIBLE, RULE_PRIORS, SUBSTEP_SD
 from ..moments.correlation import classify, spatial_correlation, standardized
+from ..moments.kernels import RESIDUALS
 from ..simulation import NodeNoise
+from ..streaming import Chunk, total
 from ..terms import degrees
 from .centring import Centring, centrings, widened
 from .request import Side
@@ -65,7 +67,7 @@ class LatticeFit:
             design = lattice.design(field, rule)[np.ix_(own, own)]
             projection = least_squares(gram, design).T
             drift = np.bincount(own, least_squares(projection @ design, projection @ rates), size)
-            candidate = Candidate(field, rule, drift, np.zeros(size), columns_in_play(own.tolist(), 1))
+            candidate = Candidate(field, rule, drift, np.zeros(size), columns_in_play(own.tolist(), 1, RESIDUALS))
             return candidate, lattice.on_sample(candidate)
 
         tried = sorted(map(unselected, task.rules), key=lambda pair: -_independence(pair[1]))
@@ -212,6 +214,13 @@ class LatticeFit:
         return drift.rules[RULES[rule]] >= (PLAUSIBLE if is_ruled_out else LEVEL)
 
     @property
+    def in_contention(self) -> list[tuple[Candidate, Sums]]:
+        """The `evaluations` whose time rule is still worth summing."""
+        if len(self.evaluations) == 1:
+            return self.evaluations
+        return [(candidate, sums) for candidate, sums in self.evaluations if self._is_in_contention(candidate.rule)]
+
+    @property
     def candidates(self) -> list[Candidate]:
         """The present fit as a `Candidate` for each plausible rule, the likeliest first, for the next pass."""
         drift, diffusion = self._solutions
@@ -220,7 +229,7 @@ class LatticeFit:
         score = ((drift.centring.free != 0) * term_score).max(1) + 2 * (drift.centring.known != 0)
         complexity = [sum(degrees(term)) for term in self.task.lattice.basis.terms]
         ranked = np.lexsort([complexity, -score * (score > PLAUSIBLE)])
-        in_play = columns_in_play(ranked.tolist(), int(np.sum(score > 0.5)))
+        in_play = columns_in_play(ranked.tolist(), int(np.sum(score > 0.5)), RESIDUALS)
         # Each rule is summed at its own g², since the sample's error in G counts against whichever is furthest off.
         g2_by_rule = {a.rule: own.mean for a, own in zip(diffusion.alternatives, diffusion.estimates, strict=False)}
         best: dict[int, Candidate] = {}
@@ -324,22 +333,37 @@ class LatticeFit:
         )
 
 
+def _after_a_pass(fits: list[LatticeFit]) -> list[LatticeFit]:
+    """The fits with their candidates summed over all the data. A rule that one stage rules out is summed no further."""
+    task = fits[0].task
+
+    def summed(candidates: list[Candidate], chunks: list[Chunk]) -> list[Sums]:
+        return task.lattice.on_chunks(candidates, chunks, task.mesh, task.progress)
+
+    def with_sums(candidates: list[Candidate], sums: list[Sums]) -> list[LatticeFit]:
+        pairs = list(zip(candidates, sums, strict=True))
+        return [dataclasses.replace(fit, evaluations=[p for p in pairs if p[0].field == fit.field]) for fit in fits]
+
+    candidates = [candidate for fit in fits for candidate in fit.candidates]
+    first, *later = task.lattice.stages(task.mesh, staged=len(candidates) > len(fits))
+    passed = with_sums(candidates, summed(candidates, first))
+    for chunks in later:
+        kept = [pair for fit in passed for pair in fit.in_contention]
+        candidates = [candidate for candidate, _ in kept]
+        passed = with_sums(candidates, total([[sums for _, sums in kept], summed(candidates, chunks)]))
+    return passed
+
+
 def with_all_the_data(fits: dict[str, LatticeFit]) -> dict[str, LatticeFit]:
     """The fits after a pass over all the data, under each plausible time rule.
 
     One pass is enough, unless it brings in a term that the sample gave no sign of.
     """
     unsettled = list(fits.values())
-    task = unsettled[0].task
-    if task.lattice.complete:
+    if unsettled[0].task.lattice.complete:
         return fits
     for _ in range(_MOST_PASSES):
-        candidates = [candidate for fit in unsettled for candidate in fit.candidates]
-        pairs = list(zip(candidates, task.lattice.on_all(candidates, task.mesh, task.progress), strict=True))
-        passed = [
-            dataclasses.replace(fit, evaluations=[pair for pair in pairs if pair[0].field == fit.field])
-            for fit in unsettled
-        ]
+        passed = _after_a_pass(unsettled)
         fits = fits | {fit.field: fit for fit in passed}
         unsettled = [fit for fit in passed if not fit.settled]
         if not unsettled:

@@ -215,14 +215,14 @@ class Sampling:
         stencils: tuple[int, ...] = (SHARP, CENTRAL)
         if assume.spectral is not None:
             stencils = (SHARP,) if assume.spectral else (CENTRAL,)
-        sizes = np.sqrt(np.diag(lattice.gram)[lattice.basis.columns(basis.terms)] / lattice.products.rows)
+        sizes = lattice.term_sizes[lattice.basis.columns(basis.terms)]
         sensors = {name: _Sensor.uniform(found.variance) for name, found in task.nuggets.items() if name in basis.names}
         noisy = [name for name, found in overview.nuggets.items() if found.variance and name not in sensors]
         sensors |= {name: _sensor(task, overview, name) for name in noisy}
         laws = {name: sensor.law for name, sensor in sensors.items() if sensor.law.any()}
         if basis.velocity and basis.velocity[0] in laws:  # one sensor reads all the components
             laws |= dict.fromkeys(basis.velocity, _Sensor.uniform(overview.nuggets[basis.velocity[0]].variance).law)
-        transform = Transform(pieces, basis, modes, lattice.offsets, laws, stencils, np.where(sizes > 0, sizes, 1))
+        transform = Transform(pieces, basis, modes, lattice.offsets, laws, stencils, sizes)
 
         # The transfer function of the assumed Gaussian blur.
         trust = np.exp(-((assume.blur or 0) ** 2) * (modes.angles**2).sum(0) / 2)
@@ -245,9 +245,19 @@ class Sampling:
         in_background(blank.rehearse)
         return list(in_parallel(self.transform, self.pieces))
 
+    @functools.cached_property
+    def _spectra_by_kind(self) -> dict[tuple[str, bool], Spectra]:
+        """A cache of `spectra`, whose forecasts and uploads serve every estimator."""
+        return {}
+
     def spectra(self, field: str, background: bool) -> Spectra:
         """One field's `Spectra` on the sample. With `background`, a steady pattern is set aside."""
-        return _spectra(self.transform, self.series, field, background, self.trust, self.concentration)
+        known = self._spectra_by_kind
+        if (field, False) not in known:
+            known[field, False] = _spectra(self.transform, self.series, field, False, self.trust, self.concentration)
+        if (field, background) not in known:
+            known[field, background] = dataclasses.replace(known[field, False], background=background, _filters={})
+        return known[field, background]
 
     def for_model(self, spectra: Spectra, field: str, model: Model) -> tuple[Spectra, Model]:
         """The spectra of a model's own terms on a larger sample, and the model restricted to those terms.

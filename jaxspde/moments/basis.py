@@ -13,7 +13,7 @@ from jaxtyping import Int
 from ..terms import Term, VectorTerm, about, is_mean, scalars_in, source_of
 from ..terms.expression import Field
 
-_COLUMNS = 8  # the terms in play are padded to a multiple, so that few kernels are compiled
+_COLUMNS = 8  # the terms in play are padded to a multiple, so that few kernels are compiled, and vectorize well
 
 
 @functools.lru_cache(16)
@@ -99,19 +99,19 @@ class Basis:
         return np.array([position[term] for term in terms], int)
 
 
-def _padded_count(count: int) -> int:
-    """The count rounded up to a positive multiple of `_COLUMNS`."""
-    return _COLUMNS * max(math.ceil(count / _COLUMNS), 1)
+def _padded_count(count: int, beside: int) -> int:
+    """The count rounded up, so that with so many other columns `beside` it is a positive multiple of `_COLUMNS`."""
+    return _COLUMNS * max(math.ceil((count + beside) / _COLUMNS), 1) - beside
 
 
-def columns_in_play(ranked: Sequence[int], needed: int) -> Int[np.ndarray, " columns"]:
+def columns_in_play(ranked: Sequence[int], needed: int, beside: int = 0) -> Int[np.ndarray, " columns"]:
     """The first `needed` of the ranked terms, and as many more as fit in the padding, where they cost nothing."""
-    return np.array(ranked[: _padded_count(needed)], int)
+    return np.array(ranked[: _padded_count(needed, beside)], int)
 
 
-def padded_columns(columns: Int[np.ndarray, " columns"]) -> Int[np.ndarray, " padded"]:
-    """The columns, repeated up to a multiple of `_COLUMNS` so that few kernels are compiled."""
-    return np.resize(columns, _padded_count(len(columns)))
+def padded_columns(columns: Int[np.ndarray, " columns"], beside: int = 0) -> Int[np.ndarray, " padded"]:
+    """The columns, repeated up to a multiple of `_COLUMNS` together with those `beside` them."""
+    return np.resize(columns, _padded_count(len(columns), beside))
 
 
 def with_offsets(values: Mapping[str, Any], offsets: Mapping[str, Any]) -> dict[str, Any]:

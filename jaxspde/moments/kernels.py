@@ -20,6 +20,7 @@ from .rules import Steps
 from .xla import apart, einsum, kernel
 
 _CALL_ROWS = 2**17
+RESIDUALS = 2  # those of the drift and of g²
 
 Stage: TypeAlias = Callable[[Callable[[], Any]], Any]
 Offsets: TypeAlias = Mapping[str, float]
@@ -310,9 +311,10 @@ def _combined(
 
 def _neighbours(e: Float[Array, "windows steps nodes"], used: Array, line: int) -> Float[Array, " 3"]:
     """The count, Σ e e' and Σ (e² + e'²) / 2 over pairs of nodes that are adjacent along the last axis."""
-    powers = jnp.stack([used, e, e**2]).reshape(3, -1, line)
-    pairs = product(powers[..., 1:], powers[..., :-1])
-    return jnp.stack([pairs[0, 0], pairs[1, 1], (pairs[0, 2] + pairs[2, 0]) / 2])
+    e, used = e.ravel(), used.ravel()
+    is_pair = used[:-1] & used[1:] & (np.arange(1, len(e)) % line > 0)
+    left, right = (jnp.where(is_pair, a, 0) for a in (e[:-1], e[1:]))
+    return jnp.stack([is_pair.sum(dtype=e.dtype), _dot(left, right), (_dot(left, left) + _dot(right, right)) / 2])
 
 
 @kernel("plan", "lean")
@@ -354,17 +356,21 @@ def score_batch(
         *r, e = stage(residuals)
         terms = stage(lambda: terms_of(group, in_play))
         means, two_frames = stage(over_step)
-        z = stage(lambda: _ahead(terms_of(group, index)))
-        weights = group.weight.sum(-1)
-        if lean:
-            columns = stage(lambda: jnp.concatenate([r[0][None], r[1][None], means]))
-            products = jax.vmap(product, 1, 2)(z, columns)
-            scores = products[:, :2].swapaxes(0, 1)
-            design = products[:, 2:].sum(-1)
-            weights = weights.sum(-1)
-        else:
-            scores = jnp.stack([(z * a).sum(-1) for a in r]).reshape(2, len(z), -1)
-            design = product(z, means)
+
+        def instruments() -> Array:
+            """The terms on each step's first frame, as [*clusters, terms, *rows]."""
+            return jnp.moveaxis(_ahead(terms_of(group, index)), 0, len(clusters_shape))
+
+        # One product for each cluster gives both scores and G. It is twice as fast with the columns side by side.
+        clusters_shape = e.shape[: 1 if lean else 2]
+        cluster_count = math.prod(clusters_shape)
+        z = stage(instruments) if lean else instruments()  # which is fused with its transposition
+        stacked = stage(lambda: jnp.concatenate([jnp.stack(r), means]))
+        columns = stage(lambda: jnp.moveaxis(stacked, 0, -1)).reshape(cluster_count, -1, len(stacked))
+        products = einsum("ckn,cna->cka", z.reshape(cluster_count, index.shape[1], -1), columns)
+        scores = products[..., :RESIDUALS].T
+        design = products[..., RESIDUALS:].sum(0)
+        weights = group.weight.reshape(cluster_count, -1).sum(-1)
         successive = (e[:, 1:] * e[:, :-1]).sum(-1)
         covariance = einsum("ikc,ilc->ikl", scores, scores)
         clusters = (weights > 0).sum(dtype=scores.dtype)

@@ -13,15 +13,18 @@ from jax.sharding import Mesh
 from jaxtyping import Float, Int
 
 from ..data import Ensemble
-from ..streaming import TILE_NODES, Batch, Chunk, Cutter, Layout, in_background, in_parallel, summed, total
+from ..streaming import TILE_NODES, Batch, Chunk, Cutter, Layout, in_background, in_parallel, summed, total, uploaded
 from ..terms import Term, parse_term, rate_of
-from .basis import Basis, columns_in_play, padded_columns
+from .basis import Basis, padded_columns
 from .conditions import Conditions, inverse_root, least_squares, widened_towards
 from .constants import CLUSTERS_PER_TERM
-from .kernels import Details, Parameters, Plan, Products, Sums, multiply_batch, score_batch
+from .kernels import RESIDUALS, Details, Parameters, Plan, Products, Sums, multiply_batch, score_batch
 from .rules import step_means, steps_between
 
 SAMPLE_ROWS = 2**19
+_NEARLY_ALIKE = 1.1
+_FIRST_STAGE = 16  # one chunk in so many
+_LEAST_IN_A_STAGE = 4  # chunks
 
 
 class Candidate(NamedTuple):
@@ -68,8 +71,13 @@ class Lattice:
 
     @functools.cached_property
     def _plan(self) -> tuple[Plan, int]:
-        """The kernels' plan, and the number of windows in a batch."""
-        most = min(len(self._index), len(self.layout.everything_in(self.layout.chunks()[0])))
+        """The kernels' plan, and the number of windows in a batch.
+
+        The batches share out the sample or a chunk evenly, whichever is smaller. If the two are nearly alike it is the
+        larger, which would otherwise need one more batch for its last few windows.
+        """
+        fewer, more = sorted([len(self._index), len(self.layout.everything_in(self.layout.chunks()[0]))])
+        most = more if more < _NEARLY_ALIKE * fewer else fewer
         plan = Plan.of(self._cutter, self.basis, False, most)
         return plan, plan.batch_size(most, self.layout.length * self.layout.nodes)
 
@@ -91,6 +99,11 @@ class Lattice:
         parts = itertools.chain.from_iterable(map(read, self.layout.chunks()))
         return self._packed(parts, np.arange(len(self._index)))
 
+    @functools.cached_property
+    def _uploaded(self) -> list[Batch]:
+        """The sample on the device, where it stays for all the kernels."""
+        return uploaded(self.sample)
+
     def _packed(self, parts: Iterable[Batch], kept: Int[np.ndarray, " windows"]) -> list[Batch]:
         """The `kept` windows of these parts, in batches of the usual size. Windows of zero weight pad the last."""
         size = self._plan[1]
@@ -107,13 +120,13 @@ class Lattice:
     def about(self, basis: Basis, offsets: Mapping[str, float]) -> "Lattice":
         """The same sample, with some of the same terms centred."""
         other = Lattice(self.data, basis, offsets)
-        vars(other)["sample"] = self.sample
+        vars(other).update(sample=self.sample, _uploaded=self._uploaded)
         return other
 
     @functools.cached_property
     def products(self) -> Products:
         """The `Products` of the whole sample."""
-        return total(in_parallel(lambda batch: multiply_batch(batch, *self._given, self._plan[0]), self.sample))
+        return total(in_parallel(lambda batch: multiply_batch(batch, *self._given, self._plan[0]), self._uploaded))
 
     @property
     def gram(self) -> Float[np.ndarray, "terms terms"]:
@@ -133,6 +146,12 @@ class Lattice:
     def term_means(self) -> Float[np.ndarray, " terms"]:
         """The weighted mean of each term over the sample."""
         return self.gram[self.basis.columns([parse_term("1")])[0]] / self.products.rows
+
+    @functools.cached_property
+    def term_sizes(self) -> Float[np.ndarray, " terms"]:
+        """The root mean square of each term over the sample, or 1 if it is zero."""
+        sizes = np.sqrt(np.diag(self.gram) / self.products.rows)
+        return np.where(sizes > 0, sizes, 1)
 
     def design(self, field: str, rule: int) -> Float[np.ndarray, "terms terms"]:
         """G on the sample."""
@@ -156,7 +175,7 @@ class Lattice:
         """`score_batch` for this candidate, as a function of the batch alone."""
         field, rule, drift, diffusion, in_play = candidate
         means = self._means(field, rule)
-        in_play = padded_columns(in_play)
+        in_play = padded_columns(in_play, RESIDUALS)
         coefficients = np.vstack([means * drift, diffusion])
         given = Parameters(self.basis.fields.index(field), coefficients, in_play, means[:, in_play].astype(float))
         steps, dx, offsets = self._given
@@ -172,7 +191,7 @@ class Lattice:
     def prepare(self, candidate: Candidate) -> None:
         """Compiles the kernel of a long pass while the caller works on the sample."""
         if self._lean:
-            in_background(lambda: list(in_parallel(self._scorer(candidate, True), self.sample[:1])))
+            in_background(lambda: list(in_parallel(self._scorer(candidate, True), self._uploaded[:1])))
 
     def _summed(self, batches: Sequence[Batch], scored: Iterable[tuple[Sums, Details]]) -> Sums:
         """The total of these batches' sums. For `by_frame`, the scores of a frame's tiles are first added."""
@@ -197,20 +216,28 @@ class Lattice:
             sums, details = score(batch)
             return sums, details._replace(rows=None)
 
-        return self._summed(self.sample, in_parallel(work, self.sample))
+        return self._summed(self.sample, in_parallel(work, self._uploaded))
 
     @property
     def halo(self) -> tuple[int, ...]:
         """The ghost nodes around each tile, along each axis."""
         return self._cutter.halo
 
-    def batches(self, rows: int) -> list[Batch]:
-        """Batches that hold about this many rows of the sample, in windows drawn with a fixed seed."""
+    @functools.cached_property
+    def _subsamples(self) -> dict[int, tuple[list[Batch], list[Batch]]]:
+        """A cache of `batches`, by their number of windows."""
+        return {}
+
+    def batches(self, rows: int) -> tuple[list[Batch], list[Batch]]:
+        """Batches with about this many rows of the sample, on the host and on the device. The draw has a fixed seed."""
         count = max(rows // (self.layout.length * self.layout.nodes), 1)
         if count >= len(self._index):
-            return self.sample
-        drawn = np.random.default_rng(0).permutation(len(self._index))[:count]
-        return self._packed(self.sample, np.sort(drawn))
+            return self.sample, self._uploaded
+        if count not in self._subsamples:
+            drawn = np.random.default_rng(0).permutation(len(self._index))[:count]
+            batches = self._packed(self.sample, np.sort(drawn))
+            self._subsamples[count] = batches, uploaded(batches)
+        return self._subsamples[count]
 
     @functools.cached_property
     def _latest(self) -> dict[tuple, np.ndarray]:
@@ -222,7 +249,8 @@ class Lattice:
         asked = candidate.field, candidate.rule, candidate.drift.tobytes(), candidate.diffusion.tobytes(), rows
         if asked not in self._latest:
             score = self._scorer(candidate)
-            parts = np.concatenate(list(in_parallel(lambda batch: score(batch)[1].rows, self.batches(rows))))
+            _, on_device = self.batches(rows)
+            parts = np.concatenate(list(in_parallel(lambda batch: score(batch)[1].rows, on_device)))
             self._latest.clear()
             self._latest[asked] = np.moveaxis(parts, 1, 0).reshape(2, -1, self.layout.length, *self.layout.tile)
         return self._latest[asked].copy()
@@ -230,26 +258,45 @@ class Lattice:
     def variances(self, terms: Sequence[Term], coefficients: Float[np.ndarray, " terms"]) -> Float[np.ndarray, " rows"]:
         """The values of this g² on the sample."""
         diffusion = np.bincount(self.basis.columns(terms), coefficients, len(self.basis.terms))
-        candidate = Candidate(self.basis.fields[0], 0, 0 * diffusion, diffusion, columns_in_play([0], 1))
+        candidate = Candidate(self.basis.fields[0], 0, 0 * diffusion, diffusion, np.zeros(1, int))
         values = self.innovations(candidate, SAMPLE_ROWS)[1]
         return values[np.isfinite(values)]
+
+    def stages(self, mesh: Mesh | None, staged: bool) -> list[list[Chunk]]:
+        """All the chunks, in the stages of a pass. If `staged`, large data has two: an even spread, and then the rest.
+
+        What the first stage rules out need not be summed in the second. A chunk is about as large as the sample, so
+        the first stage must hold several to know more.
+        """
+        chunks = self.layout.chunks()
+        if staged and len(chunks) >= _LEAST_IN_A_STAGE * _FIRST_STAGE:
+            return [chunks[::_FIRST_STAGE], [chunk for i, chunk in enumerate(chunks) if i % _FIRST_STAGE]]
+        return [self.layout.chunks(1 if mesh is None else mesh.size)]
 
     def on_all(self, candidates: Sequence[Candidate], mesh: Mesh | None, progress: bool) -> list[Sums]:
         """The sums of each candidate, from one pass over all the data."""
         if self.complete:
             return list(map(self.on_sample, candidates))
+        (chunks,) = self.stages(mesh, staged=False)
+        return self.on_chunks(candidates, chunks, mesh, progress)
+
+    def on_chunks(
+        self, candidates: Sequence[Candidate], chunks: Sequence[Chunk], mesh: Mesh | None, progress: bool
+    ) -> list[Sums]:
+        """The sums of each candidate over these chunks."""
         scorers = [self._scorer(candidate, self._lean) for candidate in candidates]
 
         def work(chunk: Chunk) -> list[Sums]:
             batches, scored = [], []
             for batch in self._cutter.read(chunk, self.layout.everything_in(chunk), self._plan[1]):
                 batches.append(batch._replace(values={}))
-                results = (score(batch) for score in scorers)
+                on_device = uploaded(batch)
+                results = (score(on_device) for score in scorers)
                 scored.append([(sums, details._replace(rows=None)) for sums, details in results])
             return [self._summed(batches, own) for own in zip(*scored, strict=True)]
 
         zero = [Sums.zero(len(self.basis.terms), score.keywords["parameters"].in_play.size) for score in scorers]
-        return summed(work, self.layout.chunks(1 if mesh is None else mesh.size), zero, mesh, progress)
+        return summed(work, chunks, zero, mesh, progress)
 
     def _covariance(self, sums: Sums, side: int, gram: np.ndarray) -> Float[np.ndarray, "terms terms"]:
         """The cluster-robust covariance of one side's scores.

@@ -1,5 +1,6 @@
 """The process noise of a real field: its power by wavenumber, its intensity at long wavelengths, and its kind."""
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -284,7 +285,7 @@ def local_power(
         for part, values, mask in zip(own, targets, masks, strict=True):
             clock = part.block.clock
             block = part.block._replace(clock=Clock.of(clock.step * mask, clock.seen, clock.duration))
-            parts.append(part._replace(block=block, target=values))
+            parts.append(dataclasses.replace(part, block=block, target=values))
 
     filters = {each: spectra.filter(each) for each in {lag, max(lag, 1)}}
     intensity = Spectra(parts, modes, spectra.dt, spectra.background, spectra.steady, spectra.sizes, _filters=filters)

@@ -119,9 +119,9 @@ class RateSpectra(Spectra):
         """The spectra of the displacement, which supply the forecasts."""
         return Spectra(self.displacement, self.modes, self.dt, self.background, self.steady, self.sizes, self.trust)
 
-    def _smoothest(self, part: Part) -> np.ndarray:
+    def _smoothest(self, part: Part) -> Array:
         """The displacement's series for this part."""
-        return next(frames.y for own, frames in zip(self.parts, self.displacement, strict=True) if own is part)
+        return next(frames.uploaded.y for own, frames in zip(self.parts, self.displacement, strict=True) if own is part)
 
     def residuals(self, part: Part, model: Model, f: Filter) -> tuple[Array, Array]:
         """The residual under the cubic step mean, twice.

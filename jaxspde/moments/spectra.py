@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from ..streaming import LOOKAHEAD, in_parallel, total
+from ..streaming import LOOKAHEAD, in_parallel, total, uploaded
 from . import instruments, lagged
 from .basis import padded_columns
 from .conditions import inverse_root, least_squares
@@ -56,7 +56,16 @@ def _power(terms: Array, seen: Array, background: bool) -> Float[Array, "terms s
     return ((terms - background * mean * seen[:, None, :, None]) ** 2).sum((0, 1)).T
 
 
-class Part(NamedTuple):
+class Uploaded(NamedTuple):
+    """The arrays of a `Part` on the device."""
+
+    block: Block
+    y: Complex[Any, "frames series"]
+    target: Complex[Any, "frames series"]
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
     """One block of one field: its piece's number, each series' mode, the field y and the regression's target.
 
     The target is empty if the block holds no terms.
@@ -67,6 +76,18 @@ class Part(NamedTuple):
     mode: np.ndarray
     y: Complex[np.ndarray, "frames series"]
     target: Complex[np.ndarray, "frames series"]
+
+    @functools.cached_property
+    def uploaded(self) -> Uploaded:
+        """The same arrays on the device, where they stay for all the kernels. The terms are there already."""
+        return uploaded(Uploaded(self.block, self.y, self.target))
+
+    @property
+    def field_and_clock(self) -> tuple[Complex[Any, "frames series"], Clock]:
+        """y and its clock for a kernel. A block without terms is read once or twice, and is not worth a second copy."""
+        if not self.block.terms:
+            return self.y, self.block.clock
+        return self.uploaded.y, self.uploaded.block.clock
 
 
 def parts_of(series: Iterable[Series], field: int, dt: float) -> list[Part]:
@@ -129,12 +150,12 @@ class Spectra:
 
     def residuals(self, part: Part, model: Model, f: Filter) -> tuple[Array, Array]:
         """`lagged.residuals` of one part: under the full step mean, and from each step's own two frames."""
-        terms, clock = part.block.terms, part.block.clock
+        (terms, _, clock, *_), _, target = part.uploaded
         decay = f.decay[part.mode]
         asked = model.stencil, model.coefficients.tobytes(), decay.tobytes()
         before, found = self._latest.get(id(part), (None, None))
         if asked != before:
-            found = lagged.residuals(terms[model.stencil], part.target, clock, decay, model.coefficients * self.sizes)
+            found = lagged.residuals(terms[model.stencil], target, clock, decay, model.coefficients * self.sizes)
         if id(part) in self._latest:
             self._latest[id(part)] = asked, found
         return found
@@ -170,7 +191,7 @@ class Spectra:
     @functools.cached_property
     def _powers(self) -> Float[np.ndarray, "terms modes"]:
         """Each term's sum of squares in each mode, in the term's own units."""
-        powers = self.by_mode(lambda p: _power(p.block.terms[0], p.block.clock.seen, self.background))
+        powers = self.by_mode(lambda p: _power(p.block.terms[0], p.uploaded.block.clock.seen, self.background))
         return self.sizes[:, None] ** 2 * powers
 
     def filter(self, lag: int) -> Filter:
@@ -178,7 +199,7 @@ class Spectra:
         if lag not in self._filters:
             turn = instruments.turn_of(self.differences, self.modes)
             products = self.by_mode(
-                lambda p: instruments.forecast_products(p.y, p.block.clock, turn[p.mode], lag, self.background)
+                lambda p: instruments.forecast_products(*p.field_and_clock, turn[p.mode], lag, self.background)
             )
             f = instruments.best_filter(products, turn, lag, self.modes, self.concentration)
             self._filters[lag] = f._replace(gain=f.gain * self.trust)
@@ -195,7 +216,7 @@ class Spectra:
             return f
 
         def work(p: Part) -> Array:
-            return instruments.whitened_squares(self.residuals(p, model, f)[0], p.block.clock, f.turn[p.mode])
+            return instruments.whitened_squares(self.residuals(p, model, f)[0], p.uploaded.block.clock, f.turn[p.mode])
 
         kept = f.gain != 0
         squares = self.by_mode(work, kept) * kept
@@ -216,14 +237,15 @@ class Spectra:
         weight = ratio(f.skill**2 * change, (change + np.mean(change * f.skill)) ** 2)
 
         def work(p: Part) -> Array:
-            return lagged.least_squares_products(p.block.terms[0], p.target, p.block.clock.step, weight[p.mode])
+            block, _, target = p.uploaded
+            return lagged.least_squares_products(block.terms[0], target, block.clock.step, weight[p.mode])
 
         products: Any = total(in_parallel(work, self.parts))
         return least_squares(products[np.ix_(columns, columns)], products[columns, -1]) / self.sizes[columns]
 
-    def _smoothest(self, part: Part) -> Complex[np.ndarray, "frames series"]:
+    def _smoothest(self, part: Part) -> Complex[Array, "frames series"]:
         """The series that most instruments are made of, whose frequencies the weights are to suit."""
-        return part.y
+        return part.uploaded.y
 
     def _residual_spectra(
         self, lag: int, model: Model, f: Filter, own_past: bool
@@ -234,7 +256,7 @@ class Spectra:
             residual = self.residuals(p, model, f)[0]
             source = residual if own_past else self._smoothest(p)
             return lagged.residual_spectra(
-                source, residual, p.block.clock, take(f, p.mode), lag, self.background, self.time_order
+                source, residual, p.uploaded.block.clock, take(f, p.mode), lag, self.background, self.time_order
             )
 
         wanted = (f.gain != 0) | (np.arange(len(self.modes)) == 0)
@@ -358,7 +380,8 @@ class Spectra:
 
         def work(p: Part) -> LaggedSums:
             given = take(f, p.mode), take(weights, p.mode), lag, self.background, self.time_order
-            return lagged.lagged_sums(p.block, p.target, self.residuals(p, model, f)[0], padded, self.steady, *given)
+            block, _, target = p.uploaded
+            return lagged.lagged_sums(block, target, self.residuals(p, model, f)[0], padded, self.steady, *given)
 
         parts = [part for part in parts or self.parts if part.mode[0] == 0 or weights.weight[part.mode].any()]
         results = zip((part.piece for part in parts), in_parallel(work, parts), strict=True)

@@ -65,12 +65,13 @@ def on_lattice(
 
     Each frame of a window is a cluster.
     """
-    data, batches, halo = lattice.data, lattice.batches(_ROWS), lattice.halo
+    data, halo = lattice.data, lattice.halo
+    batches, on_device = lattice.batches(_ROWS)
     innovations, variance = lattice.innovations(candidate, _ROWS)
     used = np.isfinite(variance)
     terms = tuple(lattice.basis.evaluated[k] for k in columns)
     given = data.grid.dx, dict(lattice.offsets), terms, halo
-    z = np.concatenate([_values(batch.values, *given) for batch in batches], 1) * used
+    z = np.concatenate([_values(batch.values, *given) for batch in on_device], 1) * used
     g2 = np.nan_to_num(variance)[None]
     nodes = tuple(range(3, z.ndim))
     drift = np.tensordot(candidate.drift[columns], z, 1)

@@ -1,6 +1,6 @@
 """Chunks, devices and sums. Nothing here knows of statistics."""
 
-from .devices import batch_rows, current_device, in_background, in_parallel, summed, total
+from .devices import batch_rows, current_device, in_background, in_parallel, summed, total, uploaded
 from .layout import TILE_NODES, Chunk, Layout
 from .pieces import Piece, Pieces
 from .threads import one_blas_thread
@@ -22,4 +22,5 @@ __all__ = [
     "one_blas_thread",
     "summed",
     "total",
+    "uploaded",
 ]

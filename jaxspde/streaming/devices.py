@@ -90,6 +90,12 @@ def in_background(work: Callable[[], Any]) -> None:
         threading.Thread(target=run).start()
 
 
+def uploaded(tree: Result) -> Result:
+    """The pytree with its arrays on this thread's device, in their own precision whatever JAX's setting."""
+    with jax.enable_x64(True):
+        return jax.device_put(tree)
+
+
 def total(parts: Iterable[Result]) -> Result:
     """The sum of pytrees, added in order on the host."""
     hosted = (jax.tree.map(np.asarray, part) for part in parts)

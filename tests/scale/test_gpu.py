@@ -7,6 +7,7 @@ import sys
 from types import SimpleNamespace
 from unittest import mock
 
+import jax
 import numpy as np
 import pytest
 from scale import problem
@@ -58,6 +59,14 @@ def test_the_kernels_lower_for_cuda_with_no_host_callback(kernel, on_a_gpu_plan,
     module = traced.lower(lowering_platforms=("cuda",)).as_text()
     assert not re.search(r"custom_call @\w*(callback|lapack)", module)
     assert all("HIGHEST" in line for line in module.splitlines() if "stablehlo.dot_general" in line)
+
+
+@pytest.mark.parametrize("kernel", ["multiply_batch", "score_batch", "residuals", "residual_spectra", "lagged_sums"])
+def test_the_kernels_find_the_data_on_the_device(kernel, on_a_gpu_plan):
+    call = on_a_gpu_plan[1][kernel]
+    assert all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(call.args[0]))
+    sent = sum(leaf.nbytes for leaf in jax.tree.leaves((call.args, call.kwargs)) if isinstance(leaf, np.ndarray))
+    assert sent < sum(leaf.nbytes for leaf in jax.tree.leaves(call.args[0])) / 4
 
 
 @pytest.mark.parametrize("terms", [42, 400])

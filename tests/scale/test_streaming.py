@@ -1,5 +1,7 @@
 """The answer does not depend on where the data lives, and no source is read whole."""
 
+import collections
+
 import h5py
 import jax
 import numpy as np
@@ -9,7 +11,9 @@ import zarr
 from scale import problem
 
 import jaxspde
+from jaxspde.discovery.lattice_fit import LatticeFit
 from jaxspde.io import loading
+from jaxspde.moments import RULES, lattice
 
 CHUNKS = (5, 24, 16)  # out of step with the chunks and the windows
 
@@ -101,3 +105,37 @@ def test_new_data_of_the_same_shape_compiles_nothing(expected):
     assert compiled == 0
     assert events, "the listener does not hear compilations"
     assert found["drift"]["u"]["mean"] != expected["drift"]["u"]["mean"]
+
+
+def passes_in_stages(paths, monkeypatch, survives):
+    """The equation, and each stage's rules and chunks, if all rules leave the sample and `survives` judges the rest."""
+    stages, on_chunks = [], lattice.Lattice.on_chunks
+
+    def watched(self, candidates, chunks, *rest):
+        stages.append(({candidate.rule for candidate in candidates}, chunks))
+        return on_chunks(self, candidates, chunks, *rest)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(lattice.Lattice, "on_chunks", watched)
+        patch.setattr(LatticeFit, "_is_in_contention", lambda _, rule: not stages or survives(rule))
+        return problem.discover(problem.ensemble(paths)), stages
+
+
+def test_a_pass_in_two_stages_sums_what_one_would(paths, monkeypatch):
+    whole, [(_, chunks)] = passes_in_stages(paths, monkeypatch, lambda _: True)
+    monkeypatch.setattr(lattice, "_FIRST_STAGE", 2)
+    monkeypatch.setattr(lattice, "_LEAST_IN_A_STAGE", 1)
+    staged, [(_, first), (_, second)] = passes_in_stages(paths, monkeypatch, lambda _: True)
+    assert collections.Counter(first + second) == collections.Counter(chunks)
+    problem.assert_same(staged, whole)
+
+
+def test_a_rule_that_the_first_stage_rules_out_is_summed_no_further(paths, expected, monkeypatch):
+    monkeypatch.setattr(lattice, "_FIRST_STAGE", 2)
+    monkeypatch.setattr(lattice, "_LEAST_IN_A_STAGE", 1)
+    true_rule = RULES.index("semi-implicit")
+    found, [(first, _), (second, _)] = passes_in_stages(paths, monkeypatch, lambda rule: rule == true_rule)
+    assert (len(first), second) == (len(RULES), {true_rule})
+    for term in problem.TRUTH:
+        figures = expected["drift"][term]
+        assert found["drift"][term]["mean"] == pytest.approx(figures["mean"], abs=figures["sd"])
