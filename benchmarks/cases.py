@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 from problem import Size
 
 SOLVERS = ("fit_vb", "search_supports", "fit_gibbs", "fit_sindy")
+FILTER_CALLS = ("value", "gradient")
+FILTER_SIZES = {"": 1, "_tenfold": 10}  # by the suffix of the case's name: its frames, over the usual number
 
 
 class Case(NamedTuple):
@@ -32,6 +34,9 @@ def cases(quick: bool) -> dict[str, Case]:
     quarter = film._replace(steps=(film.steps + 1) // 4 - 1)
     smooth = Size(2, 100, (64,)) if quick else Size(10, 200, (128,))
     spots = Size(1, 199, (48, 48)) if quick else Size(1, 399, (192, 192))
+    few_spots = spots if quick else Size(1, 249, (64, 64))
+    frames = 20 if quick else 256
+    filtered = {"dense": Size(1, 2 * frames, (16,)), "spectral": Size(1, frames, (side // 2, side // 2))}
     return {
         "matmul": Case("roofline.matmul", 256 if quick else 2048, repeats=5),
         "bandwidth": Case("roofline.bandwidth", 2**20 if quick else 2**26, repeats=5),
@@ -45,6 +50,7 @@ def cases(quick: bool) -> dict[str, Case]:
         "discover_smooth": Case("weak_form.ours", smooth, repeats=1),
         "pysindy": Case("weak_form.pysindy", smooth, repeats=1, seconds=60),
         "discover_particles": Case("particles.ours", spots, repeats=1),
+        "fit_particles": Case("particles.given", spots, repeats=2),
         "fastddm": Case("particles.fastddm", spots, repeats=1, seconds=60),
         "disk": Case("discovery.from_disk", line, reads=True, repeats=0),
         "disk_tenfold": Case("discovery.from_disk", longer, reads=True, repeats=0),
@@ -58,7 +64,13 @@ def cases(quick: bool) -> dict[str, Case]:
         "film": Case("discovery.from_disk", film, reads=True, repeats=0),
         **{name: Case("solvers.solve", name, repeats=2) for name in SOLVERS},
         "data_pass": Case("roofline.data_pass", line, reads=True, repeats=1),
-        "host_share": Case("roofline.host_share", line, reads=True, repeats=0),
         "sample_products": Case("roofline.sample_products", line, reads=True),
-        "traffic": Case("traffic.traffic", tenth, reads=True, repeats=0),
+        "traffic": Case("traffic.on_the_lattice", tenth, reads=True, repeats=0),
+        "traffic_film": Case("traffic.on_a_film", few_spots, repeats=0),
+        **{
+            f"{name}_{kind}{suffix}": Case(f"filters.{kind}", size._replace(steps=times * size.steps), repeats=2)
+            for name, size in filtered.items()
+            for kind in FILTER_CALLS
+            for suffix, times in FILTER_SIZES.items()
+        },
     }

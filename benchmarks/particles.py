@@ -1,4 +1,7 @@
-"""`discover` beside differential dynamic microscopy, on a film of Brownian particles. Units are pixels and frames."""
+"""`discover` and `fit` beside differential dynamic microscopy, on a film of Brownian particles.
+
+Units are pixels and frames.
+"""
 
 import numpy as np
 from discovery import verdict
@@ -37,6 +40,22 @@ def ours(size: Size) -> Work:
     return Work(call, lambda found: verdict(found, {"lap(u)": DIFFUSION}), data_bytes=frames.nbytes)
 
 
+def given(size: Size) -> Work:
+    """With the model given, as fastddm has it."""
+    import jaxspde
+
+    frames = film(size)
+
+    def call(_: int) -> dict[str, float]:
+        return {"lap(u)": jaxspde.fit(jaxspde.Ensemble(frames[None], dt=1, dx=1), "D*lap(u)").parameters["D"].mean}
+
+    return Work(call, _judged_as_given, data_bytes=frames.nbytes)
+
+
+def _judged_as_given(found: dict[str, float]) -> dict:
+    return verdict(found, {"lap(u)": DIFFUSION}) | {"selection": "given"}
+
+
 def fastddm(size: Size) -> Work:
     """The structure function by the C++ core, its mean over rings, one exponential for each, and the median Γ/k²."""
     import fastddm as fd
@@ -54,7 +73,4 @@ def fastddm(size: Size) -> Work:
         fits, _ = fit_multik(mean, model, middle, use_err=True, A=mean.data[middle].max(), B=0.0, Gamma=0.1)
         return {"lap(u)": float(np.nanmedian(fits["Gamma"] / mean.k**2))}
 
-    def judge(found: dict[str, float]) -> dict:
-        return verdict(found, {"lap(u)": DIFFUSION}) | {"selection": "given"}
-
-    return Work(call, judge, data_bytes=frames.nbytes)
+    return Work(call, _judged_as_given, data_bytes=frames.nbytes)

@@ -1,11 +1,12 @@
 """Markdown tables of the results."""
 
+import itertools
 import math
 import re
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
-from cases import SOLVERS, Case
+from cases import FILTER_CALLS, FILTER_SIZES, SOLVERS, Case
 
 Results = Mapping[str, Mapping[str, Any]]
 GIB = 2**30
@@ -21,6 +22,7 @@ DISCOVERERS = {
     "pysindy": ("PySINDy, weak form", "discover_smooth"),
     "fastddm": ("fastddm", "discover_particles"),
 }
+FITTERS = {"fastddm": ("fastddm", "fit_particles")}
 _DATA = {"discovery": "Allen-Cahn", "weak_form": "Allen-Cahn with sensor noise alone", "particles": "particles"}
 
 
@@ -96,7 +98,7 @@ def _ratios(results: Results, cases: Mapping[str, Case]) -> str:
         theirs, own = _fastest(results[name]), _fastest(results[ours])
         return [label, verb, str(cases[name].argument), theirs.show(" s"), own.show(" s"), (theirs / own).show("×")]
 
-    groups = {"`simulate`": SIMULATORS, "`discover`": DISCOVERERS}
+    groups = {"`simulate`": SIMULATORS, "`discover`": DISCOVERERS, "`fit`": FITTERS}
     rows = (row(verb, name, *pair) for verb, peers in groups.items() for name, pair in peers.items())
     return _table("peer | beside | work | its fastest call | ours | its time over ours", rows)
 
@@ -111,7 +113,7 @@ def _discovery(results: Results, cases: Mapping[str, Case]) -> str:
 
     pairs = [each for name, (label, ours) in DISCOVERERS.items() for each in ((ours, "`discover`"), (name, label))]
     on_disk = [(name, "`discover`, from HDF5") for name in ("disk", "disk_tenfold", "film_quarter", "film")]
-    rows = (row(*each) for each in [*pairs, ("discover", "`discover`"), *on_disk])
+    rows = (row(*each) for each in [*pairs, ("fit_particles", "`fit`"), ("discover", "`discover`"), *on_disk])
     return _table("contender | data | cold | warm | memory | terms | largest error of a coefficient", rows)
 
 
@@ -136,19 +138,30 @@ def _roofline(results: Results, cases: Mapping[str, Case]) -> str:
         row("the pass over the data", results["data_pass"]),
         row("the sample's matrix products", results["sample_products"]),
     ]
-    table = _table("loop | warm | GFLOP/s | GB/s | slower than the nearer limit by", rows)
-    share = (_exactly(results["host_share"].get("host_share")) / _exactly(0.01)).show("%")
-    host = f"On the lattice, work on the host, outside XLA, takes {share} of the CPU time of a warm `discover`."
-    return f"{table}\n\n{host} {_traffic(results['traffic'], cases['traffic'])}"
+    return _table("loop | warm | GFLOP/s | GB/s | slower than the nearer limit by", rows)
 
 
-def _traffic(result: Mapping[str, Any], case: Case) -> str:
-    calls, uploads, steps = (_exactly(result.get(name)).show() for name in ("kernel_calls", "uploads", "scan_steps"))
-    size = (_exactly(result.get("uploaded_bytes")) / _exactly(2**20)).show(" MiB")
-    return (
-        f"For {case.argument}, it calls its kernels {calls} times, uploads {uploads} arrays of {size} in all, "
-        f"and takes {steps} scan steps in turn."
-    )
+def _traffic(results: Results, cases: Mapping[str, Case]) -> str:
+    def row(name: str, label: str) -> list[str]:
+        result = results[name]
+        calls, uploads, steps = (_exactly(result.get(of)).show() for of in ("kernel_calls", "uploads", "scan_steps"))
+        size = (_exactly(result.get("uploaded_bytes")) / _exactly(2**20)).show(" MiB")
+        share = (_exactly(result.get("host_share")) / _exactly(0.01)).show("%")
+        return [f"{label}, {cases[name].argument}", calls, uploads, size, steps, share]
+
+    rows = [row("traffic", "Allen-Cahn"), row("traffic_film", "particles")]
+    return _table("data | kernel calls | uploads | uploaded | scan steps | host's share", rows)
+
+
+def _filters(results: Results, cases: Mapping[str, Case]) -> str:
+    def row(name: str, kind: str, suffix: str) -> list[str]:
+        case = f"{name}_{kind}{suffix}"
+        result, size = results[case], cases[case].argument
+        each = _time(result) / _exactly(1e-9 * size.increments)
+        return [name, kind, str(size), each.show(" ns"), _memory(result).show(" GiB")]
+
+    rows = (row(*each) for each in itertools.product(("dense", "spectral"), FILTER_CALLS, FILTER_SIZES))
+    return _table("filter | call | data | warm, per value | memory", rows)
 
 
 def _grids(results: Results, cases: Mapping[str, Case]) -> str:
@@ -183,6 +196,8 @@ def tables(results: Results, cases: Mapping[str, Case]) -> dict[str, str]:
         "grids": _grids(results, cases),
         "solvers": _timings(results, [(name, f"`{name}`", work) for name, work in solves.items()], "ms"),
         "roofline": _roofline(results, cases),
+        "traffic": _traffic(results, cases),
+        "filters": _filters(results, cases),
     }
 
 

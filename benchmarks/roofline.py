@@ -1,26 +1,20 @@
-"""The machine's limits, the hot loops of `discover` with their counts of flops and bytes, and the host's share.
+"""The machine's limits, and the hot loops of `discover` with their counts of flops and bytes.
 
 The counts are the least that the algorithm needs: a multiply-add is 2 flops, and each value is moved once.
 """
 
-import contextlib
-import time
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from discovery import DEGREE, DERIVATIVES, in_memory
+from discovery import DEGREE, DERIVATIVES
 from problem import DT, DX, Size, Work, read_file
 
 from jaxspde import Ensemble, Library
-from jaxspde.discovery import selection
 from jaxspde.moments import EXPLICIT, Basis, Candidate, Lattice, columns_in_play
-from jaxspde.moments import lattice as lattice_sums
-from jaxspde.streaming import devices
+from jaxspde.moments.kernels import RESIDUALS
 from jaxspde.terms import parse_term
 
 _LEFT, _RIGHT = DEGREE + 1, DERIVATIVES + 1
@@ -52,10 +46,10 @@ def _lattice(u: np.ndarray) -> Lattice:
 
 def data_pass(size: Size, folder: Path) -> Work:
     """One pass over all the data, for one candidate equation."""
-    lattice, in_play = _lattice(read_file(size, folder)), columns_in_play(range(_TERMS), 1)
+    lattice, in_play = _lattice(read_file(size, folder)), columns_in_play(range(_TERMS), 1, RESIDUALS)
     candidate = Candidate("u", EXPLICIT, np.zeros(_TERMS), np.zeros(_TERMS), in_play)
     # The terms from their factors, then two residuals and the terms in play against every term.
-    flops = _FACTOR_FLOPS + _TERMS + 2 * (2 + len(in_play)) * _TERMS
+    flops = _FACTOR_FLOPS + _TERMS + 2 * (RESIDUALS + len(in_play)) * _TERMS
 
     def judge(sums: Any) -> dict[str, Any]:
         right = np.isclose(sums[0].rows, size.increments, rtol=0.1)
@@ -82,33 +76,3 @@ def sample_products(size: Size, folder: Path) -> Work:
         }
 
     return Work(lambda lattice: lattice.products, judge, sampled, size.nbytes)
-
-
-def host_share(size: Size, folder: Path) -> Work:
-    """The part of the CPU time of `discover` that is spent outside its XLA programs, which are run one at a time."""
-    whole = in_memory(size, folder)
-    whole.call(whole.argument(0))  # or compiling would count as the kernels' time
-
-    def call(u: np.ndarray) -> tuple[Any, float]:
-        inside = []
-
-        def timed(kernel: Callable[..., Any]) -> Callable[..., Any]:
-            def run(*args: Any, **kwargs: Any) -> Any:
-                start, result = time.process_time(), jax.block_until_ready(kernel(*args, **kwargs))
-                inside.append(time.process_time() - start)
-                return result
-
-            return run
-
-        with contextlib.ExitStack() as stack:
-            stack.enter_context(mock.patch.object(devices, "threads", lambda: 1))
-            for module, name in (
-                (lattice_sums, "multiply_batch"),
-                (lattice_sums, "score_batch"),
-                (selection, "_explore"),
-            ):
-                stack.enter_context(mock.patch.object(module, name, timed(getattr(module, name))))
-            start, found = time.process_time(), whole.call(u)
-            return found, 1 - sum(inside) / (time.process_time() - start)
-
-    return Work(call, lambda pair: whole.judge(pair[0]) | {"host_share": pair[1]}, whole.argument, size.nbytes)

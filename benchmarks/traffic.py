@@ -1,5 +1,6 @@
-"""What one `discover` would ask of a GPU beside arithmetic: uploads, and steps that must run one after another."""
+"""What one `discover` would ask of a GPU beside arithmetic: uploads, steps in turn, and work on the host."""
 
+import time
 from collections import Counter
 from pathlib import Path
 from typing import Any
@@ -7,6 +8,7 @@ from unittest import mock
 
 import jax
 import numpy as np
+import particles
 from discovery import in_memory
 from jax.extend.core import Jaxpr, jaxprs_in_params
 from problem import Size, Work
@@ -24,20 +26,50 @@ def scan_steps(jaxpr: Jaxpr) -> int:
     return steps
 
 
-def traffic(size: Size, folder: Path) -> Work:
-    """Counts the kernels' calls, the NumPy arrays that they are handed with their bytes, and their scan steps."""
-    whole, run = in_memory(size, folder), xla._Program.__call__
+def _host_arrays(tree: Any) -> Counter[str]:
+    """The count and the bytes of the NumPy arrays in a pytree, each of which a device would have to be sent."""
+    sizes = [leaf.nbytes for leaf in jax.tree.leaves(tree) if isinstance(leaf, np.ndarray)]
+    return Counter(uploads=len(sizes), uploaded_bytes=sum(sizes))
 
-    def call(u: np.ndarray) -> tuple[Any, dict[str, int]]:
+
+def _counted(whole: Work) -> Work:
+    """The same work, with its kernels run one at a time and counted, and the share of its CPU time outside them."""
+    run, put = xla._Program.__call__, jax.device_put
+    steps: dict[xla._Program, int] = {}
+
+    def call(argument: Any) -> tuple[Any, dict[str, float]]:
         counts: Counter[str] = Counter()
+        inside = []
 
-        def counted(program: xla._Program, *args: Any, **kwargs: Any) -> Any:
-            sizes = [leaf.nbytes for leaf in jax.tree.leaves((args, kwargs)) if isinstance(leaf, np.ndarray)]
-            steps = scan_steps(program._jitted.trace(*args, **kwargs).jaxpr.jaxpr)
-            counts.update(kernel_calls=1, uploads=len(sizes), uploaded_bytes=sum(sizes), scan_steps=steps)
-            return run(program, *args, **kwargs)
+        def kernel(program: xla._Program, *args: Any, **kwargs: Any) -> Any:
+            if program not in steps:
+                steps[program] = scan_steps(program._jitted.trace(*args, **kwargs).jaxpr.jaxpr)
+            counts.update(_host_arrays((args, kwargs)), kernel_calls=1, scan_steps=steps[program])
+            start = time.process_time()
+            result = jax.block_until_ready(run(program, *args, **kwargs))
+            inside.append(time.process_time() - start)
+            return result
 
-        with mock.patch.object(devices, "threads", lambda: 1), mock.patch.object(xla._Program, "__call__", counted):
-            return whole.call(u), dict(counts)
+        def upload(tree: Any, *args: Any, **kwargs: Any) -> Any:
+            counts.update(_host_arrays(tree))
+            return put(tree, *args, **kwargs)
 
-    return Work(call, lambda pair: whole.judge(pair[0]) | pair[1], whole.argument, size.nbytes)
+        with (
+            mock.patch.object(devices, "threads", lambda: 1),
+            mock.patch.object(xla._Program, "__call__", kernel),
+            mock.patch.object(jax, "device_put", upload),
+        ):
+            start = time.process_time()
+            found = whole.call(argument)
+            return found, {**counts, "host_share": 1 - sum(inside) / (time.process_time() - start)}
+
+    call(whole.argument(0))  # or compiling would count as the kernels' time
+    return Work(call, lambda pair: whole.judge(pair[0]) | pair[1], whole.argument, whole.data_bytes)
+
+
+def on_the_lattice(size: Size, folder: Path) -> Work:
+    return _counted(in_memory(size, folder))
+
+
+def on_a_film(size: Size) -> Work:
+    return _counted(particles.ours(size))
