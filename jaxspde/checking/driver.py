@@ -9,6 +9,7 @@ from jaxtyping import Float, PRNGKeyArray
 from tqdm import tqdm
 
 from ..data import Ensemble
+from ..simulation.programs import make_room_to_compile
 from ..streaming import one_blas_thread
 from ..terms import RATE
 from .claim import REPLICAS, Claim
@@ -43,6 +44,7 @@ def check(
 
     `score` gives the mean log density of a recording under the claim.
     """
+    make_room_to_compile()
     least = 2 if data.frames < 2 else claim.lag(data.dt) + 2
     if claim.model._waves:
         least += _VELOCITY_FRAMES

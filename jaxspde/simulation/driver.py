@@ -19,6 +19,7 @@ from .failures import Monitor
 from .history import History
 from .memory import sources_of, with_sources
 from .model import SPDE
+from .programs import make_room_to_compile
 from .replay import replayed_fields
 from .stability import check_stability
 from .steppers import Stepper
@@ -102,6 +103,7 @@ def simulate(
     >>> data.fields["u"].shape
     (5, 21, 32)
     """
+    make_room_to_compile()
     if lazy and out is not None:
         raise ValueError("lazy=True stores nothing, and out= stores everything. Give one of them.")
     multi_process = isinstance(mesh, Mesh) and mesh.is_multi_process

@@ -1,6 +1,8 @@
 """Compiled code is kept, but only so much of it."""
 
 import gc
+import subprocess
+import sys
 from pathlib import Path
 
 import jax.numpy as jnp
@@ -49,3 +51,19 @@ def test_a_dropped_program_gives_its_memory_mappings_back(counted):
 
     before = mappings_after(range(10, 20))
     assert mappings_after(range(20, 80)) < before + 60
+
+
+@pytest.mark.skipif(not MAPPINGS.exists(), reason="only Linux lists a process's memory mappings")
+def test_simulating_many_shapes_leaves_a_bounded_number_of_mappings():
+    script = """
+import jax, numpy as np, jaxspde
+from jaxspde.simulation import programs
+programs._MOST_GROWTH, programs._SECONDS_BETWEEN_COUNTS = 1, 0
+counts = []
+for nodes in range(8, 14):
+    model, grid = jaxspde.SPDE("u_xx", "1"), jaxspde.Grid(nodes, dx=1)
+    jaxspde.simulate(model, grid, np.zeros(nodes), dt=0.1, steps=4, key=jax.random.key(0))
+    counts.append(programs._mappings())
+assert counts[-1] < counts[2] + 40, counts
+"""
+    assert subprocess.run([sys.executable, "-c", script]).returncode == 0
