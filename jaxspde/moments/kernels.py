@@ -299,14 +299,23 @@ def stack_batch(
 
 
 def _combined(
-    coefficients: Float[Array, "terms sets"], index: Int[Array, "2 terms"], count: Array, group: Group
+    coefficients: Float[Array, "sets terms"],
+    present: Int[Array, " entries"],
+    index: Int[Array, "2 terms"],
+    group: Group,
 ) -> Float[Array, "sets windows frames nodes"]:
-    """Linear combinations of the first `count` terms, one for each column of `coefficients`."""
+    """Linear combinations of the terms, one for each row of `coefficients`.
 
-    def add(k: Array, sums: Array) -> Array:
-        return sums + coefficients[k, :, None, None, None] * terms_of(group, index[:, k])
+    Most coefficients are zero, so only the others are visited. `present` lists their flat indices first.
+    """
 
-    return jax.lax.fori_loop(0, count, add, jnp.zeros((coefficients.shape[1], *group.factors.shape[1:])))
+    def add(entry: Array, sums: Array) -> Array:
+        row, term = jnp.divmod(present[entry], coefficients.shape[1])
+        total = sums[row] + coefficients[row, term] * terms_of(group, index[:, term])
+        return jax.lax.dynamic_update_index_in_dim(sums, total, row, 0)
+
+    zero = jnp.zeros((len(coefficients), *group.factors.shape[1:]))
+    return jax.lax.fori_loop(0, jnp.count_nonzero(coefficients), add, zero)
 
 
 def _neighbours(e: Float[Array, "windows steps nodes"], used: Array, line: int) -> Float[Array, " 3"]:
@@ -326,15 +335,13 @@ def score_batch(
     A cluster is one step of a window. A `lean` call takes whole windows, and leaves out the neighbours and the rows.
     """
     index = jnp.asarray(plan.basis.index)
-    coefficients = jnp.asarray(parameters.coefficients).T
-    # Terms with a nonzero coefficient are sorted first, so that the loop in `_combined` can stop after them.
-    present = jnp.argsort(~coefficients.any(1))
-    equation = coefficients[present], index[:, present], coefficients.any(1).sum()
+    coefficients = jnp.asarray(parameters.coefficients)
+    present = jnp.argsort(coefficients.ravel() == 0)
     in_play = index[:, parameters.in_play]
     averaged, last, first = jnp.asarray(parameters.means)[..., None, None, None]
 
     def work(group: Group, stage: Stage) -> tuple[Sums, Details]:
-        mean, end, start, variance = _combined(*equation, group)
+        mean, end, start, variance = _combined(coefficients, present, index, group)
         used = group.weight > 0
         variance = _ahead(variance)
 

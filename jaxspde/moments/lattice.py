@@ -23,8 +23,7 @@ from .rules import step_means, steps_between
 
 SAMPLE_ROWS = 2**19
 _NEARLY_ALIKE = 1.1
-_FIRST_STAGE = 16  # one chunk in so many
-_LEAST_IN_A_STAGE = 4  # chunks
+_STAGE_GROWTH = 4  # each stage of a pass ends with so many times the data that was known before it
 
 
 class Candidate(NamedTuple):
@@ -263,15 +262,18 @@ class Lattice:
         return values[np.isfinite(values)]
 
     def stages(self, mesh: Mesh | None, staged: bool) -> list[list[Chunk]]:
-        """All the chunks, in the stages of a pass. If `staged`, large data has two: an even spread, and then the rest.
+        """All the chunks, in the stages of a pass. What one stage rules out need not be summed in the next.
 
-        What the first stage rules out need not be summed in the second. A chunk is about as large as the sample, so
-        the first stage must hold several to know more.
+        If `staged`, the early stages of large data are random draws, with a fixed seed. A chunk is about as large as
+        the sample, so they end at 4, 16, 64 … chunks, for as long as most of the data is left.
         """
         chunks = self.layout.chunks()
-        if staged and len(chunks) >= _LEAST_IN_A_STAGE * _FIRST_STAGE:
-            return [chunks[::_FIRST_STAGE], [chunk for i, chunk in enumerate(chunks) if i % _FIRST_STAGE]]
-        return [self.layout.chunks(1 if mesh is None else mesh.size)]
+        powers = (_STAGE_GROWTH**n for n in itertools.count(1))
+        ends = list(itertools.takewhile(lambda end: _STAGE_GROWTH * end <= len(chunks), powers))
+        if not (staged and ends):
+            return [self.layout.chunks(1 if mesh is None else mesh.size)]
+        draws = np.split(np.random.default_rng(0).permutation(len(chunks)), ends)
+        return [[chunks[i] for i in np.sort(draw)] for draw in draws]
 
     def on_all(self, candidates: Sequence[Candidate], mesh: Mesh | None, progress: bool) -> list[Sums]:
         """The sums of each candidate, from one pass over all the data."""

@@ -123,16 +123,14 @@ def passes_in_stages(paths, monkeypatch, survives):
 
 def test_a_pass_in_two_stages_sums_what_one_would(paths, monkeypatch):
     whole, [(_, chunks)] = passes_in_stages(paths, monkeypatch, lambda _: True)
-    monkeypatch.setattr(lattice, "_FIRST_STAGE", 2)
-    monkeypatch.setattr(lattice, "_LEAST_IN_A_STAGE", 1)
+    monkeypatch.setattr(lattice, "_STAGE_GROWTH", 2)
     staged, [(_, first), (_, second)] = passes_in_stages(paths, monkeypatch, lambda _: True)
     assert collections.Counter(first + second) == collections.Counter(chunks)
     problem.assert_same(staged, whole)
 
 
 def test_a_rule_that_the_first_stage_rules_out_is_summed_no_further(paths, expected, monkeypatch):
-    monkeypatch.setattr(lattice, "_FIRST_STAGE", 2)
-    monkeypatch.setattr(lattice, "_LEAST_IN_A_STAGE", 1)
+    monkeypatch.setattr(lattice, "_STAGE_GROWTH", 2)
     true_rule = RULES.index("semi-implicit")
     found, [(first, _), (second, _)] = passes_in_stages(paths, monkeypatch, lambda rule: rule == true_rule)
     assert (len(first), second) == (len(RULES), {true_rule})
