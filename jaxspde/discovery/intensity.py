@@ -61,7 +61,7 @@ def _power(estimator: LaggedEstimator, fit: LagFit) -> tuple[Power, float]:
         if best and not (len(power.samples) and 4 * lag <= transform.pieces.length):
             break
         memory, sd = power.memory
-        swamped = bool(estimator.task.nuggets) and power.fleeting.sum() > SDS * abs(power.power.sum())
+        swamped = bool(estimator.task.nuggets) and power.nugget.sum() > SDS * abs(power.power.sum())
         if abs(memory) < max(CONTRAST_SDS * sd, NOISE_TOLERANCE / 4) and not swamped:
             return power, 0.0
         best = power, (memory if abs(memory) > SDS * sd else 0.0)
@@ -179,7 +179,7 @@ def _misfit_power(power: Power, error: float) -> np.ndarray:
 
     Faint modes inherit the tolerance of strong ones, which covers rounding.
     """
-    of_drift = (power.motion - power.power.clip(0) - 2 * power.fleeting).clip(0)
+    of_drift = (power.motion - power.power.clip(0) - 2 * power.nugget).clip(0)
     tolerated = DISCREPANCY**2 * (power.motion + DISCREPANCY**2 * power.motion.max(initial=0))
     return tolerated + min(error, _LARGEST_ERROR) ** 2 * of_drift
 

@@ -9,9 +9,9 @@ from jax.sharding import Mesh
 
 from ..data import Ensemble
 from ..data.derived import with_inputs
-from ..mending import FAULTS, Mended, mend
 from ..moments import Assumptions
 from ..moments.sensor import Nugget
+from ..preprocessing import FAULTS, Mended, mend
 from ..terms import Term
 from .candidates import flow_probes, probes_for
 from .request import Request

@@ -9,10 +9,10 @@ import numpy as np
 from jax.sharding import Mesh
 from scipy.special import chdtri
 
-from ..mending import Mended
 from ..moments import RULES, Assumptions, Lattice
 from ..moments.constants import DISCREPANCY, ROUNDING_ULPS, SURE
 from ..moments.sensor import Nugget
+from ..preprocessing import Mended
 from ..results import Concern, LagProfile, NoiseSpectrum, Suspicion
 from ..simulation import NodeNoise, Noise, WhiteNoise
 from ..terms import Term

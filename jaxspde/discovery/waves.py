@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Float
 
 from ..data import Ensemble, lazy
-from ..mending import Mended, Quantum
 from ..moments import Assumptions
 from ..moments.rates import displacement_nugget, displacement_of, step_stencils
 from ..moments.sensor import Nugget
+from ..preprocessing import Mended, Quantum
 from ..results import Equation, Findings
 from ..terms import RATE
 from .request import Request

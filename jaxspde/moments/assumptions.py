@@ -5,7 +5,7 @@ from numbers import Integral
 
 import numpy as np
 
-from ..mending import FAULTS
+from ..preprocessing import FAULTS
 from ..simulation import Noise, is_built_in
 from .rules import RULES
 

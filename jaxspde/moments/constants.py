@@ -1,6 +1,7 @@
 """The constants that change an estimate, each with its reason.
 
-Sizes of samples and caps on iterations stand with their code, and what counts as a fault in `mending/constants.py`.
+Sizes of samples and caps on iterations stand with their code. What counts as a fault is in
+`preprocessing/constants.py`.
 """
 
 # Significance.
@@ -20,7 +21,7 @@ ROUNDING_ULPS = 4  # what a solver's arithmetic leaves in the last digits of its
 FEW_FRAMES = 20  # fewer cannot show the moments whether a field can be forecast, or which lag is long enough
 POOLED_SAMPLES = 1500  # behind each wavenumber's decay, which keeps its bias of order 1/N under 0.1%
 MEMORIES = (0.0, 0.5, 0.75, 0.875, 0.94, 0.97)  # of the forecast: each averages over twice the frames of the last
-ECHOES = (*MEMORIES, 0.985, 0.992)  # of the residual, which with sensor noise alone has no end
+MA_COEFFICIENTS = (*MEMORIES, 0.985, 0.992)  # of the residual, which with sensor noise alone has no end
 NEIGHBOURS = 4  # frequencies to each side that stand in for a periodogram's own, which is the score itself
 STENCIL_WIDTH = 4  # nodes to each side: the nine-point second derivative is within 1% up to half of Nyquist
 CLUSTERS_PER_TERM = 40  # which makes the scores' covariance good to a third in every direction

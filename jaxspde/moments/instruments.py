@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from .constants import ECHOES, FASTEST_DECAY, MEMORIES, SDS
+from .constants import FASTEST_DECAY, MA_COEFFICIENTS, MEMORIES, SDS
 from .modes import Modes
 from .series import Clock
 from .xla import kernel
@@ -22,8 +22,8 @@ class Filter(NamedTuple):
     The moving average z_n = memory × turn × z_{n−1} + (1 − memory) y_n forecasts y_n as gain × z_{n−τ}. `turn` is the
     mode's phase factor for one step, and `skill` is the share of its variance that is forecast, shrunk like the gain.
 
-    `decay` is s = ln ρ, where ρ is the factor by which one step multiplies what can be forecast. `echo` is the
-    residual's MA(1) coefficient: sensor noise makes the residual like ε_n − echo × turn × ε_{n−1}.
+    `decay` is s = ln ρ, where ρ is the factor by which one step multiplies what can be forecast. Sensor noise makes the
+    residual like the MA(1) series ε_n − `ma_coefficient` × turn × ε_{n−1}.
     """
 
     memory: Float[Any, " modes"]
@@ -31,12 +31,12 @@ class Filter(NamedTuple):
     gain: Complex[Any, " modes"]
     decay: Complex[Any, " modes"]
     skill: Float[Any, " modes"]
-    echo: Float[Any, " modes"]
+    ma_coefficient: Float[Any, " modes"]
 
     @property
     def smoothing(self) -> Float[Array, " modes"]:
-        """The memory of the second moving average in `twice_averaged`: the larger of `memory` and `echo`."""
-        return jnp.maximum(self.memory, self.echo)
+        """The memory of the second moving average in `twice_averaged`: `memory`, or `ma_coefficient` if larger."""
+        return jnp.maximum(self.memory, self.ma_coefficient)
 
 
 def shifted(a: Array, by: ArrayLike) -> Array:
@@ -172,11 +172,11 @@ def forecast_products(
 def whitened_squares(
     residual: Complex[Array, "frames series"], clock: Clock, turn: Array
 ) -> Float[Array, "memories series"]:
-    """The sum of squares of ε for each of `ECHOES`, if the residual is the MA(1) series ε_n − echo × turn × ε_{n−1}.
+    """The sum of squares of ε for each m of `MA_COEFFICIENTS`, if the residual is the series ε_n − m × turn × ε_{n−1}.
 
     It is least at the true coefficient.
     """
-    keep = jnp.array(ECHOES)[:, None] * turn
+    keep = jnp.array(MA_COEFFICIENTS)[:, None] * turn
 
     def advance(state: tuple[Array, Array], frame: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
         previous, squares = state
@@ -219,7 +219,7 @@ def _filter(sums: np.ndarray, count: np.ndarray, turn: np.ndarray, lag: int, mod
     gain = shrinkage * ratio(now[best], zz[best])
     gain = np.where(modes.real, gain.real, gain)
     memory = np.array(MEMORIES)[best[0]]
-    return Filter(memory, turn, gain, decay, skill=shrinkage * skill[best], echo=np.zeros_like(memory))
+    return Filter(memory, turn, gain, decay, skill=shrinkage * skill[best], ma_coefficient=np.zeros_like(memory))
 
 
 def best_filter(

@@ -129,7 +129,7 @@ def _instruments(
     f: Filter,
     lag: ArrayLike,
     background: ArrayLike,
-    time_order: ArrayLike,
+    time_order: int,
 ) -> Planes:
     """The instruments: forecasts of the terms' means over each step, from `lag` frames back, tapered in time.
 
@@ -158,7 +158,7 @@ def _instruments(
     return jnp.where(steady, weight * terms, jax.lax.cond(background, orthogonal_deviations, jnp.multiply, z, weight))
 
 
-@kernel()
+@kernel("time_order")
 def residual_spectra(
     y: Scalars,
     residual: Scalars,
@@ -166,7 +166,7 @@ def residual_spectra(
     f: Filter,
     lag: ArrayLike,
     background: ArrayLike,
-    time_order: ArrayLike,
+    time_order: int,
 ) -> Float[Array, "7 series"]:
     """Seven sums for each series, which measure the residual at the frequencies that y's instrument z occupies.
 
@@ -189,8 +189,10 @@ def residual_spectra(
     offsets = [j for j in range(-NEIGHBOURS, NEIGHBOURS + 1) if j % len(y)]
     delay = np.exp(-2j * np.pi * np.arange(len(y)) / len(y))  # e^{−iω}
     change = 2 - 2 * (f.turn * delay[:, None]).real  # the c of `Weights`
-    colour = ((1 - f.echo) ** 2 + f.echo * change) ** time_order  # taken out while the neighbours are averaged
-    nearby = colour * sum(jnp.roll(periodogram / colour, j, 0) for j in offsets) / len(offsets)
+    # The MA(1) spectrum, which is taken out while the neighbours are averaged.
+    colour = ((1 - f.ma_coefficient) ** 2 + f.ma_coefficient * change) ** time_order
+    whitened = apart(lambda: periodogram / colour, jnp.asarray(lag) >= 0)
+    nearby = colour * sum(jnp.roll(whitened, j, 0) for j in offsets) / len(offsets)
     nearby /= jnp.maximum((weight**2).mean(0), 1e-30)
     products = ((residual * a.conj()).real for a in (z, residual, f.turn * shifted(residual, 1)))
     return jnp.stack([power, power * change**time_order, power * nearby, *products, used]).sum(1)

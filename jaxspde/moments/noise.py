@@ -30,7 +30,7 @@ class Power(NamedTuple):
         power: From the residual's autocovariances within the lag.
         lasting: From its covariance with the field after the lag, which no sensor noise reaches.
         beyond: The residual's autocovariance just past the lag, which is zero for noise.
-        fleeting: Half of the residual's variance that cancelled within the lag, as sensor noise does.
+        nugget: Half of the residual's variance that cancelled within the lag, as sensor noise does.
         change: The power of the field's own innovations, which includes any drift that one decay does not describe.
         motion: The power of the field's increments.
         pace: By how many e-folds the shell decays in a step.
@@ -43,7 +43,7 @@ class Power(NamedTuple):
     power: Float[np.ndarray, " shells"]
     lasting: Float[np.ndarray, " shells"]
     beyond: Float[np.ndarray, " shells"]
-    fleeting: Float[np.ndarray, " shells"]
+    nugget: Float[np.ndarray, " shells"]
     change: Float[np.ndarray, " shells"]
     motion: Float[np.ndarray, " shells"]
     pace: Float[np.ndarray, " shells"]
@@ -53,12 +53,12 @@ class Power(NamedTuple):
 
     def variance(self, power: np.ndarray) -> np.ndarray:
         """The sampling variance of each shell's estimate, if the true power is `power`."""
-        return ((2 * self.lag + 1) * power**2 + 4 * self.fleeting * (power + self.fleeting)) / self.samples
+        return ((2 * self.lag + 1) * power**2 + 4 * self.nugget * (power + self.nugget)) / self.samples
 
     @property
     def memory(self) -> tuple[float, float]:
         """The Arellano-Bond statistic: the residual's autocovariance past the lag over the power, and its sd."""
-        variance = ((self.power.clip(0) + 2 * self.fleeting) ** 2 + 2 * self.fleeting**2) / self.samples
+        variance = ((self.power.clip(0) + 2 * self.nugget) ** 2 + 2 * self.nugget**2) / self.samples
         information = ratio(self.power.clip(0) ** 2, variance).sum()
         if not information > 0:
             return 0.0, np.inf
@@ -77,8 +77,8 @@ class Power(NamedTuple):
         from_misfit = 2 * steps * (abs(self.beyond) - 2 * np.sqrt(variance / steps)).clip(0)
         z_of_power = ratio(power - from_misfit - floor, np.sqrt(variance))
 
-        field_power = np.maximum(self.change - 2 * self.fleeting, power)
-        lasting_variance = (steps * power * field_power + 4 * self.fleeting * self.change) / self.samples
+        field_power = np.maximum(self.change - 2 * self.nugget, power)
+        lasting_variance = (steps * power * field_power + 4 * self.nugget * self.change) / self.samples
         z_of_lasting = ratio(self.lasting, np.sqrt(lasting_variance))
 
         # Clipped, or a conserved mean, which has no power and no scatter, would outvote the rest.
@@ -114,7 +114,7 @@ def measure_power(spectra: Spectra, model: Model, lag: int) -> Power:
     slow &= steps > 0
     samples = (steps * np.where(modes.real, 0.5, 1) / coupling)[slow]
     beyond = ratio(beyond, pairs) * factor
-    fleeting = (squares - power) / 2
+    nugget = (squares - power) / 2
 
     # Average the modes in shells that are evenly spaced in the logarithm of their rank.
     rank = np.arange(1, len(samples) + 1)
@@ -130,7 +130,7 @@ def measure_power(spectra: Spectra, model: Model, lag: int) -> Power:
         power=by_shell(power),
         lasting=by_shell(lasting),
         beyond=by_shell(beyond),
-        fleeting=by_shell(fleeting).clip(0),
+        nugget=by_shell(nugget).clip(0),
         change=by_shell(change),
         motion=by_shell(spectra.motion * dt),
         pace=by_shell(abs(x)),
@@ -254,9 +254,9 @@ def local_power(
     """
     modes, lag = spectra.modes, power.lag
     f = spectra.filter(lag)
-    level, fleeting = (np.interp(modes.size**2, power.squares, a.clip(0)) for a in (power.power, power.fleeting))
+    level, nugget = (np.interp(modes.size**2, power.squares, a.clip(0)) for a in (power.power, power.nugget))
     slow = power.slow & (f.gain != 0)
-    kernel = slow * ratio(np.sqrt(level), level + fleeting + DISCREPANCY * level.max())
+    kernel = slow * ratio(np.sqrt(level), level + nugget + DISCREPANCY * level.max())
     response = modes.from_grid(modes.to_grid(kernel + 0j) ** 2).real
     response = ratio(response, response[:1])
     resolved = response > 0.25
@@ -289,5 +289,5 @@ def local_power(
 
     filters = {each: spectra.filter(each) for each in {lag, max(lag, 1)}}
     intensity = Spectra(parts, modes, spectra.dt, spectra.background, spectra.steady, spectra.sizes, _filters=filters)
-    sensor_share = float(kernel**2 @ (fleeting * abs(decay) ** 2) / (2 * kernel**2 @ level))
+    sensor_share = float(kernel**2 @ (nugget * abs(decay) ** 2) / (2 * kernel**2 @ level))
     return intensity, resolved, sensor_share

@@ -78,6 +78,7 @@ def displacement_nugget(u: Float[np.ndarray, "stretches frames *space"]) -> Nugg
 
     near, far, beyond = (negated_autocovariance(lag) for lag in (1, 3, 4))
     # A sensor's error alone gives third differences the autocovariances 20, −15, 6 and −1 times its variance.
+    # By Bartlett's formula, the variance of their estimates is about 20² + 2 (15² + 6² + 1²) = 924 over the count.
     precision = share * bands[0][:, 3:].size / (924 * (squares / 20 + DISCREPANCY**4 * squares.max()) ** 2)
     variance, most, whole = np.stack([far - beyond.clip(0), near / 15, squares / 20]) @ precision / precision.sum()
     sd = precision.sum() ** -0.5
@@ -165,5 +166,5 @@ class RateSpectra(Spectra):
         guide = self._guide.filter(lag)
         delay = lag + 0.5 + guide.memory / (1 - guide.memory)
         swing = np.sqrt(abs(guide.decay.real) / delay)  # in radians a frame
-        echo = np.minimum(f.echo, 1 / (1 + 2 * swing))
-        return f._replace(echo=echo, memory=np.maximum(f.memory, echo))
+        ma_coefficient = np.minimum(f.ma_coefficient, 1 / (1 + 2 * swing))
+        return f._replace(ma_coefficient=ma_coefficient, memory=np.maximum(f.memory, ma_coefficient))

@@ -15,7 +15,7 @@ from ..streaming import LOOKAHEAD, in_parallel, total, uploaded
 from . import instruments, lagged
 from .basis import padded_columns
 from .conditions import inverse_root, least_squares
-from .constants import CONTRAST_SDS, DISCREPANCY, ECHOES, NYQUIST_DISCREPANCY, ROUNDING_ULPS, SDS
+from .constants import CONTRAST_SDS, DISCREPANCY, MA_COEFFICIENTS, NYQUIST_DISCREPANCY, ROUNDING_ULPS, SDS
 from .instruments import Filter, ratio
 from .lagged import LaggedSums, Weights
 from .modes import Modes
@@ -206,7 +206,7 @@ class Spectra:
         return self._filters[lag]
 
     def filter_for(self, lag: int, model: Model) -> Filter:
-        """The forecast at this lag, with `echo` set to the MA(1) coefficient of the model's residual.
+        """The forecast at this lag, with the MA(1) coefficient of the model's residual.
 
         Only coefficients whose memory is far shorter than the longest stretch without a gap are tried. At lag 0 the
         coefficient stays zero.
@@ -220,12 +220,12 @@ class Spectra:
 
         kept = f.gain != 0
         squares = self.by_mode(work, kept) * kept
-        memories = np.array(ECHOES)
+        memories = np.array(MA_COEFFICIENTS)
         longest_stretch = max(part.block.clock.until.max() for part in self.parts)
         allowed = (memories == 0) | ((1 - memories) * longest_stretch >= 2 * SDS)
         pooled = self.modes.pooled(ratio(squares, squares.min(0)), self.counts.max())
         best = pooled[allowed].argmin(0)
-        return f._replace(echo=memories[best])
+        return f._replace(ma_coefficient=memories[best])
 
     def least_squares(self, columns: np.ndarray, f: Filter) -> Float[np.ndarray, " columns"]:
         """The coefficients of these terms by weighted least squares, with no instruments.
@@ -367,7 +367,12 @@ class Spectra:
         complex_zeros = zeros.astype(complex)
         model = Model(0, np.zeros((3, len(self.sizes))))
         f = Filter(
-            memory=zeros, turn=complex_zeros + 1, gain=complex_zeros, decay=complex_zeros, skill=zeros, echo=zeros
+            memory=zeros,
+            turn=complex_zeros + 1,
+            gain=complex_zeros,
+            decay=complex_zeros,
+            skill=zeros,
+            ma_coefficient=zeros,
         )
         self.sums(Weighting(0, model, f, Weights(zeros, zeros, zeros, zeros)))
         self._residual_spectra(0, model, f, own_past=False)

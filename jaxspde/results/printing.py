@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..mending import FAULTS
+from ..preprocessing import FAULTS
 from . import formulas, table
 from .contents import Contents
 from .summary import GIVEN, Fit, Instrument

@@ -14,7 +14,7 @@ from jaxtyping import PRNGKeyArray
 
 from .. import checking, plot
 from ..data import Ensemble, atomic_write
-from ..mending import FAULTS, mend
+from ..preprocessing import FAULTS, mend
 from ..regression import Regression
 from ..simulation import Stepper
 from ..space import BoundaryLike

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ..mending import FAULTS
 from ..moments import Assumptions
+from ..preprocessing import FAULTS
 from ..regression import Regression
 from ..simulation import noise_from_dict, noise_to_dict
 from ..space import AXES, grid_from_dict, grid_to_dict, needs_format

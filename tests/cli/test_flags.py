@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 import jaxspde
 from jaxspde.cli import values
 from jaxspde.cli.flags import parse
-from jaxspde.mending import FAULTS
+from jaxspde.preprocessing import FAULTS
 
 READING = "--variable --axes --boundary --dt --dx --inputs --missing --endpoint"
 READING += " --index --no-index --sheet --decimal --dates --times --positions --crop --bin"

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxspde import Ensemble, load
 from jaxspde.data import lazy, npy, readings, saved
-from jaxspde.mending import mend, views
+from jaxspde.preprocessing import mend, views
 
 SAMPLES = Path(__file__).parent / "samples"
 X = np.array([2.1, 0.0, 0.4, 1.0, 3.0, 1.3, 3.9])

@@ -8,7 +8,7 @@ from recordings import NODES, codes, discover, ensemble, record
 
 import jaxspde
 from jaxspde import Assumptions
-from jaxspde.mending import FAULTS, mend
+from jaxspde.preprocessing import FAULTS, mend
 
 RNG = np.random.default_rng
 LEVEL = 10.0

@@ -18,7 +18,7 @@ LAYERS = [
     "terms",
     "data",
     "io",
-    "mending",
+    "preprocessing",
     "simulation",
     "gallery",
     "streaming",

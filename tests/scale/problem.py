@@ -8,8 +8,8 @@ import numpy as np
 
 import jaxspde
 from jaxspde.discovery import sampling, specifications
-from jaxspde.mending import views
 from jaxspde.moments import lattice
+from jaxspde.preprocessing import views
 from jaxspde.streaming import layout, pieces
 
 GRID = jaxspde.Grid(16, length=8.0)
