@@ -115,7 +115,7 @@ def _recursion(model: StateSpace, film: Film, running: Bool[Array, " steps"]) ->
     window = jnp.ones_like(film.readings[0])
 
     def step(belief: Modes, frame: Array) -> tuple[Modes, tuple[Array, Array]]:
-        forecast = kalman.forecast(belief, frame)
+        forecast = kalman.forecast(belief, frame, kalman.transition(frame))
         after, update = kalman.update(forecast, kalman.film.readings[frame], window)
         covariance = jnp.where(running[frame - 1], after.covariance, first.covariance)
         return Modes(first.mean, covariance), (update.gain, belief.covariance)

@@ -1,6 +1,7 @@
 """The times of a recording's frames, with their steps sorted into a few lengths so that each is worked out once."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +9,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 _SAME_LENGTH = 0.01  # steps that differ by a smaller share count as their mean; no coefficient is trusted further
+_LONGEST_TABLE = 512  # lengths
+
+Tree = TypeVar("Tree")
 
 
 class Clock(NamedTuple):
@@ -38,3 +42,15 @@ def clock_of(times: Float[Any, "stretches frames"], tolerance: float = _SAME_LEN
         kinds = np.resize(kinds, (len(times), times.shape[1] - 1))
     kinds = np.pad(kinds, [(0, 0), (1, 0)])  # for the first frame of each stretch
     return Clock(times.ravel(), kinds.ravel(), lengths)  # type: ignore[arg-type]
+
+
+def by_kind(clock: Clock, work: Callable[[Float[Array, " lengths"]], Tree]) -> Callable[[Array], Tree]:
+    """The function from a kind of step to what `work` gives for its length. `work` takes and returns stacks.
+
+    Lengths that recur are worked out once, in a table. If nearly every step has its own, as traced times do, each is
+    worked out when it is needed. A gradient adds to the whole table at every step, so it would cost frames².
+    """
+    if len(clock.lengths) <= min(len(clock.kinds) / 2, _LONGEST_TABLE):
+        table = work(clock.lengths)
+        return lambda kind: jax.tree.map(lambda stack: stack[kind], table)
+    return lambda kind: jax.tree.map(lambda stack: stack[0], work(clock.lengths[kind][None]))

@@ -16,7 +16,7 @@ import numpy as np
 from jax.scipy.linalg import block_diag, solve_triangular
 from jaxtyping import Array, Bool, Float
 
-from .clock import Clock
+from .clock import Clock, by_kind
 from .exponential import Step, exact_steps
 from .mesh import Mesh, nodes_of
 from .model import Innovations, StateSpace
@@ -136,7 +136,7 @@ class DenseFilter:
         static_variance: The prior variance of each offset, and then of each gain error.
         remembered: The share of each of those that carries over to the next run.
         operator: The linearized rate of the moving part.
-        steps: Its exact substep, for each length of step.
+        step_of: Gives its exact substep, for a kind of step.
     """
 
     def __init__(self, model: StateSpace, record: SensorRecord) -> None:
@@ -179,8 +179,11 @@ class DenseFilter:
         # The exact linear step of each length. An Ornstein-Uhlenbeck process needs noise of 2 × variance / time.
         edge_noise = [2 * rates / time for rates, time in zip(edge_rates, errors.edge_time, strict=True)]
         self.operator = self._linearized()
-        lengths = record.clock.lengths.astype(self.dtype) / record.substeps
-        self.steps = exact_steps(self.operator, block_diag(model.noise, *edge_noise), lengths, jnp.matmul)
+        noise = block_diag(model.noise, *edge_noise)
+        self.step_of = by_kind(
+            record.clock,
+            lambda lengths: exact_steps(self.operator, noise, lengths.astype(self.dtype) / record.substeps, jnp.matmul),
+        )
 
     def _linearized(self) -> Float[Array, "moving moving"]:
         """The Jacobian of the moving state's rate, with every field at its usual level."""
@@ -214,7 +217,7 @@ class DenseFilter:
         times = record.clock.times.astype(self.dtype)
         return Frame(record.readings, record.inputs, before, record.first, times, record.clock.kinds)
 
-    def substep(self, mean: Array, sd: Array, frame: Frame, index: Array) -> tuple[Array, Array, Array]:
+    def substep(self, mean: Array, sd: Array, frame: Frame, step: Step, index: Array) -> tuple[Array, Array, Array]:
         """One ETD-RK2 step of the moving state, whose fields have errors of this `sd`.
 
         Returns the new mean, its derivative by the old, and the covariance of the noise that entered. In the
@@ -222,7 +225,6 @@ class DenseFilter:
         """
         record = self.record
         size = self.values
-        step: Step = jax.tree.map(lambda table: table[frame.kind], self.steps)
 
         def known(done: Array) -> dict[str, Array]:
             """The inputs and the time after `done` substeps, interpolated between the two frames."""
@@ -260,14 +262,15 @@ class DenseFilter:
         mean, covariance = belief
         spread = self.record.spread[:, None]
         sd = jnp.sqrt(self.fields_of(jnp.diag(covariance)).clip((1e-6 * spread) ** 2, spread**2))
+        step = self.step_of(frame.kind)
 
         def further(so_far: tuple[Array, Array, Array], index: Array) -> tuple[tuple[Array, Array, Array], None]:
             """The mean, transition matrix and noise covariance of the substeps so far, with one more substep."""
             mean_so_far, transition_so_far, noise_so_far = so_far
-            moved, transition, noise = self.substep(mean_so_far, sd, frame, index)
+            moved, transition, noise = self.substep(mean_so_far, sd, frame, step, index)
             return (moved, transition @ transition_so_far, transition @ noise_so_far @ transition.T + noise), None
 
-        whole = self.substep(mean[:moving], sd, frame, jnp.zeros((), self.dtype))
+        whole = self.substep(mean[:moving], sd, frame, step, jnp.zeros((), self.dtype))
         if self.record.substeps > 1:
             whole, _ = jax.lax.scan(further, whole, jnp.arange(1, self.record.substeps, dtype=self.dtype))
         # The first frame of a run owes nothing to the frame before it.

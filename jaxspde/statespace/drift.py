@@ -5,6 +5,7 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from ..terms import Functions, Term
@@ -37,7 +38,7 @@ class Sums(eqx.Module):
         kept = [k for k, term in enumerate(self.terms) if wanted(term)]
         rows = tuple(self.rows[k] for k in kept)
         terms = tuple(self.terms[k] for k in kept)
-        return Sums(self.fields, rows, terms, self.coefficients[jnp.array(kept, int)], self.constants, self.functions)
+        return Sums(self.fields, rows, terms, self.coefficients[np.array(kept, int)], self.constants, self.functions)
 
     def __call__(
         self, evaluate: Evaluator, state: Float[Array, "fields *batch_and_space"], known: Mapping[str, Any]

@@ -64,11 +64,11 @@ class Bounds(NamedTuple):
 
 def errors_of(nuisances: Nuisances) -> Errors:
     """The `Errors` among these nuisances. An error that is not named is absent, so its length or time is arbitrary."""
-    ones = jnp.ones_like(nuisances["sensor_sd"])
+    sensor_sd = nuisances["sensor_sd"]
 
-    def default(name: str) -> Float[Array, " fields"]:
+    def default(name: str) -> Any:
         is_size = name.endswith("_sd") or name == "counting"
-        return jnp.zeros_like(ones) if is_size else ones
+        return np.full(sensor_sd.shape, 0 if is_size else 1, sensor_sd.dtype)
 
     return Errors(*(nuisances.get(name, default(name)) for name in Errors._fields))
 

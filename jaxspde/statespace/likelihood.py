@@ -15,7 +15,7 @@ from ..data import Ensemble
 from ..simulation import SPDE
 from ..simulation.memory import sources_of, with_white_noise
 from ..terms import check_edges, check_functions, check_terms, velocity_names
-from .dense import Belief, DenseFilter, SensorRecord
+from .dense import Belief, DenseFilter, Frame, SensorRecord
 from .mesh import Mesh
 from .model import Errors, StateSpace
 from .spde import Recording, edge_sensors, edges_first, mean_variance, plain_errors, process_noise, record_of, sums_of
@@ -60,26 +60,27 @@ def _checked_sds(model: SPDE, data: Ensemble, sensor_sd: Any) -> dict[str, Any]:
     return sds
 
 
-def _sum_over_steps(step: Callable[[Any, Array], tuple[Any, Array]], state: Any, count: int) -> Float[Array, ""]:
-    """The sum of the values that `step(state, n)` gives beside its next state, for n from 0 up to `count`.
+def _sum_over_steps(step: Callable[[Any, Any], tuple[Any, Array]], state: Any, frames: Any) -> Float[Array, ""]:
+    """The sum of the values that `step(state, frame)` gives beside its next state, over a stack of frames.
 
     The steps are scanned in blocks of about √count. A gradient then keeps only the state at the start of each block,
     and those within one block, which it computes again.
     """
+    count = len(jax.tree.leaves(frames)[0])
     blocks = max(min(math.isqrt(count), count // _LEAST_BLOCK), 1)
-    length = math.ceil(count / blocks)
+    places = np.arange(blocks * math.ceil(count / blocks)).reshape(blocks, -1)
 
-    @jax.checkpoint
-    def one(state: Any, n: Array) -> tuple[Any, Array]:
-        state, value = step(state, jnp.minimum(n, count - 1))  # the last step fills up the last block
-        return state, jnp.where(n < count, value, 0)
+    def in_blocks(stack: Any) -> Array:
+        """The stack cut into blocks. The last frame fills up the last block, and is counted once."""
+        return jnp.asarray(stack)[places.clip(max=count - 1)]
 
-    def block(state: Any, steps: Array) -> tuple[Any, Array]:
-        state, values = jax.lax.scan(one, state, steps)
-        return state, values.sum()
+    def block(state: Any, some: tuple[Any, Any]) -> tuple[Any, Array]:
+        frames, counts = some
+        state, values = jax.lax.scan(jax.checkpoint(step), state, frames)
+        return state, jnp.where(counts, values, 0).sum()
 
-    steps = jnp.arange(blocks * length).reshape(blocks, length)
-    _, sums = jax.lax.scan(jax.checkpoint(block) if blocks > 1 else block, state, steps)
+    stacked = jax.tree.map(in_blocks, frames), places < count
+    _, sums = jax.lax.scan(jax.checkpoint(block) if blocks > 1 else block, state, stacked)
     return sums.sum()
 
 
@@ -87,13 +88,13 @@ def _sum_over_steps(step: Callable[[Any, Array], tuple[Any, Array]], state: Any,
 def _of_sensors(model: StateSpace, record: SensorRecord, counted: Bool[Array, "frames readings"]) -> Float[Array, ""]:
     """The sum of the log densities of the dense filter's `counted` innovations."""
     steps = DenseFilter(model, record)
-    frames = steps.frames()
 
-    def read(belief: Belief, n: Array) -> tuple[Belief, Array]:
-        belief, turn = steps.turn(belief, jax.tree.map(lambda stacked: stacked[n], frames))
-        return belief, jnp.where(counted[n], turn.innovations.log_density, 0).sum()
+    def read(belief: Belief, now: tuple[Frame, Array]) -> tuple[Belief, Array]:
+        frame, counts = now
+        belief, turn = steps.turn(belief, frame)
+        return belief, jnp.where(counts, turn.innovations.log_density, 0).sum()
 
-    return _sum_over_steps(read, steps.prior(), len(counted))
+    return _sum_over_steps(read, steps.prior(), (steps.frames(), counted))
 
 
 @eqx.filter_jit
@@ -102,11 +103,11 @@ def _of_film(model: StateSpace, film: Film) -> Float[Array, ""]:
     steps = SpectralFilter(model, film)
     first, _ = steps.begin()
 
-    def read(belief: Modes, n: Array) -> tuple[Modes, Array]:
-        belief, innovations = steps.turn(belief, n + 1)
+    def read(belief: Modes, frame: tuple[Array, Array]) -> tuple[Modes, Array]:
+        belief, innovations = steps.turn(belief, frame)
         return belief, innovations.log_density.sum()
 
-    return _sum_over_steps(read, first, len(film.readings) - 1)
+    return _sum_over_steps(read, first, steps.frames())
 
 
 def log_likelihood(
@@ -122,6 +123,7 @@ def log_likelihood(
 
     It is a pure function: `jit`, `vmap` and `grad` work by the model, its functions' arrays, the data and the sensor.
     It computes in float32 unless JAX's float64 is on. A gradient keeps the filter's state at about 2 √frames times.
+    Under `jit`, close over the data if you can: as an argument its times are traced, and each step is worked out anew.
 
     Args:
         model: The equations. Each coefficient is one number.
@@ -190,5 +192,5 @@ def _with_quiet_walls(noise: Array, errors: Errors, record: SensorRecord) -> tup
     changes = jnp.nan_to_num(jnp.diff(on_edge, axis=0))[within_run]
     least = jnp.finfo(noise.dtype).eps * record.spread[: changes.shape[1]] ** 2
     moved = jnp.sqrt((changes**2).sum((0, 2)) / max(changes[:, 0].size, 1) + least)
-    edge_sd = errors.edge_sd.at[: len(moved)].set(moved / errors.edge_time[: len(moved)])
+    edge_sd = jnp.asarray(errors.edge_sd).at[: len(moved)].set(moved / errors.edge_time[: len(moved)])
     return noise * np.outer(interior, interior), errors._replace(edge_sd=edge_sd, far_edge_sd=edge_sd)

@@ -94,13 +94,14 @@ def dense_path(
     The edges wander as the model has them. Without a key there is no noise, and they come to rest.
     """
     steps = DenseFilter(model, record)
-    root = _root(steps.steps.covariance[0])
+    root = _root(steps.step_of(jnp.asarray(0)).covariance)
     no_error = jnp.zeros((steps.fields, 1), steps.dtype)
 
     def advance(state: Array, now: tuple[Frame, Array]) -> tuple[Array, Array]:
         frame, draws = now
+        step = steps.step_of(frame.kind)
         for index, draw in enumerate(draws):
-            mean, _, _ = steps.substep(state, no_error, frame, jnp.asarray(index, steps.dtype))
+            mean, _, _ = steps.substep(state, no_error, frame, step, jnp.asarray(index, steps.dtype))
             state = mean + root @ draw
         return state, steps.fields_of(state)
 
@@ -134,7 +135,7 @@ def _backward(steps: SpectralFilter, forecasts: Modes, updates: Update) -> tuple
         left = rows[:, :fields] - small_product(small_product(rows, curvature), adjoint(rows))
         variance = mode_mean(jnp.stack([left[field, field].real for field in range(fields)]), steps.shape)
 
-        growth, _, decay = steps.transition(frame)
+        _, growth, _, decay = steps.transition(frame)
         gradient = steps.carried(adjoint(growth), decay, gradient)
         curvature = steps.carried(adjoint(growth), decay, adjoint(steps.carried(adjoint(growth), decay, curvature)))
         return (gradient, curvature), (smoothed, variance.clip(0))
@@ -170,15 +171,15 @@ def _forward(steps: SpectralFilter, key: PRNGKeyArray | None) -> tuple[Modes, Mo
         return small_product(_small_root(covariance), steps.to_modes(white))
 
     def turn(belief: Modes, frame: Array) -> tuple[Modes, tuple[Modes, Update]]:
-        ahead = steps.forecast(belief, frame)
+        transition = steps.transition(frame)
+        ahead = steps.forecast(belief, frame, transition)
         readings = film.readings[frame]
         if key is not None:
             process, sensor = jax.random.split(jax.random.fold_in(key, frame))
-            growth, _, decay = steps.transition(frame)
             # The forecast of a state that is known exactly has the covariance of the step's own noise.
-            fresh = steps.forecast(belief._replace(covariance=0 * belief.covariance), frame).covariance
+            fresh = steps.forecast(belief._replace(covariance=0 * belief.covariance), frame, transition).covariance
             fresh = jnp.where(frame > 0, fresh, prior.covariance)
-            carried = steps.carried(growth, decay, belief.mean) * (frame > 0)
+            carried = steps.carried(transition.growth, transition.decay, belief.mean) * (frame > 0)
             ahead = ahead._replace(mean=carried + noise(fresh, process))
             errors = jnp.sqrt(steps.sensor_variance)[:, None] * jax.random.normal(sensor, readings.shape, steps.dtype)
             readings = 0 * readings + errors  # 0 × NaN is NaN, which keeps the gaps

@@ -1,7 +1,7 @@
 """An `SPDE` and a recording as a state-space model."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -25,6 +25,12 @@ from .noise import noise_root, noise_spectrum
 from .records import film_of, sensor_arrays, sensor_record
 
 
+def _vector(numbers: Sequence[Any]) -> Float[Any, " numbers"]:
+    """The numbers as one array in JAX's widest floating type. It is NumPy's if possible, which compiles nothing."""
+    xp: Any = jnp if any(isinstance(number, jax.Array) for number in numbers) else np
+    return xp.array(numbers, jnp.result_type(float))
+
+
 def sums_of(model: SPDE, side: str = "drift") -> Sums:
     """The model's drift or g², over the fields and then the rates of those of second order in time."""
     fields = model._state
@@ -41,7 +47,7 @@ def sums_of(model: SPDE, side: str = "drift") -> Sums:
             "To try several values, use jax.vmap."
         )
     rows, terms, coefficients = zip(*entries, strict=True) if entries else ((), (), ())
-    return Sums(fields, rows, terms, jnp.array(coefficients, float), functions=model._functions)
+    return Sums(fields, rows, terms, _vector(coefficients), functions=model._functions)
 
 
 class Recording(NamedTuple):
@@ -171,16 +177,15 @@ def plain_errors(model: SPDE, recording: Recording, sensor_sd: Mapping[str, Any]
     data = recording.data
     sources = [name.removesuffix(RATE) for name in model._state]
     dt = data.dt if data.frames > 1 else 1.0
-    ones = jnp.ones(len(sources))
     # A field's rate changes faster than the field by a factor of about 1 / dt.
     divisors = [1 if name in model.fields else dt for name in model._state]
-    edge_sd = jnp.stack([recording.change(source) / divisor for source, divisor in zip(sources, divisors, strict=True)])
+    edge_sd = _vector([recording.change(source) / divisor for source, divisor in zip(sources, divisors, strict=True)])
     sizes = {
-        "sensor_sd": jnp.stack([jnp.asarray(sensor_sd[name], float) for name in sources]),
+        "sensor_sd": _vector([sensor_sd[name] for name in sources]),
         "edge_sd": edge_sd,
         "far_edge_sd": edge_sd,
-        "edge_time": dt * ones,
-        "start_length": 2 * data.grid.dx[0] * ones,
+        "edge_time": _vector([dt] * len(sources)),
+        "start_length": _vector([2 * data.grid.dx[0]] * len(sources)),
     }
     return errors_of(sizes)
 

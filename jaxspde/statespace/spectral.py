@@ -14,12 +14,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float, Int
 
 from ..simulation import is_implicit
 from ..space import Grid, leray_symbol, wavenumbers
 from ..terms import Term, evaluate_by_symbols, linear_part
-from .clock import Clock
+from .clock import Clock, by_kind
 from .drift import Sums, sigma_points
 from .exponential import Step, adjoint, euler_steps, exact_steps, small_product
 from .mesh import coordinates_of
@@ -68,6 +68,22 @@ class Modes(NamedTuple):
     covariance: Complex[Array, "state state *modes"]
 
 
+class Transition(NamedTuple):
+    """The linear part of the step from one frame to the next.
+
+    Attributes:
+        substep: One of its substeps.
+        growth: What the whole step multiplies the fields by.
+        noise: The covariance of the process noise that enters during it.
+        decay: What it multiplies the short-lived errors by.
+    """
+
+    substep: Step
+    growth: Complex[Array, "fields fields *modes"]
+    noise: Complex[Array, "fields fields *modes"]
+    decay: Float[Array, "seen *ones"]
+
+
 class Update(NamedTuple):
     """What reading one frame found, with one row for each field that is seen.
 
@@ -111,7 +127,7 @@ class SpectralFilter:
         linear: The drift's terms that have a Fourier symbol.
         nonlinear: Its other terms.
         slope: The mean response of those to each mode.
-        steps: The substep of the linear terms plus that slope, for each length of step.
+        step_of: Gives the substep of the linear terms plus that slope, for a kind of step.
         transient_power: The power in each mode of each recorded field's short-lived error.
         background_power: That of its fixed background, with the sensors' offsets.
     """
@@ -131,7 +147,7 @@ class SpectralFilter:
         self.linear = model.drift.only(self._is_linear)
         self.nonlinear = model.drift.only(lambda term: not self._is_linear(term))
         self.slope = self._solenoidal(self._mean_slope())
-        self.steps = self._steps(film.clock.lengths.astype(self.dtype) / self.substeps)
+        self.step_of = by_kind(self.film.clock, lambda lengths: self._steps(lengths.astype(self.dtype) / self.substeps))
 
         errors = jax.tree.map(lambda sizes: self.by_field(sizes[: self.seen]), model.errors)
         k2 = jnp.asarray(squared_wavenumbers(film.grid), self.dtype)
@@ -266,25 +282,24 @@ class SpectralFilter:
         spread = self.film.spread
         return self.by_field(jnp.sqrt(variances.clip((1e-6 * spread) ** 2, spread**2)))[:, None]
 
-    def transition(self, frame: Array) -> tuple[Complex[Array, "fields fields *modes"], Array, Array]:
-        """The fields' growth and noise covariance in the step to this frame, and the short-lived errors' decay."""
+    def transition(self, frame: Array) -> Transition:
+        """The linear part of the step to this frame."""
         kind = self.film.clock.kinds[frame]
-        growth = once = self.steps.growth[kind]
-        noise = self.steps.covariance[kind]
+        once = self.step_of(kind)
+        growth, noise = once.growth, once.covariance
         for _ in range(self.substeps - 1):
-            noise = self.steps.covariance[kind] + small_product(small_product(once, noise), adjoint(once))
-            growth = small_product(once, growth)
+            noise = once.covariance + small_product(small_product(once.growth, noise), adjoint(once.growth))
+            growth = small_product(once.growth, growth)
         decay = jnp.exp(-self.film.clock.lengths[kind].astype(self.dtype) / self.transient_time)
-        return growth, noise, decay
+        return Transition(once, growth, noise, decay)
 
     def carried(self, growth: Array, decay: Array, state: Complex[Array, "state columns *modes"]) -> Array:
         """The transition matrix times each column: fields grow, short-lived errors decay, and backgrounds stay."""
         fields, transients, backgrounds = jnp.split(state, [self.fields, self.fields + self.seen])
         return jnp.concatenate([small_product(growth, fields), decay[:, None] * transients, backgrounds])
 
-    def _stepped(self, belief: Modes, frame: Array) -> Complex[Array, "fields runs *modes"]:
+    def _stepped(self, belief: Modes, frame: Array, step: Step) -> Complex[Array, "fields runs *modes"]:
         """The fields' mean at this frame, by ETD-RK2."""
-        step: Step = jax.tree.map(lambda table: table[self.film.clock.kinds[frame]], self.steps)
         sd = self._field_sd(belief.covariance)
 
         def remainder(modes: Array, left: Array) -> Array:
@@ -301,12 +316,12 @@ class SpectralFilter:
         shares_left = 1 - jnp.arange(self.substeps, dtype=self.dtype) / self.substeps
         return jax.lax.scan(substep, belief.mean[: self.fields], shares_left)[0]
 
-    def forecast(self, belief: Modes, frame: Array) -> Modes:
+    def forecast(self, belief: Modes, frame: Array, transition: Transition) -> Modes:
         """The prediction step: the belief at this frame from that at the one before."""
-        growth, noise, decay = self.transition(frame)
+        substep, growth, noise, decay = transition
         mean = self.carried(growth, decay, belief.mean)
         if self.nonlinear.terms:
-            mean = mean.at[: self.fields].set(self._stepped(belief, frame))
+            mean = mean.at[: self.fields].set(self._stepped(belief, frame, substep))
         # F P Fᴴ + Q, where Q holds the process noise and the renewal of the short-lived errors.
         covariance = self.carried(growth, decay, adjoint(self.carried(growth, decay, belief.covariance)))
         covariance = covariance.at[: self.fields, : self.fields].add(noise)
@@ -353,16 +368,15 @@ class SpectralFilter:
             found.append(Update(surprise, windowed, variance, gain))
         return Modes(mean, covariance), jax.tree.map(lambda *rows: jnp.stack(rows), *found)
 
-    def _relative_variance(self, belief: Modes, frame: Array) -> Float[Array, "seen runs *space"]:
+    def _relative_variance(self, belief: Modes, frame: Array, noise: Array) -> Float[Array, "seen runs *space"]:
         """The local variance of the next innovations over its mean, for a g² that varies.
 
-        It is 1 + share × (g² / mean g² − 1), where the share is the process noise's part of a step's variance.
+        It is 1 + share × (g² / mean g² − 1), where the share is the process `noise`'s part of a step's variance.
         """
         assert self.model.variance is not None
         fields = self.to_nodes(belief.mean[: self.fields])
         sd = self._field_sd(belief.covariance)
         g2 = self.model.variance.averaged(self._evaluate, fields, sd, self._known(frame, 1.0))[: self.seen]
-        _, noise, _ = self.transition(frame)
         fresh = self.by_field(mode_mean(jnp.stack([noise[f, f].real for f in range(self.seen)]), self.shape))
         share = fresh / (fresh + 2 * self.sensor_variance + jnp.finfo(self.dtype).tiny)
         return (1 + share[:, None] * (g2 - 1)).clip(_LEAST_RELATIVE_VARIANCE)
@@ -400,21 +414,27 @@ class SpectralFilter:
         leaked = self.to_modes(self.film.overlap.astype(self.dtype) * self.to_nodes(variance)).real
         return jnp.maximum(leaked, jnp.finfo(self.dtype).eps * variance.max())
 
-    def turn(self, belief: Modes, frame: Array) -> tuple[Modes, Innovations]:
-        """Forecasts one frame and reads it. The innovations are [real or imaginary, seen, runs, *modes]."""
+    def frames(self) -> tuple[Int[Array, " steps"], Float[Array, "steps seen runs *space"]]:
+        """The number and the readings of each frame after the first, stacked for a scan of `turn`."""
+        return jnp.arange(1, len(self.film.readings)), self.film.readings[1:]
+
+    def turn(self, belief: Modes, numbered: tuple[Array, Array]) -> tuple[Modes, Innovations]:
+        """Forecasts one of the `frames` and reads it. The innovations are [real or imaginary, seen, runs, *modes]."""
         film = self.film
-        read = jnp.isfinite(film.readings[frame])
+        frame, readings = numbered
+        read = jnp.isfinite(readings)
         window = film.window.astype(self.dtype) * read
         # A frame that follows a wholly missing one does not count.
         window = window * jnp.isfinite(film.readings[frame - 1]).any(self.axes, keepdims=True)
         share = (window**2).mean(self.axes, keepdims=True)
-        ahead = self.forecast(belief, frame)
+        transition = self.transition(frame)
+        ahead = self.forecast(belief, frame, transition)
 
         # Where the innovations' variance differs from node to node, the window evens it out, and `log_scale` is the
         # Jacobian of that.
         log_scale = jnp.zeros((), self.dtype)
         growth = None
-        relative = [] if self.model.variance is None else [self._relative_variance(belief, frame)]
+        relative = [] if self.model.variance is None else [self._relative_variance(belief, frame, transition.noise)]
         if self.fields > self.seen and self.nonlinear.terms:
             growth = self._local_growth(belief, ahead, frame)
             relative.append(growth**2)
@@ -422,7 +442,7 @@ class SpectralFilter:
             local = functools.reduce(jnp.multiply, relative)
             log_scale = (window**2 * jnp.log(local)).mean(self.axes, keepdims=True) / share.clip(1e-12)
             window = window / jnp.sqrt(local)
-        belief, found = self.update(ahead, film.readings[frame], window, growth)
+        belief, found = self.update(ahead, readings, window, growth)
 
         weights = multiplicity(self.shape).astype(self.dtype)
         variance = self._through_window(found.variance)[:, None]
@@ -431,7 +451,7 @@ class SpectralFilter:
         log_variance = jnp.broadcast_to(jnp.log(variance) + log_scale, standardized.shape)
         weight = jnp.broadcast_to(share * weights / 2, standardized.shape)
         # The surprise of a later field is given the earlier ones of the same frame, so it is no error of a forecast.
-        errors = [self._residual(ahead.mean, field, values) for field, values in enumerate(film.readings[frame])]
+        errors = [self._residual(ahead.mean, field, values) for field, values in enumerate(readings)]
         return belief, Innovations(standardized, log_variance, weight, jnp.stack(errors))
 
     def begin(self) -> tuple[Modes, Update]:
@@ -444,5 +464,5 @@ def spectral_filter(model: StateSpace, film: Film) -> tuple[Innovations, Modes]:
     """The innovations of the frames after the first, [frames, 2, seen, runs, *modes], and the belief after the last."""
     steps = SpectralFilter(model, film)
     first, _ = steps.begin()
-    last, innovations = jax.lax.scan(jax.checkpoint(steps.turn), first, jnp.arange(1, len(film.readings)))
+    last, innovations = jax.lax.scan(jax.checkpoint(steps.turn), first, steps.frames())
     return innovations, last

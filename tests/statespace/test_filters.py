@@ -210,7 +210,7 @@ def test_bad_arguments_are_refused_by_cause(model, options, message):
 @pytest.mark.parametrize("count", [1, 63, 64, 101, 1031])
 def test_a_sum_in_blocks_is_the_geometric_series_and_has_its_slope(count):
     def series(ratio):
-        return _sum_over_steps(lambda power, n: (ratio * power, power), 1.0, count)
+        return _sum_over_steps(lambda power, n: (ratio * power, power), 1.0, np.arange(count))
 
     value, slope = jax.jit(jax.value_and_grad(series))(0.999)
     powers = np.arange(count)
@@ -221,7 +221,22 @@ def test_a_gradient_keeps_the_state_only_at_about_the_root_of_the_steps():
     count, state = 4096, np.ones(1000)
 
     def total(rate):
-        return _sum_over_steps(lambda u, n: (jnp.sin(rate * u), u.sum()), state, count)
+        return _sum_over_steps(lambda u, n: (jnp.sin(rate * u), u.sum()), state, np.arange(count))
 
     memory = jax.jit(jax.grad(total)).lower(1.0).compile().memory_analysis()
     assert memory.temp_size_in_bytes < 3 * count**0.5 * state.nbytes
+
+
+@pytest.mark.parametrize("boundary", ["open", "periodic"])
+def test_traced_times_give_the_same_gradient_in_memory_that_grows_only_with_the_data(boundary):
+    u = np.random.default_rng(0).standard_normal((1, 2048, NODES))
+    data = jaxspde.Ensemble(u, dt=0.1, dx=DX, boundary=boundary)
+
+    @jax.grad
+    def slope(diffusivity, data):
+        return jaxspde.log_likelihood(jaxspde.SPDE({"u_xx": diffusivity, "u": -1.0}, "0.3"), data, 0.1)
+
+    traced = jax.jit(slope).lower(0.7, data).compile()
+    np.testing.assert_allclose(traced(0.7, data), jax.jit(lambda d: slope(d, data))(0.7), rtol=1e-8)
+    # A table of steps would keep forty doublings of four matrices for each frame.
+    assert traced.memory_analysis().temp_size_in_bytes < 40 * u.nbytes
