@@ -25,15 +25,16 @@ def _changes_persist(forecasts: Forecasts) -> bool:
 
     A mode that relaxes under white noise tends to undo its last change, and one under noise with a memory to repeat
     it. Sensor noise can hide that at one step, but has no part in the correlation at two.
+
+    Each step is one cluster, since a field that fills only a part of the view has modes that are not independent.
     """
     changes = np.nan_to_num(np.diff(forecasts.readings, axis=1)) * forecasts.window
     modes = np.fft.rfftn(changes, axes=range(2, changes.ndim)).reshape(*changes.shape[:2], -1)
     shells = shells_of(changes.shape[2:], _SHELL_RATIO).ravel()
     for lag in (1, 2):
         products = (modes[:, lag:] * modes[:, :-lag].conj()).real
-        sums = np.bincount(shells, products.sum((0, 1)))
-        sds = np.sqrt(np.bincount(shells, (products**2).sum((0, 1))))
-        if (sums > CONTRAST_SDS * sds).any():
+        by_step = products.reshape(-1, len(shells)) @ np.equal.outer(shells, np.arange(shells.max() + 1))
+        if (by_step.sum(0) > CONTRAST_SDS * np.linalg.norm(by_step, axis=0)).any():
             return True
     return False
 

@@ -112,6 +112,19 @@ def test_a_memory_is_ruled_out_only_by_both_innovations_and_readings(sizes, inno
     assert shows_no_memory(forecasts) == is_ruled_out
 
 
+def test_a_few_bright_spots_are_not_taken_for_a_memory():
+    """All their modes share one time series, so its chance correlations must count once."""
+    rng = np.random.default_rng(0)
+
+    def is_ruled_out():
+        u = np.zeros((1, 16, 32, 32))
+        u[0, :, [5, 20], [9, 14]] = rng.standard_normal((2, 16)).cumsum(1)
+        white = rng.standard_normal(u[:, 1:].shape)
+        return shows_no_memory(Forecasts(u, white, white, np.ones((32, 32))))
+
+    assert np.mean([is_ruled_out() for _ in range(40)]) >= 0.9
+
+
 def test_a_saved_memory_forecasts_changes_as_smooth_as_the_datas():
     data, found = remembering()
     found.save("memory.json")
