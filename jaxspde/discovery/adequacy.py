@@ -11,11 +11,12 @@ from numpy.typing import ArrayLike
 from .. import diagnostics
 from ..data import Ensemble
 from ..moments.rules import pauses
-from ..results import Concern, Findings, Tracker, kernels, likeliest_rule, model_of
+from ..moments.xla import kernel
+from ..results import Concern, Findings, Tracker, likeliest_rule, model_of
 from ..statespace.dense import SensorRecord
 from ..statespace.family import Record
 from ..statespace.model import Innovations
-from ..statespace.spectral import Film, multiplicity
+from ..statespace.spectral import Film, multiplicity, spectral_filter
 from .feedback import hidden_field_trial
 from .likelihood.sample import Sample
 
@@ -23,6 +24,8 @@ _SETTLING_FRAMES = 3  # that the filter gets to find a velocity or a background,
 _DISCREPANCIES = (0.01, 0.1, 1.0)  # tried for an equation without noise, as shares of the change between frames
 _LEAST_WINDOW = 0.9  # the least weight of the window at which a node's innovation counts
 _NEARLY_ALL = 0.9  # of the change: what a drift without noise leaves beyond that is the error of stencils and steps
+
+_spectral_filter = kernel(optimization=0)(spectral_filter)  # it makes a few passes over a small sample
 
 
 class Forecasts(NamedTuple):
@@ -132,7 +135,7 @@ class Followed(NamedTuple):
             }
             tracker = Tracker(model_of(equations), loose, assumed, likeliest_rule(equations, assumed))
             model, film = tracker.on(data, None)
-            innovations, _ = kernels.spectral_filter(dataclasses.replace(model, variance=None), film)
+            innovations, _ = _spectral_filter(dataclasses.replace(model, variance=None), film)
             return cls(film, innovations, tracker.model._longest_delay)
 
         def skill(followed: Followed) -> float:

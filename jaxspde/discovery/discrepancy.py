@@ -38,7 +38,7 @@ def with_discrepancy(estimator: LaggedEstimator) -> LaggedEstimator:
     if estimator.task.assume.discrepancy is not None or not misfit_of(fit.solution):
         return estimator
     misfit = misfit_of(_with_probes(estimator, fit, Tolerance()))
-    return dataclasses.replace(estimator, misfit=misfit) if misfit else estimator
+    return dataclasses.replace(estimator, misfit=misfit, first_fit=fit.solution) if misfit else estimator
 
 
 def missing_terms(estimator: LaggedEstimator, fit: LagFit) -> Iterator[MissingTerms]:

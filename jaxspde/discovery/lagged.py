@@ -50,6 +50,7 @@ class LaggedEstimator:
         field: The name of the field.
         spectra: Its series on the sample.
         misfit: What the equation is not trusted to explain, if that was measured.
+        first_fit: With a misfit, the fit that showed it.
     """
 
     task: Task
@@ -57,6 +58,7 @@ class LaggedEstimator:
     field: str
     spectra: Spectra
     misfit: Misfit | None = None
+    first_fit: Solution | None = None
 
     @classmethod
     def of(cls, task: Task, sampling: Sampling, field: str, background: bool) -> "LaggedEstimator":
@@ -230,14 +232,18 @@ class LaggedEstimator:
     def lowest(self) -> LagFit:
         """The fit at the shortest lag that can be valid.
 
-        With a misfit, the iteration starts from a fit in which diffusion is forced. Weights that were made without
-        diffusion would favour the modes that do not show it, so that it could never be selected again.
+        With a misfit, the iteration starts from the first fit if that has diffusion, and otherwise from one in which it
+        is forced. Weights that were made without diffusion would favour the modes that do not show it, so that it could
+        never be selected again.
         """
         lag = self.sampling.lowest_lag
-        model = self.start(lag)
-        if self.misfit:
-            model = self.model(self.fit(lag, model, side=self._with_diffusion(1.0)).solution)
-        return self.fit(lag, model)
+        if self.first_fit is None:
+            return self.fit(lag, self.start(lag))
+        diffusing = self._with_diffusion(1.0)
+        start = self.first_fit
+        if not start.selected[diffusing.forced].all():
+            start = self.fit(lag, self.start(lag), side=diffusing).solution
+        return self.fit(lag, self.model(start))
 
     def onward(self, fit: LagFit, lag: int) -> LagFit:
         """The fit at a later lag. Its instruments are weaker, so a simple term that has held starts at even odds."""

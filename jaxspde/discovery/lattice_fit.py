@@ -13,7 +13,6 @@ from ..moments.constants import DISCREPANCY, LEVEL, NOISE_TOLERANCE, PLAUSIBLE, 
 from ..moments.correlation import classify, spatial_correlation, standardized
 from ..moments.kernels import RESIDUALS
 from ..simulation import NodeNoise
-from ..streaming import Chunk, total
 from ..terms import degrees
 from .centring import Centring, centrings, widened
 from .request import Side
@@ -22,7 +21,6 @@ from .solution import Alternative, Solution, Tolerance
 from .solving import nothing, solve
 from .task import FieldFit, MissingTerms, Task, needed_probes
 
-_MOST_PASSES = 3
 _CORRELATION_ROWS = 2**18
 
 
@@ -57,6 +55,7 @@ class LatticeFit:
     def on_sample(cls, task: Task, field: str) -> "LatticeFit":
         """The fit on the sample, in two rounds: summed at the fit of all the terms, then at the selected ones."""
         lattice = task.lattice
+        lattice.prepare_pass()
         size = len(lattice.basis.terms)
         own = lattice.basis.columns(task.request.drifts[field].terms)
         rates = lattice.products.rates[own, lattice.basis.fields.index(field)]
@@ -71,8 +70,6 @@ class LatticeFit:
             return candidate, lattice.on_sample(candidate)
 
         tried = sorted(map(unselected, task.rules), key=lambda pair: -_independence(pair[1]))
-        likeliest, _ = tried[0]
-        lattice.prepare(likeliest)
         factors = {candidate.rule: _independence(sums) for candidate, sums in tried}
         candidates = cls(task, field, tried, factors, task.selector.default).candidates
         return cls(task, field, [(c, lattice.on_sample(c)) for c in candidates], factors, task.selector)
@@ -331,41 +328,3 @@ class LatticeFit:
         return FieldFit(
             drift, diffusion, noise or NodeNoise(), list(self._missing_terms(drift, diffusion)), settled=self.settled
         )
-
-
-def _after_a_pass(fits: list[LatticeFit]) -> list[LatticeFit]:
-    """The fits with their candidates summed over all the data. A rule that one stage rules out is summed no further."""
-    task = fits[0].task
-
-    def summed(candidates: list[Candidate], chunks: list[Chunk]) -> list[Sums]:
-        return task.lattice.on_chunks(candidates, chunks, task.mesh, task.progress)
-
-    def with_sums(candidates: list[Candidate], sums: list[Sums]) -> list[LatticeFit]:
-        pairs = list(zip(candidates, sums, strict=True))
-        return [dataclasses.replace(fit, evaluations=[p for p in pairs if p[0].field == fit.field]) for fit in fits]
-
-    candidates = [candidate for fit in fits for candidate in fit.candidates]
-    first, *later = task.lattice.stages(task.mesh, staged=len(candidates) > len(fits))
-    passed = with_sums(candidates, summed(candidates, first))
-    for chunks in later:
-        kept = [pair for fit in passed for pair in fit.in_contention]
-        candidates = [candidate for candidate, _ in kept]
-        passed = with_sums(candidates, total([[sums for _, sums in kept], summed(candidates, chunks)]))
-    return passed
-
-
-def with_all_the_data(fits: dict[str, LatticeFit]) -> dict[str, LatticeFit]:
-    """The fits after a pass over all the data, under each plausible time rule.
-
-    One pass is enough, unless it brings in a term that the sample gave no sign of.
-    """
-    unsettled = list(fits.values())
-    if unsettled[0].task.lattice.complete:
-        return fits
-    for _ in range(_MOST_PASSES):
-        passed = _after_a_pass(unsettled)
-        fits = fits | {fit.field: fit for fit in passed}
-        unsettled = [fit for fit in passed if not fit.settled]
-        if not unsettled:
-            break
-    return fits

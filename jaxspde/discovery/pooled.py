@@ -24,7 +24,8 @@ from .discrepancy import missing_terms
 from .intensity import fit_noise
 from .lag_fit import LagFit
 from .lagged import LaggedEstimator
-from .lattice_fit import LatticeFit, with_all_the_data
+from .lattice_fit import LatticeFit
+from .lattice_pass import with_all_the_data
 from .request import Request
 from .sampling import Overview, Sampling
 from .screening import check_rows, check_shape, check_values
@@ -86,6 +87,7 @@ def _sampled(data: Ensemble, basis: Basis, request: Request) -> Lattice:
     lattice = Lattice(data, basis)
     check_values(lattice)
     lattice = centred(lattice, request)
+    lattice.prepare()
     check_rows(float(lattice.products.rows), lattice.gram[: basis.required, : basis.required], basis.required)
     return lattice
 

@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from ..moments.constants import LONGEST_NOISE_LAG, NOISE_TOLERANCE, SDS
 from ..moments.instruments import ratio
-from ..moments.spectra import Part
+from ..moments.parts import Part
 from .lag_fit import LagFit
 from .lagged import LaggedEstimator
 

@@ -9,6 +9,7 @@ from scipy.special import softmax
 from ..moments import Conditions
 from ..moments.constants import LOG_ODDS_PER_POWER, WIDE_SLAB
 from ..regression import Regression
+from ..streaming import in_parallel
 from .centring import Centring
 from .selection import Choice, Gaussian, Selector
 from .smoothness import Variation
@@ -64,8 +65,7 @@ def _select(
         sizes = (found.estimate.mean / usual)[found.selected & varying.constant]
         return float(np.linalg.norm(sizes) / np.sqrt(max(len(sizes), 1)))
 
-    best, evidence = under(1.0)
-    wide, _ = under(WIDE_SLAB)
+    (best, evidence), (wide, _) = in_parallel(under, [1.0, WIDE_SLAB])
     if size(wide) > 1 and not np.array_equal(wide.selected, best.selected):
         rival, rival_evidence = under(size(wide))
         if rival_evidence > evidence:
@@ -91,7 +91,7 @@ def solve(
         choice, _ = selector.single(found.regression, found.side)
         found = dataclasses.replace(found, choice=choice, slab_variance=selector.slab_variance(found.side))
         return found.refitted(alternatives, tolerance, own=False)
-    tried = [_select(alternatives, centring, selector, tolerance) for centring in centrings]
+    tried = list(in_parallel(lambda centring: _select(alternatives, centring, selector, tolerance), centrings))
 
     def merit(pair: tuple[Solution, float]) -> float:
         """The log evidence of a centring's best set of terms, with a small bonus if it is about an offset.

@@ -9,9 +9,10 @@ from .direct import statistics_of
 from .kernels import Sums
 from .lattice import Candidate, Lattice
 from .modes import CENTRAL, SHARP, Modes
+from .parts import parts_of
 from .rules import CONTINUOUS, EXPLICIT, RULES, step_means, steps_between
 from .series import Transform
-from .spectra import Misfit, Model, Spectra, Weighting, covariance_of, parts_of
+from .spectra import Misfit, Model, Spectra, Weighting, covariance_of
 
 __all__ = [
     "CENTRAL",

@@ -71,12 +71,14 @@ class Parameters(NamedTuple):
             start, and those of g².
         in_play: The terms whose columns of G are wanted.
         means: Which of the three ways each of those acts in.
+        sizes: Each term's usual size, which a lean call needs to keep single precision in range.
     """
 
     field: ArrayLike
     coefficients: Float[ArrayLike, "4 terms"]
     in_play: Int[ArrayLike, " columns"]
     means: Float[ArrayLike, "3 columns"]
+    sizes: Float[ArrayLike, " terms"] | None = None
 
 
 class Products(NamedTuple):
@@ -183,6 +185,17 @@ def product(a: Float[Array, "a ..."], b: Float[Array, "b ..."]) -> Float[Array, 
 
 def _dot(a: Array, b: Array) -> Float[Array, ""]:
     return einsum("n,n->", a.ravel(), b.ravel())
+
+
+def _rms(a: Array) -> Float[Array, ""]:
+    """The root mean square, or 1 if that is zero."""
+    mean_square = _dot(a, a) / a.size
+    return jnp.where(mean_square > 0, jnp.sqrt(mean_square), 1)
+
+
+def _single(a: Array, units: Float[Array, " entries"], axis: int) -> Array:
+    """The array in single precision, with each entry along this axis in its own unit."""
+    return (a * jnp.expand_dims(1 / units, range(1, a.ndim - axis))).astype(jnp.float32)
 
 
 def factors_of(
@@ -326,13 +339,15 @@ def _neighbours(e: Float[Array, "windows steps nodes"], used: Array, line: int) 
     return jnp.stack([is_pair.sum(dtype=e.dtype), _dot(left, right), (_dot(left, left) + _dot(right, right)) / 2])
 
 
-@kernel("plan", "lean")
+@kernel("plan", "lean", optimization=2)
 def score_batch(
     batch: Batch, steps: Steps, dx: Sequence[float], offsets: Offsets, parameters: Parameters, plan: Plan, lean: bool
 ) -> tuple[Sums, Details]:
     """The sums of one equation, as if each tile were a whole frame, and their details.
 
     A cluster is one step of a window. A `lean` call takes whole windows, and leaves out the neighbours and the rows.
+    It also multiplies each window's instruments and columns in single precision. The residuals are formed in double,
+    so the rounding is about 1e-7 of their size, and a lean pass has thousands of windows to average it out.
     """
     index = jnp.asarray(plan.basis.index)
     coefficients = jnp.asarray(parameters.coefficients)
@@ -368,13 +383,23 @@ def score_batch(
             """The terms on each step's first frame, as [*clusters, terms, *rows]."""
             return jnp.moveaxis(_ahead(terms_of(group, index)), 0, len(clusters_shape))
 
-        # One product for each cluster gives both scores and G. It is twice as fast with the columns side by side.
+        # One product for each cluster gives both scores and G.
         clusters_shape = e.shape[: 1 if lean else 2]
         cluster_count = math.prod(clusters_shape)
-        z = stage(instruments) if lean else instruments()  # which is fused with its transposition
-        stacked = stage(lambda: jnp.concatenate([jnp.stack(r), means]))
-        columns = stage(lambda: jnp.moveaxis(stacked, 0, -1)).reshape(cluster_count, -1, len(stacked))
-        products = einsum("ckn,cna->cka", z.reshape(cluster_count, index.shape[1], -1), columns)
+
+        def by_cluster(z: Array, stacked: Array) -> Float[Array, "clusters terms columns"]:
+            """The instruments times the stacked columns. It is twice as fast with the columns side by side."""
+            columns = stage(lambda: jnp.moveaxis(stacked, 0, -1)).reshape(cluster_count, -1, len(stacked))
+            return einsum("ckn,cna->cka", z.reshape(cluster_count, index.shape[1], -1), columns)
+
+        if lean:
+            sizes = jnp.asarray(parameters.sizes)
+            units = jnp.concatenate([jnp.stack([_rms(a) for a in r]), sizes[parameters.in_play]])
+            z = stage(lambda: _single(instruments(), sizes, axis=1))
+            stacked = stage(lambda: _single(jnp.concatenate([jnp.stack(r), means]), units, axis=0))
+            products = by_cluster(z, stacked) * jnp.outer(sizes, units)
+        else:  # the instruments are fused with their transposition
+            products = by_cluster(instruments(), stage(lambda: jnp.concatenate([jnp.stack(r), means])))
         scores = products[..., :RESIDUALS].T
         design = products[..., RESIDUALS:].sum(0)
         weights = group.weight.reshape(cluster_count, -1).sum(-1)

@@ -176,8 +176,11 @@ class Lattice:
         means = self._means(field, rule)
         in_play = padded_columns(in_play, RESIDUALS)
         coefficients = np.vstack([means * drift, diffusion])
-        given = Parameters(self.basis.fields.index(field), coefficients, in_play, means[:, in_play].astype(float))
-        steps, dx, offsets = self._given
+        sizes = self.term_sizes if lean else None
+        given = Parameters(
+            self.basis.fields.index(field), coefficients, in_play, means[:, in_play].astype(float), sizes
+        )
+        (steps, dx, offsets), given = uploaded((self._given, given))
         return functools.partial(
             score_batch, steps=steps, dx=dx, offsets=offsets, parameters=given, plan=self._plan[0], lean=lean
         )
@@ -187,10 +190,21 @@ class Lattice:
         """Whether all the data has so many windows that they can be the clusters."""
         return not self.complete and self.layout.count >= 5 * CLUSTERS_PER_TERM * len(self.basis.terms)
 
-    def prepare(self, candidate: Candidate) -> None:
-        """Compiles the kernel of a long pass while the caller works on the sample."""
+    def _compile_scorer(self, lean: bool) -> None:
+        """Compiles `score_batch` for the fewest terms in play, in the background."""
+        zeros = np.zeros(len(self.basis.terms))
+        score = self._scorer(Candidate(self.basis.fields[0], 0, zeros, zeros, np.zeros(1, int)), lean)
+        batch = self._uploaded[0]
+        in_background(lambda: score(batch))
+
+    def prepare(self) -> None:
+        """Compiles the kernel that scores the sample, while the caller waits for the `products`."""
+        self._compile_scorer(lean=False)
+
+    def prepare_pass(self) -> None:
+        """Compiles the kernel of a long pass, while the caller works on the sample."""
         if self._lean:
-            in_background(lambda: list(in_parallel(self._scorer(candidate, True), self._uploaded[:1])))
+            self._compile_scorer(lean=True)
 
     def _summed(self, batches: Sequence[Batch], scored: Iterable[tuple[Sums, Details]]) -> Sums:
         """The total of these batches' sums. For `by_frame`, the scores of a frame's tiles are first added."""
@@ -261,17 +275,21 @@ class Lattice:
         values = self.innovations(candidate, SAMPLE_ROWS)[1]
         return values[np.isfinite(values)]
 
-    def stages(self, mesh: Mesh | None, staged: bool) -> list[list[Chunk]]:
+    def chunks(self, mesh: Mesh | None) -> list[Chunk]:
+        """All the chunks, with enough of them for every device."""
+        return self.layout.chunks(1 if mesh is None else mesh.size)
+
+    def stages(self, mesh: Mesh | None) -> list[list[Chunk]]:
         """All the chunks, in the stages of a pass. What one stage rules out need not be summed in the next.
 
-        If `staged`, the early stages of large data are random draws, with a fixed seed. A chunk is about as large as
-        the sample, so they end at 4, 16, 64 … chunks, for as long as most of the data is left.
+        The early stages of large data are random draws, with a fixed seed. A chunk is about as large as the sample, so
+        they end at 4, 16, 64 … chunks, for as long as most of the data is left.
         """
         chunks = self.layout.chunks()
         powers = (_STAGE_GROWTH**n for n in itertools.count(1))
         ends = list(itertools.takewhile(lambda end: _STAGE_GROWTH * end <= len(chunks), powers))
-        if not (staged and ends):
-            return [self.layout.chunks(1 if mesh is None else mesh.size)]
+        if not ends:
+            return [self.chunks(mesh)]
         draws = np.split(np.random.default_rng(0).permutation(len(chunks)), ends)
         return [[chunks[i] for i in np.sort(draw)] for draw in draws]
 
@@ -279,8 +297,7 @@ class Lattice:
         """The sums of each candidate, from one pass over all the data."""
         if self.complete:
             return list(map(self.on_sample, candidates))
-        (chunks,) = self.stages(mesh, staged=False)
-        return self.on_chunks(candidates, chunks, mesh, progress)
+        return self.on_chunks(candidates, self.chunks(mesh), mesh, progress)
 
     def on_chunks(
         self, candidates: Sequence[Candidate], chunks: Sequence[Chunk], mesh: Mesh | None, progress: bool

@@ -14,10 +14,11 @@ from jaxtyping import Array, Float
 
 from .constants import DISCREPANCY, SDS
 from .instruments import Filter
+from .parts import Part
 from .rules import are_alike
 from .sensor import Nugget
 from .series import Clock
-from .spectra import Model, Part, Spectra
+from .spectra import Model, Spectra
 
 _BANDS = 4
 _MOSTLY_SENSOR = 0.8  # of the third differences' variance; process noise can pass for 4/9 of it, and a kink for 2/3

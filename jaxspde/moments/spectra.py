@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from ..streaming import LOOKAHEAD, in_parallel, total, uploaded
+from ..streaming import LOOKAHEAD, in_parallel, total
 from . import instruments, lagged
 from .basis import padded_columns
 from .conditions import inverse_root, least_squares
@@ -19,7 +19,8 @@ from .constants import CONTRAST_SDS, DISCREPANCY, MA_COEFFICIENTS, NYQUIST_DISCR
 from .instruments import Filter, ratio
 from .lagged import LaggedSums, Weights
 from .modes import Modes
-from .series import Block, Clock, Series
+from .parts import Part
+from .series import Clock
 from .xla import kernel
 
 Tree = TypeVar("Tree")
@@ -54,51 +55,6 @@ def _power(terms: Array, seen: Array, background: bool) -> Float[Array, "terms s
     """Each term's sum of squares over time in each series, about its mean if there is a `background`."""
     mean = terms.sum(0) / jnp.maximum(seen.sum(0, terms.dtype), 1)[:, None]
     return ((terms - background * mean * seen[:, None, :, None]) ** 2).sum((0, 1)).T
-
-
-class Uploaded(NamedTuple):
-    """The arrays of a `Part` on the device."""
-
-    block: Block
-    y: Complex[Any, "frames series"]
-    target: Complex[Any, "frames series"]
-
-
-@dataclass(frozen=True, eq=False)
-class Part:
-    """One block of one field: its piece's number, each series' mode, the field y and the regression's target.
-
-    The target is empty if the block holds no terms.
-    """
-
-    piece: int
-    block: Block
-    mode: np.ndarray
-    y: Complex[np.ndarray, "frames series"]
-    target: Complex[np.ndarray, "frames series"]
-
-    @functools.cached_property
-    def uploaded(self) -> Uploaded:
-        """The same arrays on the device, where they stay for all the kernels. The terms are there already."""
-        return uploaded(Uploaded(self.block, self.y, self.target))
-
-    @property
-    def field_and_clock(self) -> tuple[Complex[Any, "frames series"], Clock]:
-        """y and its clock for a kernel. A block without terms is read once or twice, and is not worth a second copy."""
-        if not self.block.terms:
-            return self.y, self.block.clock
-        return self.uploaded.y, self.uploaded.block.clock
-
-
-def parts_of(series: Iterable[Series], field: int, dt: float) -> list[Part]:
-    """The blocks of these pieces as parts for one field, with the target Δy / dt."""
-
-    def part(piece: int, block: Block, mode: np.ndarray) -> Part:
-        y = np.asarray(block.fields[field])
-        target = np.diff(y, axis=0, append=0) * (block.clock.step > 0) / dt if block.terms else y[:0]
-        return Part(piece, block._replace(fields=()), mode, y, target)
-
-    return [part(i, *pair) for i, piece in enumerate(series) for pair in zip(piece.blocks, piece.mode, strict=True)]
 
 
 class Misfit(NamedTuple):
@@ -376,6 +332,7 @@ class Spectra:
         )
         self.sums(Weighting(0, model, f, Weights(zeros, zeros, zeros, zeros)))
         self._residual_spectra(0, model, f, own_past=False)
+        self.innovations(model, f, 0)
 
     def sums(self, weighting: Weighting, parts: list[Part] | None = None) -> LaggedSums:
         """The `LaggedSums` under this weighting, over the sample or over the `parts` of another piece."""

@@ -9,11 +9,12 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
 from ..space import AXES
-from ..streaming import LOOKAHEAD
+from ..streaming import LOOKAHEAD, in_parallel
 from ..terms import Term, evaluate_padded
 from .basis import with_offsets
 from .lattice import Candidate, Lattice
-from .spectra import Part, Spectra, Weighting
+from .parts import Part
+from .spectra import Spectra, Weighting
 from .xla import kernel
 
 _CYCLES = np.arange(1, 4)
@@ -58,6 +59,21 @@ def _values(
     return jnp.nan_to_num(jnp.stack(arrays)[:, :, :-LOOKAHEAD])
 
 
+def _by_cluster(
+    a: Float[np.ndarray, "terms windows steps *tile"],
+    b: Float[np.ndarray, "#terms windows steps *tile"],
+    axis: int,
+    waves: Float[np.ndarray, "*places waves"],
+) -> Float[np.ndarray, "clusters terms waves"]:
+    """The sum of a × b times each wave along this axis, over each frame of each window. Time is the axis −1."""
+    labels = list(range(a.ndim))
+    if axis < 0:
+        products = np.einsum(a, labels, b, labels, labels[:3])[..., None] * waves
+    else:
+        products = np.einsum(a, labels, b, labels, [*labels[:3], 3 + axis]) @ waves
+    return products.reshape(len(a), -1, waves.shape[-1]).swapaxes(0, 1)
+
+
 def on_lattice(
     lattice: Lattice, candidate: Candidate, columns: Int[np.ndarray, " terms"]
 ) -> tuple[list[Trend], list[Trend], RunScores]:
@@ -71,14 +87,14 @@ def on_lattice(
     used = np.isfinite(variance)
     terms = tuple(lattice.basis.evaluated[k] for k in columns)
     given = data.grid.dx, dict(lattice.offsets), terms, halo
-    z = np.concatenate([_values(batch.values, *given) for batch in on_device], 1) * used
+    z = np.concatenate(list(in_parallel(lambda batch: _values(batch.values, *given), on_device)), 1)
+    z *= used
     g2 = np.nan_to_num(variance)[None]
-    nodes = tuple(range(3, z.ndim))
     drift = np.tensordot(candidate.drift[columns], z, 1)
-    # The scores, the design and `whole`, for the drift and then for g².
+    # The instruments, the residual and `whole`, for the drift and then for g².
     sides = [
-        (z * innovations * data.dt**-0.5, z * z, np.sum(drift**2)),
-        (g2 * (innovations**2 - g2), g2**2, np.sum(g2**2)),
+        (z, innovations[None] * data.dt**-0.5, np.vdot(drift, drift)),
+        (g2, innovations**2 - g2, np.vdot(g2, g2)),
     ]
 
     def along(axis: int) -> Iterator[Trend]:
@@ -91,20 +107,16 @@ def on_lattice(
             x = x[:, halo[axis] : x.shape[1] - halo[axis]] - data.grid.origin[axis]
             waves = _waves(x / data.grid.length[axis], data.grid.periodic[axis])
 
-        def against(a: np.ndarray, waves: np.ndarray) -> Float[np.ndarray, "clusters terms waves"]:
-            """The sum of `a` times each wave over each cluster."""
-            line = a.sum(tuple(at for at in nodes if at != 3 + axis))
-            products = line[..., None] * waves if axis < 0 else line @ waves
-            return products.reshape(len(a), -1, waves.shape[-1]).swapaxes(0, 1)
-
         name = "t" if axis < 0 else AXES[axis]
-        for scores, design, whole in sides:
-            yield Trend(name, against(scores, waves), against(design, waves**2).sum(0), whole)
+        for instruments, residual, whole in sides:
+            scores = _by_cluster(instruments, residual, axis, waves)
+            design = _by_cluster(instruments, instruments, axis, waves**2).sum(0)
+            yield Trend(name, scores, design, whole)
 
     axes = [-1, *(axis for axis in range(data.grid.ndim) if AXES[axis] in lattice.basis.names)]
-    of_drift, of_diffusion = zip(*map(along, axes), strict=True)
-    drift_scores, drift_design, drift_whole = sides[0]
-    scores, design = (a.sum(nodes).reshape(len(a), -1).T for a in (drift_scores, drift_design))
+    of_drift, of_diffusion = zip(*in_parallel(lambda axis: list(along(axis)), axes), strict=True)
+    _, residual, drift_whole = sides[0]
+    scores, design = (_by_cluster(z, other, -1, np.ones(1))[..., 0] for other in (residual, z))
     run = np.concatenate([batch.runs for batch in batches]).repeat(z.shape[2])
     has_rows = design.any(1)
     return list(of_drift), list(of_diffusion), RunScores(scores[has_rows], design[has_rows], run[has_rows], drift_whole)

@@ -18,13 +18,9 @@ Result = TypeVar("Result")
 # A GPU would otherwise multiply float32 as TF32.
 einsum = functools.partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
 
-# On a CPU the first two more than halve the time to compile, which is most of a first call, and cost a fifth in
-# running. The last compiles a program in two parts and not in 32, each of which would hold memory mappings of its own.
-QUICK_COMPILING = {
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_backend_optimization_level": 1,
-    "xla_cpu_parallel_codegen_split_count": 2,
-}
+# On a CPU the first more than halves the time to compile, which is most of a first call, and costs a tenth in running.
+# The second compiles a program in two parts and not in 32, each of which would hold memory mappings of its own.
+QUICK_COMPILING = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 2}
 
 # Most kernels take batches that fit in a core's cache, and the host runs one on each core. XLA's own threads would then
 # only get in their way.
@@ -35,9 +31,9 @@ MOST_PROGRAMS = 64
 
 
 @functools.cache
-def _cpu_options(threaded: bool) -> dict[str, Any]:
+def _cpu_options(threaded: bool, optimization: int) -> dict[str, Any]:
     """The options for a CPU, or none if this version of XLA does not know one of them."""
-    options = QUICK_COMPILING | ({} if threaded else ONE_THREAD)
+    options = QUICK_COMPILING | ({} if threaded else ONE_THREAD) | {"xla_backend_optimization_level": optimization}
     try:
         jax.jit(jnp.negative, compiler_options=options).lower(0.0).compile()
     except jax.errors.JaxRuntimeError:
@@ -76,13 +72,16 @@ def _program(signature: Hashable, jitted: Callable[[], Callable[..., Any]]) -> _
     return program
 
 
-def kernel(*static: str, threaded: bool = False) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
+def kernel(
+    *static: str, threaded: bool = False, optimization: int = 1
+) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
     """`jax.jit` with these static arguments, for a function that only the host calls.
 
     JAX would keep the code for every shape that it has seen, and a loop over recordings would run out of memory
     mappings. All kernels together keep at most `MOST_PROGRAMS`.
 
-    On a CPU, one call uses several cores only if it is `threaded`.
+    On a CPU, one call uses several cores only if it is `threaded`. There `optimization` is LLVM's level. Beside
+    level 1, level 0 compiles in a third of the time and runs three times as long, and level 2 may gain a tenth.
     """
 
     def decorate(function: Callable[..., Result]) -> Callable[..., Result]:
@@ -91,7 +90,7 @@ def kernel(*static: str, threaded: bool = False) -> Callable[[Callable[..., Resu
         def jitted(platform: str) -> Callable[..., Result]:
             # JAX keeps compiled code for as long as the function lives, so each program gets a function of its own.
             own = functools.wraps(function)(lambda *args, **kwargs: function(*args, **kwargs))
-            options = _cpu_options(threaded) if platform == "cpu" else None
+            options = _cpu_options(threaded, optimization) if platform == "cpu" else None
             return jax.jit(own, static_argnames=static, compiler_options=options)
 
         @functools.wraps(function)
@@ -101,8 +100,10 @@ def kernel(*static: str, threaded: bool = False) -> Callable[[Callable[..., Resu
             constants = tuple(traced.pop(name, None) for name in static)
             leaves, structure = jax.tree.flatten(traced)
             shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
-            signature = function, device.platform, constants, structure, shapes
-            return _program(signature, lambda: jitted(device.platform))(*args, **kwargs)
+            signature = call, device.platform, constants, structure, shapes
+            # JAX compiles again if the default device is named in one call and left unset in another.
+            with jax.default_device(device):
+                return _program(signature, lambda: jitted(device.platform))(*args, **kwargs)
 
         vars(call)["jitted"] = jitted
         return call

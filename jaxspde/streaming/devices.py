@@ -79,8 +79,7 @@ def in_background(work: Callable[[], Any]) -> None:
 
     With one core it is not run at all, so it suits only work that can be skipped, such as compiling ahead.
     """
-    # The setting itself and not the device that it means, since JAX caches compilations by it.
-    device = jax.default_device.value  # type: ignore[attr-defined]
+    device = current_device()
 
     def run() -> None:
         with jax.enable_x64(True), jax.default_device(device):

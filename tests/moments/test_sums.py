@@ -74,14 +74,27 @@ def test_scores_and_exact_columns_of_the_sample_and_of_a_pass(sample, monkeypatc
         theta = over_step(RULES[candidate.rule])
         e = RATE - ((THETA[:, :-1] + THETA[:, 1:]) / 2 if candidate.rule == CONTINUOUS else theta) @ drift
         residuals = np.stack([RATE - theta @ drift, DT * e**2 - THETA[:, :-1] @ diffusion], -1)
-        for found in both:
-            np.testing.assert_allclose(found.scores, summed(residuals, THETA[:, :-1]), rtol=1e-9)
-            np.testing.assert_allclose(found.design[:, :2], summed(THETA[:, :-1], theta[..., in_play]), rtol=1e-9)
+        scores, design = summed(residuals, THETA[:, :-1]), summed(THETA[:, :-1], theta[..., in_play])
+        for found, rounding in zip(both, (0, 1e-6), strict=True):  # a lean pass multiplies in single precision
+            np.testing.assert_allclose(found.scores, scores, rtol=1e-9, atol=rounding * abs(scores).max())
+            np.testing.assert_allclose(found.design[:, :2], design, rtol=1e-9, atol=rounding * abs(design).max())
             assert found.rows == pytest.approx(np.isfinite(e).sum())
             assert found.negative == pytest.approx((np.isfinite(e) & (THETA[:, :-1] @ diffusion < 0)).sum())
         steps, windows = both
         assert steps.clusters > windows.clusters == sample.layout.count
         np.testing.assert_allclose(windows.memory, steps.memory, rtol=1e-9)
+
+
+@pytest.mark.parametrize("unit", [1e-25, 1e25])
+def test_a_lean_pass_keeps_its_precision_in_any_units(x64, monkeypatch, unit):
+    scaled = Lattice(jaxspde.Ensemble.on_grid({"u": unit * DATA.fields["u"]}, DATA.grid, DATA.times), BASIS)
+    candidate = Candidate("u", CONTINUOUS, np.zeros(4), np.zeros(4), np.array([2, 1]))
+    exact = scaled.on_sample(candidate)
+    monkeypatch.setattr(lattice.Lattice, "complete", False)
+    monkeypatch.setattr(lattice.Lattice, "_lean", True)
+    (lean,) = scaled.on_all([candidate], None, False)
+    np.testing.assert_allclose(lean.scores, exact.scores, rtol=1e-4)
+    np.testing.assert_allclose(lean.design, exact.design, rtol=1e-4)
 
 
 def test_waves_times_terms_cost_one_factor_each():

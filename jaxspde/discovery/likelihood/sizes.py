@@ -57,17 +57,17 @@ def _size_miss(followed: Followed) -> float:
         return float(np.nan_to_num(factor, nan=np.inf))
 
 
-def _size_error(findings: Findings, followed: Followed) -> float:
+def _size_error(findings: Findings, miss: float) -> float:
     """The error of the noise's size in logarithms, √(scatter² + bias²), as the drift's specifications are scored.
 
-    The bias is the `_size_miss`. The scatter is the relative sd of the vaguest field's g², by its surest term.
+    The bias is its `_size_miss`. The scatter is the relative sd of the vaguest field's g², by its surest term.
     """
     scatter = 0.0
     for equation in findings.equations.values():
         fit = equation.diffusion
         if fit.sd is not None and fit.selected.any():
             scatter = max(scatter, float(np.min(fit.sd[fit.selected] / abs(fit.mean[fit.selected]))))
-    return float(np.hypot(scatter, np.log(_size_miss(followed))))
+    return float(np.hypot(scatter, np.log(miss)))
 
 
 def tested_by_filter(data: Ensemble, request: Request, assume: Assumptions, moments: Findings, refit: bool) -> Findings:
@@ -79,10 +79,10 @@ def tested_by_filter(data: Ensemble, request: Request, assume: Assumptions, mome
     sample = next(film_samples(data, averaged=False, whole=not request.local))
     followed = Followed.of(moments, sample, data.inputs)
     is_noisy = any(equation.diffusion.selected.any() for equation in moments.equations.values())
-    if refit and is_noisy and assume.noise is None and _size_miss(followed) > _SIZE_TOLERANCE:
+    if refit and is_noisy and assume.noise is None and (miss := _size_miss(followed)) > _SIZE_TOLERANCE:
         rival = _with_fitted_noise(data, sample, request, assume, moments)
         rival_followed = Followed.of(rival, sample, data.inputs)
-        if _size_error(rival, rival_followed) <= _size_error(moments, followed):
+        if _size_error(rival, _size_miss(rival_followed)) <= _size_error(moments, miss):
             moments, followed = rival, rival_followed
     return tested(moments, followed)
 
