@@ -183,7 +183,7 @@ def discover(
 
     Faults of the instrument, such as hot pixels, are mended first. The equations are then fitted by the moments. The
     likelihood takes over where sensors or frames are few, or where the moments' answer is in doubt. Last, the answer's
-    forecasts are tested. The data is streamed in chunks, and summed in float64 whatever JAX's own setting.
+    forecasts are tested. The data is streamed in chunks. Totals are kept in float64 whatever JAX's own setting.
 
     Args:
         data: The recordings, [realization, time, *space] for each field. Or a list of ensembles with the same fields,

@@ -100,7 +100,7 @@ class Call:
         return with_parameters(estimate, setting.mended.data, self.request, self.ranges, setting.selector)
 
     def by_moments(self, setting: Setting) -> tuple[Findings, dict[str, Parameter]]:
-        """The moments' answer, with the constants inside its terms.
+        """The moments' answer, and the fitted value of each constant in `parameters=`, by name.
 
         Profiles and constants are more columns for the one estimator, so each is a short loop around it.
         """
@@ -128,7 +128,10 @@ class Call:
         return self._with_constants(estimate, settings[0])
 
     def in_each(self, settings: Sequence[Setting], law: Findings) -> Iterator[Findings]:
-        """The shared law for each ensemble, tested on it. If its runs were fitted apart, it is tested on the first."""
+        """The shared law, once for each ensemble.
+
+        A fit by the moments is tested on that ensemble, or on its first run if the runs were fitted apart.
+        """
         for index, setting in enumerate(settings):
             findings = several.of_ensemble(law, index)
             if all(equation.estimator == "moments" for equation in findings.equations.values()):
@@ -145,9 +148,12 @@ class Call:
             yield findings._replace(concerns=[*law.concerns, *findings.concerns], notes=[*findings.notes, *law.notes])
 
     def by_likelihood(self, setting: Setting, moments: Findings, request: Request) -> Findings | None:
-        """The likelihood's choice among the terms of this request, or None if it has no better answer."""
+        """The likelihood's choice among the terms of this request, or None if it has no better answer.
+
+        If its fit runs away from every start, this is the moments' answer with a warning that says so.
+        """
         data = setting.recording
-        if not self.suits_the_likelihood or not refinement.could_improve(data, setting.assume, moments):
+        if not self.suits_the_likelihood or not refinement.is_allowed(data, setting.assume, moments):
             return None
         probes = resolvable_terms(data, linear=not refinement.is_bench(data))
         threshold = self.selector.pip_threshold
@@ -175,7 +181,7 @@ class Call:
         has_memory = any(concern.code == "residual_memory" for concern in answer.concerns)
         is_noisy = any(equation.diffusion.selected.any() for equation in answer.equations.values())
         is_possible = (
-            self.suits_the_likelihood and len(request.drifts) == 1 and refinement.could_improve(data, assume, answer)
+            self.suits_the_likelihood and len(request.drifts) == 1 and refinement.is_allowed(data, assume, answer)
         )
         if not (has_memory and is_noisy and is_possible):
             return answer
@@ -183,7 +189,10 @@ class Call:
         return found._replace(notes=[*setting.mended.notes, *found.notes]) if found else answer
 
     def tested(self, setting: Setting, moments: Findings, may_refit: bool = True) -> Findings:
-        """The moments' answer, after its forecasts have been tested and any remedy for it has been tried."""
+        """The moments' answer with the warnings that a test of its forecasts gives.
+
+        With `may_refit`, a noise of the wrong size is fitted again. A remedy is tried, but only advised, never applied.
+        """
         data = setting.recording
         if refinement.shows_no_dynamics(moments):
             return moments

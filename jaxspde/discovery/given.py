@@ -228,7 +228,7 @@ def _fitted(
     moments = None if inside else call.by_moments(setting)[0]
     robust = None
     if moments:
-        is_final = not refinement.could_improve(data, assume, moments)
+        is_final = not refinement.is_allowed(data, assume, moments)
         if is_final or not refinement.is_wanted(data, moments):
             findings, robust = _from_moments(moments, terms, constraint)
             if is_final or robust.is_precise:

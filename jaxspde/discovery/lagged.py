@@ -232,9 +232,9 @@ class LaggedEstimator:
     def lowest(self) -> LagFit:
         """The fit at the shortest lag that can be valid.
 
-        With a misfit, the iteration starts from the first fit if that has diffusion, and otherwise from one in which it
-        is forced. Weights that were made without diffusion would favour the modes that do not show it, so that it could
-        never be selected again.
+        With a misfit, the iteration starts from the first fit if that selected every plain diffusion term on offer, and
+        otherwise from one in which those are forced. Weights that were made without diffusion would favour the modes
+        that do not show it, so that it could never be selected again.
         """
         lag = self.sampling.lowest_lag
         if self.first_fit is None:

@@ -3,11 +3,12 @@
 import dataclasses
 
 import numpy as np
+from scipy.special import stdtrit
 
 from .. import diagnostics
 from ..data import Ensemble
 from ..moments import Assumptions
-from ..moments.constants import CONTRAST_SDS, NOISE_TOLERANCE
+from ..moments.constants import LEVEL, NOISE_TOLERANCE
 from ..results import Equation, Findings, Fit, Parameter
 from ..simulation.memory import source_name
 from ..statespace.records import shells_of
@@ -26,7 +27,8 @@ def _changes_persist(forecasts: Forecasts) -> bool:
     A mode that relaxes under white noise tends to undo its last change, and one under noise with a memory to repeat
     it. Sensor noise can hide that at one step, but has no part in the correlation at two.
 
-    Each step is one cluster, since a field that fills only a part of the view has modes that are not independent.
+    The test is Student's, over the steps. The modes of one step are not independent if the field fills only a part of
+    the view.
     """
     changes = np.nan_to_num(np.diff(forecasts.readings, axis=1)) * forecasts.window
     modes = np.fft.rfftn(changes, axes=range(2, changes.ndim)).reshape(*changes.shape[:2], -1)
@@ -34,7 +36,11 @@ def _changes_persist(forecasts: Forecasts) -> bool:
     for lag in (1, 2):
         products = (modes[:, lag:] * modes[:, :-lag].conj()).real
         by_step = products.reshape(-1, len(shells)) @ np.equal.outer(shells, np.arange(shells.max() + 1))
-        if (by_step.sum(0) > CONTRAST_SDS * np.linalg.norm(by_step, axis=0)).any():
+        count = len(by_step)
+        if count < 2:  # too few to rule it out
+            return True
+        standard_error = by_step.std(0, ddof=1) / count**0.5
+        if (by_step.mean(0) > stdtrit(count - 1, 1 - LEVEL) * standard_error).any():
             return True
     return False
 

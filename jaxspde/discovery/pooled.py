@@ -43,26 +43,26 @@ def discover_pooled(setting: Setting, request: Request, constants: Mapping[str, 
     # First the lattice, which is accepted at once if it passes its tests and no lag could overturn it.
     needs_modes = task.nuggets or task.lattice.basis.velocity  # for a second difference, or to remove a pressure
     could_be_lattice = not (needs_modes or any(getattr(task.assume, name) for name in _ON_A_LATTICE))
-    lattice = _lattice_fits(task) if could_be_lattice else {}
-    is_valid = could_be_lattice and all(fit.is_valid for fit in lattice.values())
-    if is_valid and all(fit.needs_no_lag for fit in lattice.values()):
-        lattice = with_all_the_data(lattice)
-        is_valid = all(fit.is_memoryless for fit in lattice.values())
+    fits = _lattice_fits(task) if could_be_lattice else {}
+    is_valid = could_be_lattice and all(fit.is_valid for fit in fits.values())
+    if is_valid and all(fit.needs_no_lag for fit in fits.values()):
+        fits = with_all_the_data(fits)
+        is_valid = all(fit.is_memoryless for fit in fits.values())
         if is_valid:
-            return _on_the_lattice(task, lattice)
+            return _on_the_lattice(task, fits)
 
     # Otherwise see what the fields' past can forecast. Without instruments, only the lattice is left.
     overview = Overview.of(task)
     if overview.shows_no_dynamics:
         return _without_dynamics(task, overview)
     if not overview.has_instruments:
-        return _on_the_lattice(task, with_all_the_data(lattice or _lattice_fits(task)), pace=np.inf)
+        return _on_the_lattice(task, with_all_the_data(fits or _lattice_fits(task)), pace=np.inf)
 
     # A valid lattice fit must now hold at later lags too. If it does not, a lag is chosen.
     sampling = Sampling.of(task, overview)
     is_valid = is_valid and sampling.lowest_lag == 0
-    if is_valid and all(lattice_holds(task, sampling, name, fit.drift) for name, fit in lattice.items()):
-        return _on_the_lattice(task, with_all_the_data(lattice))
+    if is_valid and all(lattice_holds(task, sampling, name, fit.drift) for name, fit in fits.items()):
+        return _on_the_lattice(task, with_all_the_data(fits))
     return _at_a_lag(task, sampling)
 
 
@@ -97,10 +97,10 @@ def _lattice_fits(task: Task) -> dict[str, LatticeFit]:
     return {name: LatticeFit.on_sample(task, name) for name in task.request.drifts}
 
 
-def _on_the_lattice(task: Task, lattice: Mapping[str, LatticeFit], pace: float = 0.0) -> Findings:
+def _on_the_lattice(task: Task, fits: Mapping[str, LatticeFit], pace: float = 0.0) -> Findings:
     """The findings from each field's fit at lag 0. `pace` is as in `FieldFit`."""
-    fits = {name: fit.concluded()._replace(pace=pace) for name, fit in lattice.items()}
-    return conclude(task, fits, dataclasses.replace(task.assume, **_ON_A_LATTICE), None)
+    concluded = {name: fit.concluded()._replace(pace=pace) for name, fit in fits.items()}
+    return conclude(task, concluded, dataclasses.replace(task.assume, **_ON_A_LATTICE), None)
 
 
 def _without_dynamics(task: Task, overview: Overview) -> Findings:

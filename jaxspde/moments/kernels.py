@@ -71,14 +71,12 @@ class Parameters(NamedTuple):
             start, and those of g².
         in_play: The terms whose columns of G are wanted.
         means: Which of the three ways each of those acts in.
-        sizes: Each term's usual size, which a lean call needs to keep single precision in range.
     """
 
     field: ArrayLike
     coefficients: Float[ArrayLike, "4 terms"]
     in_play: Int[ArrayLike, " columns"]
     means: Float[ArrayLike, "3 columns"]
-    sizes: Float[ArrayLike, " terms"] | None = None
 
 
 class Products(NamedTuple):
@@ -187,9 +185,9 @@ def _dot(a: Array, b: Array) -> Float[Array, ""]:
     return einsum("n,n->", a.ravel(), b.ravel())
 
 
-def _rms(a: Array) -> Float[Array, ""]:
-    """The root mean square, or 1 if that is zero."""
-    mean_square = _dot(a, a) / a.size
+def _rms(stack: Float[Array, "entries ..."]) -> Float[Array, " entries"]:
+    """The root mean square of each entry, or 1 where that is zero."""
+    mean_square = (stack.reshape(len(stack), -1) ** 2).mean(1)
     return jnp.where(mean_square > 0, jnp.sqrt(mean_square), 1)
 
 
@@ -393,8 +391,9 @@ def score_batch(
             return einsum("ckn,cna->cka", z.reshape(cluster_count, index.shape[1], -1), columns)
 
         if lean:
-            sizes = jnp.asarray(parameters.sizes)
-            units = jnp.concatenate([jnp.stack([_rms(a) for a in r]), sizes[parameters.in_play]])
+            # Each group has units of its own, so that no value leaves the range of single precision.
+            sizes = _rms(group.factors)[index].prod(0)
+            units = jnp.concatenate([_rms(jnp.stack(r)), sizes[parameters.in_play]])
             z = stage(lambda: _single(instruments(), sizes, axis=1))
             stacked = stage(lambda: _single(jnp.concatenate([jnp.stack(r), means]), units, axis=0))
             products = by_cluster(z, stacked) * jnp.outer(sizes, units)

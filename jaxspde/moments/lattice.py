@@ -176,10 +176,7 @@ class Lattice:
         means = self._means(field, rule)
         in_play = padded_columns(in_play, RESIDUALS)
         coefficients = np.vstack([means * drift, diffusion])
-        sizes = self.term_sizes if lean else None
-        given = Parameters(
-            self.basis.fields.index(field), coefficients, in_play, means[:, in_play].astype(float), sizes
-        )
+        given = Parameters(self.basis.fields.index(field), coefficients, in_play, means[:, in_play].astype(float))
         (steps, dx, offsets), given = uploaded((self._given, given))
         return functools.partial(
             score_batch, steps=steps, dx=dx, offsets=offsets, parameters=given, plan=self._plan[0], lean=lean

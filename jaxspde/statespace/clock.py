@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 _SAME_LENGTH = 0.01  # steps that differ by a smaller share count as their mean; no coefficient is trusted further
-_LONGEST_TABLE = 512  # lengths
+_LONGEST_TABLE = 512  # lengths of step
 
 Tree = TypeVar("Tree")
 
@@ -47,8 +47,8 @@ def clock_of(times: Float[Any, "stretches frames"], tolerance: float = _SAME_LEN
 def by_kind(clock: Clock, work: Callable[[Float[Array, " lengths"]], Tree]) -> Callable[[Array], Tree]:
     """The function from a kind of step to what `work` gives for its length. `work` takes and returns stacks.
 
-    Lengths that recur are worked out once, in a table. If nearly every step has its own, as traced times do, each is
-    worked out when it is needed. A gradient adds to the whole table at every step, so it would cost frames².
+    A few lengths that recur are worked out once, in a table. If there are many, as with traced times, each is worked
+    out when it is needed. A gradient adds to the whole table at every step, so a long one would cost frames².
     """
     if len(clock.lengths) <= min(len(clock.kinds) / 2, _LONGEST_TABLE):
         table = work(clock.lengths)

@@ -125,6 +125,12 @@ def test_a_few_bright_spots_are_not_taken_for_a_memory():
     assert np.mean([is_ruled_out() for _ in range(40)]) >= 0.9
 
 
+def test_a_memory_shows_in_a_few_frames_of_many_nodes():
+    rate, white = np.random.default_rng(0).standard_normal((2, 1, 7, 32, 32))
+    u = (rate[:, :1] + rate).cumsum(1)
+    assert not shows_no_memory(Forecasts(u, white[:, 1:], white[:, 1:], np.ones((32, 32))))
+
+
 def test_a_saved_memory_forecasts_changes_as_smooth_as_the_datas():
     data, found = remembering()
     found.save("memory.json")

@@ -85,9 +85,10 @@ def test_scores_and_exact_columns_of_the_sample_and_of_a_pass(sample, monkeypatc
         np.testing.assert_allclose(windows.memory, steps.memory, rtol=1e-9)
 
 
-@pytest.mark.parametrize("unit", [1e-25, 1e25])
-def test_a_lean_pass_keeps_its_precision_in_any_units(x64, monkeypatch, unit):
-    scaled = Lattice(jaxspde.Ensemble.on_grid({"u": unit * DATA.fields["u"]}, DATA.grid, DATA.times), BASIS)
+@pytest.mark.parametrize("unit", [1e-25, 1e25, np.geomspace(1e-50, 1, DATA.frames)], ids=["small", "large", "growing"])
+def test_a_lean_pass_keeps_its_precision_at_any_size(x64, monkeypatch, unit):
+    u = DATA.fields["u"] * np.reshape(unit, (-1, *[1] * DATA.grid.ndim))
+    scaled = Lattice(jaxspde.Ensemble.on_grid({"u": u}, DATA.grid, DATA.times), BASIS)
     candidate = Candidate("u", CONTINUOUS, np.zeros(4), np.zeros(4), np.array([2, 1]))
     exact = scaled.on_sample(candidate)
     monkeypatch.setattr(lattice.Lattice, "complete", False)

@@ -81,7 +81,7 @@ def shows_no_dynamics(moments: Findings) -> bool:
     return any(concern.code == "no_dynamics" for concern in moments.concerns)
 
 
-def could_improve(data: Ensemble, assume: Assumptions, moments: Findings) -> bool:
+def is_allowed(data: Ensemble, assume: Assumptions, moments: Findings) -> bool:
     """Whether the likelihood may be used at all.
 
     It may not if the moments are exact or found no dynamics, or if the user assumes what only they have: a lag, a blur
