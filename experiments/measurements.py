@@ -1,4 +1,4 @@
-"""Find the equations of four public measurements, and set them beside independent values.
+"""Find the equations of seven public measurements, and set them beside independent values.
 
 The folder holds any of these; docs/evidence.md says who owns each, and where it is.
 
@@ -6,6 +6,9 @@ The folder holds any of these; docs/evidence.md says who owns each, and where it
   cable.npy                 voltages [frame, node] at the 12 nodes of a ladder of resistors and capacitors
   dye_electrophoresis.npy   a film [row, column, frame] of dye that moves through a gel
   scratch_assay_14k.csv     cell densities, with the columns Position, Time, Dens1, Dens2 and Dens3
+  measured/sea_ice.npz      u [frame, sensor] in °C: 32 thermistors in ice, 2 cm and 6 h apart
+  measured/soil.npz         u [frame, sensor] in °C, with the times t in h and the depths x in cm
+  measured/radar.npz        u [frame, x, y]: the reflectivity of rain, 2.5 km and 10 min apart
 """
 
 import functools
@@ -23,8 +26,20 @@ class Measurement(NamedTuple):
     file: str
     read: Callable[[Path], jaxspde.Ensemble]
     units: str
-    library: list[str]
+    library: list[str] | None
     independent: str
+
+
+def on_a_grid(path: Path, dt: float, dx: float) -> jaxspde.Ensemble:
+    """The one run that a file holds as `u`."""
+    with np.load(path) as saved:
+        return jaxspde.Ensemble(saved["u"][None], dt=dt, dx=dx)
+
+
+def at_depths(path: Path) -> jaxspde.Ensemble:
+    """The readings `u` of sensors at the uneven depths `x`, taken at the times `t`."""
+    with np.load(path) as saved:
+        return jaxspde.Ensemble.from_points(saved["u"][None], saved["x"][:, None], times=saved["t"])
 
 
 MEASUREMENTS = {
@@ -55,6 +70,27 @@ MEASUREMENTS = {
         "µm, h",
         ["1", "u", "u^2", "u_x", "u*u_x", "u_xx"],
         "published Fisher-KPP fits: growth 0.044 to 0.064, D = 250 to 1030",
+    ),
+    "ice": Measurement(
+        "measured/sea_ice.npz",
+        functools.partial(on_a_grid, dt=6, dx=2),
+        "cm, h",
+        None,
+        "the heat equation, driven by the end sensors: D = 22",
+    ),
+    "soil": Measurement(
+        "measured/soil.npz",
+        at_depths,
+        "cm, h",
+        None,
+        "the yearly wave: D = 12 to 15. The daily wave: D = 10 to 19",
+    ),
+    "rain": Measurement(
+        "measured/radar.npz",
+        functools.partial(on_a_grid, dt=10, dx=2.5),
+        "km, min",
+        ["1", "u", "u_x", "u_y", "lap(u)"],
+        "cross-correlation of frames: a wind of 0.155 along x and 0.562 along y",
     ),
 }
 

@@ -28,7 +28,7 @@ EXPERIMENTS = (
     "checking",
     "gallery",
 )
-_PUBLISHED = (*EXPERIMENTS, "measurements")  # the last needs files from outside, so --run leaves it out
+_PUBLISHED = (*EXPERIMENTS, "measurements", "simulations")  # the last two need outside files, so --run leaves them out
 _HERE = Path(__file__).resolve().parent
 _LARGEST_FIGURE_BYTES = 200_000
 _BLOCK = re.compile(r"<!-- ([\w-]+) -->\n.*?<!-- /\1 -->", re.DOTALL)

@@ -125,6 +125,16 @@ def test_measurements_are_read_in_their_units_and_publish_no_path(run, tmp_path)
         run("measurements", str(tmp_path), "--only", "dye")
 
 
+def test_a_published_simulation_is_scored_against_its_equation(run, tmp_path):
+    t, x = np.arange(100)[:, None] / 100, np.arange(64) / 32
+    modes = (np.exp(-0.25 * k**2 * t) * np.cos(k * (x - t) + k) for k in (1, 2, 3, 5, 7))
+    np.savez(tmp_path / "convection.npz", u=sum(modes), dt=0.01, dx=1 / 32, x0=0.0, boundary="open")
+    out, numbers = run("simulations", str(tmp_path))
+    assert numbers["simulations"]["convection"][0]["right"]
+    text = (out / "simulations.md").read_text(encoding="utf-8")
+    assert "1 of 1" in text and str(tmp_path) not in text
+
+
 def test_a_script_runs_from_any_folder():
     script = subprocess.run([sys.executable, ROOT / "experiments/heat.py", "--help"], capture_output=True, check=True)
     assert all(option in script.stdout for option in (b"--seed", b"--out", b"--quick"))
