@@ -187,7 +187,8 @@ def _dot(a: Array, b: Array) -> Float[Array, ""]:
 
 def _rms(stack: Float[Array, "entries ..."]) -> Float[Array, " entries"]:
     """The root mean square of each entry, or 1 where that is zero."""
-    mean_square = (stack.reshape(len(stack), -1) ** 2).mean(1)
+    rows = stack.reshape(len(stack), -1)
+    mean_square = einsum("an,an->a", rows, rows) / rows.shape[1]
     return jnp.where(mean_square > 0, jnp.sqrt(mean_square), 1)
 
 
