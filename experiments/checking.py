@@ -92,7 +92,8 @@ def passes(setup: Setup, model: SPDE, data: Ensemble, rng: np.random.Generator) 
         stepper=setup.stepper,
         step=setup.dt,
     )
-    return check(claim, data, {}, jax.random.key(rng.integers(2**31))).passed
+    key = jax.random.key(rng.integers(2**31))
+    return check(claim, data, units={}, score=lambda _: np.nan, key=key).passed  # the score has no part in the verdict
 
 
 def measure(name: str, trials: int, rng: np.random.Generator) -> dict[str, list[bool]]:

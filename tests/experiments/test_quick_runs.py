@@ -12,7 +12,7 @@ import publish
 import pytest
 
 ROOT = Path(publish.__file__).parents[1]
-FAST = ("demo", "allen_cahn", "heat")
+FAST = ("demo", "allen_cahn", "heat", "checking")  # the last calls private code, which may move
 
 
 @pytest.fixture(scope="module")
