@@ -170,7 +170,7 @@ def calibration_figure(runs: Sequence[Run]) -> Figure:
     right.set(title="reliability of the PIPs", xlabel="mean PIP in the bin", ylabel="share of terms that are true")
     for ax in left, right:
         ax.plot([0, 1], [0, 1], "--", color="0.5", lw=1, label="calibrated")
-        ax.legend(loc="lower right", frameon=False)
+    left.legend(loc="lower right", frameon=False)
     return figure
 
 
