@@ -318,8 +318,10 @@ class Lattice:
         """The cluster-robust covariance of one side's scores.
 
         One from few clusters is too small in some directions, and whitening would trust those most. So it is shrunk
-        towards that of independent rows, and widened for having been estimated. Noise that the tiles of a frame share
-        widens it further.
+        towards that of independent rows, and widened for having been estimated.
+
+        Noise that the tiles of a frame share widens it further. The frames' scores are taken about their mean, since
+        they were summed at a candidate from the sample: its error adds up over a large frame, and is not noise.
         """
         root = inverse_root(gram)
         covariance = sums.covariance[side]
@@ -328,7 +330,10 @@ class Lattice:
         by_tile = (1 - scarcity**2) * (1 + scarcity) * covariance + scarcity**2 * per_row * gram
         if sums.frames == sums.clusters:
             return by_tile
-        return widened_towards(by_tile, sums.by_frame[side], float(sums.frames))
+        frames = max(float(sums.frames), 1)
+        about_mean = sums.by_frame[side] - np.outer(sums.scores[side], sums.scores[side]) / frames
+        freedom = max(frames - 1, 1)
+        return widened_towards(by_tile, about_mean * frames / freedom, freedom)
 
     def drift_conditions(self, candidate: Candidate, sums: Sums, scatter: Sums) -> Conditions:
         """The drift's moment conditions, with G and b from `sums`, and S from `scatter`.
