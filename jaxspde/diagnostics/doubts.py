@@ -19,13 +19,15 @@ _AT_A_BOUND = 1e-6  # of the range between a constant's bounds
 def of_innovations(name: str, values: Float[np.ndarray, "stretches frames *sensors"]) -> Iterator[Concern]:
     """Warn if the filter's innovations are strongly correlated from one frame to the next.
 
-    Those of a right model are independent. `values` is NaN where there is none.
+    Those of a right model are independent. `values` is NaN where there is none. Those of a filter that ran away
+    overflow, and have no correlation to judge.
     """
-    products = values[:, 1:] * values[:, :-1]
-    pairs = np.isfinite(products).sum()
-    if not pairs:
-        return
-    correlation = np.nanmean(products) / np.nanmean(values**2)
+    with np.errstate(over="ignore", invalid="ignore"):
+        products = values[:, 1:] * values[:, :-1]
+        pairs = np.isfinite(products).sum()
+        if not pairs:
+            return
+        correlation = np.nanmean(products) / np.nanmean(values**2)
     if correlation > _LASTING + SDS / np.sqrt(pairs):
         yield Concern(
             "residual_memory",

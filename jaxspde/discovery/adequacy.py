@@ -98,8 +98,9 @@ def _of_film(film: Film, innovations: Innovations, field: int) -> Forecasts:
     window = np.asarray(film.window)
     # The standardized innovations are Fourier modes, so take them back to the nodes.
     real, imaginary = np.asarray(innovations.standardized)[:, :, field].swapaxes(0, 1)
-    modes = (real + 1j * imaginary) / np.sqrt(multiplicity(space))
-    standardized = np.fft.irfftn(modes, space, range(2, modes.ndim), norm="ortho").swapaxes(0, 1)
+    with np.errstate(over="ignore", invalid="ignore"):  # they are infinite if the filter ran away
+        modes = (real + 1j * imaginary) / np.sqrt(multiplicity(space))
+        standardized = np.fft.irfftn(modes, space, range(2, modes.ndim), norm="ortho").swapaxes(0, 1)
     return Forecasts(
         readings=np.asarray(film.readings)[:, field].swapaxes(0, 1),
         errors=np.asarray(innovations.error)[:, field].swapaxes(0, 1),

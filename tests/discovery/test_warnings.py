@@ -93,3 +93,9 @@ def test_a_remedy_that_does_not_fit_better_is_not_named():
     u = record(reaction=lambda u: 2 * (u - u**3) - 3 * u.mean(-1, keepdims=True))
     found = discover(u)
     assert found.warnings and not any("vary=" in message for _, message in found.warnings)
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_innovations_of_a_filter_that_ran_away_raise_no_warning_from_numpy():
+    runaway = np.append(np.geomspace(1, 1e300, 20), [np.inf, -np.inf]).reshape(1, -1, 1)
+    assert not list(diagnostics.of_innovations("u", runaway))
